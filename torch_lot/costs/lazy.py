@@ -1,0 +1,135 @@
+"""Costs computed from points, a tile at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_lot._pool import ALONE, Pool
+from torch_lot._tensors import check_matrices
+from torch_lot.costs import keops
+from torch_lot.costs.dense import DenseCost
+from torch_lot.costs.operator import Centred, CostOperator, split_means
+from torch_lot.costs.paired import PairedCost
+
+CostFunction = Callable[[Tensor, Tensor], Tensor]
+# A callable, or cdist on a GPU, may broadcast a tile to (rows, columns, d): past this d, tiles shrink.
+BROADCAST_WIDTH = 32
+
+
+class LazyCost(PairedCost):
+    """The cost `fn(x, y)` between `x` of shape `(..., n, d)` and `y` of shape `(..., m, e)`.
+
+    `fn` maps blocks `(..., k, d)` and `(..., l, e)` to `(..., k, l)`, each entry from its two points alone.
+    It may be asymmetric, and it may hold or capture tensors that are being learnt.
+    """
+
+    def __init__(self, fn: CostFunction, x: Tensor, y: Tensor) -> None:
+        if not callable(fn):
+            raise TypeError(f"fn must be a callable from two blocks of points to their costs, got {fn!r}")
+        check_matrices(x=x, y=y)
+        self._function, self._left, self._right = fn, x, y
+
+    @property
+    def T(self) -> "LazyCost":
+        twin = self._with(self._right, self._left)
+        twin._function = _Swapped(self._function)
+        return twin
+
+    def __matmul__(self, v: Tensor) -> Tensor:
+        matrix = self._keops
+        return super().__matmul__(v) if matrix is None else matrix.matmul(v)
+
+    @property
+    def _formula(self) -> keops.Formula | None:
+        return _formula_of(self._function)
+
+    def _block(self, *tensors: Tensor) -> Tensor:
+        return _checked_block(self._function, *tensors)
+
+    def _tile_entries(self) -> int:
+        if self._formula is not None and self.device.type == "cpu":
+            return super()._tile_entries()
+        return super()._tile_entries() // max(self._left.shape[-1] // BROADCAST_WIDTH, 1)
+
+    def _tile_runner(self) -> Callable[..., Tensor]:
+        corner = self._block(*(points[..., :2, :].detach() for points in self._tensors))
+        if not corner.requires_grad:
+            return super()._tile_runner()
+        # Only checkpointing reaches what the function captures, and torch.func forbids its hooks.
+        if torch._C._are_functorch_transforms_active():
+            return lambda function, *tensors: function(*tensors)
+        return partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+
+    def _cached(self) -> CostOperator:
+        if not self._is_storable:
+            return self
+        return DenseCost(self._fill(lambda block, rows, columns: block, self._left, self._right))
+
+    def _centred(self, a: Tensor, b: Tensor, pool: Pool = ALONE) -> Centred:
+        row, column = split_means((self @ b[..., None])[..., 0], (self.T @ a[..., None])[..., 0], a)
+        return Centred(self._less(row, column), row, column)
+
+    def _less(self, row: Tensor, column: Tensor) -> "LazyCost":
+        twin = self._with(torch.cat([self._left, row[..., None]], -1), torch.cat([self._right, column[..., None]], -1))
+        twin._function = _LessOffsets(self._function)
+        return twin
+
+    def __repr__(self) -> str:
+        return f"LazyCost({self._function!r}, shape={tuple(self.shape)})"
+
+
+def _formula_of(function: CostFunction) -> keops.Formula | None:
+    return getattr(function, "_keops_formula", None)
+
+
+def _checked_block(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
+    block = function(x, y)
+    batch = x.shape[:-2] if x.shape[:-2] == y.shape[:-2] else torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    wanted = (*batch, x.shape[-2], y.shape[-2])
+    if not isinstance(block, Tensor) or block.shape != wanted:
+        found = f"shape {tuple(block.shape)}" if isinstance(block, Tensor) else type(block).__name__
+        raise ValueError(
+            f"cost must map blocks of shapes {tuple(x.shape)} and {tuple(y.shape)} to a tensor of shape "
+            f"{wanted}, got {found}"
+        )
+    return block.to(x.dtype) if x.is_floating_point() else block
+
+
+@dataclass(frozen=True)
+class _Swapped:
+    function: CostFunction
+
+    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
+        return _checked_block(self.function, x, y).mT
+
+    @property
+    def _keops_formula(self) -> keops.Formula | None:
+        formula = _formula_of(self.function)
+        return None if formula is None else lambda y, x: formula(x, y)
+
+
+@dataclass(frozen=True)
+class _LessOffsets:
+    """The function of all but the last coordinates, less those two."""
+
+    function: CostFunction
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        block = _checked_block(self.function, x[..., :-1].contiguous(), y[..., :-1].contiguous())
+        return (block - x[..., -1:]).sub_(y[..., None, :, -1].contiguous())
+
+    @property
+    def _keops_formula(self) -> keops.Formula | None:
+        formula = _formula_of(self.function)
+        if formula is None:
+            return None
+
+        def less_offsets(x: Any, y: Any) -> Any:
+            return formula(x[: x.ndim - 1], y[: y.ndim - 1]) - x[x.ndim - 1] - y[y.ndim - 1]
+
+        return less_offsets

@@ -1,0 +1,84 @@
+"""LR-Distance: a factored sketch of a distance matrix in linear time (the paper's appendix D)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_lot._device import widest_float
+from torch_lot._sampling import draw, take_rows
+from torch_lot.costs.factored import FactoredCost
+from torch_lot.costs.lazy import CostFunction, LazyCost
+
+# Landmarks for each unit of rank, the paper's 1 / gamma. Time grows with it; the error has levelled off.
+OVERSAMPLING = 4
+# Directions with less than this share of the largest singular value are float32 rounding noise.
+CUTOFF = 1e-6
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """d(u, v) ~ (d(u, columns) @ left_map) . (d(rows, v).T @ right_map), for any points u and v.
+
+    Landmarks and maps are constants, so a gradient in u is that of an interpolant of d(u, v).
+    """
+
+    distance: CostFunction
+    rows: Tensor
+    columns: Tensor
+    left_map: Tensor
+    right_map: Tensor
+
+    def left(self, x: Tensor) -> Tensor:
+        return LazyCost(self.distance, x, self.columns) @ self.left_map
+
+    def right(self, y: Tensor) -> Tensor:
+        return LazyCost(self.distance, self.rows, y).T @ self.right_map
+
+    def __call__(self, x: Tensor, y: Tensor) -> FactoredCost:
+        return FactoredCost(self.left(x), self.right(y))
+
+
+def _normalised(scores: Tensor, fallback: Tensor) -> Tensor:
+    total = scores.sum(-1, keepdim=True)
+    return (scores / total).where(total > 0, fallback)
+
+
+def _scaling(weights: Tensor, chances: Tensor, index: Tensor) -> Tensor:
+    """What makes a sum of squares over the drawn points unbiased for the weighted one."""
+    return (weights.gather(-1, index) / chances.gather(-1, index) / index.shape[-1]).sqrt()
+
+
+def _inverse_above_noise(values: Tensor) -> Tensor:
+    return values.reciprocal().where(values > CUTOFF * values[..., :1], 0)
+
+
+@torch.no_grad()
+def lr_distance(distance: CostFunction, x: Tensor, y: Tensor, a: Tensor, b: Tensor, rank: int, seed: int) -> Sketch:
+    """Sketch `distance` between weighted clouds, after Indyk, Vakilian, Wagner and Woodruff (2019)."""
+    x, y = x.detach(), y.detach()
+    a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
+    count, wide = OVERSAMPLING * rank, widest_float(x.device)
+
+    def block(left: Tensor, right: Tensor) -> Tensor:
+        return LazyCost(distance, left, right).to_dense().to(wide).nan_to_num(0, 0, 0)
+
+    # By the triangle inequality, one row and one column bound the norms of all rows.
+    pivot_x, pivot_y = take_rows(x, draw(a, 1, seed)), take_rows(y, draw(b, 1, seed + 1))
+    to_pivot, from_pivot = block(x, pivot_y)[..., 0].square(), block(pivot_x, y)[..., 0, :].square()
+    bounds = to_pivot + block(pivot_x, pivot_y)[..., 0].square() + (b * from_pivot).sum(-1, keepdim=True)
+    row_chances = _normalised(a * bounds, a)
+    row_index = draw(row_chances, count, seed + 2)
+    rows, row_scale = take_rows(x, row_index), _scaling(a, row_chances, row_index)[..., None]
+
+    squared = LazyCost(lambda left, right: distance(left, right).square(), rows, y)
+    column_chances = _normalised(b * (squared.T @ row_scale.square().to(x.dtype))[..., 0].to(wide), b)
+    index = draw(column_chances, count, seed + 3)
+    core = row_scale * block(rows, take_rows(y, index)) * _scaling(b, column_chances, index)[..., None, :]
+    basis, strengths, _ = torch.linalg.svd(core)
+    right_map = row_scale * basis[..., :rank] * _inverse_above_noise(strengths)[..., None, :rank]
+
+    # The left factor is the least-squares fit of the distances to a fresh draw of columns.
+    columns = take_rows(y, draw(b, count, seed + 4))
+    left_map = torch.linalg.pinv(block(rows, columns).mT @ right_map, rtol=CUTOFF).mT
+    return Sketch(distance, rows, columns, left_map.to(x.dtype), right_map.to(x.dtype))

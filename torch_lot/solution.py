@@ -1,0 +1,110 @@
+"""What every solver returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_lot._device import full_precision, require_memory
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it met its tolerance, or broke down."""
+
+
+class Plan(ABC):
+    """A transport plan of shape `(..., n, m)` that is never stored whole.
+
+    A plan is a constant: its products are differentiable in `v` alone.
+    """
+
+    @property
+    @abstractmethod
+    def _masses(self) -> tuple[Tensor, Tensor]:
+        """The row sums `(..., n)` and the column sums `(..., m)`."""
+
+    @abstractmethod
+    def _average(self, v: Tensor) -> Tensor:
+        """The row-normalised plan times `v` `(..., m, k)`."""
+
+    @abstractmethod
+    def _dense(self) -> Tensor: ...
+
+    @abstractmethod
+    def _spoiled(self, valid: Tensor) -> "Plan":
+        """This plan, with NaN for the batch items that are not `valid`."""
+
+    @property
+    @abstractmethod
+    def T(self) -> "Plan":
+        """The plan from the target back to the source."""
+
+    @property
+    def shape(self) -> torch.Size:
+        rows, columns = self._masses
+        return torch.Size((*rows.shape, columns.shape[-1]))
+
+    def __matmul__(self, v: Tensor) -> Tensor:
+        """P v, for `v` of shape `(m,)` or `(..., m, k)`; a batched plan also takes `(..., m)`."""
+        matrix, is_vector = self._as_matrix(v)
+        with full_precision(v.device):
+            product = self._masses[0][..., None] * self._average(matrix)
+        return product[..., 0] if is_vector else product
+
+    def barycenter(self, v: Tensor) -> Tensor:
+        """For each source point, the mean of `v` over its targets: maps points, carries one-hot labels."""
+        matrix, is_vector = self._as_matrix(v)
+        with full_precision(v.device):
+            mean = self._average(matrix).where(~self._masses[0][..., None].isnan(), torch.nan)
+        return mean[..., 0] if is_vector else mean
+
+    def to_dense(self) -> Tensor:
+        """The whole `(..., n, m)` matrix."""
+        rows = self._masses[0]
+        what = f"to_dense() of a plan of shape {tuple(self.shape)}"
+        require_memory(self.shape.numel(), rows, what, "Use plan @ v or plan.barycenter(v).")
+        with full_precision(rows.device):
+            return self._dense()
+
+    def _as_matrix(self, v: Tensor) -> tuple[Tensor, bool]:
+        columns = self._masses[1]
+        if not isinstance(v, Tensor):
+            raise TypeError(f"v must be a torch.Tensor, got {type(v).__name__}")
+        if v.device != columns.device:
+            raise ValueError(f"v must be on the plan's device, {columns.device}, got {v.device}")
+        m = columns.shape[-1]
+        is_vector = v.shape == (m,) or (v.shape == columns.shape and v.shape[-2] != m)
+        if not is_vector and (v.ndim < 2 or v.shape[-2] != m):
+            raise ValueError(f"v must have shape ({m},) or (..., {m}, k), got {tuple(v.shape)}")
+        return (v[..., None] if is_vector else v).to(columns.dtype), is_vector
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={tuple(self.shape)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of one solve. Tensors have the shape of the batch.
+
+    Attributes:
+        value: the objective, debiased if that was asked for. The only differentiable field.
+        transport_cost: <C, P> of `plan`, in the units of the cost.
+        plan: the plan from x to y.
+        converged: whether the stop rule was met, by the debiasing terms too.
+        iterations: the iterations spent on `plan`; in a batch, by the slowest item.
+        marginal_error: L1 distance of the plan's marginals from the weights. With `rho`, from the
+            marginals that the optimality conditions ask for, over the plan's mass.
+        epsilon: the regularisation that was used.
+        history: with `history=True`, the low-rank solver's "objective", "delta", "step" and "epsilon"
+            after each step, each of shape `(steps, ...)`.
+    """
+
+    value: Tensor
+    transport_cost: Tensor
+    plan: Plan
+    converged: Tensor
+    iterations: int
+    marginal_error: Tensor
+    epsilon: Tensor
+    history: dict[str, Tensor] | None = None
