@@ -1,0 +1,18 @@
+"""Optimal transport as a PyTorch training loss, in time and memory linear in the number of points."""
+
+from torch_lot import costs, functional
+from torch_lot.losses import LowRankOTLoss, SinkhornLoss
+from torch_lot.solution import ConvergenceWarning, Solution
+from torch_lot.solvers.api import solve_low_rank, solve_sinkhorn
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "LowRankOTLoss",
+    "SinkhornLoss",
+    "Solution",
+    "costs",
+    "functional",
+    "solve_low_rank",
+    "solve_sinkhorn",
+]

@@ -1,0 +1,141 @@
+"""The losses as modules: each stores its options and calls its functional twin."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_lot import functional
+from torch_lot._options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho, check_choice
+from torch_lot._pipeline import LowRankLossOptions, SinkhornLossOptions
+from torch_lot.costs.ground import GroundCost
+from torch_lot.solution import Solution
+
+
+class _OptionsModule(nn.Module):
+    """Keeps each option as an attribute, so that it can be changed, and a learnable cost is a submodule."""
+
+    def __init__(self, reduction: str, **options: Any) -> None:
+        super().__init__()
+        check_choice("reduction", reduction, REDUCTIONS)
+        self.reduction = reduction
+        self._option_names = tuple(options)
+        for name, value in options.items():
+            setattr(self, name, value)
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._option_names}
+
+    def extra_repr(self) -> str:
+        options = {**self._options(), "reduction": self.reduction}
+        return ", ".join(f"{name}={value!r}" for name, value in options.items() if name not in self._modules)
+
+
+class LowRankOTLoss(_OptionsModule):
+    """Low-rank optimal transport between two point clouds, in time and memory linear in their sizes.
+
+    L(x, y) = min <C, Q diag(1/g) R^T> - epsilon H(Q, R, g), over Q with marginals (a, g) and R with (b, g).
+
+    Args:
+        rank: the number of components. The loss sees detail down to the size of one.
+        cost: "sqeuclidean", "euclidean", "cosine", a `torch_lot.costs.PNorm`, or a callable or module from
+            blocks `(..., k, d)` and `(..., l, d)` to their costs `(..., k, l)`. Time is linear for
+            "sqeuclidean" and "cosine", or with `cost_rank`; memory always is.
+        debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds.
+        reduction: "mean", "sum" or "none", over the batch.
+        cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
+        process_group: each process passes its own shard of x and y, and gets the loss of the pooled clouds,
+            with gradients that suit `DistributedDataParallel`.
+        epsilon, rho, backend, tol, max_iter, seed, **solver_options: as for `solve_low_rank`.
+
+    Shape:
+        x `(..., n, d)`, y `(..., m, d)`, a `(..., n)`, b `(..., m)`. Leading dimensions broadcast.
+
+    Example:
+        >>> x, y = torch.randn(500, 3, requires_grad=True), torch.rand(400, 3)
+        >>> LowRankOTLoss(rank=16)(x, y).backward()
+
+    Scetbon, Cuturi and Peyré, Low-Rank Sinkhorn Factorization, 2021.
+    """
+
+    def __init__(
+        self,
+        rank: int = DEFAULT_RANK,
+        *,
+        cost: GroundCost = "sqeuclidean",
+        epsilon: float = 0.0,
+        debias: bool = True,
+        rho: Rho = None,
+        reduction: str = "mean",
+        cost_rank: int | None = None,
+        backend: str = "auto",
+        tol: float | None = DEFAULT_TOL,
+        max_iter: int | None = None,
+        seed: int = 0,
+        process_group: Any = None,
+        **solver_options: Any,
+    ) -> None:
+        options = dict(rank=rank, cost=cost, epsilon=epsilon, debias=debias, rho=rho, cost_rank=cost_rank)
+        options |= dict(backend=backend, tol=tol, max_iter=max_iter, seed=seed, process_group=process_group)
+        LowRankLossOptions.from_keywords(**options, **solver_options)
+        super().__init__(reduction, **options, **solver_options)
+
+    def forward(
+        self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, init: Solution | None = None
+    ) -> Tensor:
+        return functional.low_rank_ot_loss(x, y, a, b, reduction=self.reduction, **self._starting_from(init))
+
+    def solve(
+        self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, init: Solution | None = None
+    ) -> Solution:
+        """The unreduced value with its plan. `init` is an earlier solution on the same points, since moved."""
+        return functional.low_rank_ot_solution(x, y, a, b, **self._starting_from(init))
+
+    def _starting_from(self, init: Solution | None) -> dict[str, Any]:
+        return self._options() if init is None else {**self._options(), "init": init}
+
+
+class SinkhornLoss(_OptionsModule):
+    """Entropic optimal transport between two point clouds, solved to a tolerance in bounded memory.
+
+    L(x, y) = min <C, P> + epsilon KL(P, a x b), over plans P with marginals a and b.
+
+    Args:
+        epsilon: in cost units. None picks one from the spread of the cost, for all three terms of `debias`;
+            the solution reports it, and the gradient treats it as a constant.
+        cost, debias, reduction: as for `LowRankOTLoss`.
+        rho, backend, tol, max_iter, progress: as for `solve_sinkhorn`.
+
+    Shape:
+        x `(..., n, d)`, y `(..., m, d)`, a `(..., n)`, b `(..., m)`. Leading dimensions broadcast.
+
+    Example:
+        >>> x, y = torch.randn(500, 3, requires_grad=True), torch.rand(400, 3)
+        >>> SinkhornLoss()(x, y).backward()
+
+    Feydy et al., Interpolating between Optimal Transport and MMD using Sinkhorn Divergences, 2019.
+    """
+
+    def __init__(
+        self,
+        epsilon: float | None = None,
+        *,
+        cost: GroundCost = "sqeuclidean",
+        debias: bool = True,
+        rho: Rho = None,
+        reduction: str = "mean",
+        backend: str = "auto",
+        tol: float | None = DEFAULT_TOL,
+        max_iter: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        options = dict(epsilon=epsilon, cost=cost, debias=debias, rho=rho)
+        options |= dict(backend=backend, tol=tol, max_iter=max_iter, progress=progress)
+        SinkhornLossOptions.from_keywords(**options)
+        super().__init__(reduction, **options)
+
+    def forward(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Tensor:
+        return functional.sinkhorn_loss(x, y, a, b, reduction=self.reduction, **self._options())
+
+    def solve(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Solution:
+        """The unreduced value with its plan."""
+        return functional.sinkhorn_solution(x, y, a, b, **self._options())

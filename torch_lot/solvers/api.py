@@ -1,0 +1,109 @@
+"""The solvers as the caller sees them: on a cost operator, with no points and no debiasing."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lot._device import full_precision
+from torch_lot._inputs import Inputs, check_operator, prepare
+from torch_lot._options import DEFAULT_TOL, Rho, SolverOptions
+from torch_lot.costs.operator import CostOperator
+from torch_lot.solution import Solution
+from torch_lot.solvers.low_rank import solve as low_rank
+from torch_lot.solvers.low_rank.options import LowRankOptions
+from torch_lot.solvers.outcome import conclude, progress_bar
+from torch_lot.solvers.sinkhorn import solve as sinkhorn
+
+
+def _inputs(cost: CostOperator, a: Tensor | None, b: Tensor | None, options: SolverOptions) -> Inputs:
+    inputs = prepare(cost, a, b, options)
+    return inputs._replace(cost=inputs.cost._on_backend(options.backend))
+
+
+@torch.compiler.disable
+def solve_low_rank(
+    cost: CostOperator,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    rank: int,
+    epsilon: float = 0.0,
+    rho: Rho = None,
+    backend: str = "auto",
+    tol: float | None = DEFAULT_TOL,
+    max_iter: int | None = None,
+    seed: int = 0,
+    **solver_options: Any,
+) -> Solution:
+    """Minimise <C, Q diag(1/g) R^T> - epsilon H(Q, R, g) over Q with marginals (a, g) and R with (b, g).
+
+    Args:
+        cost: a `DenseCost`, `FactoredCost` or `LazyCost` of shape `(..., n, m)`.
+        a, b: weights `(..., n)` and `(..., m)`, uniform by default. Without `rho` each is scaled to sum to 1.
+        rank: the number of components, capped at the number of weighted points on either side.
+        epsilon: the weight of the entropy of (Q, R, g), in cost units.
+        rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or
+            one a side, where None keeps that side's constraint.
+        backend: "torch", "keops", or "auto": KeOps for large problems on CUDA, else torch.
+        tol: stop when a full step would gain less than `tol` times the cost gap between neighbouring
+            components. None spends all of `max_iter` and reads nothing on the host.
+        max_iter: the budget of iterations; None picks one that suits `tol`.
+        seed: fixes the subsamples and the start.
+        **solver_options: `init` ("auto", "kmeans", "random", "rank2", or an earlier `Solution`), `progress`,
+            `history`, and the paper's variants: `alpha` (the floor on g), `projection` ("newton", "dykstra",
+            "ibp"), `fixed_g` (True for uniform, or a tensor), `step` ("adaptive", "theorem", or a number)
+            and `stop` ("objective", "delta").
+
+    Example:
+        >>> costs = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
+        >>> solution = solve_low_rank(DenseCost(costs), rank=2)
+
+    Scetbon, Cuturi and Peyré, Low-Rank Sinkhorn Factorization, 2021. With `rho`: Scetbon, Klein, Palla and
+    Cuturi, Unbalanced Low-rank Optimal Transport Solvers, 2023.
+    """
+    options = LowRankOptions.from_keywords(
+        rank=rank, epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, seed=seed, **solver_options
+    )
+    check_operator(cost)
+    with full_precision(cost.device), progress_bar(options, "low-rank OT") as tick:
+        inputs = _inputs(cost, a, b, options)
+        return conclude(low_rank.solve(inputs, options, tick).outcome(), inputs.valid, options, "Low-rank OT")
+
+
+@torch.compiler.disable
+def solve_sinkhorn(
+    cost: CostOperator,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    epsilon: float | None = None,
+    rho: Rho = None,
+    backend: str = "auto",
+    tol: float | None = DEFAULT_TOL,
+    max_iter: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Minimise <C, P> + epsilon KL(P, a x b) over plans P with marginals a and b.
+
+    Args:
+        cost, a, b, rho, backend: as for `solve_low_rank`.
+        epsilon: in cost units. None picks one from the spread of the cost, and the solution reports it.
+        tol: stop when the L1 error of the marginals is at most `tol`. None spends all of `max_iter` and
+            reads nothing on the host.
+        max_iter: the budget of iterations; None picks one that suits `tol`.
+        progress: show a progress bar.
+
+    Example:
+        >>> costs = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
+        >>> solution = solve_sinkhorn(DenseCost(costs), epsilon=0.1)
+
+    Cuturi, Sinkhorn Distances, 2013.
+    """
+    options = sinkhorn.SinkhornOptions(
+        epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress
+    )
+    check_operator(cost)
+    with full_precision(cost.device), progress_bar(options, "Sinkhorn") as tick:
+        inputs = _inputs(cost, a, b, options)
+        return conclude(sinkhorn.solve_plain(inputs, options, tick).outcome, inputs.valid, options, "Sinkhorn")

@@ -1,0 +1,38 @@
+"""The step size of the paper's convergence theorems."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_lot._device import widest_float
+from torch_lot._sampling import uniform
+from torch_lot.costs.operator import CostOperator
+from torch_lot.solvers.low_rank.problem import Problem
+
+POWER_ITERATIONS = 20
+
+
+def spectral_norm(cost: CostOperator) -> Tensor:
+    """`(..., 1, 1)`, by the power method."""
+    *batch, _, m = cost.shape
+    vector = uniform(torch.arange(m, device=cost.device), 0).to(cost.dtype)[:, None].expand(*batch, m, 1)
+    for operator in (cost, cost.T) * POWER_ITERATIONS:
+        norm = torch.linalg.vector_norm(vector, dim=-2, keepdim=True)
+        vector = operator @ (vector / norm.where(norm > 0, 1))
+    return torch.linalg.vector_norm(vector, dim=-2, keepdim=True)
+
+
+def theorem_step(cost: CostOperator, problem: Problem) -> Tensor:
+    """1 / (2 L) for a free g, and 1 / L for LOT-F, with each one's constant L of relative smoothness."""
+    options = problem.options
+    norm = spectral_norm(cost).to(widest_float(cost.device))
+    if options.g_is_free:
+        bound = (
+            2
+            * math.sqrt(3)
+            * torch.hypot(math.sqrt(2) * norm / options.alpha**2, (options.epsilon + 2 * norm) / options.alpha**3)
+        )
+    else:
+        bound = math.sqrt(2) * ((norm / problem.floor.amin(-2, keepdim=True)).square() + options.epsilon**2).sqrt()
+    return bound.where(bound > 0, 1).reciprocal().to(cost.dtype).clamp(min=torch.finfo(cost.dtype).tiny)

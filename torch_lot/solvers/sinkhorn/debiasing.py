@@ -1,0 +1,40 @@
+"""The Sinkhorn divergence: three solves at one epsilon."""
+
+from dataclasses import replace
+
+import torch
+
+from torch_lot._device import widest_float
+from torch_lot._inputs import Inputs, Weights
+from torch_lot.solvers.outcome import Tick
+from torch_lot.solvers.sinkhorn.solve import SinkhornOptions, Solved, choose_epsilon, solve, spread_of
+
+
+def solve_debiased(
+    cross: Inputs, own: list[Inputs], options: SinkhornOptions, negative_type: bool, tick: Tick
+) -> Solved:
+    """L(x, y) - L(x, x) / 2 - L(y, y) / 2, with the potentials less their self terms' too."""
+    symmetric = negative_type and options.penalties[0] == options.penalties[1]
+    spread = spread_of(cross)
+    own_spreads = [spread] * 2 if symmetric and options.epsilon is not None else [spread_of(inputs) for inputs in own]
+    epsilon = choose_epsilon(options, spread, *own_spreads)
+    x, y = (
+        solve(inputs, options, epsilon, scale, tick, symmetric) for inputs, scale in zip(own, own_spreads, strict=True)
+    )
+    # For equal clouds the self terms' potentials are the answer, and the three terms cancel exactly.
+    solved = solve(cross, options, epsilon, spread, tick, guess=(x.centred_potentials[0], y.centred_potentials[1]))
+
+    # KL(P, a x b) grows with the product of the masses; Séjourné et al. (2019) add this to stay non-negative.
+    extra = 0.0 if options.balanced else epsilon[..., 0] / 2 * (_mass(cross.a) - _mass(cross.b)).square()
+    outcome = solved.outcome.debiased(x.outcome.term, y.outcome.term, extra)
+    if symmetric:
+        noise = 16 * torch.finfo(epsilon.dtype).eps * (spread + epsilon) + options.tolerance * epsilon
+        outcome = outcome.without_negative_rounding(noise[..., 0])
+    potentials = solved.potentials[0] - x.potentials[0], solved.potentials[1] - y.potentials[1]
+    return replace(solved, outcome=outcome, potentials=potentials)
+
+
+def _mass(weights: Weights) -> torch.Tensor:
+    if weights.given is None:
+        return weights.total[..., 0]
+    return (weights.given * (weights.shares > 0)).sum(-1, dtype=widest_float(weights.given.device))
