@@ -1,6 +1,7 @@
 """The autograd glue: first-order values, and recomputation in place of saved tiles."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NoReturn
 
@@ -53,6 +54,15 @@ class _FirstOrder(torch.autograd.Function):
 def first_order(value: Tensor, valid: Tensor) -> Tensor:
     """`value`, with NaN in value and gradient where not `valid`, and a second backward that raises."""
     return _FirstOrder.apply(value, valid)
+
+
+def outside_autograd() -> AbstractContextManager[Any]:
+    """For loops of small operations, which inference mode speeds up by a fifth. Clone what is to be kept."""
+    return torch.no_grad() if under_torch_func() else torch.inference_mode()
+
+
+def under_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
 
 
 def gradient_only(term: Tensor) -> Tensor:

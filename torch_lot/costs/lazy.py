@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torch_lot._autograd import under_torch_func
 from torch_lot._pool import ALONE, Pool
 from torch_lot._tensors import check_matrices
 from torch_lot.costs import keops
@@ -61,7 +62,7 @@ class LazyCost(PairedCost):
         if not corner.requires_grad:
             return super()._tile_runner()
         # Only checkpointing reaches what the function captures, and torch.func forbids its hooks.
-        if torch._C._are_functorch_transforms_active():
+        if under_torch_func():
             return lambda function, *tensors: function(*tensors)
         return partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 

@@ -97,9 +97,9 @@ class SelfTerm:
     def _lloyd(self) -> Term:
         problem, run, options = self.problem, self.run, self.run.options
         gradient, within, g = self.gradient, self.within, self.start.g
-        sharpness, unit = run.noise.reciprocal(), self.cross.descent.unit
-        zero, stopped = torch.zeros_like(within), unit < 0
-        used, residual = (gradient, within), torch.full_like(unit, torch.inf)
+        sharpness, slack = run.noise.reciprocal(), self.cross.descent.slack.maximum(run.noise / 8)
+        zero, stopped = torch.zeros_like(within), slack < 0
+        used, residual = (gradient, within), torch.full_like(slack, torch.inf)
 
         def logits_at(gradient: Tensor, within: Tensor) -> Logits:
             bias = sharpness * within / 2
@@ -116,8 +116,8 @@ class SelfTerm:
                 within = (means * gradient).sum(-1, keepdim=True)
                 previous, objective = objective, (assignment["sums"] * within).sum(-2, keepdim=True)
                 gain = (previous - objective).nan_to_num(0.0)
-                residual = residual.where(stopped, gain.clamp(min=0) / unit)
-                stopped = stopped | (gain <= (options.tolerance * unit).maximum(run.noise / 8))
+                residual = residual.where(stopped, options.tolerance * gain.clamp(min=0) / slack)
+                stopped = stopped | (gain <= slack)
                 run.count()
                 if run.check(stopped, stopped)[1]:
                     break
@@ -146,9 +146,9 @@ def self_terms(cross: Solved, own_inputs: Callable[[int], Inputs], negative_type
     with torch.no_grad():
         mismatch = _varying_cost(cross.problem, pairing.factors, pairing.g, cross.descent.iterate.within)
         mismatch = mismatch - (terms[0].starting_cost() + terms[1].starting_cost()) / 2
-        slack = (run.options.tolerance * cross.descent.unit).maximum(run.noise / 8) * pairing.g.sum(-2, keepdim=True)
+        slack = cross.descent.slack.maximum(run.noise / 8) * pairing.g.sum(-2, keepdim=True)
         agree = (mismatch.abs() <= slack)[..., 0, 0]
-    some, every = run.check(agree, agree)
+    some, every, _ = run.check(agree, agree)
 
     def settle(term: SelfTerm) -> Term:
         if every:

@@ -1,6 +1,6 @@
 """One step of the paper's mirror descent: from an iterate to a kernel, and from its projection to an iterate."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,8 +8,6 @@ from torch import Tensor
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.problem import Pair, Problem
 from torch_lot.solvers.low_rank.projections import Kernel, Projection
-
-_Record = TypeVar("_Record", Kernel, "Iterate")
 
 
 class Components(NamedTuple):
@@ -47,14 +45,6 @@ class Iterate(NamedTuple):
         return Components(problem, (self.means_x, self.means_y), self.g, self.multipliers)
 
 
-def select(mask: Tensor, chosen: _Record, other: _Record) -> _Record:
-    """`chosen` for the batch items in `mask`, `other` for the rest."""
-    pairs = zip(chosen, other, strict=True)
-    return type(chosen)(
-        *(new.where(mask, old) if isinstance(new, Tensor) else select(mask, new, old) for new, old in pairs)
-    )  # type: ignore[arg-type, type-var]
-
-
 def _dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1, keepdim=True)
 
@@ -74,26 +64,27 @@ def _balance(problem: Problem, multipliers: Tensor, within: Tensor, g: Tensor) -
     return multipliers + pull.masked_fill(held, 0) / 2, pull * held
 
 
-def block_costs(means: Pair, gradients: Pair) -> Tensor:
-    """`(..., r, r)`: the mean cost from the x side of each component to the y side of each."""
-    return means[0] @ gradients[0].mT
-
-
-def gap(problem: Problem, costs: Tensor, g: Tensor, spread: Tensor) -> Tensor:
-    """The mean extra cost of swapping targets with the nearest rival component: the unit of temperature."""
+def gaps_between(problem: Problem, means_x: Tensor, gradient_x: Tensor, spread: Tensor) -> Tensor:
+    """For each component, the extra cost of swapping targets with its nearest rival."""
+    costs = means_x @ gradient_x.mT
     within = costs.diagonal(dim1=-2, dim2=-1)[..., None]
     swaps = costs - within
-    swaps = (swaps + swaps.mT).abs()
-    is_rival = swaps > tuning.NOISE * torch.finfo(costs.dtype).eps * within.abs().maximum(spread)
+    swaps = (swaps + swaps.mT).abs_()
+    is_twin = swaps <= within.abs().maximum(spread).mul_(tuning.NOISE * torch.finfo(costs.dtype).eps)
     if problem.alive is not None:
-        is_rival &= problem.alive.mT
-    nearest = swaps.where(is_rival, torch.inf).amin(-1, keepdim=True)
-    unit = _total(g * nearest.where(nearest < torch.inf, spread)) / _total(g)
-    return unit.clamp(max=min(problem.options.penalties))
+        is_twin |= ~problem.alive.mT
+    nearest = swaps.masked_fill_(is_twin, torch.inf).amin(-1, keepdim=True)
+    nearest = spread.where(nearest.isinf(), nearest)
+    return nearest if problem.options.balanced else nearest.clamp(max=min(problem.options.penalties))
+
+
+def mean_gap(gaps: Tensor, g: Tensor) -> Tensor:
+    """The unit of temperature. The mean is of roots, so that a few outliers do not melt the bulk."""
+    return (_total(g * gaps.sqrt()) / _total(g)).square_()
 
 
 def resume(problem: Problem, components: Components, spread: Tensor) -> tuple[Iterate, Tensor]:
-    """An iterate on `problem` that a full step (theta = 1) can leave from, and its gap."""
+    """An iterate on `problem` that a full step (theta = 1) can leave from, and its gaps."""
     source, means, g, multipliers = components
     own = source.gradients(means)
     gradients = own if source is problem else problem.gradients(means, source)
@@ -105,7 +96,7 @@ def resume(problem: Problem, components: Components, spread: Tensor) -> tuple[It
     iterate = Iterate(
         kernel, bias, zero, g, blank[0], blank[1], *gradients, within, multipliers, pull, zero + torch.inf
     )
-    return iterate, gap(problem, block_costs(means, own), g, spread)
+    return iterate, gaps_between(problem, means[0], own[0], spread)
 
 
 def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor) -> Kernel:

@@ -56,9 +56,18 @@ class Problem:
         return self.floor.shape[-2]
 
     @cached_property
+    def live_rank(self) -> Tensor | int:
+        return self.rank if self.alive is None else self.alive.sum(-2, keepdim=True)
+
+    @cached_property
     def _own_cost(self) -> CostOperator:
         assert self.cost is not None
         return self.cost._take(self.x.index, self.y.index)._cached()
+
+    def least_count(self) -> Tensor:
+        """The number of weighted points on the side that has fewer."""
+        x, y = (self.pool.sum((side.weights > 0).sum(-1, keepdim=True)) for side in self.sides)
+        return x.minimum(y)
 
     def gradients(self, means: Pair, source: "Problem | None" = None) -> Pair:
         """C R diag(1/g) and C^T Q diag(1/g), as coefficients of the features, from means on `source`."""

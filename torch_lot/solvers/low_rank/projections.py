@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.logits import Assignment, Logits, assign
 from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot._records import select
 
 # A bias that no cost can outweigh.
 SHUT = -1e30
@@ -54,24 +55,26 @@ class Projection:
     sums: Tensor
     assignments: tuple[Assignment, Assignment]
 
-    def __init__(self, problem: Problem, kernel: Kernel) -> None:
-        self.problem, self.kernel = problem, kernel
-        self.correction = torch.zeros_like(kernel.bias)
-        self.tilt = torch.zeros_like(kernel.step)
-        self.age = torch.zeros_like(kernel.step)
-        self._radius = torch.full_like(kernel.bias, tuning.RADIUS)
-        self._last_step = torch.zeros_like(kernel.bias)
+    def __init__(self, problem: Problem, kernel: Kernel, gaps: Tensor, tilt: Tensor) -> None:
+        """`gaps` is each component's cost gap to its nearest rival: its bias may have that far to go."""
+        self.problem, self.kernel, self.tilt, self._gaps = problem, kernel, tilt, gaps
+        self.correction = self._last_step = torch.zeros_like(kernel.bias)
+        self.age = self._last_slope = torch.zeros_like(kernel.step)
+        self._radius = (kernel.sharpness * gaps * tuning.RADIUS_IN_GAPS).clamp_min_(tuning.RADIUS)
         self._logits = logits_of(problem, kernel)
-        self._is_measured = False
+        self._is_measured = self._has_stepped = False
 
-    def load(self, kernel: Kernel, correction: Tensor, fresh: Tensor) -> None:
-        """Go on with `kernel`, which is new for the items that are `fresh`."""
-        self.kernel, self.correction = kernel, correction
-        self.age = self.age.masked_fill(fresh, 0)
-        self._radius = self._radius.masked_fill(fresh, tuning.RADIUS)
-        self._last_step = self._last_step.masked_fill(fresh, 0)
-        self._logits = logits_of(self.problem, kernel)
-        self._is_measured = False
+    def moved_on(self, kernel: Kernel, correction: Tensor, fresh: Tensor | None) -> "Projection":
+        """The projection of `kernel` from `correction` for the items that are `fresh` (None: all of them)."""
+        new = Projection(
+            self.problem, kernel if fresh is None else select(fresh, kernel, self.kernel), self._gaps, self.tilt
+        )
+        new.correction = correction
+        if fresh is not None:
+            for name in ("correction", "age", "_radius", "_last_step", "_last_slope"):
+                setattr(new, name, getattr(new, name).where(fresh, getattr(self, name)))
+            new._has_stepped = True
+        return new
 
     def improve(self, enough: Tensor | float) -> None:
         """One iteration's updates. After the first, items whose error is below `enough` rest."""
@@ -109,10 +112,9 @@ class Projection:
 
     def _error(self) -> Tensor:
         """The L1 error, plus the mean relative one: a light component may hold a heavy tail."""
-        mass = self.g.sum(-2, keepdim=True)
-        count = self.problem.rank if self.problem.alive is None else self.problem.alive.sum(-2, keepdim=True)
-        weights = mass.reciprocal() + (count * torch.add(self.g, mass, alpha=NEGLIGIBLE)).reciprocal()
-        return (self._residual(self.sums).abs() * weights).sum(0).sum(-2, keepdim=True).nan_to_num(0.0)
+        mass, misfit = self.g.sum(-2, keepdim=True), self._residual(self.sums).abs_().sum(0)
+        scale = torch.add(self.g, mass, alpha=NEGLIGIBLE) * self.problem.live_rank
+        return torch.addcdiv(misfit / mass, misfit, scale).sum(-2, keepdim=True).nan_to_num_(0.0)
 
     def _dykstra(self) -> Tensor:
         """One sweep of LR-Dykstra. With no floor it is LR-IBP, and with a fixed g it is Sinkhorn on each side.
@@ -124,38 +126,40 @@ class Projection:
         return change if self.problem.alive is None else change.where(self.problem.alive, 0)
 
     def _newton(self) -> Tensor:
-        """A damped Newton step on Dykstra's dual.
+        """A damped Newton step on Dykstra's dual, or a retreat along the last one if it overshot.
 
         The Hessian is a graph Laplacian, so adding |residual| / radius to its diagonal bounds each move by
-        about the radius. That keeps the step safe where assignments are hard and the Hessian vanishes.
+        about the radius. That keeps the step finite where assignments are hard and the Hessian vanishes.
         """
         sums, grams = self.sums, torch.stack([assignment["gram"] for assignment in self.assignments])
         degrees = grams.sum(-1, keepdim=True)
         if not self.problem.options.balanced:
             sums, grams, degrees = self._relax(sums, grams, degrees)
-        residual = self._residual(sums)
-        shrunk = (
-            self._radius.minimum(self._last_step.abs()).maximum(self._radius / 4).div(2).clamp(min=tuning.LEAST_RADIUS)
-        )
-        agreement = residual * self._last_step
-        grown = (self._radius * (1 + agreement.sign())).clamp(max=tuning.LARGEST_RADIUS)
-        self._radius = shrunk.where(agreement < 0, grown)
+        residual, last, radius = self._residual(sums), self._last_step, self._radius
+        if self._has_stepped:
+            agreement = residual * last
+            overshot = _sum_both(agreement) < -tuning.OVERSHOOT * self._last_slope
+            shrunk = (last.abs().clamp(radius / 4, radius) / 2).clamp_min_(tuning.LEAST_RADIUS)
+            radius = shrunk.where((agreement < 0) | overshot, torch.addcmul(radius, radius, agreement.sign()))
 
-        slack = (self.problem.floor.log() - self._log_free_g).clamp(min=0)
-        is_free = slack == 0
+        is_free = self.g > self.problem.floor
         slope = self.g * is_free
-        ridge = 16 * torch.finfo(sums.dtype).eps * sums
-        diagonal = torch.diag_embed((degrees + slope + ridge + residual.abs() / self._radius)[..., 0]) - grams
-        coupling = torch.diag_embed(slope[..., 0])
-        hessian = torch.cat([torch.cat([diagonal[0], coupling], -1), torch.cat([coupling, diagonal[1]], -1)], -2)
-        step = _solve_positive(hessian, torch.cat(residual.unbind(), -2))
-        step = torch.stack(step.chunk(2, -2))
-
+        diagonal = torch.addcdiv(degrees + slope, residual.abs(), radius).add_(
+            sums, alpha=16 * torch.finfo(sums.dtype).eps
+        )
+        step = _solve_coupled(grams, diagonal, slope, residual)
         both = step.sum(0)
-        allowed = both.maximum(-tuning.MASS_STEP - slack)
-        allowed = allowed.clamp(max=tuning.MASS_STEP).where(is_free, allowed)
-        self._last_step = step + (allowed - both) / 2
-        return self._last_step
+        allowed = both.maximum(self._log_free_g - self.g.log() - tuning.MASS_STEP)
+        step.add_(allowed.clamp(max=tuning.MASS_STEP).where(is_free, allowed) - both, alpha=0.5)
+
+        last_slope = _sum_both(residual * step).abs()
+        self._last_step = step
+        if self._has_stepped:
+            self._last_step = (tuning.RETREAT * last).where(overshot, step)
+            last_slope = (tuning.RETREAT * self._last_slope).where(overshot, last_slope)
+            step = (self._last_step - last).where(overshot, step)
+        self._radius, self._last_slope, self._has_stepped = radius, last_slope, True
+        return step
 
     def _relax(self, sums: Tensor, grams: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Equal the two total masses in closed form, and let the Hessian know that masses give way."""
@@ -168,9 +172,16 @@ class Projection:
         return sums * scale, grams * (scale * (1 - give)), degrees * scale
 
 
-def _solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Solve a positive definite system with no host check; an item that fails gets no step."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    half = torch.linalg.solve_triangular(factor, vector, upper=False)
+def _sum_both(per_component: Tensor) -> Tensor:
+    return per_component.sum(0).sum(-2, keepdim=True)
+
+
+def _solve_coupled(grams: Tensor, diagonal: Tensor, coupling: Tensor, residual: Tensor) -> Tensor:
+    """Solve with the blocks diag(diagonal) - grams, coupled by diag(coupling). A failed item gets no step."""
+    blocks = torch.diag_embed(diagonal[..., 0]).sub_(grams).unbind()
+    link = torch.diag_embed(coupling[..., 0])
+    hessian = torch.cat([torch.cat([blocks[0], link], -1), torch.cat([link, blocks[1]], -1)], -2)
+    factor, failed = torch.linalg.cholesky_ex(hessian)
+    half = torch.linalg.solve_triangular(factor, torch.cat(residual.unbind(), -2), upper=False)
     solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    return solution.nan_to_num(0, 0, 0).masked_fill(failed[..., None, None] > 0, 0)
+    return torch.stack(solution.nan_to_num_(0, 0, 0).masked_fill_(failed.bool()[..., None, None], 0).chunk(2, -2))

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_lot._autograd import outside_autograd
 from torch_lot._inputs import Inputs
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
 from torch_lot.solvers.low_rank import starts, tuning
 from torch_lot.solvers.low_rank.descent import Descent, Run, anneal, descend, full_step
-from torch_lot.solvers.low_rank.mirror import Components, resume
+from torch_lot.solvers.low_rank.mirror import Components, mean_gap, resume
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Pair, Problem, common_mass, pose
+from torch_lot._records import cloned
 from torch_lot.solvers.low_rank.theorem import theorem_step
 from torch_lot.solvers.low_rank.value import Pairing, factors_of, penalties, round_and_pair, weight_terms
 from torch_lot.solvers.outcome import Outcome, Term, Tick
@@ -62,6 +64,7 @@ class Solved:
 def solve(inputs: Inputs, options: LowRankOptions, tick: Tick) -> Solved:
     with torch.no_grad():
         problem = pose(inputs, options)
+    with outside_autograd():
         sample = starts.Sample(problem)
         run = Run(options, sample.spread, tick)
         components, factors = _start(problem, sample)
@@ -75,11 +78,18 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick) -> Solved:
 
 
 def descend_from(problem: Problem, components: Components, run: Run) -> Descent:
-    iterate, unit = resume(problem, components, run.spread)
-    return descend(problem, iterate, full_step(problem, iterate, run.working_epsilon(tuning.COLD * unit)), unit, run)
+    iterate, gaps = resume(problem, components, run.spread)
+    return descend(
+        problem,
+        iterate,
+        full_step(problem, iterate, run.working_epsilon(tuning.COLD * mean_gap(gaps, iterate.g))),
+        gaps,
+        run,
+    )
 
 
 def conclude_descent(inputs: Inputs, problem: Problem, run: Run, descent: Descent) -> Solved:
+    descent = cloned(descent)
     pairing = round_and_pair(inputs, factors_of(inputs, problem, descent.iterate), problem.floor)
     value = pairing.transport_cost + penalties(inputs, pairing, run.options)
     value = value + weight_terms(inputs, problem, descent.iterate, pairing.factors)
@@ -108,11 +118,13 @@ def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | 
 
 def _anneal(problem: Problem, components: Components, run: Run) -> Components:
     largest = max(problem.counts)
-    size = max(tuning.ANNEALING_POINTS, tuning.ANNEALING_POINTS_PER_COMPONENT * problem.rank)
+    least, most = tuning.POINTS_PER_COMPONENT
+    each = most if problem.x.features is None else tuning.POINTS_PER_DIMENSION * problem.x.features.shape[-2]
+    size = max(tuning.ANNEALING_POINTS, min(max(each, least), most) * problem.rank)
     size = max(size, min(largest // 16, tuning.ANNEALING_POINTS_CEILING))
     coarse = problem if largest <= size else problem.subsample(size, run.options.seed + 1)
-    iterate, unit = resume(coarse, components, run.spread)
-    return anneal(coarse, iterate, unit, run, run.options.budget // 2).components(coarse)
+    iterate, gaps = resume(coarse, components, run.spread)
+    return anneal(coarse, iterate, gaps, run, run.options.budget // 2).components(coarse)
 
 
 def _descend_by_constant_steps(
@@ -120,7 +132,8 @@ def _descend_by_constant_steps(
 ) -> Descent:
     """The paper's scheme as it is written: no annealing, no subsample and no guard."""
     options = run.options
-    iterate, unit = resume(problem, components, run.spread)
+    iterate, gaps = resume(problem, components, run.spread)
+    unit = mean_gap(gaps, iterate.g)
     step = theorem_step(cost, problem) if isinstance(options.step, str) else torch.full_like(unit, options.step)
     first = full_step(problem, iterate, run.working_epsilon(tuning.HOT * unit))
     if factors is not None:
@@ -129,4 +142,4 @@ def _descend_by_constant_steps(
         first = first._replace(
             field_x=log_x, field_y=log_y, bias=0 * first.bias, sharpness=zero, step=step, epsilon=zero
         )
-    return descend(problem, iterate, first, unit, run, step)
+    return descend(problem, iterate, first, gaps, run, step)

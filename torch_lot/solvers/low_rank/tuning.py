@@ -9,8 +9,8 @@ START_POINTS = 320
 START_POINTS_PER_COMPONENT = 6
 # Pairing cools from the extreme costs, so that outliers find partners, to this share of the spread.
 PAIRING_EPSILON = 0.01
-PAIRING_STAGES = 6
-PAIRING_SWEEPS = 8
+PAIRING_STAGES = 5
+PAIRING_SWEEPS = 12
 # Clusterings are tried side by side, this many components in all: at low rank one draw is often unlucky.
 CLUSTERING_COMPONENTS = 128
 CLUSTERING_TRIES = 8
@@ -18,27 +18,41 @@ SEED_CANDIDATES = 3
 LLOYD_STEPS = 4
 
 # Annealing sees this many points a side, or a sixteenth of a larger cloud up to the ceiling.
-ANNEALING_POINTS = 2048
-ANNEALING_POINTS_PER_COMPONENT = 48
+ANNEALING_POINTS = 1024
+# A component's centre takes more points to pin down in more dimensions: so many each, within these bounds.
+POINTS_PER_DIMENSION, POINTS_PER_COMPONENT = 5, (16, 48)
 ANNEALING_POINTS_CEILING = 2**16
-ANNEALING_STEPS = 14
+ANNEALING_STEPS = 11
 # Hotter, and neighbouring components melt together; colder, and points no longer change sides.
-HOT, COLD = 0.35, 1 / 50
+HOT, COLD = 0.4, 1 / 50
 # The share theta of the logits that a step replaces. Q and R move at once, and oscillate above about 0.7.
 THETA = 0.6
+# Annealing may raise the objective a little. A rise of this many gaps is an oscillation, and is taken back.
+OSCILLATION = 0.15
 # A rejected step is divided by SHRINK. If the least share of a full step still fails, no step can gain.
 SHRINK, LEAST_STEP = 4.0, 1 / 64
+# `tol` is in gaps for a cloud of EXACT_POINTS, and in proportion to its size within RESOLUTIONS: a few points
+# can be solved exactly, while among many some are always about to change sides, to no visible effect.
+EXACT_POINTS, RESOLUTIONS = 64, (0.05, 5.0)
+# Between tight clusters the gap dwarfs the transport cost, so `tol` is also at most in this share of that.
+COST_RESOLUTION = 0.5
+# A step whose projection took more iterations than this must gain that much more to be worth another.
+USUAL_EFFORT = 4
 # With entropy or rho the objective is smooth, so the gradient is only as exact as the root of the last gain.
-SMOOTH_TOLERANCE = 1e-2
+SMOOTH_RESOLUTION = 0.05
 
 # Marginal errors at which a projection is good enough: while annealing, while descending, and at the end.
-ROUGH, FINE, FINAL = 2e-2, 3e-3, 1e-4
+ROUGH, FINE, FINAL = 3e-2, 5e-3, 1e-4
 # A projection is given up after this many iterations.
-PATIENCE, FINAL_PATIENCE = 12, 6
+PATIENCE, FINAL_PATIENCE = 24, 8
+# At most this many iterations at the end of the budget are kept for the final projection.
+CLOSING = 4
 # Updates in one iteration. Without a tolerance nothing adapts, so each iteration must do more.
 NEWTON_STEPS, FIXED_NEWTON_STEPS, DYKSTRA_SWEEPS = 1, 3, 30
 # Newton moves a component's logits by about its radius, which doubles while its residual keeps its sign.
-RADIUS, LEAST_RADIUS, LARGEST_RADIUS = 3.0, 0.5, 1e4
+RADIUS, RADIUS_IN_GAPS, LEAST_RADIUS = 3.0, 0.05, 0.5
+# A step that ends on a slope this much steeper than it began on is cut back to the share RETREAT.
+OVERSHOOT, RETREAT = 1.0, 0.35
 # Newton changes log g by no more than this, since the exponential outruns its quadratic model.
 MASS_STEP = 1.5
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._options import SolverOptions
+from torch_lot._records import select
 from torch_lot.costs.operator import Centred
 from torch_lot.solvers.outcome import Tick
 from torch_lot.solvers.sinkhorn import kernels, tuning
@@ -75,10 +76,6 @@ def sweep(problem: Problem, kernel: kernels.Kernel, v: Tensor, symmetric: bool =
     return Sweep(u, v, rows, columns, v - excess / (1 + epsilon / rho_y), tilt, error)
 
 
-def _select(mask: Tensor, chosen: Sweep, other: Sweep) -> Sweep:
-    return Sweep(*(new.where(mask, old) for new, old in zip(chosen, other, strict=True)))
-
-
 def _kernel(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor) -> kernels.Kernel:
     return kernels.build(problem.centred.cost, f, g, epsilon, problem.a, problem.b)
 
@@ -107,7 +104,7 @@ def iterate(problem: Problem, tick: Tick, guess: tuple[Tensor, Tensor] | None = 
         best = None
         for _ in range(min(tuning.CHECK_EVERY, options.budget - iterations)):
             current = sweep(problem, kernel, v)
-            best = current if best is None else _select(current.error < best.error, current, best)
+            best = current if best is None else select(current.error < best.error, current, best)
             v = anderson.step(v, current.image, current.error).clamp(-tuning.LARGEST, tuning.LARGEST).where(~done, v)
             iterations += 1
             tick(1)
