@@ -2,6 +2,7 @@
 
 from torch_lot import costs, functional
 from torch_lot.losses import LowRankOTLoss, SinkhornLoss
+from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
 from torch_lot.solvers.api import solve_low_rank, solve_sinkhorn
 
@@ -9,6 +10,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "LowRankOTLoss",
+    "SamplesLoss",
     "SinkhornLoss",
     "Solution",
     "costs",

@@ -9,7 +9,7 @@ import torch
 # An n x m array is kept whole only up to this many entries, batch included: 128 MiB in float32.
 DENSE_LIMIT = 2**25
 # A CPU tile and its temporaries should stay in cache; a GPU tile must hide the kernel launches.
-CPU_TILE = 2**18
+CPU_TILE = 2**19
 ACCELERATOR_TILE = 2**24
 
 
@@ -42,6 +42,15 @@ def full_precision(device: torch.device) -> Iterator[None]:
             stack.callback(torch.set_float32_matmul_precision, precision)
             torch.set_float32_matmul_precision("highest")
         yield
+
+
+def keep_tiles_in_heap(device: torch.device) -> None:
+    """Free one large untouched block, which raises glibc's threshold for returning memory to the system.
+
+    Otherwise every tile's temporaries are unmapped and faulted in again, which can double the time.
+    """
+    if device.type == "cpu":
+        torch.empty(30 * 2**20, dtype=torch.uint8, device=device)
 
 
 def require_memory(entries: int, like: torch.Tensor, what: str, remedy: str) -> None:

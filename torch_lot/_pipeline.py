@@ -8,7 +8,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_lot._clouds import check_clouds, clouds_of
-from torch_lot._device import full_precision
 from torch_lot._options import as_integer, check_flag
 from torch_lot._pool import Pool
 from torch_lot.costs import ground
@@ -17,7 +16,7 @@ from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.debiasing import self_terms
 from torch_lot.solvers.low_rank.extension import extend
 from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.outcome import conclude, progress_bar
+from torch_lot.solvers.outcome import conclude, solving
 from torch_lot.solvers.sinkhorn import solve as sinkhorn
 from torch_lot.solvers.sinkhorn.debiasing import solve_debiased
 
@@ -89,7 +88,7 @@ def low_rank_solution(
         if pool.group is not None:
             weights = [None if side is None else side.requires_grad and torch.is_grad_enabled() for side in (a, b)]
             facts.update(options.shared_facts(), **{"whether a and b are given and need gradients": weights})
-    with full_precision(x.device), progress_bar(options, "low-rank OT") as tick:
+    with solving(x.device, options, "low-rank OT") as tick:
         clouds = clouds_of(options.function, x, y, a, b, options, pool)
         if options.cost_rank is not None:
             clouds = clouds.sketched(options.function, options.cost_rank, options.seed, options.debias)
@@ -111,7 +110,7 @@ def sinkhorn_solution(
     """The solution, and the dual potentials of its value."""
     options = SinkhornLossOptions.from_keywords(**keywords)
     check_clouds(options.function, x, y, a, b, options.debias, options)
-    with full_precision(x.device), progress_bar(options, "Sinkhorn") as tick:
+    with solving(x.device, options, "Sinkhorn") as tick:
         clouds = clouds_of(options.function, x, y, a, b, options)
         if options.debias:
             solved = solve_debiased(clouds.cross(), [clouds.own(0), clouds.own(1)], options, clouds.negative_type, tick)

@@ -39,14 +39,17 @@ class FactoredCost(PairedCost):
     def _formula(self) -> keops.Formula:
         return keops.inner_product
 
+    def _keops_operand(self, rows: Tensor) -> Tensor:
+        return keops.padded(rows, keops.FACTOR_WIDTH)
+
     @staticmethod
-    def _lift(side: int, rows: Tensor, origin: Tensor) -> Tensor:
+    def _lift(side: int, origin: Tensor, rows: Tensor) -> Tensor:
         """The factor's rows from stored rows of side 0 or 1. Any one `origin` gives the same product."""
         return rows
 
     def _factors(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         origin = left[..., :1, :].detach()
-        return self._lift(0, left, origin), self._lift(1, right, origin)
+        return self._lift(0, origin, left), self._lift(1, origin, right)
 
     def _block(self, *tensors: Tensor) -> Tensor:
         left, right = self._factors(*tensors)
@@ -67,7 +70,7 @@ class SquaredDistances(FactoredCost):
         return keops.squared_distance
 
     @staticmethod
-    def _lift(side: int, rows: Tensor, origin: Tensor) -> Tensor:
+    def _lift(side: int, origin: Tensor, rows: Tensor) -> Tensor:
         points = rows - origin
         norms = (points * points).sum(-1, keepdim=True)
         return cat([points, ones_like(norms), norms] if side else [-2 * points, norms, ones_like(norms)], -1)

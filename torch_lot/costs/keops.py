@@ -18,6 +18,8 @@ from torch_lot._autograd import recomputed
 Formula = Callable[[Any, Any], Any]
 # A formula fixes the width of its vectors, so products go this many columns at a time.
 COLUMNS = 16
+# Factors are padded to a multiple of this width, so that nearby widths share a compiled formula.
+FACTOR_WIDTH = 4
 
 
 def inner_product(x: Any, y: Any) -> Any:
@@ -105,11 +107,15 @@ def _reduce(reduction: Callable[..., Tensor], rows: list[Tensor], columns: list[
     return result.reshape(*batch, *result.shape[-2:])
 
 
+def padded(vectors: Tensor, multiple: int) -> Tensor:
+    return pad(vectors, (0, -vectors.shape[-1] % multiple))
+
+
 def _product(entry: Callable[..., Any], rows: list[Tensor], columns: list[Tensor], v: Tensor) -> Tensor:
     def reduction(*variables: Any) -> Tensor:
         return (entry(*variables[:-1]) * variables[-1]).sum(2)
 
-    chunks = pad(v, (0, -v.shape[-1] % COLUMNS)).split(COLUMNS, -1)
+    chunks = padded(v, COLUMNS).split(COLUMNS, -1)
     return torch.cat([_reduce(reduction, rows, [*columns, chunk]) for chunk in chunks], -1)[..., : v.shape[-1]]
 
 

@@ -69,7 +69,7 @@ class LazyCost(PairedCost):
     def _cached(self) -> CostOperator:
         if not self._is_storable:
             return self
-        return DenseCost(self._fill(lambda block, rows, columns: block, self._left, self._right))
+        return DenseCost(self._fill(lambda block, rows, columns, place: place.copy_(block), self._left, self._right))
 
     def _centred(self, a: Tensor, b: Tensor, pool: Pool = ALONE) -> Centred:
         row, column = split_means((self @ b[..., None])[..., 0], (self.T @ a[..., None])[..., 0], a)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold_
 
 from torch_lot._autograd import recomputed
 from torch_lot._device import DENSE_LIMIT, exponent_floor, tile_entries
@@ -138,15 +137,21 @@ class CostOperator(ABC):
         """The row sums of `gibbs` times C, entry by entry; differentiable in C with `gibbs` frozen."""
         return self._reduce(_gibbs_row_costs, *gibbs.packed())[..., 0]
 
-    def _fill(self, function: Callable[[Tensor, Tensor, Tensor], Tensor], rows: Tensor, columns: Tensor) -> Tensor:
-        """A dense matrix of `function` of each tile, with no second array of that size. Not differentiable."""
+    def _fill(
+        self,
+        function: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
+        rows: Tensor,
+        columns: Tensor,
+        out: Tensor | None = None,
+    ) -> Tensor:
+        """A dense matrix, written by `function(tile, its rows, its columns, its place)`. Not differentiable."""
         height, width = self._tile_shape()
-        matrix = rows.new_empty(self.shape)
+        matrix = rows.new_empty(self.shape) if out is None else out
         bands = zip(self._tiles(height, width), rows.split(height, -2), matrix.split(height, -2), strict=True)
         with torch.no_grad():
             for band, row, strip in bands:
                 for tile, column, place in zip(band, columns.split(width, -2), strip.split(width, -1), strict=True):
-                    place.copy_(function(self._block(*tile), row, column))
+                    function(self._block(*tile), row, column, place)
         return matrix
 
     def _tile_entries(self) -> int:
@@ -193,16 +198,17 @@ def split_means(row_means: Tensor, column_means: Tensor, a: Tensor) -> tuple[Ten
     return row_means - half, column_means - half
 
 
-def gibbs_logits(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+def gibbs_logits(block: Tensor, rows: Tensor, columns: Tensor, out: Tensor | None = None) -> Tensor:
     """A tile of the logarithm of a packed `Gibbs`, without its `u` and `v`."""
-    return (rows[..., :1] + columns[..., None, :, 0].contiguous()).sub_(block.detach()).div_(rows[..., 2:])
+    potentials = torch.add(rows[..., :1], columns[..., None, :, 0].contiguous(), out=out)
+    return potentials.sub_(block.detach()).mul_(rows[..., 2:].reciprocal())
 
 
-def gibbs_entries(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+def gibbs_entries(block: Tensor, rows: Tensor, columns: Tensor, out: Tensor | None = None) -> Tensor:
     """A tile of a packed `Gibbs` whose rows sum to about 1. What is below rounding error is exactly 0."""
     floor = exponent_floor(block.dtype)
-    logits = gibbs_logits(block, rows, columns).add_(columns[..., None, :, 1].contiguous()).add_(rows[..., 1:2])
-    return threshold_(logits.clamp_(floor - 1, -floor).exp_(), math.exp(floor), 0.0)
+    logits = gibbs_logits(block, rows, columns, out).add_(columns[..., None, :, 1].contiguous()).add_(rows[..., 1:2])
+    return torch.threshold_(logits.clamp_(floor - 1, -floor).exp_(), math.exp(floor), 0.0)
 
 
 def _call(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:

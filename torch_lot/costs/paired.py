@@ -66,7 +66,10 @@ class PairedCost(CostOperator):
     @property
     def _keops(self) -> keops.Matrix | None:
         formula = self._formula if self._uses_keops else None
-        return None if formula is None else keops.Matrix(formula, self._left, self._right)
+        return None if formula is None else keops.Matrix(formula, *map(self._keops_operand, self._tensors))
+
+    def _keops_operand(self, rows: Tensor) -> Tensor:
+        return rows
 
     def _logsumexp(self, gibbs: Gibbs) -> Tensor:
         matrix = self._keops

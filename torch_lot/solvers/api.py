@@ -5,14 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._device import full_precision
 from torch_lot._inputs import Inputs, check_operator, prepare
 from torch_lot._options import DEFAULT_TOL, Rho, SolverOptions
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
 from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.outcome import conclude, progress_bar
+from torch_lot.solvers.outcome import conclude, solving
 from torch_lot.solvers.sinkhorn import solve as sinkhorn
 
 
@@ -66,7 +65,7 @@ def solve_low_rank(
         rank=rank, epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, seed=seed, **solver_options
     )
     check_operator(cost)
-    with full_precision(cost.device), progress_bar(options, "low-rank OT") as tick:
+    with solving(cost.device, options, "low-rank OT") as tick:
         inputs = _inputs(cost, a, b, options)
         return conclude(low_rank.solve(inputs, options, tick).outcome(), inputs.valid, options, "Low-rank OT")
 
@@ -104,6 +103,6 @@ def solve_sinkhorn(
         epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress
     )
     check_operator(cost)
-    with full_precision(cost.device), progress_bar(options, "Sinkhorn") as tick:
+    with solving(cost.device, options, "Sinkhorn") as tick:
         inputs = _inputs(cost, a, b, options)
         return conclude(sinkhorn.solve_plain(inputs, options, tick).outcome, inputs.valid, options, "Sinkhorn")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._autograd import first_order, gradient_only
+from torch_lot._device import full_precision, keep_tiles_in_heap
 from torch_lot._options import SolverOptions
 from torch_lot.solution import ConvergenceWarning, Plan, Solution
 
@@ -80,11 +81,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress_bar(options: SolverOptions, solver: str) -> Iterator[Tick]:
-    if not options.progress:
-        yield lambda iterations: None
-        return
-    from tqdm.auto import tqdm
+def solving(device: torch.device, options: SolverOptions, solver: str) -> Iterator[Tick]:
+    """The setting of one call: full precision, and a function that advances the progress bar, if any."""
+    keep_tiles_in_heap(device)
+    with full_precision(device):
+        if not options.progress:
+            yield lambda iterations: None
+            return
+        from tqdm.auto import tqdm
 
-    with tqdm(desc=solver) as bar:
-        yield bar.update
+        with tqdm(desc=solver) as bar:
+            yield bar.update

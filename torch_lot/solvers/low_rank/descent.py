@@ -10,12 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._records import select
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import Iterate, delta, evaluate, gaps_between, mean_gap, mirror_step
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.problem import Problem
 from torch_lot.solvers.low_rank.projections import Kernel, Projection
-from torch_lot._records import select
+from torch_lot.solvers.low_rank.stopping import StopRule, precision_of
 from torch_lot.solvers.outcome import Tick
 
 
@@ -30,12 +31,8 @@ class Run:
     records: list[Tensor] = field(default_factory=list)
 
     @property
-    def precision(self) -> float:
-        return tuning.NOISE * torch.finfo(self.spread.dtype).eps
-
-    @property
     def noise(self) -> Tensor:
-        return self.precision * self.spread
+        return precision_of(self.spread) * self.spread
 
     def working_epsilon(self, temperature: Tensor) -> Tensor:
         return temperature.maximum(self.noise).clamp(min=self.options.epsilon)
@@ -111,31 +108,28 @@ def descend(
 
     Adaptive steps are kept only if the objective falls. A constant step is the paper's scheme, unguarded.
     """
-    options, budget, unit = run.options, run.options.budget - run.iterations, mean_gap(gaps, current.g)
-    resolution = _resolution(problem, current, unit)
-    fine = (10 * options.tolerance * resolution / unit).clamp(4 * run.precision, tuning.FINE)
-    final = (options.tolerance * resolution / run.spread / 10).clamp(run.precision, tuning.FINAL).minimum(fine)
-    epsilon = run.working_epsilon(0 * unit) if constant_step is None else torch.full_like(unit, options.epsilon)
-
+    options, budget = run.options, run.options.budget - run.iterations
+    rule = StopRule(problem, current, mean_gap(gaps, current.g), run.spread)
+    share = torch.ones_like(run.spread)
+    epsilon = run.working_epsilon(0 * share) if constant_step is None else options.epsilon * share
     projection = Projection(problem, first, gaps, current.tilt)
-    share = torch.ones_like(unit)
-    residual, best_error = share * torch.inf, share * torch.inf
-    stopped = converged = finished = unit < 0
+    best_error, finished = share * torch.inf, rule.stopped
     for remaining in reversed(range(budget)):
-        projection.improve(final)
+        projection.improve(rule.final_error)
         run.count()
-        is_fine = projection.error < fine
-        # The last iterations belong to the final projection.
         is_closing = remaining <= min(budget // 4, tuning.CLOSING)
-        moved = (is_fine | (projection.age >= (0 if is_closing else tuning.PATIENCE))) & ~stopped
+        is_due = projection.age >= (0 if is_closing else tuning.PATIENCE)
+        moved = ((projection.error < rule.step_error) | is_due) & ~rule.stopped
 
-        better = stopped & ~finished & (projection.error < best_error)
+        better = rule.stopped & ~finished & (projection.error < best_error)
         best_error = projection.error.where(better, best_error)
         current = current._replace(
             correction=projection.correction.where(better, current.correction),
             tilt=projection.tilt.where(better, current.tilt),
         )
-        finished = finished | stopped & ((projection.error < final) | (projection.age >= tuning.FINAL_PATIENCE))
+        finished = finished | rule.stopped & (
+            (best_error < rule.final_error) | (projection.age >= tuning.FINAL_PATIENCE)
+        )
         any_moved, all_moved, all_finished = run.check(moved, finished)
         if all_finished:
             break
@@ -143,50 +137,22 @@ def descend(
             continue
 
         candidate = evaluate(projection, current, run.spread)
-        is_usable = projection.error < tuning.ROUGH
-        accepted = (is_usable & (candidate.objective <= current.objective)) | current.objective.isinf()
-        accepted |= constant_step is not None
-        effort = (projection.age / tuning.USUAL_EFFORT).clamp(min=1) if constant_step is None else 1
-        progress, is_met = _stop_rule(current, candidate, share * effort, unit, resolution, run)
-        is_stuck = ~accepted & (share <= tuning.LEAST_STEP)
-        residual = progress.where(moved, residual)
-        converged = converged | (moved & is_usable & (is_met | is_stuck))
-        stopped = stopped | converged | (moved & (is_stuck | candidate.objective.isnan() | is_closing))
+        accepted = (projection.error < tuning.ROUGH) & (candidate.objective <= current.objective + rule.noise)
+        accepted |= current.objective.isinf() | (constant_step is not None)
+        rule.judge(current, candidate, projection, share, moved, accepted, is_closing)
         run.record(current, candidate, moved & accepted)
         current = select(moved & accepted, candidate, current)
+
+        if not projection.is_stored:  # a streamed iteration is worth a check of its own, to spare the last one
+            finished = finished | (rule.stopped & moved & accepted & (projection.error < rule.final_error))
+            if run.check(finished, finished)[2]:
+                break
 
         grown = (2 * share).clamp(max=1).where(accepted, (share / tuning.SHRINK).clamp(min=tuning.LEAST_STEP))
         share = grown.where(moved, share)
         step = (
             share * current.kernel.sharpness.minimum(tuning.THETA / epsilon) if constant_step is None else constant_step
         )
-        kernel = select(stopped, current.kernel, mirror_step(problem, current, step, epsilon))
-        projection = projection.moved_on(kernel, current.correction * stopped, None if all_moved else moved)
-    return Descent(current, options.tolerance * resolution, converged, residual)
-
-
-def _resolution(problem: Problem, iterate: Iterate, unit: Tensor) -> Tensor:
-    """The cost in which `tol` is measured."""
-    offsets = sum(problem.pool.sum((side.weights * side.offsets).sum(-1, keepdim=True)) for side in problem.sides)
-    cost = ((iterate.within * iterate.g).sum(-2, keepdim=True) / iterate.g.sum(-2, keepdim=True) + offsets).abs()
-    gaps = (problem.least_count() / tuning.EXACT_POINTS).minimum(tuning.COST_RESOLUTION * cost / unit)
-    return unit * gaps.clamp(*tuning.RESOLUTIONS) * (tuning.SMOOTH_RESOLUTION if problem.options.is_smooth else 1)
-
-
-def _stop_rule(
-    old: Iterate, new: Iterate, share: Tensor, unit: Tensor, resolution: Tensor, run: Run
-) -> tuple[Tensor, Tensor]:
-    """The residual, and whether it is within the tolerance.
-
-    The objective's change is scaled up to that of a full step, so that a short step proves nothing.
-    """
-    tolerance = run.options.tolerance
-    if run.options.stop == "delta":
-        criterion = delta(old, new)
-        return criterion, criterion <= tolerance
-    if not run.options.is_adaptive:
-        share = (new.kernel.step / new.kernel.sharpness.maximum(1 / unit)).clamp(max=1)
-    noise = (run.noise + run.precision * new.objective.abs()) / 8
-    change = (old.objective - new.objective).abs()
-    residual = change.maximum(noise) / share / (resolution * new.g.sum(-2, keepdim=True))
-    return residual, (residual <= tolerance) | ((change <= noise) & (share >= tuning.LEAST_STEP))
+        kernel = select(rule.stopped, current.kernel, mirror_step(problem, current, step, epsilon))
+        projection = projection.moved_on(kernel, current.correction * rule.stopped, None if all_moved else moved)
+    return Descent(current, rule.slack, rule.converged, rule.residual)

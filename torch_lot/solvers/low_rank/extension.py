@@ -51,7 +51,7 @@ class Extension:
             cost = self.between(points, points)
             assert isinstance(cost, FactoredCost)
             costs = (
-                cost._lift(self.side, cost._tensors[self.side].to(self.origin.dtype), self.origin) @ self.partners.mT
+                cost._lift(self.side, self.origin, cost._tensors[self.side].to(self.origin.dtype)) @ self.partners.mT
             )
         return (self.bias.mT - self.sharpness * costs).softmax(-1).to(other.mass.dtype)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -92,25 +91,27 @@ class Factor:
         moments = self.reduce(pad(side.features.mT.to(self.mass.dtype), (0, 1), value=1.0))
         return moments[..., :-1] / moments[..., -1:]
 
-    def wide_moments(self, lift: Callable[[Tensor, Tensor], Tensor], rows: Tensor, origin: Tensor) -> Tensor:
-        """[lift(rows), 1] summed under the shares and masses, before mixing, in the type of `origin`.
+    def lifted_moments(self, lift: Callable[..., Tensor], origin: Tensor, *rows: Tensor) -> Tensor:
+        """[lift(origin, *rows), 1] summed under the shares and masses, before mixing, in the type of `origin`.
 
-        Differentiable in `rows` `(..., n, d)`, and nothing of size n x r is saved for a large cloud.
+        Differentiable in `rows`, each `(..., n, d)`. For a large cloud nothing of size n x r is saved, and
+        only the sum over tiles is in the wide type: their rounding errors average out.
         """
         if len(self.source) == 1:
-            return self.pool.sum(_lifted_moments(lift, rows, origin, self.mass, *self.source))
-        parts = rows.split(self.width, -2), self.mass.split(self.width, -1), self.source[0].split(self.width, -1)
-        function = partial(_lifted_moments, lift)
-        moments = [
-            recomputed(function, part, origin, mass, features, *self.source[1:])
-            for part, mass, features in zip(*parts, strict=True)
-        ]
-        return self.pool.sum(torch.stack(moments).sum(0))
+            wide = (tensor.to(origin.dtype) for tensor in (self.source[0], self.mass, *rows))
+            return self.pool.sum(_lifted_moments(lift, origin, *wide))
+
+        def on_tile(
+            origin: Tensor, field: Tensor, bias: Tensor, correction: Tensor, features: Tensor, *rest: Tensor
+        ) -> Tensor:
+            return _lifted_moments(lift, origin, _recompute_shares(features, field, bias, correction), *rest)
+
+        columns = (matrix.split(self.width, -1) for matrix in (self.source[0], self.mass))
+        tiles = zip(*columns, *(matrix.split(self.width, -2) for matrix in rows), strict=True)
+        moments = [recomputed(on_tile, origin.to(self.mass.dtype), *self.source[1:], *tile) for tile in tiles]
+        return self.pool.sum(torch.stack(moments).sum(0, dtype=origin.dtype))
 
 
-def _lifted_moments(
-    lift: Callable[[Tensor, Tensor], Tensor], rows: Tensor, origin: Tensor, mass: Tensor, *source: Tensor
-) -> Tensor:
-    shares = source[0] if len(source) == 1 else _recompute_shares(*source)
-    lifted = pad(lift(rows.to(origin.dtype), origin), (0, 1), value=1.0)
-    return shares.to(origin.dtype) @ (lifted * mass.mT)
+def _lifted_moments(lift: Callable[..., Tensor], origin: Tensor, shares: Tensor, mass: Tensor, *rows: Tensor) -> Tensor:
+    weighted = torch.cat([lift(origin, *rows).mT * mass, mass], -2)
+    return (weighted @ shares.mT).mT

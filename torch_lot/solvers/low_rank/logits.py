@@ -92,14 +92,15 @@ class Assignment:
     """The sums over all points, on all processes, that the descent needs from corrected logits.
 
     "sums" is Q^T 1, "moments" is Q^T features, "gram" is Q^T diag(1 / mass) Q, and "penalty" is the part of
-    the objective that belongs to this side's points alone. A streamed pass also fetches `expected`.
+    the objective that belongs to this side's points alone. The first pass also fetches `expected`,
+    whether or not logits are stored: processes must exchange the same sums in the same order.
     """
 
     def __init__(self, logits: Logits, correction: Tensor, tilt: Tensor, expected: str) -> None:
         self.logits, self.correction, self.tilt = logits, correction, tilt
         self._totals: dict[str, Tensor] = {}
-        self._kept: list[tuple[Tile, Tensor]] | None = None
-        self._accumulate("sums", *([] if logits.is_stored else [expected]))
+        self._kept: list[Tile] | None = None
+        self._accumulate(*dict.fromkeys(["sums", expected]))
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._totals:
@@ -107,26 +108,26 @@ class Assignment:
         return self._totals[name]
 
     def _accumulate(self, *names: str) -> None:
-        tiles = self._kept or (
-            (tile, tile.shares * tile.mass) for tile in self.logits.tiles(self.correction, self.tilt)
-        )
+        tiles = self._kept or self.logits.tiles(self.correction, self.tilt)
         if self.logits.is_stored:
             tiles = self._kept = list(tiles)
-        parts = [[self._measure(name, *tile) for name in names] for tile in tiles]
+        parts = [[self._measure(name, tile) for name in names] for tile in tiles]
         for name, column in zip(names, zip(*parts, strict=True), strict=True):
             self._totals[name] = self.logits.side.pool.sum(
                 column[0] if len(column) == 1 else torch.stack(column).sum(0)
             )
 
-    def _measure(self, name: str, tile: Tile, factor: Tensor) -> Tensor:
+    def _measure(self, name: str, tile: Tile) -> Tensor:
         features = self.logits.side.features
         if name == "sums":
-            return factor.sum(-1, keepdim=True)
+            return tile.shares @ tile.mass.mT
         if name == "gram":
-            return factor @ tile.shares.mT
-        if name == "moments":
-            return factor if features is None else (features[..., tile.columns] @ factor.mT).mT
-        return self._penalty(tile)
+            return (tile.shares * tile.mass) @ tile.shares.mT
+        if name == "penalty":
+            return self._penalty(tile)
+        if features is None:
+            return tile.shares * tile.mass
+        return ((features[..., tile.columns] * tile.mass) @ tile.shares.mT).mT
 
     def _penalty(self, tile: Tile) -> Tensor:
         """Leaves out epsilon <Q, logits>, which the caller has from the moments."""
@@ -147,7 +148,7 @@ class KeOpsAssignment(Assignment):
             if name == "gram":
                 stride = -(-side.weights.shape[-1] // tuning.HESSIAN_POINTS)
                 tile = self.logits.tile_at(slice(None, None, stride), self.correction, self.tilt)
-                local = stride * self._measure(name, tile, tile.shares * tile.mass)
+                local = stride * self._measure(name, tile)
             elif name == "penalty":
                 local = self._penalty(self._reductions[0])
             else:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._records import select
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.logits import Assignment, Logits, assign
 from torch_lot.solvers.low_rank.problem import Problem
-from torch_lot._records import select
 
 # A bias that no cost can outweigh.
 SHUT = -1e30
@@ -63,6 +63,11 @@ class Projection:
         self._radius = (kernel.sharpness * gaps * tuning.RADIUS_IN_GAPS).clamp_min_(tuning.RADIUS)
         self._logits = logits_of(problem, kernel)
         self._is_measured = self._has_stepped = False
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether a cloud of the pooled size is stored, which all processes see alike."""
+        return self.kernel.bias[0].numel() * max(self.problem.counts) <= tuning.STORED_LOGITS
 
     def moved_on(self, kernel: Kernel, correction: Tensor, fresh: Tensor | None) -> "Projection":
         """The projection of `kernel` from `correction` for the items that are `fresh` (None: all of them)."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_lot._autograd import outside_autograd
 from torch_lot._inputs import Inputs
+from torch_lot._records import cloned
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
 from torch_lot.solvers.low_rank import starts, tuning
@@ -15,7 +16,6 @@ from torch_lot.solvers.low_rank.mirror import Components, mean_gap, resume
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Pair, Problem, common_mass, pose
-from torch_lot._records import cloned
 from torch_lot.solvers.low_rank.theorem import theorem_step
 from torch_lot.solvers.low_rank.value import Pairing, factors_of, penalties, round_and_pair, weight_terms
 from torch_lot.solvers.outcome import Outcome, Term, Tick

@@ -21,7 +21,7 @@ LLOYD_STEPS = 4
 ANNEALING_POINTS = 1024
 # A component's centre takes more points to pin down in more dimensions: so many each, within these bounds.
 POINTS_PER_DIMENSION, POINTS_PER_COMPONENT = 5, (16, 48)
-ANNEALING_POINTS_CEILING = 2**16
+ANNEALING_POINTS_CEILING = 2**15
 ANNEALING_STEPS = 11
 # Hotter, and neighbouring components melt together; colder, and points no longer change sides.
 HOT, COLD = 0.4, 1 / 50
@@ -31,18 +31,19 @@ THETA = 0.6
 OSCILLATION = 0.15
 # A rejected step is divided by SHRINK. If the least share of a full step still fails, no step can gain.
 SHRINK, LEAST_STEP = 4.0, 1 / 64
-# `tol` is in gaps for a cloud of EXACT_POINTS, and in proportion to its size within RESOLUTIONS: a few points
-# can be solved exactly, while among many some are always about to change sides, to no visible effect.
-EXACT_POINTS, RESOLUTIONS = 64, (0.05, 5.0)
-# Between tight clusters the gap dwarfs the transport cost, so `tol` is also at most in this share of that.
-COST_RESOLUTION = 0.5
+
+# `tol` is relative to this share of the transport cost, kept within RESOLUTIONS gaps.
+COST_RESOLUTION, RESOLUTIONS = 0.5, (0.05, 5.0)
 # A step whose projection took more iterations than this must gain that much more to be worth another.
 USUAL_EFFORT = 4
+# Polishing multiplies `tol` by (points / POLISHED_POINTS) ** POLISH_FADING. A few dozen points can be solved
+# exactly; among hundreds, some are always about to change sides, to no visible effect.
+POLISHED_POINTS, POLISH_FADING, FINEST_POLISH, POLISH_ITERATIONS = 256, 8, 1e-6, 100
 # With entropy or rho the objective is smooth, so the gradient is only as exact as the root of the last gain.
-SMOOTH_RESOLUTION = 0.05
+SMOOTH_POLISH = 0.1
 
 # Marginal errors at which a projection is good enough: while annealing, while descending, and at the end.
-ROUGH, FINE, FINAL = 3e-2, 5e-3, 1e-4
+ROUGH, FINE, FINAL = 3e-2, 5e-3, 5e-4
 # A projection is given up after this many iterations.
 PATIENCE, FINAL_PATIENCE = 24, 8
 # At most this many iterations at the end of the budget are kept for the final projection.
@@ -59,6 +60,6 @@ MASS_STEP = 1.5
 # Rounding error of a sum of costs, in machine epsilons of the spread. No temperature goes below it.
 NOISE = 32
 # Logits of a factored cost are kept up to this many entries, and recomputed in tiles past it.
-STORED_LOGITS = 2**22
+STORED_LOGITS = 2**21
 # Under KeOps, Newton's Hessian comes from at most about this many points.
-HESSIAN_POINTS = 2**15
+HESSIAN_POINTS = 2**16

@@ -73,6 +73,21 @@ def _common_g(sums: Pair, floor: Tensor) -> Tensor:
     return floor + room * spare / room.sum(-2, keepdim=True).clamp(min=torch.finfo(g.dtype).tiny)
 
 
+def _factor_moments(cost: FactoredCost, factors: Factors, origin: Tensor) -> list[Tensor]:
+    """Q^T [A, 1] and R^T [B, 1] before mixing, in one pass if Q is R."""
+    if factors[0] is not factors[1]:
+        return [
+            factor.lifted_moments(partial(cost._lift, side), origin, cost._tensors[side])
+            for side, factor in enumerate(factors)
+        ]
+
+    def lift_both(origin: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        return torch.cat([cost._lift(0, origin, left), cost._lift(1, origin, right)], -1)
+
+    moments = factors[0].lifted_moments(lift_both, origin, *cost._tensors)
+    return [torch.cat([half, moments[..., -1:]], -1) for half in moments[..., :-1].chunk(2, -1)]
+
+
 def round_and_pair(inputs: Inputs, factors: Factors, floor: Tensor) -> Pairing:
     """Round both factors onto one g, and pair them with the cost.
 
@@ -83,10 +98,7 @@ def round_and_pair(inputs: Inputs, factors: Factors, floor: Tensor) -> Pairing:
     origin = None
     if isinstance(cost, FactoredCost):
         origin = inputs.pool.sum(inputs.a.shares[..., None, :] @ cost._left.detach()).to(wide)
-        raw = [
-            factor.wide_moments(partial(cost._lift, side), cost._tensors[side], origin)
-            for side, factor in enumerate(factors)
-        ]
+        raw = _factor_moments(cost, factors, origin)
         sums = raw[0][..., -1:].detach(), raw[1][..., -1:].detach()
     else:
         raw = [(factor.source[0] * factor.mass).to(wide) for factor in factors]

@@ -96,11 +96,10 @@ def iterate(problem: Problem, tick: Tick, guess: tuple[Tensor, Tensor] | None = 
     options, target = problem.options, problem.epsilon
     f, g, hottest = _start(problem, guess)
     epsilon = hottest if options.budget > tuning.CHECK_EVERY else target
-    kernel: kernels.Kernel | None = _kernel(problem, f, g, epsilon)
+    kernel = _kernel(problem, f, g, epsilon)
     anderson, v = Anderson(problem.b), torch.zeros_like(g)
     done, iterations = target < 0, 0
     while True:
-        assert kernel is not None
         best = None
         for _ in range(min(tuning.CHECK_EVERY, options.budget - iterations)):
             current = sweep(problem, kernel, v)
@@ -115,7 +114,7 @@ def iterate(problem: Problem, tick: Tick, guess: tuple[Tensor, Tensor] | None = 
 
         spent = min((iterations + tuning.CHECK_EVERY) / (tuning.COOLING_BUDGET * options.budget), 1)
         is_late = epsilon > (hottest * (target / hottest) ** spent if spent < 1 else target)
-        cools = (epsilon > target) & ((best.error < tuning.STAGE_ERROR) | is_late)
+        cools = (epsilon > target) & ((best.error < max(tuning.STAGE_ERROR, options.tolerance)) | is_late)
         absorbs = cools | (~done & (v.abs().amax(-1, keepdim=True) > tuning.ABSORB))
         v = best.v.where(done | cools, v)
         finished, rebuild = torch.stack([done.all(), absorbs.any()]).tolist() if options.reads_host else (False, True)
@@ -128,22 +127,23 @@ def iterate(problem: Problem, tick: Tick, guess: tuple[Tensor, Tensor] | None = 
             cooler = (epsilon / tuning.COOLING).minimum(hottest * (target / hottest) ** spent)
             # A last stage that is barely colder would not pay for its kernel.
             epsilon = cooler.where(cooler > math.sqrt(tuning.COOLING) * target, target).where(cools, epsilon)
-            kernel = None  # free it before the next one is built
-            kernel = _kernel(problem, f, g, epsilon)
+            kernel = kernel.rebuilt(f, g, epsilon)
 
 
 def iterate_symmetric(problem: Problem, tick: Tick) -> Fixed:
-    """Solve a cloud against itself by averaged updates, which at least halve the error at any epsilon."""
-    options = problem.options
-    f = -problem.centred.row
+    """Solve a cloud against itself by averaged updates.
+
+    A cost of negative type has a positive kernel, for which a weight of 2/3 divides the error by 3 at any
+    epsilon. Going well below the tolerance is therefore cheap, and it lets equal clouds cancel.
+    """
+    options, f = problem.options, -problem.centred.row
     kernel, v = _kernel(problem, f, f, problem.epsilon), torch.zeros_like(f)
     precision = torch.finfo(f.dtype).eps
-    # Going well below the tolerance is cheap here, and lets equal clouds cancel.
     enough = max(options.tolerance / 8, min(options.tolerance, 8 * precision))
     for iterations in range(1, min(options.budget, 8 - int(math.log2(precision))) + 1):
         current = sweep(problem, kernel, v, symmetric=True)
-        v = (v + current.image) / 2
         tick(1)
-        if options.reads_host and iterations % 2 == 0 and not (current.error > enough).any():
+        if options.reads_host and iterations > 2 and not (current.error > enough).any():
             break
-    return Fixed(kernel, sweep(problem, kernel, v), iterations)
+        v = v.lerp(current.image, 2 / 3)
+    return Fixed(kernel, current, iterations)

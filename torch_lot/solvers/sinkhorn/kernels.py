@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_lot._device import exponent_floor
+from torch_lot._device import exponent_floor, tile_entries
 from torch_lot.costs.operator import CostOperator, Gibbs, gibbs_logits
 from torch_lot.solvers.sinkhorn import tuning
 
@@ -14,9 +14,12 @@ LOG_ZERO = -1e30
 class Kernel:
     """Reduces through the cost operator: on tiles, or in KeOps."""
 
-    def __init__(self, cost: CostOperator, f: Tensor, g: Tensor, epsilon: Tensor, a: Tensor, b: Tensor) -> None:
-        self.cost, self.weights = cost, (a, b)
-        self.gibbs = Gibbs(f, g, torch.zeros_like(f), torch.zeros_like(g), epsilon)
+    def __init__(self, cost: CostOperator, gibbs: Gibbs, weights: tuple[Tensor, Tensor]) -> None:
+        self.cost, self.gibbs, self.weights = cost, gibbs, weights
+
+    def rebuilt(self, f: Tensor, g: Tensor, epsilon: Tensor) -> "Kernel":
+        """The kernel of other potentials. It takes over this one's memory."""
+        return Kernel(self.cost, _bare(f, g, epsilon), self.weights)
 
     def _facing(self, side: int, log_scaling: Tensor) -> tuple[CostOperator, Gibbs]:
         cost, gibbs = (self.cost.T, self.gibbs.T) if side else (self.cost, self.gibbs)
@@ -39,14 +42,24 @@ class StoredKernel(Kernel):
     Every row and column is scaled to peak at 1, so that none underflows however small epsilon is.
     """
 
-    def __init__(self, cost: CostOperator, f: Tensor, g: Tensor, epsilon: Tensor, a: Tensor, b: Tensor) -> None:
-        super().__init__(cost, f, g, epsilon, a, b)
-        logits = cost._fill(gibbs_logits, *self.gibbs.packed())
-        row_peaks = logits.amax(-1, keepdim=True)
-        column_peaks = logits.sub_(row_peaks).amax(-2, keepdim=True)
-        self._floor = exponent_floor(logits.dtype)
-        self._matrix = logits.sub_(column_peaks).clamp_min_(self._floor - tuning.LARGEST).exp_()
-        self._peaks = row_peaks[..., 0], column_peaks[..., 0, :]
+    def __init__(
+        self, cost: CostOperator, gibbs: Gibbs, weights: tuple[Tensor, Tensor], buffer: Tensor | None = None
+    ) -> None:
+        super().__init__(cost, gibbs, weights)
+        self._matrix = cost._fill(gibbs_logits, *gibbs.packed(), out=buffer)
+        self._floor = exponent_floor(cost.dtype)
+        # Band by band, so that each is read from memory once for several operations.
+        bands = self._matrix.split(max(tile_entries(cost.device) // gibbs.g.numel(), 16), -2)
+        row_peaks, column_peaks = [], []
+        for band in bands:
+            row_peaks.append(band.amax(-1, keepdim=True))
+            column_peaks.append(band.sub_(row_peaks[-1]).amax(-2))
+        self._peaks = torch.cat(row_peaks, -2)[..., 0], torch.stack(column_peaks).amax(0)
+        for band in bands:
+            band.sub_(self._peaks[1][..., None, :]).clamp_min_(self._floor - tuning.LARGEST).exp_()
+
+    def rebuilt(self, f: Tensor, g: Tensor, epsilon: Tensor) -> Kernel:
+        return StoredKernel(self.cost, _bare(f, g, epsilon), self.weights, self._matrix)
 
     def _terms(self, side: int, log_scaling: Tensor) -> tuple[Tensor, Tensor]:
         logits = log_scaling + self._peaks[1 - side]
@@ -65,5 +78,9 @@ class StoredKernel(Kernel):
         return sums * (peaks - log_sums).exp()[..., None]
 
 
+def _bare(f: Tensor, g: Tensor, epsilon: Tensor) -> Gibbs:
+    return Gibbs(f, g, torch.zeros_like(f), torch.zeros_like(g), epsilon)
+
+
 def build(cost: CostOperator, f: Tensor, g: Tensor, epsilon: Tensor, a: Tensor, b: Tensor) -> Kernel:
-    return (StoredKernel if cost._is_storable else Kernel)(cost, f, g, epsilon, a, b)
+    return (StoredKernel if cost._is_storable else Kernel)(cost, _bare(f, g, epsilon), (a, b))

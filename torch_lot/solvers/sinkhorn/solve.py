@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lot._autograd import gradient_only
+from torch_lot._autograd import gradient_only, outside_autograd
 from torch_lot._device import widest_float
 from torch_lot._inputs import Inputs
 from torch_lot._options import SolverOptions, as_number
-from torch_lot._sampling import compact, thin
+from torch_lot._records import cloned
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.outcome import Outcome, Term, Tick
-from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solvers.sinkhorn.epsilon import choose_epsilon, spread_of
 from torch_lot.solvers.sinkhorn.iteration import Fixed, Problem, iterate, iterate_symmetric
 from torch_lot.solvers.sinkhorn.kernels import LOG_ZERO
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
@@ -46,31 +46,6 @@ class Solved:
     centred_potentials: Pair
 
 
-@torch.no_grad()
-def spread_of(inputs: Inputs) -> Tensor:
-    """The standard deviation `(..., 1)` of the cost without its row and column means, on a subsample."""
-    (rows, a), (columns, b) = (
-        compact(thin(side, torch.ones_like(side), tuning.SPREAD_POINTS, 0), min(tuning.SPREAD_POINTS, side.shape[-1]))
-        for side in (inputs.a.shares, inputs.b.shares)
-    )
-    sample = inputs.cost._map(Tensor.detach)._take(rows, columns)._cached()
-    centred, row, column = sample._centred(a, b)
-    block = centred.to_dense() * a[..., None].sqrt() * b[..., None, :].sqrt()
-    largest = block.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(block.dtype).tiny)
-    spread = (largest * torch.linalg.vector_norm(block / largest, dim=(-2, -1), keepdim=True))[..., 0]
-    # A cost that is all offsets still has a scale.
-    offsets = (a * row.abs()).sum(-1, keepdim=True) + (b * column.abs()).sum(-1, keepdim=True)
-    return spread.maximum(1e-6 * offsets)
-
-
-def choose_epsilon(options: SinkhornOptions, cross: Tensor, *own: Tensor) -> Tensor:
-    """The user's epsilon, or the default from the spreads of the cross term and any self terms."""
-    if options.epsilon is not None:
-        return torch.full_like(cross, options.epsilon)
-    spread = torch.stack([cross, *(tuning.SELF_SPREAD * spread for spread in own)]).amax(0)
-    return tuning.DEFAULT_EPSILON * spread.where(spread > torch.finfo(spread.dtype).tiny ** 0.75, 1)
-
-
 def solve(
     inputs: Inputs,
     options: SinkhornOptions,
@@ -88,7 +63,10 @@ def solve(
         frozen = inputs.cost._map(Tensor.detach)
         centred = frozen._cached()._centred(*shares)
         problem = Problem(centred, a, b, epsilon, spread, options)
-        fixed = iterate_symmetric(problem, tick) if symmetric else iterate(problem, tick, guess)
+        with outside_autograd():
+            kernel, sweep, iterations = iterate_symmetric(problem, tick) if symmetric else iterate(problem, tick, guess)
+        kernel.gibbs = cloned(kernel.gibbs)
+        fixed = Fixed(kernel, cloned(sweep), iterations)
         # The plan keeps the operator that the caller gave, never a dense copy of it.
         keeps = (
             centred.cost
@@ -98,8 +76,11 @@ def solve(
         plan = _plan(problem, fixed, keeps)
         potentials = _potentials(problem, fixed)
         value, weight_gradients = _dual(problem, potentials, plan)
-    transport_cost = _transport_cost(inputs, problem, fixed, plan)
-    value = value + gradient_only(transport_cost)
+    transport_cost = torch.full_like(value, torch.nan)
+    # Only built-in costs are symmetric, so the points tell whether such a self term has a gradient.
+    if not symmetric or (torch.is_grad_enabled() and inputs.cost._tensors[0].requires_grad):
+        transport_cost = _transport_cost(inputs, problem, fixed, plan, symmetric)
+        value = value + gradient_only(transport_cost)
     for side, gradient in zip((inputs.a, inputs.b), weight_gradients, strict=True):
         if side.needs_gradient:
             value = value + side.gradient_term(gradient, options.balanced)
@@ -141,7 +122,8 @@ def _dual(problem: Problem, potentials: Pair, plan: SinkhornPlan) -> tuple[Tenso
     """The dual objective, whose error is of second order in the marginals', and its gradients in the weights."""
     weights = [side.to(potentials[0].dtype) for side in (problem.a, problem.b)]
     if problem.options.balanced:
-        return sum((side * f).sum(-1) / side.sum(-1) for side, f in zip(weights, potentials, strict=True)), potentials
+        x, y = ((side * f).sum(-1) / side.sum(-1) for side, f in zip(weights, potentials, strict=True))
+        return x + y, potentials
     value = torch.zeros_like(weights[0][..., 0])
     gradients, epsilon = [], problem.epsilon
     totals = [side.sum(-1, keepdim=True) for side in weights]
@@ -153,7 +135,7 @@ def _dual(problem: Problem, potentials: Pair, plan: SinkhornPlan) -> tuple[Tenso
     return value, (gradients[0], gradients[1])
 
 
-def _transport_cost(inputs: Inputs, problem: Problem, fixed: Fixed, plan: SinkhornPlan) -> Tensor:
+def _transport_cost(inputs: Inputs, problem: Problem, fixed: Fixed, plan: SinkhornPlan, symmetric: bool) -> Tensor:
     """<C, P>, differentiable in the cost with the plan frozen."""
     cost, sweep = inputs.cost, fixed.sweep
     row_mass, column_mass = plan._masses
@@ -167,15 +149,17 @@ def _transport_cost(inputs: Inputs, problem: Problem, fixed: Fixed, plan: Sinkho
     with torch.no_grad():
         pull = row_mass[..., None] * fixed.kernel.average(0, sweep.v, sweep.row_log_sums, right.detach())
     product = (left * pull).sum((-2, -1))
-    if right.requires_grad:
+    if symmetric:  # both factors are the same points, and pull alike
+        product = product + gradient_only(product)
+    elif right.requires_grad:
         with torch.no_grad():
             pull = column_mass[..., None] * fixed.kernel.average(1, sweep.u, sweep.column_log_sums, left.detach())
         product = product + (gradient_only(right) * pull).sum((-2, -1))
     # Weighing the offsets by the marginals that were asked for keeps the gradient of a translation exact.
-    column_mass = problem.b if problem.options.balanced else column_mass
+    column_mass = row_mass if symmetric else problem.b if problem.options.balanced else column_mass
     return product + (row_mass * row).sum(-1) + (column_mass * column).sum(-1)
 
 
 def solve_plain(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> Solved:
-    spread = spread_of(inputs)
-    return solve(inputs, options, choose_epsilon(options, spread), spread, tick)
+    spread = spread_of(inputs, options.epsilon)
+    return solve(inputs, options, choose_epsilon(options.epsilon, spread), spread, tick)

@@ -1,0 +1,25 @@
+"""Entry points for `torch.hub.load`. They need torch and nothing else."""
+
+from typing import Any as _Any
+
+import torch_lot as _torch_lot
+
+dependencies = ["torch"]
+
+
+def low_rank_ot_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankOTLoss:
+    """Low-rank optimal transport as a loss, linear in the number of points: `loss(x, y, a=None, b=None)`.
+
+    Takes the arguments of `torch_lot.LowRankOTLoss`, such as `rank`, `cost`, `epsilon`, `debias`, `rho`,
+    `reduction`, `tol` and `max_iter`.
+    """
+    return _torch_lot.LowRankOTLoss(*args, **options)
+
+
+def sinkhorn_loss(*args: _Any, **options: _Any) -> _torch_lot.SinkhornLoss:
+    """The Sinkhorn divergence as a loss, solved to a tolerance: `loss(x, y, a=None, b=None)`.
+
+    Takes the arguments of `torch_lot.SinkhornLoss`, such as `epsilon`, `cost`, `debias`, `rho`, `reduction`,
+    `tol` and `max_iter`.
+    """
+    return _torch_lot.SinkhornLoss(*args, **options)

@@ -1,0 +1,75 @@
+"""FactoredOT: transport through a few hubs."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_lot._inputs import Inputs, Weights
+from torch_lot._options import DEFAULT_TOL
+from torch_lot._sampling import draw, take_rows
+from torch_lot.baselines._shared import checked
+from torch_lot.costs.factored import SquaredDistances
+from torch_lot.costs.ground import SQUARED
+from torch_lot.solution import Solution
+from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.low_rank.value import round_and_pair
+from torch_lot.solvers.outcome import Outcome, Term, conclude, solving
+from torch_lot.solvers.sinkhorn.solve import solve_plain
+
+
+@torch.no_grad()
+def factored_ot(
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    rank: int,
+    epsilon: float,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = 200,
+    seed: int = 0,
+) -> Solution:
+    """Find `rank` hubs of equal mass that are an entropic barycentre of the clouds, and send mass through them.
+
+    For the squared Euclidean cost only. Each iteration solves Sinkhorn from each cloud to the hubs, and moves
+    the hubs to the mean of their points; it stops when the barycentre's objective changes by less than the
+    share `tol`. `value` is the plan's transport cost.
+
+    Forrow, Hütter, Nitzan, Rigollet, Schiebinger and Weed, Statistical Optimal Transport via Factored
+    Couplings, 2019.
+    """
+    clouds, options = checked(SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
+    inputs, points = clouds.cross(), clouds.tensors
+    rank = min(rank, *inputs.cost.shape[-2:])
+    drawn_x, drawn_y = draw(inputs.a.shares, rank, seed), draw(inputs.b.shares, rank, seed)
+    hubs = (take_rows(points[0], drawn_x) + take_rows(points[1], drawn_y)) / 2
+    even = Weights(torch.full_like(hubs[..., 0], 1 / rank), torch.ones_like(inputs.a.total), None)
+    inner = replace(options, max_iter=None)
+    objective = torch.full_like(hubs[..., 0, 0], torch.inf)
+    with solving(x.device, options, "FactoredOT") as tick:
+        for iterations in range(1, max_iter + 1):  # noqa: B007 (reported below)
+            sides = (
+                Inputs(SquaredDistances(cloud, hubs), side, even, inputs.valid, inputs.pool)
+                for cloud, side in zip(points, (inputs.a, inputs.b), strict=True)
+            )
+            legs = [solve_plain(side, inner, tick).outcome for side in sides]
+            hubs = (legs[0].plan.T.barycenter(points[0]) + legs[1].plan.T.barycenter(points[1])) / 2
+            previous, objective = objective, legs[0].term.value + legs[1].term.value
+            residual = (previous - objective).abs() / objective.abs().clamp(min=torch.finfo(hubs.dtype).tiny)
+            if not (residual > tol).any():
+                break
+        q, r = (
+            Factor.from_shares(
+                leg.plan.barycenter(torch.eye(rank, dtype=hubs.dtype, device=hubs.device)).mT, side.shares[..., None, :]
+            )
+            for leg, side in zip(legs, (inputs.a, inputs.b), strict=True)
+        )
+        pairing = round_and_pair(inputs, (q, r), even.shares[..., None])
+        converged = (residual <= tol) & legs[0].term.converged & legs[1].term.converged
+        term = Term(pairing.transport_cost, converged, residual)
+        plan = LowRankPlan(pairing.factors, pairing.g.to(hubs.dtype))
+        outcome = Outcome(term, pairing.transport_cost, plan, iterations, pairing.marginal_error, legs[0].epsilon)
+        return conclude(outcome, inputs.valid, options, "FactoredOT")

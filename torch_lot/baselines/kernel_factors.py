@@ -1,0 +1,150 @@
+"""Sinkhorn on a low-rank approximation of the kernel exp(-C / epsilon)."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_lot._clouds import Clouds
+from torch_lot._device import full_precision
+from torch_lot._options import DEFAULT_TOL
+from torch_lot._sampling import draw, take_rows, uniform
+from torch_lot.baselines._shared import checked
+from torch_lot.costs import ground
+from torch_lot.solution import Plan, Solution
+from torch_lot.solvers.outcome import Outcome, Term, conclude, warn
+from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
+
+CHECK_EVERY = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KernelPlan(Plan):
+    """`_left @ _right.mT`. Nyström's factors have both signs, so its entries can be negative."""
+
+    _left: Tensor
+    _right: Tensor
+
+    @property
+    def T(self) -> "KernelPlan":
+        return KernelPlan(self._right, self._left)
+
+    @property
+    def _masses(self) -> tuple[Tensor, Tensor]:
+        return _times(self._left, self._right.sum(-2)), _times(self._right, self._left.sum(-2))
+
+    def _average(self, v: Tensor) -> Tensor:
+        mass = self._masses[0][..., None]
+        return self._left @ (self._right.mT @ v) / mass.where(mass != 0, 1)
+
+    def _dense(self) -> Tensor:
+        return self._left @ self._right.mT
+
+    def _spoiled(self, valid: Tensor) -> "KernelPlan":
+        return replace(self, _left=self._left.where(valid[..., None, None], torch.nan))
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _scale(clouds: Clouds, left: Tensor, right: Tensor, options: SinkhornOptions, name: str) -> Solution:
+    """Sinkhorn on the kernel `left @ right.mT`. Where a sum is not positive, it has broken down."""
+    inputs = clouds.cross()
+    a, b = inputs.a.shares, inputs.b.shares
+    v, broken = b, ~inputs.valid
+    for iterations in range(1, options.budget + 1):
+        rows = _times(left, _times(right.mT, v))
+        u = a / rows
+        columns = _times(right, _times(left.mT, u))
+        broken = broken | ~((rows > 0).all(-1) & (columns > 0).all(-1) & columns.isfinite().all(-1))
+        error = (v * columns - b).abs().sum(-1)
+        if iterations == options.budget or (
+            iterations % CHECK_EVERY == 0 and (broken | (error <= options.tolerance)).all()
+        ):
+            break
+        v = b / columns
+    if (broken & inputs.valid).any():
+        warn(
+            f"{name} broke down at epsilon={options.epsilon:g}: its kernel has sums that are not positive, so the "
+            "result is NaN. Raise epsilon or rank, or use solve_sinkhorn."
+        )
+    plan = KernelPlan(u[..., None] * left, v[..., None] * right)
+    transport_cost = ((inputs.cost @ plan._right) * plan._left).sum((-2, -1))
+    term = Term(transport_cost, error <= options.tolerance, error)
+    epsilon = torch.full_like(error, options.epsilon or 0.0)
+    return conclude(Outcome(term, transport_cost, plan, iterations, error, epsilon), ~broken, options, name)
+
+
+@torch.no_grad()
+def nystrom_sinkhorn(
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    rank: int,
+    epsilon: float,
+    cost: ground.GroundCost = "sqeuclidean",
+    tol: float = DEFAULT_TOL,
+    max_iter: int = 2000,
+    seed: int = 0,
+) -> Solution:
+    """Sinkhorn on the Nyström approximation of the kernel, through `rank` landmarks drawn from both clouds.
+
+    `value` is the plan's transport cost. At small epsilon the approximate kernel stops being positive: the
+    solution is then NaN and not converged, and a `ConvergenceWarning` says so.
+
+    Altschuler, Bach, Rudi and Niles-Weed, Massively Scalable Sinkhorn Distances via the Nyström Method, 2019.
+    """
+    clouds, options = checked(ground.resolve(cost), x, y, a, b, rank, epsilon, seed, tol, max_iter)
+    with full_precision(x.device):
+        weights = torch.cat([clouds.points.a.shares, clouds.points.b.shares], -1)
+        landmarks = take_rows(torch.cat(clouds.tensors, -2), draw(weights, min(rank, weights.shape[-1]), seed))
+        core, to_x, to_y = (
+            (-clouds.between(points, landmarks).to_dense() / epsilon).exp() for points in (landmarks, *clouds.tensors)
+        )
+        strengths, basis = torch.linalg.eigh(core)
+        is_sound = strengths > 10 * torch.finfo(core.dtype).eps * strengths[..., -1:]
+        whitening = basis * strengths.rsqrt().where(is_sound, 0)[..., None, :]
+        return _scale(clouds, to_x @ whitening, to_y @ whitening, options, "Nyström Sinkhorn")
+
+
+@torch.no_grad()
+def positive_feature_sinkhorn(
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    rank: int,
+    epsilon: float,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = 2000,
+    seed: int = 0,
+) -> Solution:
+    """Sinkhorn on `rank` positive random features of the Gaussian kernel, for the squared Euclidean cost.
+
+    The kernel is, up to a constant, the integral over z of exp(-2 |x - z|^2 / epsilon) exp(-2 |y - z|^2 /
+    epsilon). It is estimated by drawing z from a Gaussian fitted to the clouds' midpoints. `value` is the
+    plan's transport cost. At small epsilon the features underflow: the solution is then NaN or not
+    converged, and a `ConvergenceWarning` says so.
+
+    Scetbon and Cuturi, Linear Time Sinkhorn Divergences using Positive Features, 2020.
+    """
+    clouds, options = checked(ground.SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
+    with full_precision(x.device):
+        weights = clouds.points.a.shares[..., None, :], clouds.points.b.shares[..., None, :]
+        # Moving either cloud changes only the scalings, so both can be centred.
+        centred = [points - side @ points for points, side in zip(clouds.tensors, weights, strict=True)]
+        deviations = [(side @ points.square()).sqrt() for points, side in zip(centred, weights, strict=True)]
+        deviation = (deviations[0] + deviations[1]) / 2
+        keys = torch.arange(rank * x.shape[-1], device=x.device).reshape(rank, -1)
+        normal = math.sqrt(2) * torch.erfinv(2 * uniform(keys, seed).to(deviation.dtype) - 1)
+        anchors = normal * (deviation.square() + epsilon / 4).sqrt()
+        logits = (
+            normal.square().sum(-1) / 4 - 2 * clouds.between(points, anchors).to_dense() / epsilon for points in centred
+        )
+        left, right = (side.softmax(-1) for side in logits)
+        return _scale(clouds, left, right, options, "Positive-feature Sinkhorn")

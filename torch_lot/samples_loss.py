@@ -1,0 +1,185 @@
+"""GeomLoss's `SamplesLoss`, with its arguments and conventions, on this package's solvers."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_lot import _pipeline, functional
+from torch_lot._options import DEFAULT_RANK, as_number, check_choice, check_flag
+from torch_lot._tensors import check_matrices, check_tensor
+from torch_lot.costs.ground import PNorm
+from torch_lot.costs.lazy import CostFunction
+
+_OURS = ("sinkhorn", "lowrank")
+_THEIRS = ("hausdorff", "energy", "gaussian", "laplacian")
+_BACKENDS = {"auto": "auto", "tensorized": "torch", "online": "auto", "multiscale": "auto"}
+
+
+class SamplesLoss(nn.Module):
+    """A replacement for `geomloss.SamplesLoss`, called as `loss(x, y)` or `loss(a, x, b, y)`.
+
+    The cost is |x - y|^p / p, epsilon is blur^p and rho is reach^p. Points are `(n, d)` or `(B, n, d)`, and
+    the result is a scalar or `(B,)`; with `potentials=True`, the two dual potentials.
+
+    Args:
+        loss: "sinkhorn" gives the value that GeomLoss converges to, so `diameter`, `scaling` and `truncate`
+            play no part. "lowrank" is `LowRankOTLoss(rank)`, in which `blur` plays none either. Kernel
+            losses, `backend="multiscale"`, cluster labels and costs given as KeOps strings go to GeomLoss.
+        rank: for `loss="lowrank"`.
+        **solver_options: `tol`, `max_iter` and the other keywords of the loss that does the work.
+    """
+
+    def __init__(
+        self,
+        loss: str = "sinkhorn",
+        p: float = 2,
+        blur: float = 0.05,
+        reach: float | None = None,
+        diameter: float | None = None,
+        scaling: float = 0.5,
+        truncate: float | None = 5,
+        cost: Any = None,
+        kernel: Any = None,
+        cluster_scale: float | None = None,
+        debias: bool = True,
+        potentials: bool = False,
+        verbose: bool = False,
+        backend: str = "auto",
+        *,
+        rank: int = DEFAULT_RANK,
+        **solver_options: Any,
+    ) -> None:
+        super().__init__()
+        self.loss, self.p, self.blur, self.reach, self.cost, self.debias = loss, p, blur, reach, cost, debias
+        self.diameter, self.scaling, self.truncate, self.cluster_scale = diameter, scaling, truncate, cluster_scale
+        self.kernel, self.potentials, self.verbose, self.backend = kernel, potentials, verbose, backend
+        self.rank, self.solver_options = rank, solver_options
+        check_choice("loss", loss, _OURS + _THEIRS)
+        check_choice("backend", backend, _BACKENDS)
+        check_flag("potentials", potentials)
+        if loss == "lowrank" and (potentials or self._needs_geomloss):
+            raise ValueError(
+                "loss='lowrank' needs potentials=False, a callable cost or none, and a backend other than "
+                f"'multiscale', got potentials={potentials!r}, cost={cost!r}, backend={backend!r}"
+            )
+        if not self._needs_geomloss:
+            checker = _pipeline.LowRankLossOptions if loss == "lowrank" else _pipeline.SinkhornLossOptions
+            checker.from_keywords(**self._options())
+        elif solver_options:
+            raise TypeError(f"GeomLoss runs this loss and takes no solver options, got {solver_options}")
+
+    @property
+    def _needs_geomloss(self) -> bool:
+        return self.loss in _THEIRS or self.backend == "multiscale" or not (self.cost is None or callable(self.cost))
+
+    @property
+    def _unit(self) -> float:
+        """Our cost over GeomLoss's."""
+        return self.p if self.cost is None else 1
+
+    def _options(self) -> dict[str, Any]:
+        p = as_number("p", self.p)
+        options = {
+            "cost": PNorm(2, power=p) if self.cost is None else _OnOneBatchDimension(self.cost),
+            "rho": None if self.reach is None else self._unit * as_number("reach", self.reach, infinite=True) ** p,
+            "debias": self.debias,
+            "backend": _BACKENDS[self.backend],
+        }
+        own = (
+            {"rank": self.rank}
+            if self.loss == "lowrank"
+            else {"epsilon": self._unit * as_number("blur", self.blur) ** p}
+        )
+        return {**options, **own, **self.solver_options}
+
+    def forward(self, *args: Any) -> Tensor | tuple[Tensor, Tensor]:
+        if len(args) not in (2, 4, 6):
+            raise ValueError(
+                f"SamplesLoss takes (x, y), (a, x, b, y) or (l_x, a, x, l_y, b, y), got {len(args)} arguments"
+            )
+        if len(args) == 6 and args[0] is None and args[3] is None:
+            args = args[1:3] + args[4:]
+        if self._needs_geomloss or len(args) == 6:
+            return self._call_geomloss(*args)
+        a, x, b, y = args if len(args) == 4 else (None, args[0], None, args[1])
+        check_matrices(x=x, y=y)
+        a, b = _flat_weights("a", a, x), _flat_weights("b", b, y)
+        options = self._options()
+        if self.loss == "lowrank":
+            value = functional.low_rank_ot_loss(x, y, a, b, reduction="none", **options)
+            return value * (1 if self.reach is not None else _mass(a, b)) / self._unit
+        if self.potentials:
+            return self._potentials(x, y, a, b, options)
+        value = functional.sinkhorn_loss(x, y, a, b, reduction="none", **options)
+        return self._in_geomloss_convention(value, a, b, options["epsilon"]) / self._unit
+
+    def _in_geomloss_convention(self, value: Tensor, a: Tensor | None, b: Tensor | None, epsilon: float) -> Tensor:
+        """GeomLoss keeps the weights' total mass, and leaves constants out of KL(P, a x b)."""
+        if self.reach is None:
+            mass = _mass(a, b)
+            return mass * (value if self.debias else value - epsilon * _log(mass))
+        if self.debias:
+            return value
+        mass_a, mass_b = _mass(a, a), _mass(b, b)
+        return value + epsilon * ((mass_a + mass_b) / 2 - mass_a * mass_b)
+
+    def _potentials(
+        self, x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any]
+    ) -> tuple[Tensor, Tensor]:
+        # A point of weight 0 has a potential too, so it must not be taken for padding.
+        a, b = (
+            None if side is None else side.detach().where(side != 0, 1e-20 * side.detach().sum(-1, keepdim=True))
+            for side in (a, b)
+        )
+        solution, potentials = _pipeline.sinkhorn_solution(x.detach(), y.detach(), a, b, options)
+        shift = torch.zeros_like(solution.transport_cost).where(solution.transport_cost.isfinite(), torch.nan)
+        if self.reach is None and not self.debias:
+            shift = shift + options["epsilon"] / 2 * _log(_mass(a, b))
+        f, g = (((side - shift[..., None]) / self._unit).to(solution.value.dtype) for side in potentials)
+        # GeomLoss keeps the batch dimension that it adds to a single pair of clouds.
+        return (f[None], g[None]) if f.ndim == 1 else (f, g)
+
+    def _call_geomloss(self, *args: Any) -> Any:
+        if self.loss == "lowrank":
+            raise ValueError("loss='lowrank' takes (x, y) or (a, x, b, y), got cluster labels as well")
+        import geomloss
+
+        # GeomLoss switches gradients on, whatever the caller's mode.
+        with torch.set_grad_enabled(torch.is_grad_enabled()):
+            wanted = torch.is_grad_enabled()
+            names = inspect.signature(geomloss.SamplesLoss).parameters
+            result = geomloss.SamplesLoss(**{name: getattr(self, name) for name in names if hasattr(self, name)})(*args)
+        if wanted:
+            return result
+        return result.detach() if isinstance(result, Tensor) else tuple(part.detach() for part in result)
+
+
+@dataclass(frozen=True)
+class _OnOneBatchDimension:
+    """A GeomLoss cost function expects blocks of shape (B, n, d)."""
+
+    function: CostFunction
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        block = self.function(x.reshape(-1, *x.shape[-2:]), y.reshape(-1, *y.shape[-2:]))
+        return block.reshape(*x.shape[:-2], *block.shape[-2:])
+
+
+def _flat_weights(name: str, weights: Tensor | None, points: Tensor) -> Tensor | None:
+    if weights is None:
+        return None
+    check_tensor(name, weights)
+    weights = weights if weights.is_floating_point() else weights.float()
+    return weights[..., 0] if weights.shape == (*points.shape[:-1], 1) else weights
+
+
+def _mass(a: Tensor | None, b: Tensor | None) -> Tensor | float:
+    """The total mass of a balanced problem."""
+    return sum(1.0 if side is None else side.sum(-1) for side in (a, b)) / 2
+
+
+def _log(mass: Tensor | float) -> Tensor | float:
+    return mass.log() if isinstance(mass, Tensor) else 0.0
