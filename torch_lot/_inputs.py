@@ -83,6 +83,9 @@ def prepare(
     ]
     if a is not None or b is not None:
         cost = cost._take(*(None if side is None else _padding_index(side) for side in given))
+        if pool.group is not None:  # a shard may be all padding
+            pairs = zip(weights, cost._tensors, strict=True)
+            cost = cost._with(*(points.where((side != 0).any(-1)[..., None, None], 0) for side, points in pairs))
 
     # Counts, so that one sum tells every process of a fault in any shard.
     faults = [(side < 0).any(-1) for side in weights] + [(side != 0).any(-1) for side in weights]

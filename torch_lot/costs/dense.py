@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_lot._autograd import recomputed
 from torch_lot._pool import ALONE, Pool
 from torch_lot._sampling import take_rows
 from torch_lot._tensors import check_matrices
@@ -27,7 +28,7 @@ class DenseCost(CostOperator):
         return DenseCost(self._matrix.mT)
 
     def __matmul__(self, v: Tensor) -> Tensor:
-        return self._matrix @ v
+        return recomputed(torch.matmul, self._matrix, v) if self._matrix.requires_grad else self._matrix @ v
 
     @property
     def _tensors(self) -> tuple[Tensor, ...]:

@@ -11,12 +11,15 @@ from torch_lot.costs.operator import Centred
 from torch_lot.costs.paired import PairedCost
 
 
+# With gradients, these two avoid matrix products: backward runs under the caller's autocast and TF32 settings.
 def _mean(weights: Tensor, rows: Tensor, pool: Pool) -> Tensor:
-    return pool.sum(weights[..., None, :] @ rows)
+    return pool.sum(
+        (weights[..., None] * rows).sum(-2, keepdim=True) if rows.requires_grad else weights[..., None, :] @ rows
+    )
 
 
 def _dot(rows: Tensor, vector: Tensor) -> Tensor:
-    return (rows @ vector.mT)[..., 0]
+    return (rows * vector).sum(-1) if rows.requires_grad or vector.requires_grad else (rows @ vector.mT)[..., 0]
 
 
 class FactoredCost(PairedCost):

@@ -29,7 +29,7 @@ class SelfTerm:
     def __init__(self, cross: Solved, side: int, inputs: Inputs, negative_type: bool) -> None:
         self.cross, self.inputs, self.factor = cross, inputs, cross.pairing.factors[side]
         options = replace(cross.run.options, history=False, step="adaptive")
-        self.run = Run(options, cross.run.spread, cross.run.tick)
+        self.run = Run(options, cross.run.spread, cross.run.doomed, cross.run.tick)
         # With Q = R the marginal constraints hold for free, and the problem is kernel k-means.
         self.is_kmeans = negative_type and options.g_is_free and not options.is_smooth and options.alpha <= 1e-9
         # Then the centred factors of a factored cost differ only in sign, so one side's features do for both.

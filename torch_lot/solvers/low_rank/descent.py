@@ -22,10 +22,14 @@ from torch_lot.solvers.outcome import Tick
 
 @dataclass
 class Run:
-    """What the loops of one solve share. `spread` is the scale of the centred cost."""
+    """What the loops of one solve share. `spread` is the scale of the centred cost.
+
+    Items that are `doomed` will end as NaN, so they take as few steps as can be.
+    """
 
     options: LowRankOptions
     spread: Tensor
+    doomed: Tensor
     tick: Tick
     iterations: int = 0
     records: list[Tensor] = field(default_factory=list)
@@ -76,7 +80,7 @@ def anneal(problem: Problem, current: Iterate, gaps: Tensor, run: Run, budget: i
     cooling = (tuning.COLD / tuning.HOT) ** (1 / max(steps - 1, 1))
     epsilon = run.working_epsilon(tuning.HOT * mean_gap(gaps, current.g))
     projection = Projection(problem, full_step(problem, current, epsilon), gaps, current.tilt)
-    taken, theta, unit = torch.zeros_like(epsilon), torch.full_like(epsilon, tuning.THETA), epsilon
+    taken, theta, unit = run.doomed.to(epsilon.dtype) * (steps - 1), torch.full_like(epsilon, tuning.THETA), epsilon
     for remaining in reversed(range(budget)):
         projection.improve(tuning.ROUGH)
         run.count()
@@ -109,7 +113,7 @@ def descend(
     Adaptive steps are kept only if the objective falls. A constant step is the paper's scheme, unguarded.
     """
     options, budget = run.options, run.options.budget - run.iterations
-    rule = StopRule(problem, current, mean_gap(gaps, current.g), run.spread)
+    rule = StopRule(problem, current, mean_gap(gaps, current.g), run.spread, run.doomed)
     share = torch.ones_like(run.spread)
     epsilon = run.working_epsilon(0 * share) if constant_step is None else options.epsilon * share
     projection = Projection(problem, first, gaps, current.tilt)
@@ -137,7 +141,7 @@ def descend(
             continue
 
         candidate = evaluate(projection, current, run.spread)
-        accepted = (projection.error < tuning.ROUGH) & (candidate.objective <= current.objective + rule.noise)
+        accepted = (projection.error < rule.usable_error) & (candidate.objective <= current.objective + rule.noise)
         accepted |= current.objective.isinf() | (constant_step is not None)
         rule.judge(current, candidate, projection, share, moved, accepted, is_closing)
         run.record(current, candidate, moved & accepted)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_lot._device import exponent_floor, tile_entries
 from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.operator import Gibbs
+from torch_lot.costs.operator import CostOperator, Gibbs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.side import Side
 
@@ -56,6 +56,15 @@ class Logits:
     @cached_property
     def _stored(self) -> tuple[Tensor, Tensor]:
         return peaked_logits(self.side.features, self.field, self.bias)
+
+    @cached_property
+    def for_keops(self) -> tuple[CostOperator, Gibbs]:
+        """Minus the logits as a cost, and the `Gibbs` matrix of its shares before any correction."""
+        assert self.side.features is not None
+        matrix = FactoredCost(self.side.features.mT, -self.field)._on_backend("keops")
+        zeros, bias = torch.zeros_like(self.side.weights[..., 0, :]), self.bias[..., 0]
+        gibbs = Gibbs(zeros, bias, zeros, torch.zeros_like(bias), torch.ones_like(zeros[..., :1]))
+        return matrix, gibbs._replace(f=-matrix._logsumexp(gibbs))
 
     def tiles(self, correction: Tensor, tilt: Tensor) -> Iterator[Tile]:
         if self.is_stored:
@@ -158,13 +167,9 @@ class KeOpsAssignment(Assignment):
     @cached_property
     def _reductions(self) -> tuple[Tile, Tensor]:
         logits = self.logits
-        assert logits.side.features is not None
-        points = logits.side.features.mT
-        matrix = FactoredCost(points, -logits.field)._on_backend("keops")
-        zeros = torch.zeros_like(points[..., 0])
-        gibbs = Gibbs(zeros, logits.bias[..., 0], zeros, self.correction[..., 0], torch.ones_like(zeros[..., :1]))
-        peak = matrix._logsumexp(gibbs)
-        gibbs = gibbs._replace(f=-peak)
+        matrix, gibbs = logits.for_keops
+        points, zeros, peak = matrix._tensors[0], gibbs.u, -gibbs.f
+        gibbs = gibbs._replace(v=self.correction[..., 0])
         rest = matrix._logsumexp(gibbs)
         tile = logits.weighed(slice(None), zeros, (peak + rest)[..., None, :], self.tilt)
         weighted = torch.nn.functional.pad(points, (0, 1), value=1.0) * tile.mass.mT

@@ -19,7 +19,7 @@ class LowRankOptions(SolverOptions):
     rank: int
     epsilon: float = 0.0
     seed: int = 0
-    alpha: float = 1e-12
+    alpha: float = 1e-20
     init: str | Solution = "auto"
     projection: str = "newton"
     fixed_g: bool | Tensor = False
@@ -52,6 +52,8 @@ class LowRankOptions(SolverOptions):
             check_flag("fixed_g", self.fixed_g)
         elif self.fixed_g.shape != (self.rank,):
             raise ValueError(f"fixed_g must have shape ({self.rank},), got {tuple(self.fixed_g.shape)}")
+        elif self.reads_host and not (self.fixed_g.isfinite() & (self.fixed_g > 0)).all():
+            raise ValueError(f"fixed_g must be positive and finite, got {self.fixed_g.tolist()}")
         self.g_is_free = not isinstance(self.fixed_g, Tensor) and not self.fixed_g
         self.is_adaptive = self.step == "adaptive"
         self.is_smooth = self.epsilon > 0 or not self.balanced

@@ -36,12 +36,19 @@ class Side:
         return factor if self.features is None else self.pool.sum((self.features @ factor.mT).mT)
 
     def take(self, index: Tensor, weights: Tensor) -> "Side":
+        """A subsample, which is too small for KeOps to pay."""
+
         def columns(matrix: Tensor) -> Tensor:
             return matrix.gather(-1, index[..., None, :].expand(*matrix.shape[:-1], -1))
 
         features = None if self.features is None else columns(self.features)
         return replace(
-            self, weights=weights[..., None, :], features=features, offsets=columns(self.offsets), index=index
+            self,
+            weights=weights[..., None, :],
+            features=features,
+            offsets=columns(self.offsets),
+            index=index,
+            uses_keops=False,
         )
 
     def gathered(self) -> "Side":

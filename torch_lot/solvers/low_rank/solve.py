@@ -66,7 +66,9 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick) -> Solved:
         problem = pose(inputs, options)
     with outside_autograd():
         sample = starts.Sample(problem)
-        run = Run(options, sample.spread, tick)
+        # A cost function that returns NaN anywhere leaves it in the row means.
+        doomed = ~(inputs.valid[..., None, None] & problem.pool.sum(problem.x.offsets.sum(-1, keepdim=True)).isfinite())
+        run = Run(options, sample.spread, doomed, tick)
         components, factors = _start(problem, sample)
         if not options.is_adaptive:
             descent = _descend_by_constant_steps(inputs.cost._map(Tensor.detach), problem, components, factors, run)
@@ -122,7 +124,8 @@ def _anneal(problem: Problem, components: Components, run: Run) -> Components:
     each = most if problem.x.features is None else tuning.POINTS_PER_DIMENSION * problem.x.features.shape[-2]
     size = max(tuning.ANNEALING_POINTS, min(max(each, least), most) * problem.rank)
     size = max(size, min(largest // 16, tuning.ANNEALING_POINTS_CEILING))
-    coarse = problem if largest <= size else problem.subsample(size, run.options.seed + 1)
+    is_whole = largest <= size and not problem.x.uses_keops
+    coarse = problem if is_whole else problem.subsample(size, run.options.seed + 1)
     iterate, gaps = resume(coarse, components, run.spread)
     return anneal(coarse, iterate, gaps, run, run.options.budget // 2).components(coarse)
 

@@ -21,11 +21,12 @@ class StopRule:
 
     Attributes:
         slack: the gain that polishing lets go.
-        step_error, final_error: the marginal errors allowed in a step's projection, and in the last one.
+        step_error, final_error: the marginal errors aimed at in a step's projection, and in the last one.
+        usable_error: past this marginal error, a step's objective cannot be trusted.
     """
 
-    def __init__(self, problem: Problem, start: Iterate, unit: Tensor, spread: Tensor) -> None:
-        self._options, self._unit = problem.options, unit
+    def __init__(self, problem: Problem, start: Iterate, unit: Tensor, spread: Tensor, doomed: Tensor) -> None:
+        self._options, self._unit, self._doomed = problem.options, unit, doomed
         precision, g = precision_of(unit), start.g
         offsets = sum(problem.pool.sum((side.weights * side.offsets).sum(-1, keepdim=True)) for side in problem.sides)
         cost = ((start.within * g).sum(-2, keepdim=True) / g.sum(-2, keepdim=True) + offsets).abs()
@@ -38,6 +39,11 @@ class StopRule:
         self.noise = precision * spread / 8
         self.step_error = (10 * self.slack / unit).clamp(4 * precision, tuning.FINE)
         self.final_error = (self.slack / spread / 10).clamp(precision, tuning.FINAL).minimum(self.step_error)
+        self.step_error, self.final_error = (
+            error.masked_fill(doomed, torch.inf) for error in (self.step_error, self.final_error)
+        )
+
+        self.usable_error = (tuning.USABLE * self.step_error).clamp(max=tuning.ROUGH)
 
         self.converged = self.stopped = unit < 0
         self.residual, self._polishing = torch.full_like(unit, torch.inf), torch.zeros_like(unit)
@@ -65,7 +71,9 @@ class StopRule:
         self.residual = residual.where(moved & ~self.converged, self.residual)
         self._polishing = self._polishing + projection.age * (moved & self.converged)
         self.converged = self.converged | (is_sound & (is_met | is_stuck))
-        gives_up = is_stuck | (self._polishing >= tuning.POLISH_ITERATIONS) | new.objective.isnan() | is_closing
+        gives_up = (
+            is_stuck | (self._polishing >= tuning.POLISH_ITERATIONS) | new.objective.isnan() | self._doomed | is_closing
+        )
         self.stopped = self.stopped | (is_sound & is_polished) | (moved & gives_up)
 
     def _gain(self, old: Iterate, new: Iterate, iterations: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:

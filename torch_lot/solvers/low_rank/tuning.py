@@ -44,6 +44,8 @@ SMOOTH_POLISH = 0.1
 
 # Marginal errors at which a projection is good enough: while annealing, while descending, and at the end.
 ROUGH, FINE, FINAL = 3e-2, 5e-3, 5e-4
+# A step whose projection was given up is still kept if its error is within this factor of the aim.
+USABLE = 30
 # A projection is given up after this many iterations.
 PATIENCE, FINAL_PATIENCE = 24, 8
 # At most this many iterations at the end of the budget are kept for the final projection.

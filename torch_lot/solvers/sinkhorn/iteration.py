@@ -25,6 +25,17 @@ class Problem:
     epsilon: Tensor
     spread: Tensor
     options: SolverOptions
+    is_polished: bool
+
+    @property
+    def goal(self) -> float:
+        """The error to go on to, for a while, after the tolerance is met."""
+        tolerance = self.options.tolerance
+        return (
+            min(tolerance, max(tuning.POLISH * tolerance, 32 * torch.finfo(self.a.dtype).eps))
+            if self.is_polished
+            else tolerance
+        )
 
 
 class Sweep(NamedTuple):
@@ -98,7 +109,7 @@ def iterate(problem: Problem, tick: Tick, guess: tuple[Tensor, Tensor] | None = 
     epsilon = hottest if options.budget > tuning.CHECK_EVERY else target
     kernel = _kernel(problem, f, g, epsilon)
     anderson, v = Anderson(problem.b), torch.zeros_like(g)
-    done, iterations = target < 0, 0
+    done, checks_met, iterations = target < 0, torch.zeros_like(target), 0
     while True:
         best = None
         for _ in range(min(tuning.CHECK_EVERY, options.budget - iterations)):
@@ -108,7 +119,9 @@ def iterate(problem: Problem, tick: Tick, guess: tuple[Tensor, Tensor] | None = 
             iterations += 1
             tick(1)
         assert best is not None
-        done = ~((best.error > options.tolerance) | (epsilon > target))
+        is_met = ~((best.error > options.tolerance) | (epsilon > target)) | best.error.isnan()
+        checks_met = checks_met + is_met
+        done = is_met & ~((best.error > problem.goal) & (checks_met <= tuning.POLISH_CHECKS))
         if iterations == options.budget:
             return Fixed(kernel, best, iterations)
 
@@ -139,7 +152,7 @@ def iterate_symmetric(problem: Problem, tick: Tick) -> Fixed:
     options, f = problem.options, -problem.centred.row
     kernel, v = _kernel(problem, f, f, problem.epsilon), torch.zeros_like(f)
     precision = torch.finfo(f.dtype).eps
-    enough = max(options.tolerance / 8, min(options.tolerance, 8 * precision))
+    enough = max(problem.goal / 8, min(problem.goal, 8 * precision))
     for iterations in range(1, min(options.budget, 8 - int(math.log2(precision))) + 1):
         current = sweep(problem, kernel, v, symmetric=True)
         tick(1)

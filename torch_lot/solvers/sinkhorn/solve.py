@@ -14,6 +14,7 @@ from torch_lot._records import cloned
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.outcome import Outcome, Term, Tick
+from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.epsilon import choose_epsilon, spread_of
 from torch_lot.solvers.sinkhorn.iteration import Fixed, Problem, iterate, iterate_symmetric
 from torch_lot.solvers.sinkhorn.kernels import LOG_ZERO
@@ -59,10 +60,13 @@ def solve(
     a, b = (
         side.shares if options.balanced else side.shares * side.total.to(epsilon.dtype) for side in (inputs.a, inputs.b)
     )
+    is_polished = (
+        inputs.a.needs_gradient or inputs.b.needs_gradient or a.shape[-1] * b.shape[-1] <= tuning.POLISHED_ENTRIES
+    )
     with torch.no_grad():
         frozen = inputs.cost._map(Tensor.detach)
         centred = frozen._cached()._centred(*shares)
-        problem = Problem(centred, a, b, epsilon, spread, options)
+        problem = Problem(centred, a, b, epsilon, spread, options, is_polished)
         with outside_autograd():
             kernel, sweep, iterations = iterate_symmetric(problem, tick) if symmetric else iterate(problem, tick, guess)
         kernel.gibbs = cloned(kernel.gibbs)

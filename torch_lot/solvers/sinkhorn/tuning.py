@@ -13,6 +13,9 @@ HOTTEST, COOLING, STAGE_ERROR = 0.15, 4.0, 0.003
 COOLING_BUDGET = 0.5
 # Iterations between convergence checks.
 CHECK_EVERY = 4
+# Potentials converge later than the plan. So where they are the weights' gradient, or the problem has at most
+# POLISHED_ENTRIES, the solve goes on towards POLISH times the tolerance for up to POLISH_CHECKS more checks.
+POLISHED_ENTRIES, POLISH, POLISH_CHECKS = 128**2, 0.01, 12
 
 # Scalings are absorbed into the kernel when their logarithm passes ABSORB; a kernel is good up to LARGEST.
 ABSORB, LARGEST = 12.0, 25.0

@@ -1,0 +1,118 @@
+"""Run by test_distributed.py as each of two gloo processes. Every check compares with one pooled process."""
+
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from support import assert_near, clouds, value_and_gradients, weights
+
+from torch_lot import LowRankOTLoss
+
+RANK = int(sys.argv[1])
+
+
+def shard(tensor, cut):
+    return (tensor[:cut], tensor[cut:])[RANK]
+
+
+def pooled(rank=6, **options):
+    return LowRankOTLoss(rank, process_group=dist.group.WORLD, **options)
+
+
+def check_ddp_gradients():
+    for n, options in [
+        (90, {}),
+        (3000, {}),
+        (90, {"cost": "cosine"}),
+        (90, {"rho": 2.0}),
+        (90, {"epsilon": 0.05}),
+        (90, {"tol": None, "max_iter": 20}),
+    ]:
+        x, y = clouds(n, n - 10, dtype=torch.float64)
+        x[: n // 3] += 6  # the shards hold different clusters
+        torch.manual_seed(0)
+        model = torch.nn.Linear(2, 2).double()
+        wanted = LowRankOTLoss(6, **options)(model(x), y)
+        gradients = torch.autograd.grad(wanted, list(model.parameters()))
+        parallel = torch.nn.parallel.DistributedDataParallel(model)
+        value = pooled(**options)(parallel(shard(x, n // 3)), shard(y, n - 12))
+        value.backward()
+        assert_near(value, wanted, 1e-6)
+        for parameter, gradient in zip(model.parameters(), gradients, strict=True):
+            assert_near(parameter.grad, gradient, 1e-5)
+
+
+def check_weights_and_plan():
+    (x, y), a = clouds(60, 50, dtype=torch.float64), weights(60, dtype=torch.float64)
+    for cut in 25, 5:
+        a[:5], x[:5] = 0, torch.nan  # with a cut at 5, one shard is all padding
+        shards = shard(x, cut), shard(y, 30), shard(a, cut)
+        value, gradient, _, gradient_a = value_and_gradients(pooled(), *shards)
+        wanted, wanted_gradient, _, wanted_a = value_and_gradients(LowRankOTLoss(6), x, y, a)
+        assert_near(value, wanted, 1e-6)
+        assert_near(gradient / 2, shard(wanted_gradient, cut), 1e-5, scale=wanted_gradient.abs().max())
+        assert_near(gradient_a / 2, shard(wanted_a, cut), 1e-4, scale=1)
+    mapped = pooled().solve(*shards).plan.barycenter(shards[1], at=x[10:])
+    assert_near(mapped, LowRankOTLoss(6).solve(x, y, a).plan.barycenter(y, at=x[10:]))
+
+
+def check_exchange_is_bounded():
+    sizes = []
+    with pytest.MonkeyPatch.context() as patch:
+        reduce, gather = dist.all_reduce, dist.all_gather
+        patch.setattr(dist, "all_reduce", lambda tensor, **rest: sizes.append(tensor.numel()) or reduce(tensor, **rest))
+        patch.setattr(
+            dist,
+            "all_gather",
+            lambda parts, tensor, **rest: sizes.append(tensor.numel()) or gather(parts, tensor, **rest),
+        )
+        patch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 6 * 5000)
+        totals = []
+        for n in 2000, 12_000 if RANK else 3000:  # one process streams its shard, the other stores it
+            sizes.clear()
+            pooled(tol=None, max_iter=4)(*clouds(n, n, seed=RANK))
+            totals.append(sum(sizes))
+    assert totals[0] == totals[1]
+
+
+def check_faults_hang_nobody():
+    x, y = clouds(seed=RANK)
+    value, gradient, _ = value_and_gradients(pooled(), x * (torch.nan if RANK else 1), y)
+    assert value.isnan()
+    assert gradient.isnan().all()
+    for bad, message in [
+        ((x[:0], y), "x must not be empty"),
+        ((x[:, :1], y[:, :1]), "the dimension of x and y must be the same on every process"),
+        ((x.double(), y), "dtype"),
+        ((x, y, torch.ones(3)), "a must have shape"),
+        ((x, y, torch.ones(30)), "whether a and b are given"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pooled()(*(bad if RANK else (x, y)))
+    with pytest.raises(ValueError, match="a must be non-negative"):
+        pooled()(x, y, torch.ones(30) - 2 * RANK)
+    with pytest.raises(ValueError, match="rank must be the same on every process"):
+        pooled(3 + RANK)(x, y)
+    assert pooled()(x, y).isfinite()
+
+
+def check_refusals():
+    for options in {"cost": "euclidean"}, {"cost": "euclidean", "cost_rank": 5}, {"step": 1.0}, {"init": "rank2"}:
+        with pytest.raises(ValueError, match="with a process_group"):
+            pooled(**options)
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", f"file://{sys.argv[2]}", timedelta(seconds=60), world_size=2, rank=RANK)
+    for check in (
+        check_ddp_gradients,
+        check_weights_and_plan,
+        check_exchange_is_bounded,
+        check_faults_hang_nobody,
+        check_refusals,
+    ):
+        check()
+        print(check.__name__, "passed")
+    dist.destroy_process_group()

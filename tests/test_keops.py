@@ -1,0 +1,72 @@
+"""KeOps against the torch path, and life without it."""
+
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import KEOPS, assert_near, clouds, normal, run_python, value_and_gradients
+
+from torch_lot.costs import LazyCost, PNorm
+
+pytestmark = KEOPS
+
+
+@pytest.mark.parametrize("options", [{}, {"cost": "euclidean"}, {"rho": 2.0}])
+def test_a_batch_against_one_target(make_plain, device, options):
+    x, y = normal(3, 21, 2, device=device), normal(17, 2, seed=1, device=device)
+    results = (
+        value_and_gradients(make_plain(rank=4, backend=name, reduction="none", **options), x, y)
+        for name in ("keops", "torch")
+    )
+    for found, wanted in zip(*results, strict=True):
+        assert_near(found, wanted, 3e-3)
+
+
+@pytest.mark.parametrize("cost", [PNorm(torch.inf), PNorm(1.5, power=0.7)])
+def test_norms_with_coincident_points(device, cost):
+    x, y = clouds(9, 7, device=device)
+    y[:2] = x[:2]
+    v = normal(7, 2, device=device)
+    results = (
+        value_and_gradients(lambda x, name=name: LazyCost(cost, x, y)._on_backend(name) @ v, x)
+        for name in ("keops", "torch")
+    )
+    for found, wanted in zip(*results, strict=True):
+        assert_near(found, wanted)
+
+
+@pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
+def test_new_sizes_ranks_and_epsilons_compile_nothing(make_plain, device, cost):
+    value_and_gradients(make_plain(rank=3, epsilon=0.3, cost=cost, backend="keops"), *clouds(20, 15, device=device))
+    folder = Path(sys.modules["pykeops"].get_build_folder())
+    compiled = set(folder.iterdir())
+    value_and_gradients(
+        make_plain(rank=18, epsilon=0.11, cost=cost, backend="keops"), *clouds(33, 47, batch=(2,), device=device)
+    )
+    assert compiled
+    assert set(folder.iterdir()) == compiled
+
+
+SCRIPT = """
+import torch, torch_lot
+x, y = torch.randn(2, 20, 2)
+for loss in torch_lot.LowRankOTLoss, torch_lot.SinkhornLoss:
+    assert loss(cost="euclidean")(x, y) > 0
+    try:
+        loss(backend="keops")(x, y)
+    except RuntimeError as error:
+        print(error)
+"""
+
+
+@pytest.mark.parametrize("failure", ["ModuleNotFoundError('no pykeops')", "OSError('no libcuda')"])
+def test_keops_that_cannot_be_imported(tmp_path, failure):
+    (tmp_path / "pykeops.py").write_text(f"raise {failure}")
+    output = run_python("-c", SCRIPT, cwd=tmp_path).stdout
+    assert output.count(failure.split("'")[1]) == output.count("Install pykeops and a C++ compiler") == 2
+
+
+def test_keops_with_no_compiler(tmp_path):
+    environment = {"CXX": "false", "KEOPS_CACHE_FOLDER": str(tmp_path)}
+    assert run_python("-c", SCRIPT, env=environment).stdout.count("Install pykeops and a C++ compiler") == 2
