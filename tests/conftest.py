@@ -1,8 +1,19 @@
+import os
+import sys
+from pathlib import Path
+
 import pytest
 import torch
-from support import KEOPS
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
+
+if sys.platform == "linux":
+    # Set before anything imports KeOps. The unoptimised builds stay out of the user's own cache.
+    cache = Path(__file__).parent.parent / ".keops_cache" / os.environ.get("PYTEST_XDIST_WORKER", "gw0")
+    cache.mkdir(parents=True, exist_ok=True)
+    os.environ.update(CXX=str(Path(__file__).parent / "quick_cxx"), KEOPS_CACHE_FOLDER=str(cache))
+
+from support import KEOPS
 
 # The workers share the cores.
 torch.set_num_threads(1)
@@ -47,3 +58,19 @@ def streamed(monkeypatch):
     monkeypatch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0)
     monkeypatch.setattr("torch_lot._device.CPU_TILE", 1024)
     monkeypatch.setattr("torch_lot._device.ACCELERATOR_TILE", 1024)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-keops", action="store_true", help="run every case of every test on KeOps too")
+
+
+def pytest_collection_modifyitems(config, items):
+    """KeOps is slow on a CPU, so by default it gets only the last case of each test, for each loss and device."""
+    if config.getoption("--all-keops"):
+        return
+    last = {}
+    for item in items:
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        is_thinned = params.get("backend") == "keops"
+        last[(item.function, params.get("kind"), params.get("device")) if is_thinned else item] = item
+    items[:] = last.values()

@@ -95,7 +95,10 @@ def check_faults_hang_nobody():
         pooled()(x, y, torch.ones(30) - 2 * RANK)
     with pytest.raises(ValueError, match="rank must be the same on every process"):
         pooled(3 + RANK)(x, y)
-    assert pooled()(x, y).isfinite()
+    earlier = pooled().solve(x, y)
+    with pytest.raises(ValueError, match="init must hold a plan of shape"):
+        pooled()(x[RANK:], y, init=earlier)
+    assert_near(pooled()(x, y, init=earlier), earlier.value, 1e-2)
 
 
 def check_refusals():

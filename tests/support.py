@@ -15,12 +15,6 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 KEOPS = [pytest.mark.xdist_group("keops"), pytest.mark.skipif(sys.platform == "win32", reason="no KeOps on Windows")]
 
 
-def with_keops(test):
-    for mark in KEOPS:
-        test = mark(test)
-    return test
-
-
 def normal(*shape, seed=0, device="cpu", dtype=torch.float32):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64).to(device, dtype)
 

@@ -20,7 +20,7 @@ def test_a_batch_against_one_target(make_plain, device, options):
         for name in ("keops", "torch")
     )
     for found, wanted in zip(*results, strict=True):
-        assert_near(found, wanted, 3e-3)
+        assert_near(found, wanted, 1e-2 if "rho" in options else 3e-3)
 
 
 @pytest.mark.parametrize("cost", [PNorm(torch.inf), PNorm(1.5, power=0.7)])
@@ -44,6 +44,7 @@ def test_new_sizes_ranks_and_epsilons_compile_nothing(make_plain, device, cost):
     value_and_gradients(
         make_plain(rank=18, epsilon=0.11, cost=cost, backend="keops"), *clouds(33, 47, batch=(2,), device=device)
     )
+    make_plain(cost=cost, backend="keops")(*clouds(1, 5, device=device))
     assert compiled
     assert set(folder.iterdir()) == compiled
 

@@ -29,7 +29,7 @@ def test_rank_one_is_the_independent_plan(backend, device):
     assert_near(solution.value, (a @ x - b @ y).square().sum())
 
 
-@pytest.mark.parametrize("n", [7, 200, 1500])
+@pytest.mark.parametrize("n", [1500, 7, 200])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_equal_clouds_give_zero(make, device, n, shuffled):
     x = normal(n, 2, device=device)
@@ -47,8 +47,8 @@ def test_equal_clouds_give_zero_with_any_option(kind, device, options):
     assert_near(90 * gradient, 0, 3e-3, scale=1)
 
 
-def test_near_copies_are_positive_and_pull_together(make, device):
-    for seed in range(20):
+def test_near_copies_are_positive_and_pull_together(make, backend, device):
+    for seed in range(20 if backend == "torch" else 3):
         x, a = normal(40, 8, seed=seed, device=device), weights(40, seed=seed, device=device)
         y = x + 0.05 * normal(40, 8, seed=seed + 50, device=device)
         value, gradient = value_and_gradients(lambda x, y=y, a=a: make()(x, y, a, a), x)

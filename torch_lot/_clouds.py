@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_lot._inputs import Inputs, check_shapes, prepare
 from torch_lot._options import SolverOptions
 from torch_lot._pool import ALONE, Pool
-from torch_lot._tensors import check_matrices, check_same_width, working_dtype
+from torch_lot._tensors import check_matrices, check_same_width
 from torch_lot.costs import ground
 from torch_lot.costs.lazy import CostFunction, LazyCost
 from torch_lot.costs.sketch import lr_distance
@@ -48,8 +48,8 @@ class Clouds:
 
 def check_clouds(
     cost: CostFunction, x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, debias: bool, options: SolverOptions
-) -> dict[str, object]:
-    """Check all that can be seen without reading values. Returns what all processes must agree on."""
+) -> torch.Size:
+    """Check all that can be seen without reading values. Returns the shape of the batch."""
     check_matrices(x=x, y=y)
     if debias or ground.is_built_in(cost):
         check_same_width(x=x, y=y)
@@ -57,11 +57,7 @@ def check_clouds(
     batch = check_shapes(points, a, b, options)
     if options.backend == "keops":
         ground.operator_between(cost, x[..., :1, :].float(), y[..., :1, :].float())._on_backend("keops")
-    return {
-        "the batch shape": tuple(batch),
-        "the dimension of x and y": x.shape[-1],
-        "the dtype of x and y": str(working_dtype(x, y)),
-    }
+    return batch
 
 
 def clouds_of(

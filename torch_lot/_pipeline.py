@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_lot._clouds import check_clouds, clouds_of
 from torch_lot._options import as_integer, check_flag
 from torch_lot._pool import Pool
+from torch_lot._tensors import working_dtype
 from torch_lot.costs import ground
 from torch_lot.solution import Solution
 from torch_lot.solvers.low_rank import solve as low_rank
@@ -84,10 +85,15 @@ def low_rank_solution(
     pool = pool_of(keywords.get("process_group"))
     with pool.agreement() as facts:
         options = LowRankLossOptions.from_keywords(**keywords)
-        facts.update(check_clouds(options.function, x, y, a, b, options.debias, options))
+        batch = check_clouds(options.function, x, y, a, b, options.debias, options)
+        options.check_init((*batch, x.shape[-2], y.shape[-2]), x.device)
         if pool.group is not None:
-            weights = [None if side is None else side.requires_grad and torch.is_grad_enabled() for side in (a, b)]
-            facts.update(options.shared_facts(), **{"whether a and b are given and need gradients": weights})
+            facts.update(options.shared_facts())
+            facts["the batch shape"], facts["the dimension of x and y"] = tuple(batch), x.shape[-1]
+            facts["the dtype of x and y"] = str(working_dtype(x, y))
+            facts["whether a and b are given and need gradients"] = [
+                None if side is None else side.requires_grad and torch.is_grad_enabled() for side in (a, b)
+            ]
     with solving(x.device, options, "low-rank OT") as tick:
         clouds = clouds_of(options.function, x, y, a, b, options, pool)
         if options.cost_rank is not None:

@@ -43,7 +43,7 @@ class FactoredCost(PairedCost):
         return keops.inner_product
 
     def _keops_operand(self, rows: Tensor) -> Tensor:
-        return keops.padded(rows, keops.FACTOR_WIDTH)
+        return keops.padded(rows, keops.POINT_WIDTH)
 
     @staticmethod
     def _lift(side: int, origin: Tensor, rows: Tensor) -> Tensor:

@@ -18,8 +18,8 @@ from torch_lot._autograd import recomputed
 Formula = Callable[[Any, Any], Any]
 # A formula fixes the width of its vectors, so products go this many columns at a time.
 COLUMNS = 16
-# Factors are padded to a multiple of this width, so that nearby widths share a compiled formula.
-FACTOR_WIDTH = 4
+# Points and factors are padded with zeros to a multiple of this, so that nearby widths share a formula.
+POINT_WIDTH = 4
 
 
 def inner_product(x: Any, y: Any) -> Any:
@@ -40,6 +40,11 @@ def norm_power(p: float, power: float, x: Any, y: Any) -> Any:
     if power == root:
         return total
     return total.sqrt() if 2 * power == root else _safe_power(total, power / root)
+
+
+def less_offsets(formula: Formula, x: Any, y: Any) -> Any:
+    last = x.ndim - 1
+    return formula(x[:last], y[:last]) - (x[last] + y[last])
 
 
 def _safe_power(base: Any, exponent: float) -> Any:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +28,8 @@ class LazyCost(PairedCost):
     It may be asymmetric, and it may hold or capture tensors that are being learnt.
     """
 
+    _has_offsets = False
+
     def __init__(self, fn: CostFunction, x: Tensor, y: Tensor) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a callable from two blocks of points to their costs, got {fn!r}")
@@ -47,7 +48,15 @@ class LazyCost(PairedCost):
 
     @property
     def _formula(self) -> keops.Formula | None:
-        return _formula_of(self._function)
+        """Only norms have one. They are symmetric, so a transpose shares it."""
+        norm = getattr(self._function, "_keops_formula", None)
+        return None if norm is None else partial(keops.less_offsets, norm)
+
+    def _keops_operand(self, rows: Tensor) -> Tensor:
+        """The points and then their offsets, zero if there are none, so that one formula serves both cases."""
+        points = rows[..., :-1] if self._has_offsets else rows
+        offsets = rows[..., -1:] if self._has_offsets else torch.zeros_like(rows[..., :1])
+        return torch.cat([keops.padded(points, keops.POINT_WIDTH), offsets], -1)
 
     def _block(self, *tensors: Tensor) -> Tensor:
         return _checked_block(self._function, *tensors)
@@ -77,15 +86,11 @@ class LazyCost(PairedCost):
 
     def _less(self, row: Tensor, column: Tensor) -> "LazyCost":
         twin = self._with(torch.cat([self._left, row[..., None]], -1), torch.cat([self._right, column[..., None]], -1))
-        twin._function = _LessOffsets(self._function)
+        twin._function, twin._has_offsets = _LessOffsets(self._function), True
         return twin
 
     def __repr__(self) -> str:
         return f"LazyCost({self._function!r}, shape={tuple(self.shape)})"
-
-
-def _formula_of(function: CostFunction) -> keops.Formula | None:
-    return getattr(function, "_keops_formula", None)
 
 
 def _checked_block(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
@@ -102,35 +107,22 @@ def _checked_block(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Swapped:
+class _Wrapped:
     function: CostFunction
-
-    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
-        return _checked_block(self.function, x, y).mT
 
     @property
     def _keops_formula(self) -> keops.Formula | None:
-        formula = _formula_of(self.function)
-        return None if formula is None else lambda y, x: formula(x, y)
+        return getattr(self.function, "_keops_formula", None)
 
 
-@dataclass(frozen=True)
-class _LessOffsets:
+class _Swapped(_Wrapped):
+    def __call__(self, y: Tensor, x: Tensor) -> Tensor:
+        return _checked_block(self.function, x, y).mT
+
+
+class _LessOffsets(_Wrapped):
     """The function of all but the last coordinates, less those two."""
-
-    function: CostFunction
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         block = _checked_block(self.function, x[..., :-1].contiguous(), y[..., :-1].contiguous())
         return (block - x[..., -1:]).sub_(y[..., None, :, -1].contiguous())
-
-    @property
-    def _keops_formula(self) -> keops.Formula | None:
-        formula = _formula_of(self.function)
-        if formula is None:
-            return None
-
-        def less_offsets(x: Any, y: Any) -> Any:
-            return formula(x[: x.ndim - 1], y[: y.ndim - 1]) - x[x.ndim - 1] - y[y.ndim - 1]
-
-        return less_offsets

@@ -65,11 +65,13 @@ class PairedCost(CostOperator):
 
     @property
     def _keops(self) -> keops.Matrix | None:
-        formula = self._formula if self._uses_keops else None
+        # KeOps would compile a new formula for a side of one point, which needs no tiling anyway.
+        formula = self._formula if self._uses_keops and min(self.shape[-2:]) > 1 else None
         return None if formula is None else keops.Matrix(formula, *map(self._keops_operand, self._tensors))
 
+    @abstractmethod
     def _keops_operand(self, rows: Tensor) -> Tensor:
-        return rows
+        """Stored rows in the form that `_formula` takes."""
 
     def _logsumexp(self, gibbs: Gibbs) -> Tensor:
         matrix = self._keops

@@ -67,6 +67,7 @@ def solve_low_rank(
     check_operator(cost)
     with solving(cost.device, options, "low-rank OT") as tick:
         inputs = _inputs(cost, a, b, options)
+        options.check_init(tuple(inputs.cost.shape), cost.device)
         return conclude(low_rank.solve(inputs, options, tick).outcome(), inputs.valid, options, "Low-rank OT")
 
 

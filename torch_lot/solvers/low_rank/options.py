@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torch_lot._options import SolverOptions, as_integer, as_number, check_choice, check_flag
@@ -65,4 +66,12 @@ class LowRankOptions(SolverOptions):
             raise ValueError(
                 f"rho must be None with fixed_g, step, projection or stop, which are the paper's balanced "
                 f"variants, got {self.rho!r}"
+            )
+
+    def check_init(self, shape: tuple[int, ...], device: torch.device) -> None:
+        """An earlier solution must be one for the same points."""
+        plan = self.init.plan if isinstance(self.init, Solution) else None
+        if isinstance(plan, LowRankPlan) and (plan.shape != shape or plan.g.device != device):
+            raise ValueError(
+                f"init must hold a plan of shape {shape} on {device}, got shape {tuple(plan.shape)} on {plan.g.device}"
             )

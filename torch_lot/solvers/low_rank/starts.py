@@ -151,12 +151,8 @@ def rank2_factors(problem: Problem) -> Pair:
 
 def earlier_components(problem: Problem, plan: LowRankPlan) -> Components:
     """The components of an earlier plan, over the points as they are now."""
-    wanted = (*problem.floor.shape[:-2], *(side.weights.shape[-1] for side in problem.sides))
-    if plan.shape != wanted or plan.g.shape[-1] != problem.rank or plan.g.device != problem.floor.device:
-        raise ValueError(
-            f"init must hold a plan of shape {wanted} and rank {problem.rank} on {problem.floor.device}, "
-            f"got shape {tuple(plan.shape)} and rank {plan.g.shape[-1]} on {plan.g.device}"
-        )
+    if plan.g.shape[-1] != problem.rank:
+        raise ValueError(f"init must hold a plan of rank {problem.rank}, got rank {plan.g.shape[-1]}")
     like = problem.floor
     x, y = (
         factor.means(side).to(like).nan_to_num(0) for factor, side in zip(plan._factors, problem.sides, strict=True)

@@ -1,0 +1,50 @@
+"""Every code block of the manual runs, and every command in it points at something that exists."""
+
+import doctest
+import re
+
+import pytest
+import torch
+from support import ROOT
+
+import torch_lot
+
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_commands_have_targets(page):
+    text = page.read_text()
+    links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
+    scripts = [ROOT / path for path in re.findall(r"examples/\w+\.py", text)]
+    modules = [ROOT / f"{name.replace('.', '/')}.py" for name in re.findall(r"-m (benchmarks[\w.]+)", text)]
+    assert [path for path in links + scripts + modules if not path.exists()] == []
+
+
+@pytest.mark.parametrize(
+    "public",
+    [
+        torch_lot.LowRankOTLoss,
+        torch_lot.SinkhornLoss,
+        torch_lot.solve_low_rank,
+        torch_lot.solve_sinkhorn,
+        torch_lot.costs.PNorm,
+    ],
+)
+def test_docstring_examples(public):
+    examples = doctest.DocTestParser().get_examples(public.__doc__)
+    assert examples
+    exec("".join(example.source for example in examples), {"torch": torch, **vars(torch_lot), **vars(torch_lot.costs)})

@@ -1,0 +1,91 @@
+"""The package from a wheel, from a git URL and from torch.hub, in an environment outside the checkout."""
+
+import re
+import shutil
+import subprocess
+import sys
+import venv
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from support import ROOT
+
+
+def call(*command, cwd):
+    result = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def link_distribution(name, site):
+    """Link an installed distribution and its requirements, which is quicker than installing torch again."""
+    distribution = metadata.distribution(name)
+    for top in {path.parts[0] for path in distribution.files} - {"..", "__pycache__"}:
+        if not (site / top).exists():
+            (site / top).symlink_to(distribution.locate_file(top))
+    for requirement in map(Requirement, distribution.requires or []):
+        if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+            link_distribution(requirement.name, site)
+
+
+@pytest.fixture
+def python(tmp_path):
+    """A new environment that holds torch and nothing else."""
+    venv.create(tmp_path / "env", symlinks=True)
+    link_distribution("torch", next((tmp_path / "env").glob("lib/*/site-packages")))
+    return tmp_path / "env" / "bin" / "python"
+
+
+@pytest.fixture
+def source(tmp_path):
+    folder = tmp_path / "source"
+    shutil.copytree(ROOT / "torch_lot", folder / "torch_lot", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "setup.cfg", "setup.py", "pyproject.toml", "README.md", "hubconf.py":
+        shutil.copy(ROOT / name, folder)
+    return folder
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_the_readme_example_runs_once_installed(tmp_path, python, source, route):
+    pip = sys.executable, "-m", "pip"
+    origin = source
+    if route == "git":
+        identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for command in ["init"], ["add", "."], [*identity, "commit", "-m", "test"]:
+            call("git", *command, cwd=source)
+        origin = f"git+{source.as_uri()}"
+    call(*pip, "wheel", "--no-deps", "--no-build-isolation", origin, cwd=tmp_path)
+    call(*pip, "--python", python, "install", "--no-deps", *tmp_path.glob("*.whl"), cwd=tmp_path)
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    package = Path(
+        call(python, "-c", f"{example}\nimport torch_lot; print(torch_lot.__path__[0])", cwd=tmp_path).splitlines()[-1]
+    )
+    assert package.is_relative_to(tmp_path / "env")
+    assert (package / "py.typed").exists()
+
+
+def test_hub_with_only_torch_beside_the_users_own_modules(tmp_path, python, source):
+    for name in "utils", "models":
+        (tmp_path / f"{name}.py").write_text("MINE = True")
+    script = f"""
+import torch, utils, models
+assert torch.hub.load({str(source)!r}, "low_rank_ot_loss", source="local", rank=4).rank == 4
+for name in "low_rank_ot_loss", "sinkhorn_loss":
+    loss = torch.hub.load({str(source)!r}, name, source="local", cost="euclidean")
+    x, y = torch.randn(2, 20, 2)
+    before = loss(x.requires_grad_(), y + 2)
+    before.backward()
+    assert loss(x - 10 * x.grad, y + 2) < before
+assert utils.MINE and models.MINE
+"""
+    call(python, "-c", script, cwd=tmp_path)
+
+
+def test_hub_entry_points_have_help():
+    names = {}
+    exec((ROOT / "hubconf.py").read_text(), names)
+    public = {name: value for name, value in names.items() if callable(value) and not name.startswith("_")}
+    assert set(public) == {"low_rank_ot_loss", "sinkhorn_loss"}
+    assert all("Takes the arguments" in value.__doc__ for value in public.values())
