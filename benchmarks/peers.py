@@ -1,0 +1,54 @@
+"""Each low-rank solver, prepared so that calling it does the solve alone and returns (Q, R, g) as arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ot
+from torch import Tensor
+
+from torch_lot import LowRankOTLoss
+
+Solve = Callable[[], Any]
+
+
+def ours(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
+    loss, x, y = LowRankOTLoss(rank, debias=False), x.to(device), y.to(device)
+    loss(x[:20], y[:20])
+
+    def solve() -> list[np.ndarray]:
+        plan = loss.solve(x, y).plan
+        return [factor.cpu().numpy() for factor in (plan.q, plan.r, plan.g)]
+
+    return solve
+
+
+def pot(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
+    """At its defaults, on NumPy arrays."""
+    return lambda: ot.lowrank.lowrank_sinkhorn(x.double().numpy(), y.double().numpy(), rank=rank, warn=False)
+
+
+def ott(x: Tensor, y: Tensor, rank: int, device: str, **options: float) -> Solve:
+    """At its defaults, compiled beforehand."""
+    import jax
+    from ott.geometry.pointcloud import PointCloud
+    from ott.problems.linear.linear_problem import LinearProblem
+    from ott.solvers.linear.sinkhorn_lr import LRSinkhorn
+
+    def factors(x: Any, y: Any) -> Any:
+        output = LRSinkhorn(rank=rank, **options)(LinearProblem(PointCloud(x, y)))
+        return output.q, output.r, output.g
+
+    arrays = jax.device_put((x.numpy(), y.numpy()), jax.devices("cpu" if device == "cpu" else "gpu")[0])
+    compiled = jax.jit(factors).lower(*arrays).compile()
+    return lambda: [np.asarray(factor) for factor in compiled(*arrays)]
+
+
+def ott_tuned(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
+    """Each cloud centred, the mean cost scaled to 1, and a threshold 100 times tighter. The plan is the same."""
+    x, y = x - x.mean(0), y - y.mean(0)
+    scale = (x.square().sum(1).mean() + y.square().sum(1).mean()).sqrt()
+    return ott(x / scale, y / scale, rank, device, threshold=1e-5)
+
+
+SOLVERS = {"torch_lot (float32)": ours, "POT (float64)": pot, "OTT (float32)": ott, "OTT tuned (float32)": ott_tuned}

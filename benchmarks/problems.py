@@ -1,0 +1,40 @@
+"""Pairs of point clouds to measure on."""
+
+import torch
+from sklearn.datasets import load_digits, load_sample_images
+from torch import Tensor
+
+Clouds = tuple[Tensor, Tensor]
+
+
+def _generator() -> torch.Generator:
+    return torch.Generator().manual_seed(2021)
+
+
+def gaussians(n: int, d: int) -> Clouds:
+    """The paper's N(1, I) and N(0, I / 10)."""
+    generator = _generator()
+    return torch.randn(n, d, generator=generator).add_(1), torch.randn(n, d, generator=generator).div_(10**0.5)
+
+
+def mixtures(n: int, d: int) -> Clouds:
+    """The paper's three Gaussians and two, of covariance I / 20."""
+    generator, clouds = _generator(), []
+    for centres in [[0.0, 0], [0, 1], [1, 1]], [[0.5, 0.5], [-0.5, 0.5]]:
+        cloud = torch.randn(n, d, generator=generator).div_(20**0.5)
+        cloud[:, :2] += torch.tensor(centres)[torch.randint(len(centres), (n,), generator=generator)]
+        clouds.append(cloud)
+    return clouds[0], clouds[1]
+
+
+def digits(n: int) -> Clouds:
+    """scikit-learn's even digits and odd ones, at most n of each."""
+    images, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
+    return images[labels % 2 == 0][:n].float() / 16, images[labels % 2 == 1][:n].float() / 16
+
+
+def pixels(n: int) -> Clouds:
+    """Unscaled colours, with many repeats, from scikit-learn's two photographs."""
+    generator = _generator()
+    x, y = (torch.tensor(image).reshape(-1, 3).float() for image in load_sample_images().images)
+    return x[torch.randint(len(x), (n,), generator=generator)], y[torch.randint(len(y), (n,), generator=generator)]
