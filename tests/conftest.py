@@ -13,6 +13,8 @@ if sys.platform == "linux":
     cache.mkdir(parents=True, exist_ok=True)
     os.environ.update(CXX=str(Path(__file__).parent / "quick_cxx"), KEOPS_CACHE_FOLDER=str(cache))
 
+os.environ["POT_BACKEND_DISABLE_JAX"] = "1"  # or every process that imports POT imports JAX too
+
 from support import KEOPS
 
 # The workers share the cores.

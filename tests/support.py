@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import ot
 import pytest
 import torch
 
@@ -40,6 +39,8 @@ def squared_distances(x, y):
 
 
 def exact_cost(costs, a=None, b=None):
+    import ot  # slow to import, and the distributed workers never need it
+
     a, b = ([] if side is None else as_array(side) / as_array(side).sum() for side in (a, b))
     return float(ot.emd2(a, b, as_array(costs), numItermax=10**7))
 

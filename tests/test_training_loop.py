@@ -161,15 +161,8 @@ def test_fixed_budget_is_spent_and_is_enough(make, device):
     assert_near(solution.value, make()(x, y), 1e-2)
 
 
-def test_one_host_read_an_iteration(make_plain, device, monkeypatch):
-    tolist = torch.Tensor.tolist
+def test_one_host_read_an_iteration(make_plain, device):
     with Watch() as watch:
-
-        def counted(tensor):
-            watch.reads += 1
-            return tolist(tensor)
-
-        monkeypatch.setattr(torch.Tensor, "tolist", counted)
         solution = make_plain(debias=False).solve(*clouds(300, 280, device=device))
     assert 2 < watch.reads <= solution.iterations + 3
 

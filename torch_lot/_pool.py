@@ -12,6 +12,12 @@ from torch import Tensor
 from torch_lot._autograd import gradient_only
 
 
+def _buffer_like(tensor: Tensor) -> Tensor:
+    """Collectives write from other threads, which may not touch a tensor made in inference mode."""
+    with torch.inference_mode(False):
+        return torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+
+
 @dataclass(frozen=True)
 class Pool:
     group: Any = None
@@ -24,7 +30,7 @@ class Pool:
         """The sum over processes. Its gradient is scaled by their number, which DDP's average undoes."""
         if self.group is None:
             return local
-        total = local.detach().clone(memory_format=torch.contiguous_format)
+        total = _buffer_like(local).copy_(local.detach())
         dist.all_reduce(total, group=self.group)
         return total + self.size * gradient_only(local) if local.requires_grad else total
 
@@ -33,7 +39,7 @@ class Pool:
         if self.group is None:
             return local
         local = local.contiguous()
-        parts = [torch.empty_like(local) for _ in range(self.size)]
+        parts = [_buffer_like(local) for _ in range(self.size)]
         dist.all_gather(parts, local, group=self.group)
         return torch.cat(parts, dim)
 

@@ -52,7 +52,7 @@ class Run:
         """
         if not self.options.reads_host:
             return True, False, False
-        marked, ended = torch.stack([mask, finished]).reshape(2, -1).sum(1).tolist()
+        marked, ended = divmod(int(finished.sum().add(mask.sum(), alpha=mask.numel() + 1)), mask.numel() + 1)
         return marked > 0, marked == mask.numel(), ended == mask.numel()
 
     def record(self, old: Iterate, new: Iterate, moved: Tensor) -> None:

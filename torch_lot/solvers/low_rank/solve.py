@@ -114,6 +114,8 @@ def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | 
         first = problem.pool.first
         return Components(source, (first(means[0]), first(means[1])), first(g), first(multipliers)), None
     factors = starts.random_factors(problem) if init == "random" else starts.rank2_factors(problem)
+    if problem.options.is_adaptive:
+        factors = starts.amplified(problem, factors)
     g = factors[0].sum(-1, keepdim=True)
     return Components(problem, starts.means_of(problem, factors), g, torch.stack([0 * g, 0 * g])), factors
 

@@ -13,6 +13,7 @@ from torch_lot.solvers.low_rank.problem import Pair, Problem
 
 # The rough unbalanced solve: its stages divide epsilon by 4, down to this share of the spread or of rho.
 RELAXED_EPSILON, RELAXED_STAGES, RELAXED_SWEEPS = 0.05, 3, 6
+AMPLIFYING_TURNS = 8
 
 
 class Sample:
@@ -118,16 +119,34 @@ def _even_g(problem: Problem) -> Tensor:
     return g / g.sum(-2, keepdim=True)
 
 
+def _onto_marginals(factor: Tensor, weights: Tensor, g: Tensor) -> Tensor:
+    for _ in range(10):
+        factor = factor * (weights / positive(factor.sum(-2, keepdim=True)))
+        factor = factor * (g / factor.sum(-1, keepdim=True))
+    return factor
+
+
 def random_factors(problem: Problem) -> Pair:
     """Random entries, scaled onto the marginals."""
-    g, factors = _even_g(problem), []
-    for index, side in enumerate(problem.sides):
-        factor = noise(side.weights[..., 0, :], problem.rank, 2 * problem.options.seed + index).to(g.dtype)
-        for _ in range(10):
-            factor = factor * (side.weights / positive(factor.sum(-2, keepdim=True)))
-            factor = factor * (g / factor.sum(-1, keepdim=True))
-        factors.append(factor)
-    return factors[0], factors[1]
+    g, seed = _even_g(problem), 2 * problem.options.seed
+    x, y = (
+        _onto_marginals(noise(side.weights[..., 0, :], problem.rank, seed + index).to(g.dtype), side.weights, g)
+        for index, side in enumerate(problem.sides)
+    )
+    return x, y
+
+
+def amplified(problem: Problem, factors: Pair) -> Pair:
+    """Grow what little tells near-independent factors' components apart, until there is a gap to anneal by."""
+    g, grown = _even_g(problem), list(factors)
+    for turn in range(AMPLIFYING_TURNS):
+        side = problem.sides[turn % 2]
+        costs = problem.gradients(means_of(problem, (grown[0], grown[1])))[turn % 2]
+        costs = costs if side.features is None else costs @ side.features
+        costs = costs - (g * costs).sum(-2, keepdim=True)
+        costs = costs / positive(g.mT @ costs.abs() @ side.weights.mT)
+        grown[turn % 2] = _onto_marginals((-2 * costs).softmax(-2) + 1e-6, side.weights, g)
+    return grown[0], grown[1]
 
 
 def rank2_factors(problem: Problem) -> Pair:

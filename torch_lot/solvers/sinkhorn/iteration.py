@@ -130,7 +130,8 @@ def iterate(problem: Problem, tick: Tick, guess: tuple[Tensor, Tensor] | None = 
         cools = (epsilon > target) & ((best.error < max(tuning.STAGE_ERROR, options.tolerance)) | is_late)
         absorbs = cools | (~done & (v.abs().amax(-1, keepdim=True) > tuning.ABSORB))
         v = best.v.where(done | cools, v)
-        finished, rebuild = torch.stack([done.all(), absorbs.any()]).tolist() if options.reads_host else (False, True)
+        # Both answers in one host read.
+        finished, rebuild = divmod(int(2 * done.all() + absorbs.any()), 2) if options.reads_host else (0, 1)
         if finished:
             return Fixed(kernel, best, iterations)
         if rebuild:
