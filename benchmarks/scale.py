@@ -15,7 +15,7 @@ CASES = [
     ("rank 64", LowRankOTLoss(64), 3, [10**7]),
     ("rank 10, Euclidean, `cost_rank=40`", SKETCHED, 2, [20_000, 200_000]),
     ("rank 10, Euclidean", LowRankOTLoss(10, cost="euclidean"), 2, [20_000]),
-    ("Sinkhorn, Euclidean", SinkhornLoss(cost="euclidean"), 2, [20_000]),
+    ("Sinkhorn, Euclidean, epsilon 0.2", SinkhornLoss(0.2, cost="euclidean"), 2, [20_000]),
 ]
 
 

@@ -30,7 +30,11 @@ def runs(cost: str, ranks: list[int], epsilons: list[float]) -> Iterator[Run]:
     for epsilon in epsilons:
         yield "Sin", f"epsilon {epsilon}", SinkhornLoss(epsilon, cost=cost, debias=False).solve
         for rank in ranks[:2]:
-            yield "FactoredOT", f"rank {rank}, epsilon {epsilon}", partial(factored_ot, rank=rank, epsilon=epsilon)
+            yield (
+                "FactoredOT",
+                f"rank {rank}, epsilon {epsilon}",
+                partial(factored_ot, rank=rank, epsilon=epsilon, max_iter=40),
+            )
         for rank in ranks:
             setting = f"rank {rank}, epsilon {epsilon}"
             yield "Nys", setting, partial(nystrom_sinkhorn, rank=rank, epsilon=epsilon, cost=cost, max_iter=500)
@@ -57,7 +61,7 @@ def draw(axis: Axes, title: str, x: Tensor, y: Tensor, cost: str, candidates: It
 def main() -> None:
     args = parse_arguments(__doc__)
     warnings.simplefilter("ignore", ConvergenceWarning)  # failures are counted instead
-    n, ranks, epsilons = (60, [4], [1.0]) if args.quick else (5000, [10, 50, 200], [1.0, 0.1, 0.01])
+    n, ranks, epsilons = (60, [4], [1.0]) if args.quick else (2000, [10, 50, 200], [1.0, 0.1, 0.01])
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     print_header("problem", "method", "best cost / exact OT", "at", "seconds", "failed runs")
     cases = ("Gaussians", problems.gaussians, "sqeuclidean"), ("mixtures", problems.mixtures, "euclidean")

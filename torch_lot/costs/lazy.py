@@ -39,7 +39,8 @@ class LazyCost(PairedCost):
     @property
     def T(self) -> "LazyCost":
         twin = self._with(self._right, self._left)
-        twin._function = _Swapped(self._function)
+        if self._formula is None:  # those with a formula are symmetric, and a transposed tile is slow to read
+            twin._function = _Swapped(self._function)
         return twin
 
     def __matmul__(self, v: Tensor) -> Tensor:
@@ -48,7 +49,7 @@ class LazyCost(PairedCost):
 
     @property
     def _formula(self) -> keops.Formula | None:
-        """Only norms have one. They are symmetric, so a transpose shares it."""
+        """Only norms have one."""
         norm = getattr(self._function, "_keops_formula", None)
         return None if norm is None else partial(keops.less_offsets, norm)
 
@@ -107,22 +108,23 @@ def _checked_block(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Wrapped:
+class _Swapped:
     function: CostFunction
 
-    @property
-    def _keops_formula(self) -> keops.Formula | None:
-        return getattr(self.function, "_keops_formula", None)
-
-
-class _Swapped(_Wrapped):
     def __call__(self, y: Tensor, x: Tensor) -> Tensor:
         return _checked_block(self.function, x, y).mT
 
 
-class _LessOffsets(_Wrapped):
+@dataclass(frozen=True)
+class _LessOffsets:
     """The function of all but the last coordinates, less those two."""
+
+    function: CostFunction
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         block = _checked_block(self.function, x[..., :-1].contiguous(), y[..., :-1].contiguous())
-        return (block - x[..., -1:]).sub_(y[..., None, :, -1].contiguous())
+        return (-x[..., -1:] - y[..., None, :, -1].contiguous()).add_(block)
+
+    @property
+    def _keops_formula(self) -> keops.Formula | None:
+        return getattr(self.function, "_keops_formula", None)

@@ -83,10 +83,6 @@ class CostOperator(ABC):
     def _centred(self, a: Tensor, b: Tensor, pool: Pool = ALONE) -> Centred:
         """Split off the row and column means under weights that each sum to 1."""
 
-    def _less(self, row: Tensor, column: Tensor) -> "CostOperator":
-        """C_ij - row_i - column_j, for the operators that are centred by subtraction."""
-        raise NotImplementedError
-
     @property
     def dtype(self) -> torch.dtype:
         return self._tensors[0].dtype

@@ -14,10 +14,9 @@ from torch_lot._inputs import Inputs
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.low_rank.descent import Run
 from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.logits import Logits, assign
+from torch_lot.solvers.low_rank.lloyd import lloyd
 from torch_lot.solvers.low_rank.mirror import Components, Iterate, resume
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
-from torch_lot.solvers.low_rank.projections import SHUT
 from torch_lot.solvers.low_rank.solve import Solved, conclude_descent, descend_from
 from torch_lot.solvers.low_rank.value import penalties, potential, round_and_pair, weight_terms
 from torch_lot.solvers.outcome import Term
@@ -83,46 +82,16 @@ class SelfTerm:
 
     def descended(self) -> Term:
         if self.is_kmeans:
-            return self._lloyd()
+            slack = self.cross.descent.slack
+            found = lloyd(self.problem, self._gradient, self.gradient, self.within, self.start.g, slack, self.run)
+            return Term(self._objective(found.factor, found.gradient, found.within), found.converged, found.residual)
         with torch.no_grad():
             descent = descend_from(self.problem, self.start, self.run)
         term = conclude_descent(self.inputs, self.problem, self.run, descent).term
-        if any(side.is_relaxed for side in self.problem.sides) and not all(
-            side.is_relaxed for side in self.problem.sides
-        ):
+        if self.problem.x.is_relaxed != self.problem.y.is_relaxed:
             return term  # (Q, Q) need not have the marginal that must hold
         start = self.at_start().value
         return replace(term, value=start.where(start < term.value, term.value))
-
-    def _lloyd(self) -> Term:
-        problem, run, options = self.problem, self.run, self.run.options
-        gradient, within, g = self.gradient, self.within, self.start.g
-        sharpness, slack = run.noise.reciprocal(), self.cross.descent.slack.maximum(run.noise / 8)
-        zero, stopped = torch.zeros_like(within), slack < 0
-        used, residual = (gradient, within), torch.full_like(slack, torch.inf)
-
-        def logits_at(gradient: Tensor, within: Tensor) -> Logits:
-            bias = sharpness * within / 2
-            bias = bias if problem.alive is None else bias.where(problem.alive, SHUT)
-            return Logits(problem.x, -sharpness * gradient, bias, sharpness, 0.0)
-
-        with torch.no_grad():
-            objective = (g * within).sum(-2, keepdim=True)
-            for _ in range(options.budget):
-                used = used[0].where(stopped, gradient), used[1].where(stopped, within)
-                assignment = assign(logits_at(*used), zero, zero, "moments")
-                means = assignment["moments"] / assignment["sums"]
-                gradient = self._gradient(means)
-                within = (means * gradient).sum(-1, keepdim=True)
-                previous, objective = objective, (assignment["sums"] * within).sum(-2, keepdim=True)
-                gain = (previous - objective).nan_to_num(0.0)
-                residual = residual.where(stopped, options.tolerance * gain.clamp(min=0) / slack)
-                stopped = stopped | (gain <= slack)
-                run.count()
-                if run.check(stopped, stopped)[1]:
-                    break
-            factor = Factor.from_logits(logits_at(*used), zero, zero)[0]
-        return Term(self._objective(factor, gradient, within), stopped[..., 0, 0], residual[..., 0, 0])
 
 
 def _varying_cost(problem: Problem, factors: tuple[Factor, Factor], g: Tensor, within: Tensor) -> Tensor:

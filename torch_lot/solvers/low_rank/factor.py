@@ -13,6 +13,9 @@ from torch_lot._pool import ALONE, Pool
 from torch_lot.solvers.low_rank.logits import Logits, peaked_logits, softmax_, tile_width
 from torch_lot.solvers.low_rank.side import Side
 
+# Backward holds this many tiles at once. A graph node for every tile would fragment the heap.
+TILES_PER_GROUP = 16
+
 
 def _recompute_shares(features: Tensor, field: Tensor, bias: Tensor, correction: Tensor) -> Tensor:
     return softmax_(peaked_logits(features, field, bias)[0].add_(correction))[0]
@@ -101,15 +104,22 @@ class Factor:
             wide = (tensor.to(origin.dtype) for tensor in (self.source[0], self.mass, *rows))
             return self.pool.sum(_lifted_moments(lift, origin, *wide))
 
-        def on_tile(
-            origin: Tensor, field: Tensor, bias: Tensor, correction: Tensor, features: Tensor, *rest: Tensor
-        ) -> Tensor:
-            return _lifted_moments(lift, origin, _recompute_shares(features, field, bias, correction), *rest)
+        width, narrow = self.width, self.mass.dtype
 
-        columns = (matrix.split(self.width, -1) for matrix in (self.source[0], self.mass))
-        tiles = zip(*columns, *(matrix.split(self.width, -2) for matrix in rows), strict=True)
-        moments = [recomputed(on_tile, origin.to(self.mass.dtype), *self.source[1:], *tile) for tile in tiles]
-        return self.pool.sum(torch.stack(moments).sum(0, dtype=origin.dtype))
+        def on_group(origin: Tensor, field: Tensor, bias: Tensor, correction: Tensor, *points: Tensor) -> Tensor:
+            total = origin.new_zeros(())
+            for features, *rest in _split(width, *points):
+                shares = _recompute_shares(features, field, bias, correction)
+                total = total + _lifted_moments(lift, origin.to(narrow), shares, *rest).to(origin.dtype)
+            return total
+
+        groups = _split(TILES_PER_GROUP * width, self.source[0], self.mass, *rows)
+        moments = [recomputed(on_group, origin, *self.source[1:], *group) for group in groups]
+        return self.pool.sum(torch.stack(moments).sum(0))
+
+
+def _split(width: int, features: Tensor, mass: Tensor, *rows: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    return zip(features.split(width, -1), mass.split(width, -1), *(part.split(width, -2) for part in rows), strict=True)
 
 
 def _lifted_moments(lift: Callable[..., Tensor], origin: Tensor, shares: Tensor, mass: Tensor, *rows: Tensor) -> Tensor:

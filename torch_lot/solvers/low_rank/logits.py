@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._device import exponent_floor, tile_entries
+from torch_lot._device import exponent_floor, tile_entries, widest_float
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator, Gibbs
 from torch_lot.solvers.low_rank import tuning
@@ -120,11 +120,15 @@ class Assignment:
         tiles = self._kept or self.logits.tiles(self.correction, self.tilt)
         if self.logits.is_stored:
             tiles = self._kept = list(tiles)
-        parts = [[self._measure(name, tile) for name in names] for tile in tiles]
-        for name, column in zip(names, zip(*parts, strict=True), strict=True):
-            self._totals[name] = self.logits.side.pool.sum(
-                column[0] if len(column) == 1 else torch.stack(column).sum(0)
-            )
+        # Running sums: a list of small results would pin the freed tiles between them in the heap.
+        totals: dict[str, Tensor] = {}
+        wide = widest_float(self.correction.device)
+        for tile in tiles:
+            for name in names:
+                part = self._measure(name, tile)
+                totals[name] = totals[name].add_(part) if name in totals else part if self._kept else part.to(wide)
+        for name, total in totals.items():
+            self._totals[name] = self.logits.side.pool.sum(total.to(self.correction.dtype))
 
     def _measure(self, name: str, tile: Tile) -> Tensor:
         features = self.logits.side.features

@@ -11,12 +11,14 @@ from torch_lot._sampling import compact
 
 @dataclass(frozen=True)
 class Side:
-    """Attributes:
-    weights: `(..., 1, n)`, summing to 1 over all processes.
-    features: the centred cost factor `(..., d, n)`, or None if the cost does not factor.
-    offsets: `(..., 1, n)`, what centring took from each point's costs.
-    rho: the penalty on this side's marginal; infinite if it must hold.
-    index: the points of the whole cloud that a subsample holds.
+    """The points of x or of y that this process holds.
+
+    Attributes:
+        weights: `(..., 1, n)`, summing to 1 over all processes.
+        features: the centred cost factor `(..., d, n)`, or None if the cost does not factor.
+        offsets: `(..., 1, n)`, what centring took from each point's costs.
+        rho: the penalty on this side's marginal; infinite if it must hold.
+        index: the points of the whole cloud that a subsample holds.
     """
 
     weights: Tensor

@@ -13,6 +13,7 @@ from torch_lot.solvers.low_rank.problem import Pair, Problem
 
 # The rough unbalanced solve: its stages divide epsilon by 4, down to this share of the spread or of rho.
 RELAXED_EPSILON, RELAXED_STAGES, RELAXED_SWEEPS = 0.05, 3, 6
+# Near-independent factors take this many turns at answering each other before annealing.
 AMPLIFYING_TURNS = 8
 
 

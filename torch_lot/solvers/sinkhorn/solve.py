@@ -1,26 +1,20 @@
-"""One Sinkhorn solve: the problem, the default epsilon, and the differentiable value."""
+"""One Sinkhorn solve, from checked inputs to its outcome."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_lot._autograd import gradient_only, outside_autograd
-from torch_lot._device import widest_float
 from torch_lot._inputs import Inputs
 from torch_lot._options import SolverOptions, as_number
 from torch_lot._records import cloned
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.lazy import LazyCost
 from torch_lot.solvers.outcome import Outcome, Term, Tick
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.epsilon import choose_epsilon, spread_of
 from torch_lot.solvers.sinkhorn.iteration import Fixed, Problem, iterate, iterate_symmetric
-from torch_lot.solvers.sinkhorn.kernels import LOG_ZERO
-from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
-
-Pair = tuple[Tensor, Tensor]
+from torch_lot.solvers.sinkhorn.value import Pair, dual, plan_of, potentials_of, transport_cost_of
 
 
 @dataclass(kw_only=True)
@@ -56,6 +50,7 @@ def solve(
     symmetric: bool = False,
     guess: Pair | None = None,
 ) -> Solved:
+    """`symmetric` marks a cloud against itself under a cost of negative type. `guess` is tried as a start."""
     shares = inputs.a.shares, inputs.b.shares
     a, b = (
         side.shares if options.balanced else side.shares * side.total.to(epsilon.dtype) for side in (inputs.a, inputs.b)
@@ -71,19 +66,14 @@ def solve(
             kernel, sweep, iterations = iterate_symmetric(problem, tick) if symmetric else iterate(problem, tick, guess)
         kernel.gibbs = cloned(kernel.gibbs)
         fixed = Fixed(kernel, cloned(sweep), iterations)
-        # The plan keeps the operator that the caller gave, never a dense copy of it.
-        keeps = (
-            centred.cost
-            if type(centred.cost) is type(frozen) or isinstance(frozen, FactoredCost)
-            else frozen._less(centred.row, centred.column)
-        )
-        plan = _plan(problem, fixed, keeps)
-        potentials = _potentials(problem, fixed)
-        value, weight_gradients = _dual(problem, potentials, plan)
+        # The plan keeps a lazy cost lazy, even if the solve had a dense copy of it.
+        plan = plan_of(problem, fixed, frozen._less(*centred[1:]) if isinstance(frozen, LazyCost) else centred.cost)
+        potentials = potentials_of(problem, fixed)
+        value, weight_gradients = dual(problem, potentials)
     transport_cost = torch.full_like(value, torch.nan)
     # Only built-in costs are symmetric, so the points tell whether such a self term has a gradient.
     if not symmetric or (torch.is_grad_enabled() and inputs.cost._tensors[0].requires_grad):
-        transport_cost = _transport_cost(inputs, problem, fixed, plan, symmetric)
+        transport_cost = transport_cost_of(inputs, problem, fixed, plan, symmetric)
         value = value + gradient_only(transport_cost)
     for side, gradient in zip((inputs.a, inputs.b), weight_gradients, strict=True):
         if side.needs_gradient:
@@ -92,76 +82,6 @@ def solve(
     term = Term(value, error <= options.tolerance, error)
     outcome = Outcome(term, transport_cost, plan, fixed.iterations, error, epsilon[..., 0])
     return Solved(outcome, potentials, fixed.potentials())
-
-
-def _plan(problem: Problem, fixed: Fixed, cost: CostOperator) -> SinkhornPlan:
-    sweep, gibbs = fixed.sweep, fixed.kernel.gibbs
-    log_a, log_b = problem.a.log().clamp(min=LOG_ZERO), problem.b.log().clamp(min=LOG_ZERO)
-    rows = gibbs._replace(u=-sweep.row_log_sums, v=sweep.v + log_b)
-    columns = gibbs._replace(u=sweep.u + log_a, v=-sweep.column_log_sums).T
-    row_mass = problem.a * (sweep.u + sweep.row_log_sums).exp()
-    return SinkhornPlan(
-        cost, rows, columns, row_mass, problem.b * (sweep.v + sweep.column_log_sums).clamp(max=60).exp()
-    )
-
-
-def _potentials(problem: Problem, fixed: Fixed) -> Pair:
-    sweep, (f, g, _, _, epsilon) = fixed.sweep, fixed.kernel.gibbs
-    wide = widest_float(f.device)
-    f = f.to(wide) + problem.centred.row + epsilon * sweep.u.to(wide)
-    g = g.to(wide) + problem.centred.column + epsilon * sweep.v.to(wide)
-    rho_x, rho_y = problem.options.penalties
-    if problem.options.balanced:
-        shift = ((problem.b * g).sum(-1, keepdim=True) - (problem.a * f).sum(-1, keepdim=True)) / 2
-    else:
-        log_x, log_y = (
-            (w.to(wide).log() - h / rho).logsumexp(-1, keepdim=True)
-            for w, h, rho in ((problem.a, f, rho_x), (problem.b, g, rho_y))
-        )
-        shift = (log_x - log_y) / (1 / rho_x + 1 / rho_y)
-    return f + shift, g - shift
-
-
-def _dual(problem: Problem, potentials: Pair, plan: SinkhornPlan) -> tuple[Tensor, Pair]:
-    """The dual objective, whose error is of second order in the marginals', and its gradients in the weights."""
-    weights = [side.to(potentials[0].dtype) for side in (problem.a, problem.b)]
-    if problem.options.balanced:
-        x, y = ((side * f).sum(-1) / side.sum(-1) for side, f in zip(weights, potentials, strict=True))
-        return x + y, potentials
-    value = torch.zeros_like(weights[0][..., 0])
-    gradients, epsilon = [], problem.epsilon
-    totals = [side.sum(-1, keepdim=True) for side in weights]
-    for side, f, rho, other in zip(weights, potentials, problem.options.penalties, totals[::-1], strict=True):
-        log_ratio = (-f / rho).clamp(max=600)
-        worth = -rho * log_ratio.expm1() if math.isfinite(rho) else f
-        value += (side * (worth + epsilon * (other - log_ratio.exp()) / 2)).sum(-1)
-        gradients.append(worth + epsilon * (other - log_ratio.exp()))
-    return value, (gradients[0], gradients[1])
-
-
-def _transport_cost(inputs: Inputs, problem: Problem, fixed: Fixed, plan: SinkhornPlan, symmetric: bool) -> Tensor:
-    """<C, P>, differentiable in the cost with the plan frozen."""
-    cost, sweep = inputs.cost, fixed.sweep
-    row_mass, column_mass = plan._masses
-    if not isinstance(cost, FactoredCost):
-        _, row, column = problem.centred
-        less_offsets = cost._less(row, column)._gibbs_cost(plan._rows)
-        return (row_mass * (less_offsets + row)).sum(-1) + (column_mass * column).sum(-1)
-
-    centred, row, column = cost._centred(inputs.a.shares, inputs.b.shares)
-    left, right = centred._tensors
-    with torch.no_grad():
-        pull = row_mass[..., None] * fixed.kernel.average(0, sweep.v, sweep.row_log_sums, right.detach())
-    product = (left * pull).sum((-2, -1))
-    if symmetric:  # both factors are the same points, and pull alike
-        product = product + gradient_only(product)
-    elif right.requires_grad:
-        with torch.no_grad():
-            pull = column_mass[..., None] * fixed.kernel.average(1, sweep.u, sweep.column_log_sums, left.detach())
-        product = product + (gradient_only(right) * pull).sum((-2, -1))
-    # Weighing the offsets by the marginals that were asked for keeps the gradient of a translation exact.
-    column_mass = row_mass if symmetric else problem.b if problem.options.balanced else column_mass
-    return product + (row_mass * row).sum(-1) + (column_mass * column).sum(-1)
 
 
 def solve_plain(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> Solved:
