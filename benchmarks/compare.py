@@ -24,7 +24,8 @@ def compare_plans(args: argparse.Namespace) -> None:
     for name, (x, y) in cases.items():
         costs = torch.cdist(x.double(), y.double()).square()
         exact = exact_cost(costs)
-        for rank in [4] if args.quick else [10, 50]:
+        # On the pixels, the peers take minutes at the higher rank.
+        for rank in [4] if args.quick else [10] if name == "pixels" else [10, 50]:
             runs = [measure(solver, x, y, rank, args.device, isolated=not args.quick) for solver in SOLVERS.values()]
             cells = []
             for factors, seconds, megabytes in runs:

@@ -1,4 +1,7 @@
-"""Train an image generator with batches of thousands, for a fixed wall time. By default, on MNIST."""
+"""Train an image generator with batches of thousands, for a fixed wall time. By default, on MNIST.
+
+The generator works in the training images' leading principal components. Scores are taken on the pixels.
+"""
 
 import argparse
 import sys
@@ -15,7 +18,7 @@ from tqdm import tqdm
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
-LATENT = 16
+LATENT, COMPONENTS = 12, 48
 
 
 def load_images(path: Path | None) -> Tensor:
@@ -35,18 +38,17 @@ def exact_distance(x: Tensor, y: Tensor) -> float:
     return ot.emd2([], [], torch.cdist(x, y).square().double().cpu().numpy(), numItermax=10**7)
 
 
-def train(loss: nn.Module, images: Tensor, batch: int, seconds: float, name: str) -> tuple[nn.Module, int]:
-    layers = nn.Linear(LATENT, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, images.shape[1])
-    generator = nn.Sequential(*layers, nn.Sigmoid()).to(images.device)
-    layers[-1].bias.data = images.mean(0).logit(0.01)
+def train(loss: nn.Module, codes: Tensor, batch: int, seconds: float, name: str) -> tuple[nn.Module, int]:
+    layers = nn.Linear(LATENT, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, codes.shape[1])
+    generator = nn.Sequential(*layers).to(codes.device)
     optimiser = torch.optim.Adam(generator.parameters(), betas=(0.8, 0.99))
     start, steps = time.perf_counter(), 0
     with tqdm(total=round(seconds), desc=name, unit="s") as bar:
         while (elapsed := time.perf_counter() - start) < seconds:
-            optimiser.param_groups[0]["lr"] = 6e-3 * (1 - elapsed / seconds)
-            real = images[torch.randperm(len(images))[:batch]]
+            optimiser.param_groups[0]["lr"] = 1e-2 * (1 - elapsed / seconds)
+            real = codes[torch.randperm(len(codes))[:batch]]
             optimiser.zero_grad()
-            loss(generator(torch.randn(batch, LATENT, device=images.device)), real).backward()
+            loss(generator(torch.randn(batch, LATENT, device=codes.device)), real).backward()
             optimiser.step()
             steps += 1
             bar.update(round(elapsed) - bar.n)
@@ -61,7 +63,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a .npy file of grey images, (n, height, width)")
     parser.add_argument("--batch", type=int, default=4000)
     parser.add_argument("--rank", type=int, default=100)
-    parser.add_argument("--seconds", type=float, default=90, help="wall time for each loss")
+    parser.add_argument("--seconds", type=float, default=60, help="wall time for each loss")
     parser.add_argument("--out", type=Path, default=Path("out/generate_images.png"))
     args = parser.parse_args()
     torch.manual_seed(args.seed)
@@ -70,12 +72,15 @@ def main() -> None:
     count, height, width = images.shape
     held = min(count // 5, 1000)
     held_out, training = images[torch.randperm(count)].flatten(1).split([held, count - held])
-    samples = {"real training images": training[:held], "their mean": training.mean(0).expand(held, -1)}
+    mean = training.mean(0)
+    basis = torch.pca_lowrank(training, min(COMPONENTS, height * width))[2]
+    samples = {"real training images": training[:held], "their mean": mean.expand(held, -1)}
     for name in [args.loss] if args.loss else ["lowrank", "sinkhorn"]:
         torch.manual_seed(args.seed)
         loss = LowRankOTLoss(args.rank) if name == "lowrank" else SinkhornLoss()
-        generator, steps = train(loss, training, args.batch, args.seconds, name)
-        samples[f"{name}, {steps} steps"] = generator(torch.randn(held, LATENT, device=args.device)).detach()
+        generator, steps = train(loss, (training - mean) @ basis, args.batch, args.seconds, name)
+        codes = generator(torch.randn(held, LATENT, device=args.device)).detach()
+        samples[f"{name}, {steps} steps"] = (mean + codes @ basis.T).clamp(0, 1)
 
     figure, axes = plt.subplots(len(samples), figsize=(9, 1.3 * len(samples)), layout="constrained")
     for axis, (name, sample) in zip(axes, samples.items(), strict=True):

@@ -11,6 +11,8 @@ DENSE_LIMIT = 2**25
 # A CPU tile and its temporaries should stay in cache; a GPU tile must hide the kernel launches.
 CPU_TILE = 2**19
 ACCELERATOR_TILE = 2**24
+# Backward recomputes this many tiles under one graph node: a node for each would fragment the heap.
+TILES_PER_GROUP = 8
 
 
 def tile_entries(device: torch.device) -> int:

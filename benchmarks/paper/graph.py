@@ -12,12 +12,12 @@ from torch_lot.costs import DenseCost
 
 def main() -> None:
     args = parse_arguments(__doc__)
-    n = 30 if args.quick else 1000
+    n = 30 if args.quick else 400
     nodes = torch.randn(2 * n, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     # A dense graph reads tiny weights as missing edges, so they are lifted a little.
     paths = shortest_path(torch.cdist(nodes, nodes).square().numpy() + 1e-7, method="FW")[:n, n:]
     costs, best = (torch.tensor(matrix, device=args.device) for matrix in (paths, ot.emd([], [], paths.copy())))
-    ranks = [1, 3, n] if args.quick else [1, 3, 10, 30, 100, 300, n]
+    ranks = [1, 3, n] if args.quick else [1, 3, 10, 30, 100, 200, n]
     epsilons = [1.0, 0.01] if args.quick else [1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001]
     plans = {
         "rank": [solve_low_rank(DenseCost(costs), rank=rank).plan.to_dense() for rank in ranks],

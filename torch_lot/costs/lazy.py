@@ -67,6 +67,10 @@ class LazyCost(PairedCost):
             return super()._tile_entries()
         return super()._tile_entries() // max(self._left.shape[-1] // BROADCAST_WIDTH, 1)
 
+    def _tiles_per_group(self) -> int:
+        shrink = 1 if self._formula is not None else self._left.shape[-1] // 4
+        return max(super()._tiles_per_group() // max(shrink, 1), 1)
+
     def _tile_runner(self) -> Callable[..., Tensor]:
         corner = self._block(*(points[..., :2, :].detach() for points in self._tensors))
         if not corner.requires_grad:

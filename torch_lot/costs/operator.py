@@ -3,14 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_lot._autograd import recomputed
-from torch_lot._device import DENSE_LIMIT, exponent_floor, tile_entries
+from torch_lot._device import DENSE_LIMIT, TILES_PER_GROUP, exponent_floor, tile_entries
 from torch_lot._pool import ALONE, Pool
 
 
@@ -168,18 +168,36 @@ class CostOperator(ABC):
     ) -> Tensor:
         """Merge `function(tile, its rows, its columns)` along each band. Backward recomputes the tiles."""
         height, width = self._tile_shape()
-        run = self._tile_runner() if torch.is_grad_enabled() else _call
         on_tile = partial(_on_tile, self._block, function)
+        if not torch.is_grad_enabled():
+            return self._merged(on_tile, rows, columns, height, width, merge)
+
+        def on_group(row: Tensor, column: Tensor, *group: Tensor) -> Tensor:
+            return self._with(*group)._merged(on_tile, row, column, height, width, merge)
+
+        return self._merged(
+            partial(self._tile_runner(), on_group), rows, columns, height, self._tiles_per_group() * width, merge
+        )
+
+    def _merged(
+        self,
+        on_tile: Callable[..., Tensor],
+        rows: Tensor,
+        columns: Tensor,
+        height: int,
+        width: int,
+        merge: Callable[[Tensor, Tensor], Tensor],
+    ) -> Tensor:
         column_parts = columns.split(width, -2)
-        results = []
+        bands = []
         for band, row in zip(self._tiles(height, width), rows.split(height, -2), strict=True):
-            merged = None
-            for tile, column in zip(band, column_parts, strict=True):
-                part = run(on_tile, row, column, *tile)
-                merged = part if merged is None else merge(merged, part)
-            assert merged is not None
-            results.append(merged)
-        return torch.cat(results, -2)
+            parts = (on_tile(row, column, *tile) for tile, column in zip(band, column_parts, strict=True))
+            bands.append(reduce(merge, parts))
+        return torch.cat(bands, -2)
+
+    def _tiles_per_group(self) -> int:
+        """How many tiles backward holds at once."""
+        return TILES_PER_GROUP if self.device.type == "cpu" else 1
 
     def _tile_runner(self) -> Callable[..., Tensor]:
         return recomputed
@@ -205,10 +223,6 @@ def gibbs_entries(block: Tensor, rows: Tensor, columns: Tensor, out: Tensor | No
     floor = exponent_floor(block.dtype)
     logits = gibbs_logits(block, rows, columns, out).add_(columns[..., None, :, 1].contiguous()).add_(rows[..., 1:2])
     return torch.threshold_(logits.clamp_(floor - 1, -floor).exp_(), math.exp(floor), 0.0)
-
-
-def _call(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    return function(*tensors)
 
 
 def _on_tile(

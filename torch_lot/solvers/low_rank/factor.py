@@ -8,13 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._autograd import recomputed
-from torch_lot._device import require_memory, widest_float
+from torch_lot._device import TILES_PER_GROUP, require_memory, widest_float
 from torch_lot._pool import ALONE, Pool
 from torch_lot.solvers.low_rank.logits import Logits, peaked_logits, softmax_, tile_width
 from torch_lot.solvers.low_rank.side import Side
-
-# Backward holds this many tiles at once. A graph node for every tile would fragment the heap.
-TILES_PER_GROUP = 16
 
 
 def _recompute_shares(features: Tensor, field: Tensor, bias: Tensor, correction: Tensor) -> Tensor:
@@ -113,7 +110,7 @@ class Factor:
                 total = total + _lifted_moments(lift, origin.to(narrow), shares, *rest).to(origin.dtype)
             return total
 
-        groups = _split(TILES_PER_GROUP * width, self.source[0], self.mass, *rows)
+        groups = _split(2 * TILES_PER_GROUP * width, self.source[0], self.mass, *rows)
         moments = [recomputed(on_group, origin, *self.source[1:], *group) for group in groups]
         return self.pool.sum(torch.stack(moments).sum(0))
 

@@ -37,8 +37,8 @@ COST_RESOLUTION, RESOLUTIONS = 0.5, (0.05, 5.0)
 # A step whose projection took more iterations than this must gain that much more to be worth another.
 USUAL_EFFORT = 4
 # Polishing multiplies `tol` by (points / POLISHED_POINTS) ** POLISH_FADING. A few dozen points can be solved
-# exactly; among hundreds, some are always about to change sides, to no visible effect.
-POLISHED_POINTS, POLISH_FADING, FINEST_POLISH, POLISH_ITERATIONS = 256, 8, 1e-6, 100
+# exactly; among more, some are always about to change sides, to no visible effect.
+POLISHED_POINTS, POLISH_FADING, FINEST_POLISH, POLISH_ITERATIONS = 128, 12, 1e-6, 100
 # With entropy or rho the objective is smooth, so the gradient is only as exact as the root of the last gain.
 SMOOTH_POLISH = 0.1
 
