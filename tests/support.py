@@ -81,3 +81,14 @@ def run_python(*arguments, cwd=ROOT, env=None, check=True):
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+class Mahalanobis(torch.nn.Module):
+    """A learnable cost. Stored files name it by this path, so it must stay here."""
+
+    def __init__(self):
+        super().__init__()
+        self.map = torch.nn.Parameter(normal(2, 2, seed=3, dtype=torch.float64))
+
+    def forward(self, x, y):
+        return squared_distances(x @ self.map, y @ self.map)

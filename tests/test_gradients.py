@@ -3,6 +3,7 @@
 import pytest
 import torch
 from support import (
+    Mahalanobis,
     assert_matches_finite_differences,
     assert_near,
     clouds,
@@ -71,15 +72,6 @@ def test_tiles_give_the_same_gradients(make_plain, device, request):
     for loss, results in zip(losses, stored, strict=True):
         for found, wanted in zip(value_and_gradients(loss, *inputs), results, strict=True):
             assert_near(found, wanted, 1e-2)
-
-
-class Mahalanobis(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.map = torch.nn.Parameter(normal(2, 2, seed=3, **DOUBLE))
-
-    def forward(self, x, y):
-        return squared_distances(x @ self.map, y @ self.map)
 
 
 @pytest.mark.parametrize("tiled", [False, True])

@@ -1,0 +1,112 @@
+"""Writes this version's file for test_stored.py: an object of every class that a user can pickle, with its results.
+
+python tests/storing.py
+"""
+
+import warnings
+from functools import partial
+
+import pytest
+import torch
+from support import ROOT, Mahalanobis, clouds, normal, squared_distances, weights
+
+import torch_lot
+from torch_lot import ConvergenceWarning, LowRankOTLoss, SamplesLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
+from torch_lot.baselines import factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn
+from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
+
+FOLDER = ROOT / "tests" / "stored"
+STREAM_EVERYTHING = "torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0
+
+
+def trained_cost():
+    cost = Mahalanobis()
+    cost.map.data += 0.25
+    return cost
+
+
+def losses(x, y):
+    return {
+        "low rank, learnable": LowRankOTLoss(3, cost=trained_cost()),
+        "Sinkhorn, learnable": SinkhornLoss(0.5, cost=trained_cost(), reduction="sum"),
+        "GeomLoss's, learnable": SamplesLoss(blur=0.7, cost=trained_cost()),
+        "GeomLoss's, low rank": SamplesLoss("lowrank", rank=3, reach=2.0, tol=1e-4),
+        "unbalanced": SinkhornLoss(0.5, cost=PNorm(3, power=1.5), rho=(None, 2.0), debias=False),
+        "variant": LowRankOTLoss(3, fixed_g=torch.tensor([0.5, 0.3, 0.2]), projection="dykstra", debias=False),
+        "warm": LowRankOTLoss(3, init=LowRankOTLoss(3).solve(x, y)),
+    }
+
+
+def operators(x, y):
+    plain = {
+        "dense": DenseCost(squared_distances(x, y)),
+        "factored": FactoredCost(x, y),
+        "norm": LazyCost(PNorm(1), x, y),
+        "function": LazyCost(squared_distances, x, y),
+        "learnable": LazyCost(trained_cost(), x, y),
+    }
+    return plain | {f"{name}, transposed": cost.T for name, cost in plain.items()}
+
+
+def solutions(x, y):
+    """Each with the clouds that it can place unseen points of, or None."""
+    batch, a = normal(2, 3, 9, 2, seed=4, dtype=x.dtype), weights(9, dtype=x.dtype) * (torch.arange(9) != 2)
+    found = {}
+    for kind, loss in ("low rank", partial(LowRankOTLoss, 3)), ("Sinkhorn", partial(SinkhornLoss, 0.5)):
+        for name, options, source, given in [
+            ("squared", {}, x, None),
+            ("cosine", {"cost": "cosine"}, x, None),
+            ("Euclidean", {"cost": "euclidean"}, x, None),
+            ("learnable", {"cost": trained_cost()}, x, None),
+            ("batched and padded", {}, batch, a),
+            ("batched, Euclidean", {"cost": "euclidean"}, batch, None),
+            ("unbalanced", {"rho": 2.0}, x, 3 * a),
+            ("unbalanced, Euclidean", {"rho": (None, 1.0), "cost": "euclidean"}, x, None),
+            ("KeOps", {"backend": "keops", "debias": False}, x, None),
+        ]:
+            found[f"{kind}, {name}"] = loss(**options).solve(source, y, given), (source, y)
+    found["sketched"] = LowRankOTLoss(3, cost="euclidean", cost_rank=4).solve(x, y), (x, y)
+    found["history"] = LowRankOTLoss(3, epsilon=0.05, history=True).solve(x, y), (x, y)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(*STREAM_EVERYTHING)
+        found["streamed"] = LowRankOTLoss(3, rho=2.0).solve(batch, y), (batch, y)
+    for name, cost in operators(x, y).items():
+        found[f"low rank on {name}"] = solve_low_rank(cost, rank=3), None
+        found[f"Sinkhorn on {name}"] = solve_sinkhorn(cost, epsilon=0.5), None
+    for baseline in factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn:
+        found[baseline.__name__] = baseline(x, y, rank=8, epsilon=5.0), None
+    return found
+
+
+def facts(solution, points):
+    plan, unseen = solution.plan, None
+    if points is not None and hasattr(plan, "g"):
+        x, y = points
+        unseen = plan.barycenter(y, at=x + 0.1), plan.T.barycenter(x, at=y + 0.1)
+    fields = {name: getattr(solution, name) for name in ("value", "transport_cost", "converged", "epsilon")}
+    return {"solution": solution, "transposed": plan.T, "dense": plan.to_dense(), "points": points} | {
+        "unseen": unseen,
+        "fields": {name: field.detach().clone() for name, field in fields.items()},
+    }
+
+
+def content():
+    x, y = clouds(9, 8, dtype=torch.float64)
+    return {
+        "clouds": (x, y),
+        "losses": {name: (loss, loss.state_dict(), loss(x, y).detach()) for name, loss in losses(x, y).items()},
+        "operators": {name: (cost, cost.to_dense().detach()) for name, cost in operators(x, y).items()},
+        "solutions": {name: facts(*pair) for name, pair in solutions(x, y).items()},
+        "others": [
+            ConvergenceWarning("kept"),
+            *(solve_low_rank, solve_sinkhorn, factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn),
+            *(getattr(torch_lot.functional, name) for name in torch_lot.functional.__all__),
+        ],
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", ConvergenceWarning)
+    everything = content()
+    with (FOLDER / f"{torch_lot.__version__}-every-class.pt").open("xb") as file:
+        torch.save(everything, file)
