@@ -1,26 +1,47 @@
-"""torch_lot against POT, OTT and GeomLoss: cost, time and memory, in one run."""
+"""torch_lot against POT, OTT and GeomLoss: cost, time and memory, in one run, written into docs/benchmarks.md."""
 
 import argparse
+import platform
+import re
 from collections.abc import Callable
 from functools import partial
+from importlib import metadata
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
 from torch import Tensor, nn
 
 from benchmarks import problems
-from benchmarks.measuring import exact_cost, measure, parse_arguments, print_header, print_row, save, training_step
+from benchmarks.measuring import exact_cost, measure, parse_arguments, save, training_step
+from benchmarks.page import Table, duration, multiple, write
 from benchmarks.peers import SOLVERS
+from benchmarks.scale import large_clouds
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
-def compare_plans(args: argparse.Namespace) -> None:
+
+def timing(seconds: float, ours: float | None = None) -> str:
+    return duration(seconds) if ours is None else f"{duration(seconds)} ({multiple(seconds / ours)})"
+
+
+def machine(device: str) -> str:
+    listing = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
+    hardware = f"{torch.get_num_threads()} threads of {names[0] if names else platform.machine()}"
+    hardware = torch.cuda.get_device_name(device) if device.startswith("cuda") else hardware
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("torch", "POT", "ott-jax", "geomloss"))
+    return f"Measured on {hardware}, with {versions}."
+
+
+def compare_plans(args: argparse.Namespace) -> Table:
     """Each cell: the plan's cost over exact OT, recomputed in float64; time; added memory."""
     n = 60 if args.quick else 2000
     cases = {"Gaussians, 10-D": problems.gaussians(n, 10)}
     if not args.quick:
         cases |= {"mixtures, 2-D": problems.mixtures(n, 2), "digits": problems.digits(n), "pixels": problems.pixels(n)}
-    print_header("problem", "rank", "independent plan", *SOLVERS)
+    table = Table("plans", "problem", "rank", "independent plan", *SOLVERS)
     for name, (x, y) in cases.items():
         costs = torch.cdist(x.double(), y.double()).square()
         exact = exact_cost(costs)
@@ -32,10 +53,11 @@ def compare_plans(args: argparse.Namespace) -> None:
                 q, r, g = (torch.tensor(factor).double() for factor in factors)
                 plan = q / g @ r.T
                 error = (plan.sum(0) - 1 / len(y)).abs().sum() + (plan.sum(1) - 1 / len(x)).abs().sum()
-                time = f"{seconds:.2f} s" if not cells else f"{seconds / runs[0].seconds:.1f}x"
+                time = timing(seconds, runs[0].seconds if cells else None)
                 infeasible = "" if error < 1e-2 else f" (marginals off by {error:.2f})"
                 cells.append(f"{(plan * costs).sum() / exact:.3f}{infeasible}, {time}, {megabytes:.0f} MB")
-            print_row(name, rank, f"{costs.mean() / exact:.3f}", *cells)
+            table.add(name, rank, f"{costs.mean() / exact:.3f}", *cells)
+    return table
 
 
 def geomloss(blur: float = 0.05) -> nn.Module:
@@ -50,12 +72,12 @@ def step_of(make_loss: Callable[[], nn.Module], x: Tensor, y: Tensor, device: st
     return lambda: training_step(loss, x, y).cpu().numpy()
 
 
-def compare_sinkhorn(args: argparse.Namespace) -> None:
+def compare_sinkhorn(args: argparse.Namespace) -> Table:
     """Each cell: the gradient's error against a float64 solve to 1e-6; time; added memory."""
     n = 60 if args.quick else 2000
     cases = [("Gaussians, 2-D", problems.gaussians(n, 2), 0.05), ("mixtures, 2-D", problems.mixtures(n, 2), 0.05)]
     cases += [("Gaussians, 10-D", problems.gaussians(n, 10), 0.3), ("digits", problems.digits(n), 0.3)]
-    print_header("problem", "blur", "SinkhornLoss (float32)", "GeomLoss (float32)")
+    table = Table("sinkhorn", "problem", "blur", "SinkhornLoss (float32)", "GeomLoss (float32)")
     for name, (x, y), blur in cases[-1:] if args.quick else cases:
         truth = training_step(SinkhornLoss(2 * blur**2, tol=1e-6), x.double(), y.double())
         losses = partial(SinkhornLoss, 2 * blur**2), partial(geomloss, blur)
@@ -63,24 +85,26 @@ def compare_sinkhorn(args: argparse.Namespace) -> None:
         errors = [
             (scale * torch.tensor(run.result) - truth).norm() / truth.norm() for scale, run in ((1, ours), (2, theirs))
         ]
-        print_row(
+        table.add(
             name,
             blur,
-            f"{errors[0]:.2%}, {ours.seconds:.2f} s, {ours.megabytes:.0f} MB",
-            f"{errors[1]:.1%}, {theirs.seconds / ours.seconds:.1f}x, {theirs.megabytes:.0f} MB",
+            f"{errors[0]:.2%}, {timing(ours.seconds)}, {ours.megabytes:.0f} MB",
+            f"{errors[1]:.1%}, {timing(theirs.seconds, ours.seconds)}, {theirs.megabytes:.0f} MB",
         )
+    return table
 
 
-def compare_steps(args: argparse.Namespace) -> None:
+def compare_steps(args: argparse.Namespace) -> Table:
     """A debiased training step at default settings, on mixtures in 64-D."""
     losses = {
         "LowRankOTLoss(32)": (LowRankOTLoss, 2**17),
+        "the same in torch": (partial(LowRankOTLoss, backend="torch"), 2**17),
         "SinkhornLoss()": (SinkhornLoss, 4096),
         "GeomLoss": (geomloss, 4096),
     }
-    sizes = [32, 64] if args.quick else [128, 512, 2048, 4096, 2**15, 2**17]
+    sizes = [32, 64] if args.quick else [32, 128, 512, 2048, 4096, 2**15, 2**17]
     curves: dict[str, list[float]] = {name: [] for name in losses}
-    print_header("points a side", *losses)
+    table = Table("steps", "points a side", *losses)
     for n in sizes:
         cells = []
         for name, (loss, largest) in losses.items():
@@ -91,19 +115,20 @@ def compare_steps(args: argparse.Namespace) -> None:
                 step_of, loss, *problems.mixtures(n, 64), args.device, isolated=not args.quick
             )
             curves[name].append(seconds)
-            time = f"{seconds / curves['LowRankOTLoss(32)'][-1]:.2f}x" if cells else f"{seconds:.2f} s"
+            time = timing(seconds, curves["LowRankOTLoss(32)"][-1] if cells else None)
             cells.append(f"{time}, {megabytes:.0f} MB")
-        print_row(f"{n:,}", *cells)
+        table.add(f"{n:,}", *cells)
     figure, axis = plt.subplots(figsize=(6, 3.6), layout="constrained")
     for name, times in curves.items():
         axis.loglog(sizes[: len(times)], times, "o-", label=name)
     axis.set(xlabel="points a side", ylabel="seconds", title=f"Forward and backward, 64-D, {args.device}")
     axis.legend()
-    save(figure, args.out / "time_against_size.png")
+    save(figure, args.out / "figures" / "time_against_size.png")
+    return table
 
 
 if __name__ == "__main__":
-    arguments = parse_arguments(__doc__)
-    compare_plans(arguments)
-    compare_sinkhorn(arguments)
-    compare_steps(arguments)
+    arguments = parse_arguments(__doc__, out="docs")
+    tables = [each(arguments) for each in (compare_plans, compare_sinkhorn, compare_steps, large_clouds)]
+    parts = {table.name: "\n".join(table.lines) for table in tables}
+    write(PAGE, arguments.out / PAGE.name, {"machine": machine(arguments.device), **parts})

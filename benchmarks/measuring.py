@@ -22,18 +22,20 @@ class Measurement(NamedTuple):
     megabytes: float
 
 
-def parse_arguments(description: str | None) -> argparse.Namespace:
+def parse_arguments(description: str | None, out: str = "out") -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for figures")
-    return parser.parse_args()
+    parser.add_argument("--out", type=Path, help=f"the folder for what is saved; by default {out}, or out with --quick")
+    args = parser.parse_args()
+    args.out = args.out or Path("out" if args.quick else out)
+    return args
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     """The result, and the least time of up to `repeats` runs. A run of several seconds is not repeated."""
     times: list[float] = []
-    while len(times) < repeats and sum(times) < 4:
+    while len(times) < repeats and sum(times) < 2:
         start = time.perf_counter()
         result = work()
         if torch.cuda.is_initialized():
@@ -63,7 +65,7 @@ def _measure(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ..
 
 
 def measure(
-    prepare: Callable[..., Callable[[], Any]], *arguments: Any, isolated: bool, repeats: int = 3
+    prepare: Callable[..., Callable[[], Any]], *arguments: Any, isolated: bool, repeats: int = 7
 ) -> Measurement:
     """Measure the function that `prepare(*arguments)` returns. Memory is right only in an `isolated` process."""
     if not isolated:
@@ -82,16 +84,6 @@ def training_step(loss: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor
 
 def exact_cost(costs: Tensor) -> float:
     return float(ot.emd2([], [], costs.double().cpu().numpy(), numItermax=10**8))
-
-
-def print_row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def print_header(*cells: str) -> None:
-    print()
-    print_row(*cells)
-    print_row(*["---"] * len(cells))
 
 
 def save(figure: Figure, path: Path) -> None:

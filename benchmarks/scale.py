@@ -1,12 +1,14 @@
 """Time and added memory of a debiased forward and backward pass on large clouds."""
 
+import argparse
 from collections.abc import Callable
 
 import torch
 from torch import nn
 
 from benchmarks import problems
-from benchmarks.measuring import measure, parse_arguments, print_header, print_row, training_step
+from benchmarks.measuring import measure, training_step
+from benchmarks.page import Table, duration
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
 SKETCHED = LowRankOTLoss(10, cost="euclidean", cost_rank=40)
@@ -15,7 +17,8 @@ CASES = [
     ("rank 64", LowRankOTLoss(64), 3, [10**7]),
     ("rank 10, Euclidean, `cost_rank=40`", SKETCHED, 2, [20_000, 200_000]),
     ("rank 10, Euclidean", LowRankOTLoss(10, cost="euclidean"), 2, [20_000]),
-    ("Sinkhorn, Euclidean, epsilon 0.2", SinkhornLoss(0.2, cost="euclidean"), 2, [20_000]),
+    ("Sinkhorn", SinkhornLoss(), 3, [20_000]),
+    ("Sinkhorn, Euclidean", SinkhornLoss(cost="euclidean"), 2, [20_000]),
 ]
 
 
@@ -31,17 +34,12 @@ def plain_pass(device: str) -> Callable[[], float]:
     return lambda: float(((points @ centres).softmax(1).T @ points).sum())
 
 
-def main() -> None:
-    args = parse_arguments(__doc__)
+def large_clouds(args: argparse.Namespace) -> Table:
     yardstick = 2 * measure(plain_pass, args.device, isolated=not args.quick).seconds
-    print(f"A plain softmax pass over two clouds of a million points: {yardstick:.2f} s")
-    print_header("loss", "dimension", "points a side", "seconds", "plain passes", "added memory")
+    table = Table("large clouds", "loss", "dimension", "points a side", "time", "in passes", "added memory")
     for name, loss, d, sizes in CASES:
         for n in [300] if args.quick else sizes:
             is_finite, seconds, megabytes = measure(step, loss, n, d, args.device, isolated=not args.quick)
             assert is_finite
-            print_row(name, d, f"{n:,}", f"{seconds:.1f}", f"{seconds / yardstick:.1f}", f"{megabytes:,.0f} MB")
-
-
-if __name__ == "__main__":
-    main()
+            table.add(name, d, f"{n:,}", duration(seconds), f"{seconds / yardstick:.1f}", f"{megabytes:,.0f} MB")
+    return table

@@ -3,7 +3,8 @@
 import torch
 
 from benchmarks import problems
-from benchmarks.measuring import exact_cost, parse_arguments, print_header, print_row
+from benchmarks.measuring import exact_cost, parse_arguments
+from benchmarks.page import Table
 from torch_lot import LowRankOTLoss
 
 
@@ -15,7 +16,9 @@ def main() -> None:
         "mixtures, 10-D": problems.mixtures(n, 10),
         "digits, 64-D": problems.digits(n),
     }
-    print_header("problem", "`cost_rank`", "plan's true cost / exact OT", "error of the value", "error of the gradient")
+    table = Table(
+        "sketch", "problem", "`cost_rank`", "plan's true cost / exact OT", "error of the value", "error of the gradient"
+    )
     for name, clouds in cases.items():
         x, y = (cloud.to(args.device) for cloud in clouds)
         costs = torch.cdist(x.requires_grad_(), y)
@@ -27,7 +30,7 @@ def main() -> None:
                 torch.autograd.grad(value, x, retain_graph=True)[0] for value in (solution.value, true_cost)
             )
             errors = abs(solution.value / true_cost - 1), (found - wanted).norm() / wanted.norm()
-            print_row(name, cost_rank, f"{true_cost.item() / exact:.3f}", *(f"{error.item():.1%}" for error in errors))
+            table.add(name, cost_rank, f"{true_cost.item() / exact:.3f}", *(f"{error.item():.1%}" for error in errors))
 
 
 if __name__ == "__main__":

@@ -15,20 +15,46 @@ if sys.platform == "linux":
 
 os.environ["POT_BACKEND_DISABLE_JAX"] = "1"  # or every process that imports POT imports JAX too
 
-from support import KEOPS
+from support import KEOPS, NATIVE
 
 # The workers share the cores.
 torch.set_num_threads(1)
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])
-def device(request):
-    return torch.device(request.param, 0) if request.param == "cuda" else torch.device("cpu")
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        names = (
+            ["stand-in"] if metafunc.config.getoption("--stand-in") else ["cpu", pytest.param("cuda", marks=NO_CUDA)]
+        )
+        metafunc.parametrize("device", names, indirect=True)
 
 
-@pytest.fixture(params=["torch", pytest.param("keops", marks=KEOPS)])
+@pytest.fixture
+def accelerator(request):
+    """With --stand-in, the counters of the device that the test runs within."""
+    if not request.config.getoption("--stand-in"):
+        yield None
+        return
+    import stand_in
+
+    with stand_in.Literals(), stand_in.Remote() as remote:
+        yield remote
+
+
+@pytest.fixture
+def device(request, accelerator):
+    return torch.device({"cuda": "cuda:0", "stand-in": "remote:0"}.get(request.param, "cpu"))
+
+
+@pytest.fixture(params=[pytest.param("native", marks=NATIVE), "torch", pytest.param("keops", marks=KEOPS)])
 def backend(request):
+    return request.param
+
+
+@pytest.fixture(params=[pytest.param("native", marks=NATIVE), "torch"])
+def plain_backend(request):
+    """The backends that take any cost."""
     return request.param
 
 
@@ -56,23 +82,23 @@ def make(make_plain, backend):
 @pytest.fixture
 def streamed(monkeypatch):
     """Sends small problems down the paths of large ones: tiles, and nothing stored."""
-    monkeypatch.setattr("torch_lot.costs.operator.DENSE_LIMIT", 0)
+    monkeypatch.setattr("torch_lot._runtime.device.DENSE_LIMIT", 0)
     monkeypatch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0)
-    monkeypatch.setattr("torch_lot._device.CPU_TILE", 1024)
-    monkeypatch.setattr("torch_lot._device.ACCELERATOR_TILE", 1024)
+    monkeypatch.setattr("torch_lot._runtime.device.CPU_TILE", 1024)
+    monkeypatch.setattr("torch_lot._runtime.device.ACCELERATOR_TILE", 1024)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all-keops", action="store_true", help="run every case of every test on KeOps too")
+    parser.addoption("--left-out", action="store_true", help="run only the slow cases that a plain run leaves out")
+    parser.addoption("--stand-in", action="store_true", help="run the tests of a device on stand_in.py's")
 
 
 def pytest_collection_modifyitems(config, items):
-    """KeOps is slow on a CPU, so by default it gets only the last case of each test, for each loss and device."""
-    if config.getoption("--all-keops"):
-        return
+    """KeOps is slow on a CPU, so a plain run gives it only the last case of each test, for each loss and device."""
     last = {}
     for item in items:
         params = item.callspec.params if hasattr(item, "callspec") else {}
         is_thinned = params.get("backend") == "keops"
         last[(item.function, params.get("kind"), params.get("device")) if is_thinned else item] = item
-    items[:] = last.values()
+    plain = {item for item in last.values() if not item.get_closest_marker("left_out")}
+    items[:] = [item for item in items if (item in plain) != config.getoption("--left-out")]

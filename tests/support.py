@@ -8,8 +8,11 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_lot._backends import library
+
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+NATIVE = pytest.mark.skipif(not library.is_built(), reason="the compiled core is not built")
 # One worker takes every KeOps test, so that each formula is compiled once.
 KEOPS = [pytest.mark.xdist_group("keops"), pytest.mark.skipif(sys.platform == "win32", reason="no KeOps on Windows")]
 

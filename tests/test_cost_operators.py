@@ -4,9 +4,10 @@ import pytest
 import torch
 from support import KEOPS, assert_near, clouds, normal, squared_distances, value_and_gradients, weights
 
+from torch_lot._backends.choice import choose
+from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.ground import operator_between, resolve
-from torch_lot.costs.operator import Gibbs
 from torch_lot.costs.sketch import lr_distance
 
 
@@ -15,8 +16,8 @@ def uphill(x, y):
     return (y[..., None, :, :] - x[..., :, None, :]).exp().sum(-1)
 
 
-def named(cost, backend="torch"):
-    return lambda x, y: operator_between(resolve(cost), x, y)._on_backend(backend)
+def named(cost):
+    return lambda x, y: operator_between(resolve(cost), x, y)
 
 
 def norm(p, power=1):
@@ -30,7 +31,7 @@ def cosine(x, y):
 def sketched(x, y):
     """At this rank the sketch of a squared distance is exact, wherever the points move."""
     even = [torch.ones_like(cloud[..., 0]) for cloud in (x, y)]
-    return lr_distance(squared_distances, x, y, *even, rank=5, seed=0)(x, y)
+    return lr_distance(squared_distances, x, y, *even, rank=5, seed=0).between(x, y)
 
 
 OPERATORS = {
@@ -45,16 +46,26 @@ OPERATORS = {
     "power": (named(PNorm(3, power=1.5)), norm(3, 1.5)),
     "sketch": (sketched, squared_distances),
 }
-ON_KEOPS = {
-    "keops-factored": (lambda x, y: FactoredCost(x, y)._on_backend("keops"), lambda x, y: x @ y.mT),
-    "keops-euclidean": (named("euclidean", "keops"), norm(2)),
-}
+CASES = [
+    *((name, "torch") for name in OPERATORS),
+    *(pytest.param((name, "keops"), marks=KEOPS) for name in ("factored", "euclidean")),
+]
 
 
-@pytest.fixture(params=[*OPERATORS, *(pytest.param(name, marks=KEOPS) for name in ON_KEOPS)])
-def check(request, device, streamed):
+@pytest.fixture(params=CASES, ids="-".join)
+def case(request):
+    return request.param
+
+
+@pytest.fixture
+def passes(case, device):
+    return choose(case[1], torch.empty(0, device=device), reads_host=True)
+
+
+@pytest.fixture
+def check(case, device, streamed):
     """Compares `on_operator(operator)` with `on_matrix(matrix)`, for a batch of 3 against one y."""
-    build, reference = {**OPERATORS, **ON_KEOPS}[request.param]
+    build, reference = OPERATORS[case[0]]
     x, y = normal(3, 23, 2, device=device), normal(101, 2, seed=1, device=device)
 
     def compare(on_operator, on_matrix, differentiable=True):
@@ -92,25 +103,31 @@ def test_entries_and_transpose(check):
     check(lambda cost: cost.T.to_dense(), lambda matrix: matrix.mT)
 
 
-def test_products(check, device):
+def test_products(check, passes, device):
     right, left = normal(3, 101, 19, device=device), normal(3, 23, 1, device=device)
     check(lambda cost: cost @ right, lambda matrix: matrix @ right)
     check(lambda cost: cost.T @ left, lambda matrix: matrix.mT @ left)
+    check(lambda cost: passes.product(cost, right.mT), lambda matrix: (matrix @ right).mT, differentiable=False)
+
+
+def test_factor_cost(check, passes, device):
+    left, right = normal(3, 5, 23, device=device), normal(3, 5, 101, device=device)
+    check(lambda cost: passes.factor_cost(cost, left, right), lambda matrix: (matrix * (left.mT @ right)).sum((1, 2)))
 
 
 def test_sub_blocks(check, device):
     rows, columns = torch.tensor([4, 0, 4], device=device), torch.tensor([100, 7], device=device)
     check(
-        lambda cost: cost._take(rows.expand(3, -1), columns.expand(3, -1)).to_dense(),
+        lambda cost: cost.take(rows.expand(3, -1), columns.expand(3, -1)).to_dense(),
         lambda matrix: matrix[:, rows][..., columns],
     )
 
 
-def test_centring(check, device):
+def test_centring(check, passes, device):
     a, b = weights(3, 23, device=device), weights(3, 101, device=device)
 
     def joined(cost):
-        centred, row, column = cost._centred(a, b)
+        centred, row, column, _ = cost.centred(a, b, passes)
         assert_near(centred @ b[..., None], 0, 1e-4, scale=1)
         assert_near(centred.T @ a[..., None], 0, 1e-4, scale=1)
         return centred.to_dense() + row[..., None] + column[..., None, :]
@@ -118,19 +135,29 @@ def test_centring(check, device):
     check(joined, lambda matrix: matrix, differentiable=False)
 
 
-def test_log_sum_exp(check, gibbs):
-    check(lambda cost: cost._logsumexp(gibbs), lambda matrix: logits(gibbs, matrix).logsumexp(-1), differentiable=False)
-
-
-def test_gibbs_product(check, gibbs, device):
-    v = normal(101, 3, device=device)
+def test_log_sum_exp(check, passes, gibbs):
     check(
-        lambda cost: cost._gibbs_matmul(gibbs, v), lambda matrix: logits(gibbs, matrix).exp() @ v, differentiable=False
+        lambda cost: passes.log_sums(cost, gibbs),
+        lambda matrix: logits(gibbs, matrix).logsumexp(-1),
+        differentiable=False,
     )
 
 
-def test_gibbs_cost(check, gibbs):
-    check(lambda cost: cost._gibbs_cost(gibbs), lambda matrix: (logits(gibbs, matrix).exp() * matrix).sum(-1))
+def test_gibbs_product(check, passes, gibbs, device):
+    v = normal(101, 3, device=device)
+    check(
+        lambda cost: passes.gibbs_product(cost, gibbs, v),
+        lambda matrix: logits(gibbs, matrix).exp() @ v,
+        differentiable=False,
+    )
+
+
+def test_gibbs_cost(check, passes, gibbs):
+    mass = weights(3, 23, device=gibbs.f.device)
+    check(
+        lambda cost: passes.gibbs_cost(cost, gibbs, mass),
+        lambda matrix: (mass[..., None] * logits(gibbs, matrix).exp() * matrix).sum((1, 2)),
+    )
 
 
 def test_wide_euclidean_distances_are_exact_near_zero(device):
@@ -140,8 +167,8 @@ def test_wide_euclidean_distances_are_exact_near_zero(device):
 
 
 def test_a_lazy_cost_is_never_evaluated_whole(make_plain, device, streamed, monkeypatch):
-    monkeypatch.setattr("torch_lot._device.CPU_TILE", 2**16)
-    monkeypatch.setattr("torch_lot._device.ACCELERATOR_TILE", 2**16)
+    monkeypatch.setattr("torch_lot._runtime.device.CPU_TILE", 2**16)
+    monkeypatch.setattr("torch_lot._runtime.device.ACCELERATOR_TILE", 2**16)
     sizes = []
 
     def cost(x, y):

@@ -48,3 +48,17 @@ def test_docstring_examples(public):
     examples = doctest.DocTestParser().get_examples(public.__doc__)
     assert examples
     exec("".join(example.source for example in examples), {"torch": torch, **vars(torch_lot), **vars(torch_lot.costs)})
+
+
+def empty_tables(text):
+    """Header rules with no row below, and places for measurements with nothing in them."""
+    return re.findall(r"^\|[ :|-]+\|$(?!\n\|)|<!-- [\w ]+ -->\s*<!-- end -->", text, re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_table_is_empty(page):
+    assert empty_tables(page.read_text()) == []
+
+
+def test_an_empty_table_is_seen():
+    assert len(empty_tables("| a |\n| --- |\n\n<!-- b -->\n<!-- end -->\n| c |\n| --- |\n| 1 |\n")) == 2

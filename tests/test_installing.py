@@ -41,29 +41,48 @@ def python(tmp_path):
 @pytest.fixture
 def source(tmp_path):
     folder = tmp_path / "source"
-    shutil.copytree(ROOT / "torch_lot", folder / "torch_lot", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in "setup.cfg", "setup.py", "pyproject.toml", "README.md", "hubconf.py":
+    shutil.copytree(ROOT / "torch_lot", folder / "torch_lot", ignore=shutil.ignore_patterns("__pycache__", "*.so"))
+    for name in "setup.cfg", "setup.py", "pyproject.toml", "MANIFEST.in", "README.md", "hubconf.py":
         shutil.copy(ROOT / name, folder)
     return folder
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+NATIVE_OR_WHY = """
+import torch_lot
+print(torch_lot.__path__[0])
+try:
+    print(float(torch_lot.SinkhornLoss(backend="native")(x[:50], y[:50]).detach()) > 0)
+except RuntimeError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    "route",
+    ["folder", "no compiler", *(pytest.param(name, marks=pytest.mark.left_out) for name in ("source archive", "git"))],
+)
 def test_the_readme_example_runs_once_installed(tmp_path, python, source, route):
-    pip = sys.executable, "-m", "pip"
-    origin = source
+    """Every route goes through a wheel. The core is built without optimising, which is quicker."""
+    pip, origin, compiler = (sys.executable, "-m", "pip"), source, "false" if route == "no compiler" else "g++"
     if route == "git":
         identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
         for command in ["init"], ["add", "."], [*identity, "commit", "-m", "test"]:
             call("git", *command, cwd=source)
         origin = f"git+{source.as_uri()}"
-    call(*pip, "wheel", "--no-deps", "--no-build-isolation", origin, cwd=tmp_path)
+    elif route == "source archive":
+        call(sys.executable, "-c", "from setuptools import build_meta; build_meta.build_sdist('dist')", cwd=source)
+        (origin,) = source.glob("dist/*")
+    wrapper = tmp_path / "compile"
+    wrapper.write_text(f'#!/bin/sh\nexec {compiler} "$@" -O0\n')
+    wrapper.chmod(0o755)
+    tools = "env", f"CC={wrapper}", f"CXX={wrapper}"
+    call(*tools, *pip, "wheel", "--no-deps", "--no-build-isolation", "--no-cache-dir", origin, cwd=tmp_path)
     call(*pip, "--python", python, "install", "--no-deps", *tmp_path.glob("*.whl"), cwd=tmp_path)
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
-    package = Path(
-        call(python, "-c", f"{example}\nimport torch_lot; print(torch_lot.__path__[0])", cwd=tmp_path).splitlines()[-1]
-    )
-    assert package.is_relative_to(tmp_path / "env")
-    assert (package / "py.typed").exists()
+    package, verdict = call(python, "-c", example + NATIVE_OR_WHY, cwd=tmp_path).splitlines()[-2:]
+    assert Path(package).is_relative_to(tmp_path / "env")
+    assert (Path(package) / "py.typed").exists()
+    assert re.search("not built.*Install GCC or Clang.*backend='auto'" if route == "no compiler" else "^True$", verdict)
 
 
 def test_hub_with_only_torch_beside_the_users_own_modules(tmp_path, python, source):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from support import KEOPS, assert_near, clouds, normal, run_python, value_and_gradients
 
+from torch_lot._backends.choice import choose
 from torch_lot.costs import LazyCost, PNorm
 
 pytestmark = KEOPS
@@ -29,7 +30,7 @@ def test_norms_with_coincident_points(device, cost):
     y[:2] = x[:2]
     v = normal(7, 2, device=device)
     results = (
-        value_and_gradients(lambda x, name=name: LazyCost(cost, x, y)._on_backend(name) @ v, x)
+        value_and_gradients(lambda x, name=name: choose(name, x, True).product(LazyCost(cost, x, y), v.mT), x)
         for name in ("keops", "torch")
     )
     for found, wanted in zip(*results, strict=True):

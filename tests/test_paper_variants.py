@@ -6,28 +6,27 @@ import torch
 from scipy.optimize import LinearConstraint, minimize
 from support import as_array, assert_near, clouds, normal, squared_distances, weights
 
-from torch_lot import LowRankOTLoss, solve_low_rank
-from torch_lot._inputs import prepare
+from torch_lot import LowRankOTLoss, solve_low_rank, solve_sinkhorn
+from torch_lot._backends.choice import TORCH
+from torch_lot._frontend.inputs import prepare
+from torch_lot.baselines.as_printed import algorithm_1_sinkhorn, algorithm_2_lr_dykstra, algorithm_3_lot
 from torch_lot.costs import DenseCost
+from torch_lot.solvers.low_rank import projections
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.problem import pose
-from torch_lot.solvers.low_rank.projections import Kernel, Projection
 
 N, M, RANK = 5, 4, 3
 DOUBLE = {"dtype": torch.float64}
 
 
 def project(kernels, a, b, **options):
-    options = LowRankOptions(rank=RANK, **options)
-    problem = pose(prepare(DenseCost(a.new_zeros(N, M)), a, b, options), options)
+    options, cost = LowRankOptions(rank=RANK, **options), DenseCost(a.new_zeros(N, M))
+    problem = pose(prepare(cost, a, b, cost.shape, options, TORCH), options)
     one, bias = a.new_ones(1, 1), a.new_zeros(2, RANK, 1)
     target = kernels[2][:, None].log() if options.g_is_free else bias[0] - torch.inf
-    projection = Projection(
-        problem, Kernel(kernels[0].log(), kernels[1].log(), bias, target, one, one, one, bias), one, 0 * one
-    )
-    for _ in range(30):
-        projection.improve(0.0)
-    return torch.cat([*(side["moments"].flatten() for side in projection.assignments), projection.g.flatten()])
+    kernel = projections.Kernel(kernels[0].log(), kernels[1].log(), bias, target, one)
+    point = projections.project(problem, kernel, one, 0 * one, 1e-12 * one, 30)
+    return torch.cat([(point.means_x * point.g).flatten(), (point.means_y * point.g).flatten(), point.g.flatten()])
 
 
 def project_by_scipy(kernels, a, b, lower, upper):
@@ -68,7 +67,19 @@ def test_projections_agree_with_a_generic_convex_solver(device, options, bounds)
     ]
     kernels[2][0] /= 100  # so that a floor of 0.3 binds
     a, b = weights(N, device=device, **DOUBLE), weights(M, seed=1, device=device, **DOUBLE)
-    assert_near(project(kernels, a, b, **options), project_by_scipy(kernels, a, b, *bounds), 1e-5)
+    wanted = project_by_scipy(kernels, a, b, *bounds)
+    assert_near(project(kernels, a, b, **options), wanted, 1e-5)
+    if "fixed_g" not in options:
+        q, r, g = algorithm_2_lr_dykstra(kernels[0].T, kernels[1].T, kernels[2], a, b, bounds[0], 1e-12)
+        assert_near(torch.cat([q.T.flatten(), r.T.flatten(), g]), wanted, 1e-5)
+
+
+def test_sinkhorn_is_algorithm_1(device, plain_backend):
+    costs, a = squared_distances(*clouds(12, 10, device=device, **DOUBLE)), weights(12, device=device, **DOUBLE)
+    b, kernel = weights(10, seed=1, device=device, **DOUBLE), (-costs / 0.3).exp()
+    u, v = algorithm_1_sinkhorn(kernel, a, b, 1e-13, torch.ones_like(a))
+    plan = solve_sinkhorn(DenseCost(costs), a, b, epsilon=0.3, tol=1e-10, backend=plain_backend).plan
+    assert_near(plan.to_dense(), u[:, None] * kernel * v, 1e-8)
 
 
 def three_clusters(device):
@@ -110,27 +121,16 @@ def test_fixed_g_and_floor_hold(device):
 
 
 def literal_steps(costs, q, r, g, step, epsilon, count):
-    """The paper's LOT and LR-IBP boxes, line by line."""
-    a, b = q.sum(1), r.sum(1)
     for _ in range(count):
-        keep = 1 - step * epsilon
-        omega = (q * (costs @ r)).sum(0)
-        q, r, g = (
-            q**keep * (-step * costs @ r / g).exp(),
-            r**keep * (-step * costs.T @ q / g).exp(),
-            g**keep * (step * omega / g**2).exp(),
-        )
-        for _ in range(300):
-            q, r = q * (a / q.sum(1))[:, None], r * (b / r.sum(1))[:, None]
-            g = (g * q.sum(0) * r.sum(0)) ** (1 / 3)
-            q, r = q * g / q.sum(0), r * g / r.sum(0)
+        _, q, r, g = algorithm_3_lot(costs, q.sum(1), r.sum(1), [step], q, r, g, epsilon, 1e-20, 1e-13)
         yield q, r, g
 
 
 @pytest.mark.parametrize("epsilon", [0.0, 0.05])
-def test_constant_steps_are_the_papers(device, epsilon):
+def test_constant_steps_are_algorithm_3(device, plain_backend, epsilon):
     costs = squared_distances(*clouds(12, 10, device=device, **DOUBLE))
     options = {"rank": 3, "epsilon": epsilon, "step": 0.4, "init": "random", "projection": "dykstra", "tol": None}
+    options["backend"] = plain_backend
     first = solve_low_rank(DenseCost(costs), max_iter=1, **options).plan
     history = solve_low_rank(DenseCost(costs), max_iter=3, history=True, **options).history
     iterates = [(first.q, first.r, first.g), *literal_steps(costs, first.q, first.r, first.g, 0.4, epsilon, 2)]

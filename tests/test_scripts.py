@@ -164,7 +164,6 @@ def test_bad_data_is_explained(run, tmp_path, script, content, cause):
         ("paper/couplings", "couplings"),
         ("paper/tradeoff", "tradeoff"),
         ("paper/graph", "graph"),
-        ("compare", "time_against_size"),
     ],
 )
 def test_benchmark_figures(run, tmp_path, device, script, picture):
@@ -174,6 +173,15 @@ def test_benchmark_figures(run, tmp_path, device, script, picture):
     assert_is_a_picture(tmp_path / f"{picture}.png")
 
 
-@pytest.mark.parametrize(("script", "rows"), [("scale", 5), ("sketch", 3)])
-def test_benchmark_tables(run, device, script, rows):
-    assert run(f"benchmarks/{script}.py", "--quick", "--device", device).count("\n|") == rows + 2
+def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
+    run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
+    places, page = r"<!-- ([\w ]+) -->\n(.*?)<!-- end -->", ROOT / "docs" / "benchmarks.md"
+    new, old = (dict(re.findall(places, path.read_text(), re.DOTALL)) for path in (tmp_path / page.name, page))
+    assert len(old) == 5
+    assert all(new[name] != old[name] and "nan" not in new[name].replace("nan MB", "") for name in old)
+    assert all(re.search(r"\d m?s\b", new[name]) for name in old if name != "machine")
+    assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")
+
+
+def test_sketch_table(run, device):
+    assert run("benchmarks/sketch.py", "--quick", "--device", device).count("\n|") == 3 + 2

@@ -1,14 +1,18 @@
 """What users stored with each release must open in this one. storing.py adds a release's file; never rewrite one."""
 
 import copy
+import io
+import pickle
+import pickletools
 
 import pytest
 import torch
-from storing import FOLDER
-from support import assert_near
+from storing import FOLDER, content
+from support import assert_near, clouds
 
 import torch_lot
-from torch_lot import LowRankOTLoss, solve_sinkhorn
+from torch_lot import LowRankOTLoss, SinkhornLoss, solve_sinkhorn
+from torch_lot._runtime import storing
 
 
 @pytest.fixture(scope="module")
@@ -89,3 +93,44 @@ def test_functions_and_warnings(stored):
     assert isinstance(warning, torch_lot.ConvergenceWarning)
     homes = torch_lot, torch_lot.baselines, torch_lot.functional
     assert all(any(getattr(home, each.__name__, None) is each for home in homes) for each in functions)
+
+
+@pytest.mark.xdist_group("keops")
+def test_what_is_stored_now_has_a_version_and_names_no_class():
+    everything = content()
+    del everything["others"]
+    stored = pickle.dumps(everything, protocol=2)
+    operations = [(operation.name, argument) for operation, argument, _ in pickletools.genops(stored)]
+    assert {name for kind, name in operations if kind == "GLOBAL" and "torch_lot" in name} == {"torch_lot restore"}
+    for thing in (
+        LowRankOTLoss(),
+        *everything["operators"]["norm"][:1],
+        everything["solutions"]["history"]["transposed"],
+    ):
+        assert thing.__getstate__()[storing.FORMAT_KEY] == storing.FORMAT
+    assert LowRankOTLoss().state_dict()._metadata[""]["version"] == storing.FORMAT
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storing, "FORMAT", storing.FORMAT + 1)
+        stored = pickle.dumps(LowRankOTLoss())
+    with pytest.raises(ValueError, match=r"stored in format \d+, and this release .* Upgrade"):
+        pickle.loads(stored)
+
+
+class Scaled(SinkhornLoss):
+    def forward(self, x, y):
+        return 2 * super().forward(x, y)
+
+
+def test_a_users_subclass_keeps_its_class():
+    assert pickle.loads(pickle.dumps(Scaled(0.5)))(*clouds()) == 2 * SinkhornLoss(0.5)(*clouds())
+
+
+def test_a_plan_from_the_core_opens_without_it(make_plain, streamed, monkeypatch):
+    plan = make_plain().solve(*clouds(90, 80)).plan
+    file, wanted = io.BytesIO(), plan @ clouds(90, 80)[1]
+    torch.save(plan, file)
+    monkeypatch.setattr("torch_lot._backends.library.fastest", lambda: None)
+    assert_near(torch.load(io.BytesIO(file.getvalue()), weights_only=False) @ clouds(90, 80)[1], wanted, 1e-4)

@@ -1,12 +1,13 @@
 """Optimal transport as a PyTorch training loss, in time and memory linear in the number of points."""
 
-from torch_lot import costs, functional
+from torch_lot import _stored, costs, functional
+from torch_lot._runtime.storing import restore
 from torch_lot.losses import LowRankOTLoss, SinkhornLoss
 from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
 from torch_lot.solvers.api import solve_low_rank, solve_sinkhorn
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "LowRankOTLoss",
@@ -15,6 +16,9 @@ __all__ = [
     "Solution",
     "costs",
     "functional",
+    "restore",
     "solve_low_rank",
     "solve_sinkhorn",
 ]
+
+_stored.open_old_paths()

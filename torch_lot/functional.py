@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lot import _pipeline
-from torch_lot._options import DEFAULT_RANK, REDUCTIONS, check_choice
+from torch_lot._frontend import pipeline
+from torch_lot._frontend.checks import check_choice
+from torch_lot._frontend.options import DEFAULT_RANK, REDUCTIONS
 from torch_lot.solution import Solution
 
 __all__ = ["low_rank_ot_loss", "low_rank_ot_solution", "sinkhorn_loss", "sinkhorn_solution"]
@@ -29,15 +30,14 @@ def low_rank_ot_loss(
 ) -> Tensor:
     """`LowRankOTLoss(rank, reduction=reduction, **options)(x, y, a, b)`."""
     check_choice("reduction", reduction, REDUCTIONS)
-    solution = _pipeline.low_rank_solution(x, y, a, b, {"rank": rank, **options}, for_unseen_points=False)
-    return _reduce(solution.value, reduction)
+    return _reduce(pipeline.low_rank_on_clouds(x, y, a, b, {"rank": rank, **options}, "value"), reduction)
 
 
 def low_rank_ot_solution(
     x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, rank: int = DEFAULT_RANK, **options: Any
 ) -> Solution:
     """`LowRankOTLoss(rank, **options).solve(x, y, a, b)`."""
-    return _pipeline.low_rank_solution(x, y, a, b, {"rank": rank, **options}, for_unseen_points=True)
+    return pipeline.low_rank_on_clouds(x, y, a, b, {"rank": rank, **options}, "solution")
 
 
 def sinkhorn_loss(
@@ -45,11 +45,11 @@ def sinkhorn_loss(
 ) -> Tensor:
     """`SinkhornLoss(reduction=reduction, **options)(x, y, a, b)`."""
     check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(sinkhorn_solution(x, y, a, b, **options).value, reduction)
+    return _reduce(pipeline.sinkhorn_on_clouds(x, y, a, b, options, "value"), reduction)
 
 
 def sinkhorn_solution(
     x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, **options: Any
 ) -> Solution:
     """`SinkhornLoss(**options).solve(x, y, a, b)`."""
-    return _pipeline.sinkhorn_solution(x, y, a, b, options)[0]
+    return pipeline.sinkhorn_on_clouds(x, y, a, b, options, "solution")

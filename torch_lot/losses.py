@@ -5,14 +5,18 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_lot import functional
-from torch_lot._options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho, check_choice
-from torch_lot._pipeline import LowRankLossOptions, SinkhornLossOptions
+from torch_lot._frontend.checks import check_choice
+from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions
+from torch_lot._frontend.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho
+from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot.costs.ground import GroundCost
 from torch_lot.solution import Solution
 
 
-class _OptionsModule(nn.Module):
+class _OptionsModule(Stored, nn.Module):
     """Keeps each option as an attribute, so that it can be changed, and a learnable cost is a submodule."""
+
+    _version = FORMAT  # torch writes it into every state_dict
 
     def __init__(self, reduction: str, **options: Any) -> None:
         super().__init__()
@@ -30,7 +34,7 @@ class _OptionsModule(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in options.items() if name not in self._modules)
 
 
-class LowRankOTLoss(_OptionsModule):
+class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
     """Low-rank optimal transport between two point clouds, in time and memory linear in their sizes.
 
     L(x, y) = min <C, Q diag(1/g) R^T> - epsilon H(Q, R, g), over Q with marginals (a, g) and R with (b, g).
@@ -94,7 +98,7 @@ class LowRankOTLoss(_OptionsModule):
         return self._options() if init is None else {**self._options(), "init": init}
 
 
-class SinkhornLoss(_OptionsModule):
+class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     """Entropic optimal transport between two point clouds, solved to a tolerance in bounded memory.
 
     L(x, y) = min <C, P> + epsilon KL(P, a x b), over plans P with marginals a and b.

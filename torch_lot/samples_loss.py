@@ -7,18 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_lot import _pipeline, functional
-from torch_lot._options import DEFAULT_RANK, as_number, check_choice, check_flag
-from torch_lot._tensors import check_matrices, check_tensor
-from torch_lot.costs.ground import PNorm
+from torch_lot import functional
+from torch_lot._frontend import pipeline
+from torch_lot._frontend.checks import as_number, check_choice, check_flag, check_tensor
+from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions
+from torch_lot._frontend.options import DEFAULT_RANK
+from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.norms import PNorm
 
 _OURS = ("sinkhorn", "lowrank")
 _THEIRS = ("hausdorff", "energy", "gaussian", "laplacian")
+# The share of the mass that stands in for a weight of 0.
+_TRACE = 1e-20
 _BACKENDS = {"auto": "auto", "tensorized": "torch", "online": "auto", "multiscale": "auto"}
 
 
-class SamplesLoss(nn.Module):
+class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
     """A replacement for `geomloss.SamplesLoss`, called as `loss(x, y)` or `loss(a, x, b, y)`.
 
     The cost is |x - y|^p / p, epsilon is blur^p and rho is reach^p. Points are `(n, d)` or `(B, n, d)`, and
@@ -31,6 +36,8 @@ class SamplesLoss(nn.Module):
         rank: for `loss="lowrank"`.
         **solver_options: `tol`, `max_iter` and the other keywords of the loss that does the work.
     """
+
+    _version = FORMAT  # torch writes it into every state_dict
 
     def __init__(
         self,
@@ -66,7 +73,7 @@ class SamplesLoss(nn.Module):
                 f"'multiscale', got potentials={potentials!r}, cost={cost!r}, backend={backend!r}"
             )
         if not self._needs_geomloss:
-            checker = _pipeline.LowRankLossOptions if loss == "lowrank" else _pipeline.SinkhornLossOptions
+            checker = LowRankLossOptions if loss == "lowrank" else SinkhornLossOptions
             checker.from_keywords(**self._options())
         elif solver_options:
             raise TypeError(f"GeomLoss runs this loss and takes no solver options, got {solver_options}")
@@ -105,7 +112,6 @@ class SamplesLoss(nn.Module):
         if self._needs_geomloss or len(args) == 6:
             return self._call_geomloss(*args)
         a, x, b, y = args if len(args) == 4 else (None, args[0], None, args[1])
-        check_matrices(x=x, y=y)
         a, b = _flat_weights("a", a, x), _flat_weights("b", b, y)
         options = self._options()
         if self.loss == "lowrank":
@@ -131,14 +137,15 @@ class SamplesLoss(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         # A point of weight 0 has a potential too, so it must not be taken for padding.
         a, b = (
-            None if side is None else side.detach().where(side != 0, 1e-20 * side.detach().sum(-1, keepdim=True))
+            None if side is None else side.detach().where(side != 0, _TRACE * side.detach().sum(-1, keepdim=True))
             for side in (a, b)
         )
-        solution, potentials = _pipeline.sinkhorn_solution(x.detach(), y.detach(), a, b, options)
-        shift = torch.zeros_like(solution.transport_cost).where(solution.transport_cost.isfinite(), torch.nan)
+        with torch.no_grad():
+            value, *potentials = pipeline.sinkhorn_on_clouds(x, y, a, b, options, "potentials")
+        shift = 0 * value  # NaN for an item that is not finite
         if self.reach is None and not self.debias:
             shift = shift + options["epsilon"] / 2 * _log(_mass(a, b))
-        f, g = (((side - shift[..., None]) / self._unit).to(solution.value.dtype) for side in potentials)
+        f, g = (((side - shift[..., None]) / self._unit).to(value.dtype) for side in potentials)
         # GeomLoss keeps the batch dimension that it adds to a single pair of clouds.
         return (f[None], g[None]) if f.ndim == 1 else (f, g)
 
@@ -173,7 +180,7 @@ def _flat_weights(name: str, weights: Tensor | None, points: Tensor) -> Tensor |
         return None
     check_tensor(name, weights)
     weights = weights if weights.is_floating_point() else weights.float()
-    return weights[..., 0] if weights.shape == (*points.shape[:-1], 1) else weights
+    return weights[..., 0] if torch.is_tensor(points) and weights.shape == (*points.shape[:-1], 1) else weights
 
 
 def _mass(a: Tensor | None, b: Tensor | None) -> Tensor | float:

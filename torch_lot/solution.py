@@ -6,33 +6,36 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lot._device import full_precision, require_memory
+from torch_lot._runtime.device import full_precision, require_memory
+from torch_lot._runtime.storing import Stored
 
 
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance, or broke down."""
 
 
-class Plan(ABC):
+class Plan(Stored, ABC):
     """A transport plan of shape `(..., n, m)` that is never stored whole.
 
-    A plan is a constant: its products are differentiable in `v` alone.
+    A plan is a constant: its products are differentiable in `v` alone. Users rely on `shape`, `T`, `@`,
+    `barycenter` and `to_dense`; the rest is for this package.
     """
 
     @property
     @abstractmethod
-    def _masses(self) -> tuple[Tensor, Tensor]:
+    def marginals(self) -> tuple[Tensor, Tensor]:
         """The row sums `(..., n)` and the column sums `(..., m)`."""
 
     @abstractmethod
-    def _average(self, v: Tensor) -> Tensor:
+    def row_means(self, v: Tensor) -> Tensor:
         """The row-normalised plan times `v` `(..., m, k)`."""
 
     @abstractmethod
-    def _dense(self) -> Tensor: ...
+    def entries(self) -> Tensor:
+        """The whole matrix, whatever its size."""
 
     @abstractmethod
-    def _spoiled(self, valid: Tensor) -> "Plan":
+    def spoiled(self, valid: Tensor) -> "Plan":
         """This plan, with NaN for the batch items that are not `valid`."""
 
     @property
@@ -42,33 +45,34 @@ class Plan(ABC):
 
     @property
     def shape(self) -> torch.Size:
-        rows, columns = self._masses
+        rows, columns = self.marginals
         return torch.Size((*rows.shape, columns.shape[-1]))
 
     def __matmul__(self, v: Tensor) -> Tensor:
         """P v, for `v` of shape `(m,)` or `(..., m, k)`; a batched plan also takes `(..., m)`."""
-        matrix, is_vector = self._as_matrix(v)
+        matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
-            product = self._masses[0][..., None] * self._average(matrix)
+            product = self.marginals[0][..., None] * self.row_means(matrix)
         return product[..., 0] if is_vector else product
 
     def barycenter(self, v: Tensor) -> Tensor:
         """For each source point, the mean of `v` over its targets: maps points, carries one-hot labels."""
-        matrix, is_vector = self._as_matrix(v)
+        matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
-            mean = self._average(matrix).where(~self._masses[0][..., None].isnan(), torch.nan)
+            mean = self.row_means(matrix).where(~self.marginals[0][..., None].isnan(), torch.nan)
         return mean[..., 0] if is_vector else mean
 
     def to_dense(self) -> Tensor:
         """The whole `(..., n, m)` matrix."""
-        rows = self._masses[0]
+        rows = self.marginals[0]
         what = f"to_dense() of a plan of shape {tuple(self.shape)}"
         require_memory(self.shape.numel(), rows, what, "Use plan @ v or plan.barycenter(v).")
         with full_precision(rows.device):
-            return self._dense()
+            return self.entries()
 
-    def _as_matrix(self, v: Tensor) -> tuple[Tensor, bool]:
-        columns = self._masses[1]
+    def as_matrix(self, v: Tensor) -> tuple[Tensor, bool]:
+        """`v` checked and shaped `(..., m, k)`, and whether it came as a vector."""
+        columns = self.marginals[1]
         if not isinstance(v, Tensor):
             raise TypeError(f"v must be a torch.Tensor, got {type(v).__name__}")
         if v.device != columns.device:
@@ -84,7 +88,7 @@ class Plan(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Stored, kind="solution"):
     """The result of one solve. Tensors have the shape of the batch.
 
     Attributes:

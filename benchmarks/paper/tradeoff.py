@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from benchmarks import problems
-from benchmarks.measuring import exact_cost, parse_arguments, print_header, print_row, save, timed
+from benchmarks.measuring import exact_cost, parse_arguments, save, timed
+from benchmarks.page import Table
 from torch_lot import ConvergenceWarning, LowRankOTLoss, SinkhornLoss, Solution
 from torch_lot.baselines import factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn
 
@@ -41,7 +42,7 @@ def runs(cost: str, ranks: list[int], epsilons: list[float]) -> Iterator[Run]:
             yield "RF", setting, partial(positive_feature_sinkhorn, rank=rank, epsilon=epsilon, max_iter=500)
 
 
-def draw(axis: Axes, title: str, x: Tensor, y: Tensor, cost: str, candidates: Iterator[Run]) -> None:
+def draw(axis: Axes, table: Table, title: str, x: Tensor, y: Tensor, cost: str, candidates: Iterator[Run]) -> None:
     costs = torch.cdist(x, y) ** (2 if cost == "sqeuclidean" else 1)
     exact, results = exact_cost(costs), {method: [] for method in METHODS}
     for method, setting, solve in candidates:
@@ -53,7 +54,7 @@ def draw(axis: Axes, title: str, x: Tensor, y: Tensor, cost: str, candidates: It
         axis.loglog([run[1] for run in good], [run[0] for run in good], "o", color=f"C{colour}", label=method)
         if all_runs:
             best = (f"{1 + good[0][0]:.3f}", good[0][2], f"{good[0][1]:.2f}") if good else ("", "", "")
-            print_row(title, method, *best, f"{len(all_runs) - len(good)} of {len(all_runs)}")
+            table.add(title, method, *best, f"{len(all_runs) - len(good)} of {len(all_runs)}")
     axis.axhline(float(costs.mean()) / exact - 1, color="0.6", linestyle=":", label="independent plan")
     axis.set(title=title, xlabel="seconds", ylabel="cost / exact OT - 1")
 
@@ -63,12 +64,12 @@ def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)  # failures are counted instead
     n, ranks, epsilons = (60, [4], [1.0]) if args.quick else (2000, [10, 50, 200], [1.0, 0.1, 0.01])
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
-    print_header("problem", "method", "best cost / exact OT", "at", "seconds", "failed runs")
+    table = Table("tradeoff", "problem", "method", "best cost / exact OT", "at", "seconds", "failed runs")
     cases = ("Gaussians", problems.gaussians, "sqeuclidean"), ("mixtures", problems.mixtures, "euclidean")
     for row, (name, problem, cost) in zip(axes, cases, strict=True):
         for axis, d in zip(row, (2, 10), strict=True):
             x, y = (cloud.to(args.device) for cloud in problem(n, d))
-            draw(axis, f"{name}, {d}-D, {cost}", x, y, cost, runs(cost, ranks, epsilons))
+            draw(axis, table, f"{name}, {d}-D, {cost}", x, y, cost, runs(cost, ranks, epsilons))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     save(figure, args.out / "tradeoff.png")
 

@@ -5,18 +5,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_lot._inputs import Inputs, Weights
-from torch_lot._options import DEFAULT_TOL
-from torch_lot._sampling import draw, take_rows
-from torch_lot.baselines._shared import checked
+from torch_lot._frontend.inputs import Weights
+from torch_lot._frontend.options import DEFAULT_TOL
+from torch_lot._frontend.outcome import solving
+from torch_lot._runtime.sampling import draw, take_rows
+from torch_lot.baselines.common import checked, finished
 from torch_lot.costs.factored import SquaredDistances
-from torch_lot.costs.ground import SQUARED
+from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
 from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.pairing import pair_with_cost
 from torch_lot.solvers.low_rank.plan import LowRankPlan
-from torch_lot.solvers.low_rank.value import round_and_pair
-from torch_lot.solvers.outcome import Outcome, Term, conclude, solving
-from torch_lot.solvers.sinkhorn.solve import solve_plain
+from torch_lot.solvers.sinkhorn.solve import solve
 
 
 @torch.no_grad()
@@ -52,24 +52,22 @@ def factored_ot(
     with solving(x.device, options, "FactoredOT") as tick:
         for iterations in range(1, max_iter + 1):  # noqa: B007 (reported below)
             sides = (
-                Inputs(SquaredDistances(cloud, hubs), side, even, inputs.valid, inputs.pool)
+                inputs._replace(cost=SquaredDistances.unchecked(cloud, hubs), a=side, b=even)
                 for cloud, side in zip(points, (inputs.a, inputs.b), strict=True)
             )
-            legs = [solve_plain(side, inner, tick).outcome for side in sides]
+            legs = [solve(side, inner, tick).solution() for side in sides]
             hubs = (legs[0].plan.T.barycenter(points[0]) + legs[1].plan.T.barycenter(points[1])) / 2
-            previous, objective = objective, legs[0].term.value + legs[1].term.value
+            previous, objective = objective, legs[0].value + legs[1].value
             residual = (previous - objective).abs() / objective.abs().clamp(min=torch.finfo(hubs.dtype).tiny)
             if not (residual > tol).any():
                 break
+        identity = torch.eye(rank, dtype=hubs.dtype, device=hubs.device)
         q, r = (
-            Factor.from_shares(
-                leg.plan.barycenter(torch.eye(rank, dtype=hubs.dtype, device=hubs.device)).mT, side.shares[..., None, :]
-            )
+            Factor((leg.plan.barycenter(identity).mT,), side.shares[..., None, :])
             for leg, side in zip(legs, (inputs.a, inputs.b), strict=True)
         )
-        pairing = round_and_pair(inputs, (q, r), even.shares[..., None])
-        converged = (residual <= tol) & legs[0].term.converged & legs[1].term.converged
-        term = Term(pairing.transport_cost, converged, residual)
-        plan = LowRankPlan(pairing.factors, pairing.g.to(hubs.dtype))
-        outcome = Outcome(term, pairing.transport_cost, plan, iterations, pairing.marginal_error, legs[0].epsilon)
-        return conclude(outcome, inputs.valid, options, "FactoredOT")
+        pairing = pair_with_cost(inputs, (q, r), even.shares[..., None])
+        converged = (residual <= tol) & legs[0].converged & legs[1].converged
+        plan, cost = LowRankPlan(pairing.factors, pairing.g.to(hubs.dtype)), pairing.transport_cost
+        solution = Solution(cost, cost, plan, converged, iterations, pairing.marginal_error, legs[0].epsilon)
+        return finished(solution, residual, inputs, options, "FactoredOT")

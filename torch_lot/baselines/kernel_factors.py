@@ -6,43 +6,46 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_lot._clouds import Clouds
-from torch_lot._device import full_precision
-from torch_lot._options import DEFAULT_TOL
-from torch_lot._sampling import draw, take_rows, uniform
-from torch_lot.baselines._shared import checked
+from torch_lot._frontend.clouds import Clouds
+from torch_lot._frontend.options import DEFAULT_TOL
+from torch_lot._frontend.outcome import warn
+from torch_lot._runtime.device import full_precision
+from torch_lot._runtime.sampling import draw, take_rows, uniform
+from torch_lot.baselines.common import checked, finished
 from torch_lot.costs import ground
+from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Plan, Solution
-from torch_lot.solvers.outcome import Outcome, Term, conclude, warn
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
+# Eigenvalues below this many machine epsilons of the largest are rounding noise.
+NOISE = 10
 CHECK_EVERY = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KernelPlan(Plan):
-    """`_left @ _right.mT`. Nyström's factors have both signs, so its entries can be negative."""
+class KernelPlan(Plan, kind="kernel plan"):
+    """`left @ right.mT`. Nyström's factors have both signs, so its entries can be negative."""
 
-    _left: Tensor
-    _right: Tensor
+    left: Tensor
+    right: Tensor
 
     @property
     def T(self) -> "KernelPlan":
-        return KernelPlan(self._right, self._left)
+        return KernelPlan(self.right, self.left)
 
     @property
-    def _masses(self) -> tuple[Tensor, Tensor]:
-        return _times(self._left, self._right.sum(-2)), _times(self._right, self._left.sum(-2))
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        return _times(self.left, self.right.sum(-2)), _times(self.right, self.left.sum(-2))
 
-    def _average(self, v: Tensor) -> Tensor:
-        mass = self._masses[0][..., None]
-        return self._left @ (self._right.mT @ v) / mass.where(mass != 0, 1)
+    def row_means(self, v: Tensor) -> Tensor:
+        mass = self.marginals[0][..., None]
+        return self.left @ (self.right.mT @ v) / mass.where(mass != 0, 1)
 
-    def _dense(self) -> Tensor:
-        return self._left @ self._right.mT
+    def entries(self) -> Tensor:
+        return self.left @ self.right.mT
 
-    def _spoiled(self, valid: Tensor) -> "KernelPlan":
-        return replace(self, _left=self._left.where(valid[..., None, None], torch.nan))
+    def spoiled(self, valid: Tensor) -> "KernelPlan":
+        return replace(self, left=self.left.where(valid[..., None, None], torch.nan))
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -71,10 +74,10 @@ def _scale(clouds: Clouds, left: Tensor, right: Tensor, options: SinkhornOptions
             "result is NaN. Raise epsilon or rank, or use solve_sinkhorn."
         )
     plan = KernelPlan(u[..., None] * left, v[..., None] * right)
-    transport_cost = ((inputs.cost @ plan._right) * plan._left).sum((-2, -1))
-    term = Term(transport_cost, error <= options.tolerance, error)
+    transport_cost = ((inputs.cost @ plan.right) * plan.left).sum((-2, -1))
     epsilon = torch.full_like(error, options.epsilon or 0.0)
-    return conclude(Outcome(term, transport_cost, plan, iterations, error, epsilon), ~broken, options, name)
+    solution = Solution(transport_cost, transport_cost, plan, error <= options.tolerance, iterations, error, epsilon)
+    return finished(solution, error, inputs._replace(valid=~broken), options, name)
 
 
 @torch.no_grad()
@@ -103,10 +106,11 @@ def nystrom_sinkhorn(
         weights = torch.cat([clouds.points.a.shares, clouds.points.b.shares], -1)
         landmarks = take_rows(torch.cat(clouds.tensors, -2), draw(weights, min(rank, weights.shape[-1]), seed))
         core, to_x, to_y = (
-            (-clouds.between(points, landmarks).to_dense() / epsilon).exp() for points in (landmarks, *clouds.tensors)
+            (-ground.operator_between(clouds.cost, points, landmarks).to_dense() / epsilon).exp()
+            for points in (landmarks, *clouds.tensors)
         )
         strengths, basis = torch.linalg.eigh(core)
-        is_sound = strengths > 10 * torch.finfo(core.dtype).eps * strengths[..., -1:]
+        is_sound = strengths > NOISE * torch.finfo(core.dtype).eps * strengths[..., -1:]
         whitening = basis * strengths.rsqrt().where(is_sound, 0)[..., None, :]
         return _scale(clouds, to_x @ whitening, to_y @ whitening, options, "Nyström Sinkhorn")
 
@@ -133,7 +137,7 @@ def positive_feature_sinkhorn(
 
     Scetbon and Cuturi, Linear Time Sinkhorn Divergences using Positive Features, 2020.
     """
-    clouds, options = checked(ground.SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
+    clouds, options = checked(SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
     with full_precision(x.device):
         weights = clouds.points.a.shares[..., None, :], clouds.points.b.shares[..., None, :]
         # Moving either cloud changes only the scalings, so both can be centred.
@@ -144,7 +148,8 @@ def positive_feature_sinkhorn(
         normal = math.sqrt(2) * torch.erfinv(2 * uniform(keys, seed).to(deviation.dtype) - 1)
         anchors = normal * (deviation.square() + epsilon / 4).sqrt()
         logits = (
-            normal.square().sum(-1) / 4 - 2 * clouds.between(points, anchors).to_dense() / epsilon for points in centred
+            normal.square().sum(-1) / 4 - 2 * ground.operator_between(clouds.cost, points, anchors).to_dense() / epsilon
+            for points in centred
         )
         left, right = (side.softmax(-1) for side in logits)
         return _scale(clouds, left, right, options, "Positive-feature Sinkhorn")

@@ -5,54 +5,48 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_lot._autograd import recomputed
-from torch_lot._pool import ALONE, Pool
-from torch_lot._sampling import take_rows
-from torch_lot._tensors import check_matrices
-from torch_lot.costs.operator import Centred, CostOperator, split_means
+from torch_lot._frontend.checks import check_matrices
+from torch_lot._runtime.autograd import recomputed, wants_gradient
+from torch_lot._runtime.sampling import take_columns, take_rows
+from torch_lot.costs.operator import CostOperator
 
 
-class DenseCost(CostOperator):
+class DenseCost(CostOperator, kind="dense cost"):
     """The cost matrix `C` of shape `(..., n, m)`. The gradient of a solution's value in `C` is the plan."""
 
     def __init__(self, C: Tensor) -> None:
         check_matrices(C=C)
-        self._matrix = C
+        self.tensors = (C,)
+
+    @staticmethod
+    def unchecked(matrix: Tensor) -> "DenseCost":
+        return object.__new__(DenseCost).over(matrix)
+
+    @property
+    def matrix(self) -> Tensor:
+        return self.tensors[0]
 
     @property
     def shape(self) -> torch.Size:
-        return self._matrix.shape
+        return self.matrix.shape
 
     @property
     def T(self) -> "DenseCost":
-        return DenseCost(self._matrix.mT)
+        return self.over(self.matrix.mT)
 
     def __matmul__(self, v: Tensor) -> Tensor:
-        return recomputed(torch.matmul, self._matrix, v) if self._matrix.requires_grad else self._matrix @ v
+        return recomputed(torch.matmul, self.matrix, v) if wants_gradient(self.matrix) else self.matrix @ v
 
-    @property
-    def _tensors(self) -> tuple[Tensor, ...]:
-        return (self._matrix,)
-
-    def _with(self, *tensors: Tensor) -> "DenseCost":
-        return DenseCost(*tensors)
-
-    def _block(self, *tensors: Tensor) -> Tensor:
+    def block(self, *tensors: Tensor) -> Tensor:
         return tensors[0]
 
-    def _tiles(self, rows: int, columns: int) -> Iterator[list[tuple[Tensor, ...]]]:
-        for band in self._matrix.split(rows, -2):
+    def tiles(self, rows: int, columns: int) -> Iterator[list[tuple[Tensor, ...]]]:
+        for band in self.matrix.split(rows, -2):
             yield [(tile,) for tile in band.split(columns, -1)]
 
-    def _take(self, rows: Tensor | None, columns: Tensor | None) -> "DenseCost":
-        band = take_rows(self._matrix, rows)
-        if columns is None:
-            return DenseCost(band)
-        return DenseCost(band.gather(-1, columns[..., None, :].expand(*band.shape[:-1], -1)))
+    def take(self, rows: Tensor | None, columns: Tensor | None) -> "DenseCost":
+        band = take_rows(self.matrix, rows)
+        return self.over(band if columns is None else take_columns(band, columns))
 
-    def _centred(self, a: Tensor, b: Tensor, pool: Pool = ALONE) -> Centred:
-        row, column = split_means((self._matrix @ b[..., None])[..., 0], (a[..., None, :] @ self._matrix)[..., 0, :], a)
-        return Centred(self._less(row, column), row, column)
-
-    def _less(self, row: Tensor, column: Tensor) -> "DenseCost":
-        return DenseCost((self._matrix - row[..., None]).sub_(column[..., None, :]))
+    def less(self, row: Tensor, column: Tensor) -> "DenseCost":
+        return self.over((self.matrix - row[..., None]).sub_(column[..., None, :]))

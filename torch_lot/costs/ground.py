@@ -1,65 +1,18 @@
 """Ground costs: what moving one point onto another costs."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._options import as_number, check_choice
-from torch_lot.costs import keops
+from torch_lot._frontend.checks import check_choice
+from torch_lot._runtime.storing import Stored
 from torch_lot.costs.factored import FactoredCost, SquaredDistances
 from torch_lot.costs.lazy import CostFunction, LazyCost
+from torch_lot.costs.norms import EUCLIDEAN, SQUARED, PNorm
 from torch_lot.costs.operator import CostOperator
-
-# Squared distances from a float64 product are rounding noise below this share of the squared norms.
-COINCIDENT = 1e-14
-# Up to this dimension, direct differences are faster than that product.
-DIRECT_WIDTH = 6
-
-
-@dataclass(frozen=True)
-class PNorm:
-    """The cost |x - y|_p ^ power, for 1 <= p <= inf and power > 0.
-
-    Where two points coincide, its gradient is zero.
-
-    Example:
-        >>> manhattan, cubed_distance = PNorm(1), PNorm(2, power=3)
-    """
-
-    p: float = 2.0
-    power: float = 1.0
-
-    def __post_init__(self) -> None:
-        if as_number("p", self.p, infinite=True) < 1:
-            raise ValueError(f"p must be at least 1, got {self.p!r}")
-        as_number("power", self.power)
-
-    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        if self.p == 2 and x.dtype == torch.float32 and x.device.type == "cpu" and x.shape[-1] > DIRECT_WIDTH:
-            distances = _euclidean_by_product(x, y)
-        else:
-            distances = torch.cdist(x, y, self.p, compute_mode="donot_use_mm_for_euclid_dist")
-        if self.power == 1:
-            return distances
-        apart = distances > 0
-        return distances.where(apart, 1).pow(self.power) * apart
-
-    @property
-    def _keops_formula(self) -> keops.Formula:
-        return partial(keops.norm_power, self.p, self.power)
-
-
-def _euclidean_by_product(x: Tensor, y: Tensor) -> Tensor:
-    """As exact in float32 as direct differences, and faster on a CPU."""
-    left, right = SquaredDistances(x, y)._factors(x.double(), y.double())
-    squares = left @ right.mT.contiguous()
-    if not squares.requires_grad:
-        return squares.float().clamp_min_(0).sqrt_()
-    apart = squares > COINCIDENT * left[..., -2:-1]
-    return squares.where(apart, 1).sqrt().float() * apart
+from torch_lot.costs.sketch import Sketch
 
 
 def _unit_rows(points: Tensor) -> Tensor:
@@ -68,7 +21,7 @@ def _unit_rows(points: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Cosine:
+class Cosine(Stored, kind="cosine"):
     """1 - cos(x, y). A zero vector is at cost 1 from everything."""
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
@@ -76,8 +29,7 @@ class Cosine:
 
 
 GroundCost = str | CostFunction
-SQUARED = PNorm(2, power=2)
-_NAMED: dict[str, CostFunction] = {"sqeuclidean": SQUARED, "euclidean": PNorm(2), "cosine": Cosine()}
+_NAMED: dict[str, CostFunction] = {"sqeuclidean": SQUARED, "euclidean": EUCLIDEAN, "cosine": Cosine()}
 
 
 def resolve(cost: GroundCost) -> CostFunction:
@@ -108,5 +60,7 @@ def is_negative_type(cost: CostFunction) -> bool:
 
 def operator_between(cost: CostFunction, x: Tensor, y: Tensor) -> CostOperator:
     if isinstance(cost, Cosine):
-        return FactoredCost(pad(-_unit_rows(x), (0, 1), value=1.0), pad(_unit_rows(y), (0, 1), value=1.0))
-    return SquaredDistances(x, y) if cost == SQUARED else LazyCost(cost, x, y)
+        return FactoredCost.unchecked(pad(-_unit_rows(x), (0, 1), value=1.0), pad(_unit_rows(y), (0, 1), value=1.0))
+    if isinstance(cost, Sketch):
+        return cost.between(x, y)
+    return SquaredDistances.unchecked(x, y) if cost == SQUARED else LazyCost.unchecked(cost, x, y)

@@ -1,12 +1,13 @@
-"""LR-Distance: a factored sketch of a distance matrix in linear time (the paper's appendix D)."""
+"""LR-Distance: a factored sketch of a distance matrix in linear time (the paper's Algorithm 4)."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_lot._device import widest_float
-from torch_lot._sampling import draw, take_rows
+from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.sampling import draw, take_rows
+from torch_lot._runtime.storing import Stored
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.lazy import CostFunction, LazyCost
 
@@ -16,8 +17,8 @@ OVERSAMPLING = 4
 CUTOFF = 1e-6
 
 
-@dataclass(frozen=True)
-class Sketch:
+@dataclass(frozen=True, eq=False)
+class Sketch(Stored, kind="sketch"):
     """d(u, v) ~ (d(u, columns) @ left_map) . (d(rows, v).T @ right_map), for any points u and v.
 
     Landmarks and maps are constants, so a gradient in u is that of an interpolant of d(u, v).
@@ -29,14 +30,12 @@ class Sketch:
     left_map: Tensor
     right_map: Tensor
 
-    def left(self, x: Tensor) -> Tensor:
-        return LazyCost(self.distance, x, self.columns) @ self.left_map
+    def between(self, x: Tensor, y: Tensor) -> FactoredCost:
+        left = LazyCost.unchecked(self.distance, x, self.columns) @ self.left_map
+        return FactoredCost.unchecked(left, LazyCost.unchecked(self.distance, self.rows, y).T @ self.right_map)
 
-    def right(self, y: Tensor) -> Tensor:
-        return LazyCost(self.distance, self.rows, y).T @ self.right_map
-
-    def __call__(self, x: Tensor, y: Tensor) -> FactoredCost:
-        return FactoredCost(self.left(x), self.right(y))
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.between(x, y).to_dense()
 
 
 def _normalised(scores: Tensor, fallback: Tensor) -> Tensor:
@@ -61,7 +60,7 @@ def lr_distance(distance: CostFunction, x: Tensor, y: Tensor, a: Tensor, b: Tens
     count, wide = OVERSAMPLING * rank, widest_float(x.device)
 
     def block(left: Tensor, right: Tensor) -> Tensor:
-        return LazyCost(distance, left, right).to_dense().to(wide).nan_to_num(0, 0, 0)
+        return LazyCost.unchecked(distance, left, right).to_dense().to(wide).nan_to_num(0, 0, 0)
 
     # By the triangle inequality, one row and one column bound the norms of all rows.
     pivot_x, pivot_y = take_rows(x, draw(a, 1, seed)), take_rows(y, draw(b, 1, seed + 1))
@@ -71,7 +70,7 @@ def lr_distance(distance: CostFunction, x: Tensor, y: Tensor, a: Tensor, b: Tens
     row_index = draw(row_chances, count, seed + 2)
     rows, row_scale = take_rows(x, row_index), _scaling(a, row_chances, row_index)[..., None]
 
-    squared = LazyCost(lambda left, right: distance(left, right).square(), rows, y)
+    squared = LazyCost.unchecked(lambda left, right: distance(left, right).square(), rows, y)
     column_chances = _normalised(b * (squared.T @ row_scale.square().to(x.dtype))[..., 0].to(wide), b)
     index = draw(column_chances, count, seed + 3)
     core = row_scale * block(rows, take_rows(y, index)) * _scaling(b, column_chances, index)[..., None, :]

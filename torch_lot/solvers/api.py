@@ -5,19 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._inputs import Inputs, check_operator, prepare
-from torch_lot._options import DEFAULT_TOL, Rho, SolverOptions
+from torch_lot._frontend import pipeline
+from torch_lot._frontend.options import DEFAULT_TOL, Rho
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
-from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.outcome import conclude, solving
-from torch_lot.solvers.sinkhorn import solve as sinkhorn
-
-
-def _inputs(cost: CostOperator, a: Tensor | None, b: Tensor | None, options: SolverOptions) -> Inputs:
-    inputs = prepare(cost, a, b, options)
-    return inputs._replace(cost=inputs.cost._on_backend(options.backend))
+from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
 
 @torch.compiler.disable
@@ -44,10 +37,10 @@ def solve_low_rank(
         epsilon: the weight of the entropy of (Q, R, g), in cost units.
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or
             one a side, where None keeps that side's constraint.
-        backend: "torch", "keops", or "auto": KeOps for large problems on CUDA, else torch.
+        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
         tol: stop when a full step would gain less than `tol` times the cost gap between neighbouring
             components. None spends all of `max_iter` and reads nothing on the host.
-        max_iter: the budget of iterations; None picks one that suits `tol`.
+        max_iter: the budget of mirror steps; None picks one that suits `tol`.
         seed: fixes the subsamples and the start.
         **solver_options: `init` ("auto", "kmeans", "random", "rank2", or an earlier `Solution`), `progress`,
             `history`, and the paper's variants: `alpha` (the floor on g), `projection` ("newton", "dykstra",
@@ -64,11 +57,7 @@ def solve_low_rank(
     options = LowRankOptions.from_keywords(
         rank=rank, epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, seed=seed, **solver_options
     )
-    check_operator(cost)
-    with solving(cost.device, options, "low-rank OT") as tick:
-        inputs = _inputs(cost, a, b, options)
-        options.check_init(tuple(inputs.cost.shape), cost.device)
-        return conclude(low_rank.solve(inputs, options, tick).outcome(), inputs.valid, options, "Low-rank OT")
+    return pipeline.low_rank_on_operator(cost, a, b, options)
 
 
 @torch.compiler.disable
@@ -100,10 +89,5 @@ def solve_sinkhorn(
 
     Cuturi, Sinkhorn Distances, 2013.
     """
-    options = sinkhorn.SinkhornOptions(
-        epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress
-    )
-    check_operator(cost)
-    with solving(cost.device, options, "Sinkhorn") as tick:
-        inputs = _inputs(cost, a, b, options)
-        return conclude(sinkhorn.solve_plain(inputs, options, tick).outcome, inputs.valid, options, "Sinkhorn")
+    options = SinkhornOptions(epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
+    return pipeline.sinkhorn_on_operator(cost, a, b, options)

@@ -10,122 +10,131 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_lot._inputs import Inputs
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.solvers.low_rank.descent import Run
+from torch_lot._backends.twins.lloyd import own_gradient
+from torch_lot._backends.twins.logits import Logits
+from torch_lot._frontend.inputs import Inputs
+from torch_lot._runtime.numbers import negated
+from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank.descent import Run, descend
 from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.lloyd import lloyd
-from torch_lot.solvers.low_rank.mirror import Components, Iterate, resume
+from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
-from torch_lot.solvers.low_rank.solve import Solved, conclude_descent, descend_from
-from torch_lot.solvers.low_rank.value import penalties, potential, round_and_pair, weight_terms
-from torch_lot.solvers.outcome import Term
+from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, resumed, walk_from
+from torch_lot.solvers.low_rank.starts import Components
+from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
+from torch_lot.solvers.term import Term
 
 
 class SelfTerm:
     """One cloud against itself. `inputs` holds that problem, and `side` says which cloud of `cross` it is."""
 
-    def __init__(self, cross: Solved, side: int, inputs: Inputs, negative_type: bool) -> None:
+    def __init__(self, cross: LowRankResult, side: int, inputs: Inputs, negative_type: bool) -> None:
         self.cross, self.inputs, self.factor = cross, inputs, cross.pairing.factors[side]
-        options = replace(cross.run.options, history=False, step="adaptive")
-        self.run = Run(options, cross.run.spread, cross.run.doomed, cross.run.tick)
+        options, point, own = cross.run.options, cross.descent.iterate.point, cross.posed.sides[side]
+        if options.history or not options.is_adaptive:
+            options = replace(options, history=False, step="adaptive")
+        self.is_symmetric = negative_type
         # With Q = R the marginal constraints hold for free, and the problem is kernel k-means.
-        self.is_kmeans = negative_type and options.g_is_free and not options.is_smooth and options.alpha <= 1e-9
+        self.is_kmeans = negative_type and options.is_floorless and not options.is_smooth
         # Then the centred factors of a factored cost differ only in sign, so one side's features do for both.
-        own = cross.problem.sides[side]
-        self.mirrors = self.is_kmeans and own.features is not None
-        iterate = cross.descent.iterate
+        self.shares_features = self.is_kmeans and own.features is not None
         with torch.no_grad():
-            if self.mirrors:
-                self.problem = replace(cross.problem, x=own, y=own)
-                means = [(iterate.means_x, iterate.means_y)[side]] * 2
+            if self.shares_features and own.features is not None:
+                self.problem, mean = cross.posed._replace(x=own, y=own), (point.means_x, point.means_y)[side]
+                mean = mean if cross.problem is cross.posed else mean @ own.features.mT
+                self.means = mean, mean
             else:
                 self.problem = pose(inputs, options, like=cross.problem)
-                means = [self.factor.means(own) for own in self.problem.sides]
-            g = cross.pairing.g.to(iterate.g.dtype) / common_mass(inputs, options)[..., None]
-            self.start = Components(self.problem, (means[0], means[1]), g, torch.zeros_like(iterate.multipliers))
-            self.gradient = self._gradient(means[1])
-            self.within = (means[0] * self.gradient).sum(-1, keepdim=True)
-            self.run.spread = self.run.spread.maximum((g * self.within.abs()).sum(-2, keepdim=True))
+                self.means = self.factor.means(self.problem.x.features), self.factor.means(self.problem.y.features)
+            is_product = self.problem.cost is None and not self.shares_features
+            self.gradient = self.means[1] if is_product else own_gradient(self.problem, self.means[1])
+            self.within = (self.means[0] * self.gradient).sum(-1, keepdim=True)
+            self.g = cross.pairing.g.to(point.g.dtype)
+            self.g = self.g if options.balanced else self.g / common_mass(inputs, options)
+            self.value = (self.g * self.within).sum(-2, keepdim=True)
+            size = self.value.abs() if self.is_kmeans else (self.g * self.within.abs()).sum(-2, keepdim=True)
+            spread = cross.run.spread.maximum(size)
+            self.run = Run(options, spread, cross.run.doomed, cross.run.tick)
 
-    def _gradient(self, means: Tensor) -> Tensor:
-        return -means if self.mirrors else self.problem.gradient_x(means)
-
-    def starting_cost(self) -> Tensor:
-        return _varying_cost(self.problem, (self.factor, self.factor), self.cross.pairing.g, self.within)
+    @property
+    def start(self) -> Components:
+        return Components(None, self.means, self.g, torch.zeros_like(self.cross.descent.iterate.multipliers))
 
     def at_start(self) -> Term:
         """The objective at (Q, Q), converged if the cross solve is."""
-        value = self._objective(self.factor, self.gradient, self.within)
-        return replace(self.cross.term, value=value)
+        return self._term(self.factor, self.gradient, self.within, *self.cross.descent[2:])
 
-    def _objective(self, factor: Factor, gradient: Tensor, within: Tensor) -> Tensor:
+    def _term(self, factor: Factor, gradient: Tensor, within: Tensor, converged: Tensor, residual: Tensor) -> Term:
         inputs, problem = self.inputs, self.problem
-        pairing = round_and_pair(inputs, (factor, factor), problem.floor)
-        value = pairing.transport_cost + penalties(inputs, pairing, self.run.options)
-        if not inputs.a.needs_gradient:
-            return value
-        if not self.mirrors:
-            return value + weight_terms(inputs, problem, self._starting_iterate(gradient, within), pairing.factors)
-        assert isinstance(inputs.cost, FactoredCost)
-        with torch.no_grad():
-            offsets = inputs.cost._centred(inputs.a.shares, inputs.a.shares, inputs.pool).row[..., None, :]
-        f = potential(replace(problem.x, offsets=offsets), factor, gradient, within / 2, 0.0)
-        return value + inputs.a.gradient_term(2 * f[..., 0, :], True, inputs.pool)
+        factor = factor if factor.mixing is None else replace(factor, mixing=None)
+        floor = None if problem.options.is_floorless else problem.floor
+        pairing = pair_with_cost(inputs, (factor, factor), floor, self.is_symmetric)
 
-    @torch.no_grad()
-    def _starting_iterate(self, gradient: Tensor, within: Tensor) -> Iterate:
-        iterate = resume(self.problem, self.start, self.run.spread)[0]
-        if not self.is_kmeans:
-            return iterate
-        return iterate._replace(gradient_x=gradient, gradient_y=gradient, multipliers=torch.stack([within, within]) / 2)
+        @torch.no_grad()
+        def potentials() -> list[Tensor]:
+            if self.is_kmeans:
+                shares, side = inputs.a.shares, problem.x
+                if self.shares_features:
+                    row = inputs.cost.map(Tensor.detach).centred(shares, shares, inputs.backend, inputs.pool).row
+                    side = side._replace(offsets=row[..., None, :])
+                return [potential(side, factor, gradient, within / 2, 0.0)] * 2
+            _, slope, multipliers, *_ = resumed(problem, self.start, self.run.spread)
+            sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
+            return [potential(*side, problem.options.epsilon) for side in sides]
+
+        return term_of(inputs, problem, pairing, converged, residual, potentials)
 
     def descended(self) -> Term:
+        problem, run = self.problem, self.run
         if self.is_kmeans:
-            slack = self.cross.descent.slack
-            found = lloyd(self.problem, self._gradient, self.gradient, self.within, self.start.g, slack, self.run)
-            return Term(self._objective(found.factor, found.gradient, found.within), found.converged, found.residual)
+            slack = self.cross.descent.slack.maximum(tuning.OBJECTIVE_NOISE * run.noise)
+            found = problem.backend.lloyd(problem, self.gradient, self.within, self.value, slack, run.noise)
+            if run.options.progress:
+                run.tick(int(found.passes.max()) if run.options.reads_host else run.options.budget)
+            logits = Logits(problem.x.features, found.field, found.bias, torch.zeros_like(found.bias))
+            factor = Factor.from_logits(logits, problem.x.weights, problem.pool, problem.backend)
+            residual = (found.gain / slack).mul_(run.options.tolerance)
+            return self._term(factor, found.gradient, found.within, found.gain <= slack, residual)
         with torch.no_grad():
-            descent = descend_from(self.problem, self.start, self.run)
-        term = conclude_descent(self.inputs, self.problem, self.run, descent).term
-        if self.problem.x.is_relaxed != self.problem.y.is_relaxed:
+            descent = descend(walk_from(problem, resumed(problem, self.start, run.spread), run), run)
+            factors = factors_of(self.inputs, problem, descent.iterate.point)
+        term = conclude(self.inputs, problem, descent, factors)[1]
+        if problem.x.is_relaxed != problem.y.is_relaxed:
             return term  # (Q, Q) need not have the marginal that must hold
-        start = self.at_start().value
-        return replace(term, value=start.where(start < term.value, term.value))
+        start = self.at_start()._replace(converged=term.converged, residuals=term.residuals)
+        return start.where(start.value < term.value, term)
 
 
-def _varying_cost(problem: Problem, factors: tuple[Factor, Factor], g: Tensor, within: Tensor) -> Tensor:
-    """<C, P>, less the offsets if the marginals fix their sum."""
-    cost = (g * within).sum(-2, keepdim=True)
-    if problem.options.balanced:
-        return cost
-    for side, factor in zip(problem.sides, factors, strict=True):
-        cost = cost + problem.pool.sum((factor.mass * side.offsets).sum(-1, keepdim=True))
-    return cost
+def _offset_cost(problem: Problem, factors: Factors) -> Tensor:
+    """The part of <C, P> that centring took. It is the same for all plans of a balanced problem."""
+    return problem.pool.sum(factors[0].mass @ problem.x.offsets.mT + factors[1].mass @ problem.y.offsets.mT)
 
 
-def self_terms(cross: Solved, own_inputs: Callable[[int], Inputs], negative_type: bool) -> tuple[Term, Term]:
-    """L(x, x) and L(y, y).
+def debiased(cross: LowRankResult, own_inputs: Callable[[int], Inputs], negative_type: bool) -> Term:
+    """L(x, y) - L(x, x) / 2 - L(y, y) / 2.
 
     If the cross plan costs what (Q, Q) and (R, R) do, the clouds agree at this rank, and all that a descent
     could gain is the cross solve's own slack. None is made, so equal clouds give 0 with zero gradient.
     """
     terms = [SelfTerm(cross, side, own_inputs(side), negative_type) for side in (0, 1)]
-    run, pairing = cross.run, cross.pairing
-    with torch.no_grad():
-        mismatch = _varying_cost(cross.problem, pairing.factors, pairing.g, cross.descent.iterate.within)
-        mismatch = mismatch - (terms[0].starting_cost() + terms[1].starting_cost()) / 2
-        slack = cross.descent.slack.maximum(run.noise / 8) * pairing.g.sum(-2, keepdim=True)
-        agree = (mismatch.abs() <= slack)[..., 0, 0]
-    some, every, _ = run.check(agree, agree)
+    run, g = cross.run, cross.pairing.g
+    excess = cross.descent.iterate.slope.within.sub(terms[0].within + terms[1].within, alpha=0.5)
+    mismatch, slack = (
+        (g * excess).sum(-2, keepdim=True),
+        cross.descent.slack.maximum(tuning.OBJECTIVE_NOISE * run.noise),
+    )
+    if not run.options.balanced:
+        own_x, own_y = (_offset_cost(term.problem, (term.factor, term.factor)) for term in terms)
+        mismatch = (mismatch + _offset_cost(cross.problem, cross.pairing.factors) - (own_x + own_y) / 2) / g.sum(
+            -2, keepdim=True
+        )
+    agree = mismatch.abs_() <= slack
+    all_agree, none_agree = run.all_hold(flag := run.numbers(agree)[0], negated(flag))
 
-    def settle(term: SelfTerm) -> Term:
-        if every:
-            return term.at_start()
-        descended = term.descended()
-        if not some:
-            return descended
-        value = term.at_start().value.where(agree, descended.value)
-        return Term(value, descended.converged | agree, descended.residual.masked_fill(agree, 0))
+    def settled(term: SelfTerm) -> Term:
+        if all_agree or none_agree:
+            return term.at_start() if all_agree else term.descended()
+        return term.at_start().where(agree[..., 0, 0], term.descended())
 
-    return settle(terms[0]), settle(terms[1])
+    noise = run.noise.squeeze((-2, -1)) if negative_type else None
+    return cross.term.debiased(settled(terms[0]), settled(terms[1]), noise)

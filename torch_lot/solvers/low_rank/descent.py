@@ -1,64 +1,88 @@
-"""The two loops of the descent: annealing, then guarded steps on the user's own objective.
+"""The schedule of the descent: annealing, then guarded steps on the user's own objective.
 
-An iteration improves each batch item's projection, and moves the items whose projection has settled. So
-items never wait for one another, and there is no inner loop: the host is read once an iteration, or never.
+An iteration is one mirror step with its projection. Batch items differ through flags, and the schedule reads the
+host once an iteration, or never.
 """
 
-from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._records import select
+from torch_lot._runtime.numbers import (
+    Number,
+    all_hold,
+    as_constant,
+    as_numbers,
+    as_tensor,
+    at_least,
+    at_most,
+    negated,
+    ratio,
+    where,
+)
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.mirror import Iterate, delta, evaluate, gaps_between, mean_gap, mirror_step
+from torch_lot.solvers.low_rank.mirror import Iterate, delta
 from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.problem import Problem
-from torch_lot.solvers.low_rank.projections import Kernel, Projection
-from torch_lot.solvers.low_rank.stopping import StopRule, precision_of
-from torch_lot.solvers.outcome import Tick
+from torch_lot.solvers.low_rank.stopping import StopRule
+from torch_lot.solvers.low_rank.walk import Report, Walk
+from torch_lot.solvers.term import Tick
 
 
-@dataclass
 class Run:
-    """What the loops of one solve share. `spread` is the scale of the centred cost.
+    """What the loops of one solve share.
 
-    Items that are `doomed` will end as NaN, so they take as few steps as can be.
+    Attributes:
+        spread: the scale of the centred cost, and `noise`, the rounding error of a sum of such costs.
+        doomed: the batch items that will end as NaN, and so take as few steps as can be.
+        report: that of the last iterate, once a step has been taken.
+        records: for each step, with `history`, its objective, delta, step and epsilon.
     """
 
-    options: LowRankOptions
-    spread: Tensor
-    doomed: Tensor
-    tick: Tick
-    iterations: int = 0
-    records: list[Tensor] = field(default_factory=list)
+    def __init__(self, options: LowRankOptions, spread: Tensor, doomed: Tensor, tick: Tick) -> None:
+        self.options, self.spread, self.doomed, self.tick = options, spread, doomed, tick
+        self.precision = tuning.NOISE * torch.finfo(spread.dtype).eps
+        self.noise = self.precision * spread
+        self.patience = tuning.PATIENCE if options.reads_host else tuning.FIXED_PATIENCE
+        self.iterations = 0
+        self.records: list[Tensor] = []
+        self.report: Report | None = None
 
-    @property
-    def noise(self) -> Tensor:
-        return precision_of(self.spread) * self.spread
+    @cached_property
+    def spread_and_doomed(self) -> list[Number]:
+        spread, doomed = self.numbers(self.spread, self.doomed)
+        return [spread, doomed if self.doomed is doomed else bool(doomed)]
 
-    def working_epsilon(self, temperature: Tensor) -> Tensor:
-        return temperature.maximum(self.noise).clamp(min=self.options.epsilon)
+    def start(self, walk: Walk) -> Report:
+        """Where a loop starts from. Its first step is a full one, and is compared with nothing."""
+        report = self.report or walk.report(walk.current)
+        return report._replace(lagrangian=as_constant(torch.inf, report.mass))
+
+    def numbers(self, *tensors: Tensor) -> list[Number]:
+        return as_numbers(tensors, self.options.reads_host)
+
+    def all_hold(self, *flags: Number) -> list[bool]:
+        return all_hold(self.options.reads_host, *flags)
 
     def count(self) -> None:
         self.iterations += 1
         self.tick(1)
 
-    def check(self, mask: Tensor, finished: Tensor) -> tuple[bool, bool, bool]:
-        """The one host read of an iteration: any of `mask`, all of it, and all `finished`.
-
-        With no tolerance, the answers that are always safe.
-        """
-        if not self.options.reads_host:
-            return True, False, False
-        marked, ended = divmod(int(finished.sum().add(mask.sum(), alpha=mask.numel() + 1)), mask.numel() + 1)
-        return marked > 0, marked == mask.numel(), ended == mask.numel()
-
-    def record(self, old: Iterate, new: Iterate, moved: Tensor) -> None:
+    def conclude_step(
+        self, walk: Walk, old: Report, new: Report, step: Number, epsilon: Number, kept: Number
+    ) -> Report:
+        """Count a step, and move on to its candidate where that is `kept`. Returns the report of where the walk is."""
+        self.count()
         if self.options.history:
-            row = torch.stack([new.objective, delta(old, new), new.kernel.step, new.kernel.epsilon])[..., 0, 0]
-            self.records.append(row.where(moved[..., 0, 0], self.records[-1] if self.records else torch.nan))
+            lagrangian, step, epsilon = (as_tensor(number, self.spread) for number in (new.lagrangian, step, epsilon))
+            row = torch.stack([lagrangian, as_tensor(_delta(walk, old, step, self), step), step, epsilon])[..., 0, 0]
+            self.records.append(
+                row.where(as_tensor(kept, step)[..., 0, 0], self.records[-1] if self.records else torch.nan)
+            )
+        walk.keep(kept)
+        self.report = new if kept is True else Report._make(where(kept, *pair) for pair in zip(new, old, strict=True))
+        return self.report
 
 
 class Descent(NamedTuple):
@@ -70,93 +94,64 @@ class Descent(NamedTuple):
     residual: Tensor
 
 
-def full_step(problem: Problem, iterate: Iterate, epsilon: Tensor) -> Kernel:
-    return mirror_step(problem, iterate, epsilon.reciprocal(), epsilon)
+def _delta(walk: Walk, old: Report, step: Number, run: Run) -> Number:
+    (found,) = run.numbers(delta(walk.current.point, walk.candidate.point, as_tensor(step, run.spread)))
+    return where(old.lagrangian < torch.inf, found, torch.inf)
 
 
-def anneal(problem: Problem, current: Iterate, gaps: Tensor, run: Run, budget: int) -> Iterate:
+def anneal(walk: Walk, run: Run) -> None:
     """Lower the working epsilon from hot to cold, in units of the gap as it develops."""
-    steps = min(tuning.ANNEALING_STEPS, budget)
+    current, (spread, doomed) = run.start(walk), run.spread_and_doomed
+    steps = 1 if run.all_hold(doomed)[0] else min(tuning.ANNEALING_STEPS, run.options.budget // 2)
     cooling = (tuning.COLD / tuning.HOT) ** (1 / max(steps - 1, 1))
-    epsilon = run.working_epsilon(tuning.HOT * mean_gap(gaps, current.g))
-    projection = Projection(problem, full_step(problem, current, epsilon), gaps, current.tilt)
-    taken, theta, unit = run.doomed.to(epsilon.dtype) * (steps - 1), torch.full_like(epsilon, tuning.THETA), epsilon
-    for remaining in reversed(range(budget)):
-        projection.improve(tuning.ROUGH)
-        run.count()
-        settled = (projection.error < tuning.ROUGH) | (projection.age >= (tuning.PATIENCE if remaining else 0))
-        moved = settled & (taken < steps)
-        taken = taken + moved
-        any_moved, all_moved, finished = run.check(moved, taken >= steps)
-        if not any_moved:
-            continue
-        candidate = evaluate(projection, current, run.spread)
-        # Melting a start that is too sharp raises the objective too, so the first steps are always kept.
-        oscillates = (taken > 2) & (candidate.objective > current.objective.add(unit, alpha=tuning.OSCILLATION))
-        run.record(current, candidate, moved & ~oscillates)
-        current = select(moved & ~oscillates, candidate, current)
-        theta = theta.div(2).where(moved & oscillates, theta)
-        if finished:
-            break
-        unit = mean_gap(gaps_between(problem, current.means_x, current.gradient_x, run.spread), current.g)
-        epsilon = run.working_epsilon(tuning.HOT * cooling**taken * unit)
-        kernel = mirror_step(problem, current, theta / epsilon, epsilon)
-        projection = projection.moved_on(kernel, torch.zeros_like(kernel.bias), None if all_moved else moved)
-    return current
+    coldest, theta = at_least(run.precision * spread, run.options.epsilon), as_constant(tuning.THETA, spread)
+    for index in range(steps):
+        epsilon = at_least(tuning.HOT * cooling**index * current.mean_gap, coldest)
+        step = ratio(theta if index else 1, epsilon)
+        candidate = walk.attempt(step, epsilon, tuning.ROUGH, run.patience, None)
+        kept: Number = True
+        if index >= tuning.MELTING_STEPS:
+            kept = candidate.lagrangian <= current.lagrangian + tuning.OSCILLATION * current.mean_gap
+            kept = run.all_hold(kept)[0] or kept
+            theta = where(kept, theta, theta / 2)
+        current = run.conclude_step(walk, current, candidate, step, epsilon, kept)
 
 
 def descend(
-    problem: Problem, current: Iterate, first: Kernel, gaps: Tensor, run: Run, constant_step: Tensor | None = None
+    walk: Walk, run: Run, first: tuple[Tensor, Tensor] | None = None, constant: Tensor | None = None
 ) -> Descent:
-    """Step from the kernel `first` until the stop rule holds, then finish the last projection.
+    """Step until the stop rule holds, then finish the last projection.
 
-    Adaptive steps are kept only if the objective falls. A constant step is the paper's scheme, unguarded.
+    The `first` step and its epsilon default to a full, cold one. Adaptive steps are kept only if the objective
+    falls. A `constant` step is the paper's scheme, unguarded.
     """
-    options, budget = run.options, run.options.budget - run.iterations
-    rule = StopRule(problem, current, mean_gap(gaps, current.g), run.spread, run.doomed)
-    share = torch.ones_like(run.spread)
-    epsilon = run.working_epsilon(0 * share) if constant_step is None else options.epsilon * share
-    projection = Projection(problem, first, gaps, current.tilt)
-    best_error, finished = share * torch.inf, rule.stopped
-    for remaining in reversed(range(budget)):
-        projection.improve(rule.final_error)
-        run.count()
-        is_closing = remaining <= min(budget // 4, tuning.CLOSING)
-        is_due = projection.age >= (0 if is_closing else tuning.PATIENCE)
-        moved = ((projection.error < rule.step_error) | is_due) & ~rule.stopped
-
-        better = rule.stopped & ~finished & (projection.error < best_error)
-        best_error = projection.error.where(better, best_error)
-        current = current._replace(
-            correction=projection.correction.where(better, current.correction),
-            tilt=projection.tilt.where(better, current.tilt),
-        )
-        finished = finished | rule.stopped & (
-            (best_error < rule.final_error) | (projection.age >= tuning.FINAL_PATIENCE)
-        )
-        any_moved, all_moved, all_finished = run.check(moved, finished)
-        if all_finished:
+    options, current = run.options, run.start(walk)
+    rule = StopRule(walk.problem, current, run)
+    coldest, share = at_least(rule.noise, options.epsilon), rule.one
+    if first is None or constant is None:
+        epsilon = at_least(tuning.COLD * current.mean_gap, coldest)
+        step = ratio(1, epsilon)
+    else:
+        step, epsilon, constant = run.numbers(*first, constant)
+    for index in range(options.budget - run.iterations):
+        candidate = walk.attempt(step, epsilon, rule.aim, run.patience, rule.stopped)
+        step = step if constant is None else constant
+        accepted = rule.accepts(current, candidate) if index and constant is None else share > 0
+        kept = accepted & negated(rule.stopped)
+        criterion = _delta(walk, current, step, run) if options.stop == "delta" else None
+        rule.judge(current, candidate, step, share, accepted, criterion)
+        all_kept, all_stopped = run.all_hold(kept, rule.stopped)
+        current = run.conclude_step(walk, current, candidate, step, epsilon, all_kept or kept)
+        if all_stopped:
             break
-        if not any_moved:
-            continue
+        if constant is None:
+            share = where(accepted, at_most(2 * share, 1), at_least(share / tuning.SHRINK, tuning.LEAST_STEP))
+            step, epsilon = share * at_most(current.sharpness, ratio(tuning.THETA, coldest)), coldest
+        else:
+            epsilon = options.epsilon * share
 
-        candidate = evaluate(projection, current, run.spread)
-        accepted = (projection.error < rule.usable_error) & (candidate.objective <= current.objective + rule.noise)
-        accepted |= current.objective.isinf() | (constant_step is not None)
-        rule.judge(current, candidate, projection, share, moved, accepted, is_closing)
-        run.record(current, candidate, moved & accepted)
-        current = select(moved & accepted, candidate, current)
-
-        if not projection.is_stored:  # a streamed iteration is worth a check of its own, to spare the last one
-            finished = finished | (rule.stopped & moved & accepted & (projection.error < rule.final_error))
-            if run.check(finished, finished)[2]:
-                break
-
-        grown = (2 * share).clamp(max=1).where(accepted, (share / tuning.SHRINK).clamp(min=tuning.LEAST_STEP))
-        share = grown.where(moved, share)
-        step = (
-            share * current.kernel.sharpness.minimum(tuning.THETA / epsilon) if constant_step is None else constant_step
-        )
-        kernel = select(rule.stopped, current.kernel, mirror_step(problem, current, step, epsilon))
-        projection = projection.moved_on(kernel, current.correction * rule.stopped, None if all_moved else moved)
-    return Descent(current, rule.slack, rule.converged, rule.residual)
+    is_done = current.error < rule.final_error
+    if not run.all_hold(is_done)[0]:  # a step of size 0 projects the same kernel further
+        candidate = walk.attempt(0.0, 0.0, rule.final_error, min(run.patience, tuning.FINAL_PATIENCE), is_done)
+        walk.keep((candidate.error < current.error) & negated(is_done))
+    return Descent(walk.current, *(as_tensor(each, run.spread) for each in (rule.slack, rule.converged, rule.residual)))

@@ -1,37 +1,30 @@
 """Placing unseen points among the components of a solved plan."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_lot._tensors import check_matrices
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot._frontend.checks import check_matrices
+from torch_lot._runtime.storing import Stored
+from torch_lot.costs.ground import operator_between
+from torch_lot.costs.lazy import CostFunction
 from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.plan import LowRankPlan
-
-if TYPE_CHECKING:
-    from torch_lot.solvers.low_rank.solve import Solved
-
-Between = Callable[[Tensor, Tensor], CostOperator]
 
 
 @dataclass(frozen=True, eq=False)
-class Extension:
+class Extension(Stored, kind="rule for unseen points"):
     """Gives new points of `side` the shares softmax(bias - sharpness * their mean cost to each component).
 
-    `partners` holds, for a factored cost, each component's mean of the other side's factor about `origin`;
-    for any other cost, the other side's points.
+    `partners` holds, if `is_factored`, each component's mean of the other side's rows in the cost operator;
+    otherwise the other side's points.
     """
 
-    between: Between
+    cost: CostFunction
     side: int
     width: int
     partners: Tensor
-    origin: Tensor | None
+    is_factored: bool
     bias: Tensor
     sharpness: Tensor
 
@@ -40,34 +33,12 @@ class Extension:
         check_matrices(**{"at": points, "the plan": self.bias})
         if points.shape[-1] != self.width:
             raise ValueError(f"at must have shape (..., l, {self.width}), got {tuple(points.shape)}")
-        points = points.to(other.mass.dtype).expand(
-            *torch.broadcast_shapes(points.shape[:-2], self.bias.shape[:-2]), -1, -1
-        )
-        if self.origin is None:
-            cost = self.between(self.partners, points).T if self.side else self.between(points, self.partners)
-            factor = other.dense()
-            costs = cost @ (factor / factor.sum(-2, keepdim=True))
+        batch = torch.broadcast_shapes(points.shape[:-2], self.bias.shape[:-2])
+        points, partners = points.to(other.mass.dtype).expand(*batch, -1, -1), self.partners
+        if self.is_factored:
+            operator = operator_between(self.cost, points, points)
+            costs = operator.over(operator.tensors[self.side].to(partners.dtype), partners).to_dense()
         else:
-            cost = self.between(points, points)
-            assert isinstance(cost, FactoredCost)
-            costs = (
-                cost._lift(self.side, self.origin, cost._tensors[self.side].to(self.origin.dtype)) @ self.partners.mT
-            )
+            operator = operator_between(self.cost, *((partners, points) if self.side else (points, partners)))
+            costs = (operator.T if self.side else operator) @ other.means(None).mT
         return (self.bias.mT - self.sharpness * costs).softmax(-1).to(other.mass.dtype)
-
-
-@torch.no_grad()
-def extend(solved: "Solved", between: Between, clouds: tuple[Tensor, Tensor]) -> LowRankPlan:
-    """The solved plan, able to place new points on either side."""
-    plan, problem, iterate, pairing = solved.plan, solved.problem, solved.descent.iterate, solved.pairing
-    sharpness = iterate.kernel.sharpness
-    prior = (1 - sharpness * problem.options.epsilon) * iterate.g.log()
-    extensions = []
-    for side, other in ((0, 1), (1, 0)):
-        # The multipliers are for the centred cost: give back what centring took from the other side.
-        offsets = plan._factors[other].reduce(problem.sides[other].offsets.mT) / plan._g
-        bias = sharpness * (iterate.multipliers[side] + offsets) + prior
-        bias = bias if problem.alive is None else bias.where(problem.alive, -torch.inf)
-        partners = clouds[other].detach().clone() if pairing.origin is None else pairing.means[other].detach()
-        extensions.append(Extension(between, side, clouds[side].shape[-1], partners, pairing.origin, bias, sharpness))
-    return replace(plan, _extensions=(extensions[0], extensions[1]))

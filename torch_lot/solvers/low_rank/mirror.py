@@ -1,4 +1,4 @@
-"""One step of the paper's mirror descent: from an iterate to a kernel, and from its projection to an iterate."""
+"""One step of mirror descent, the body of Algorithm 3: to a kernel, to its projection, to the next iterate."""
 
 from typing import NamedTuple
 
@@ -6,43 +6,30 @@ import torch
 from torch import Tensor
 
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.problem import Pair, Problem
-from torch_lot.solvers.low_rank.projections import Kernel, Projection
-
-
-class Components(NamedTuple):
-    """All that is needed to go on from a solve on `source` to one on other points of the same clouds."""
-
-    source: Problem
-    means: Pair
-    g: Tensor
-    multipliers: Tensor
+from torch_lot.solvers.low_rank.objective import Slope
+from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.projections import Kernel, Projected, project
 
 
 class Iterate(NamedTuple):
-    """A projected kernel, with the objective and its gradient there.
+    """A point (Q, R, g), and all that the next step needs to know of it.
 
     Attributes:
-        within: the mean cost inside each component, the paper's omega / g^2.
         multipliers: the duals of Q^T 1 = g and R^T 1 = g, in cost units. They warm-start the next projection.
-        pull: the gradient in g that the multipliers leave over; zero unless g is on its floor.
+        floor_dual: the gradient in g that the multipliers leave over; zero unless g is on its floor.
+        lagrangian: the whole objective, plus the multipliers' price of the projection's error. That error then
+            changes it only to second order.
+        gaps: for each component, the extra cost of swapping targets with its nearest rival.
+        mean_gap: the unit of temperature. The mean is of roots, so that a few outliers do not melt the bulk.
     """
 
-    kernel: Kernel
-    correction: Tensor
-    tilt: Tensor
-    g: Tensor
-    means_x: Tensor
-    means_y: Tensor
-    gradient_x: Tensor
-    gradient_y: Tensor
-    within: Tensor
+    point: Projected
+    slope: Slope
     multipliers: Tensor
-    pull: Tensor
-    objective: Tensor
-
-    def components(self, problem: Problem) -> Components:
-        return Components(problem, (self.means_x, self.means_y), self.g, self.multipliers)
+    floor_dual: Tensor
+    lagrangian: Tensor
+    gaps: Tensor
+    mean_gap: Tensor
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
@@ -53,20 +40,68 @@ def _total(per_component: Tensor) -> Tensor:
     return per_component.sum(-2, keepdim=True)
 
 
-def _balance(problem: Problem, multipliers: Tensor, within: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-    """Share the gradient in g between the multipliers. Where g is on its floor, the floor takes it."""
-    pull = within - multipliers.sum(0)
-    if problem.options.epsilon > 0:
-        pull -= problem.options.epsilon * g.log()
-    if not problem.options.g_is_free:
-        return multipliers + pull / 2, torch.full_like(pull, -torch.inf)
-    held = (g <= 1.01 * problem.floor) & (pull < 0)
-    return multipliers + pull.masked_fill(held, 0) / 2, pull * held
+def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor) -> Kernel:
+    """log xi = (1 - step epsilon) log (Q, R, g) - step gradient, at the working `epsilon`.
+
+    What the working epsilon adds to the user's is entropy relative to a g^T and b g^T, which unlike the
+    paper's does not push g towards uniform.
+    """
+    options, old, slope = problem.options, iterate.point, iterate.slope
+    keep, log_g = 1 - step * epsilon, old.g.log()
+    prior = log_g if options.balanced else log_g - _total(old.g * log_g) / _total(old.g)
+    prices = torch.addcmul(iterate.multipliers, epsilon - options.epsilon, prior)
+    return Kernel(
+        field_x=torch.addcmul(keep * old.field_x, step, slope.gradient_x, value=-1),
+        field_y=torch.addcmul(keep * old.field_y, step, slope.gradient_y, value=-1),
+        bias=torch.addcmul(keep * (old.bias + old.correction), step, prices),
+        log_target=torch.addcmul(log_g, step, iterate.floor_dual) if options.g_is_free else log_g - torch.inf,
+        sharpness=torch.addcmul(step, keep, old.sharpness),
+    )
 
 
-def gaps_between(problem: Problem, means_x: Tensor, gradient_x: Tensor, spread: Tensor) -> Tensor:
-    """For each component, the extra cost of swapping targets with its nearest rival."""
-    costs = means_x @ gradient_x.mT
+def advance(
+    problem: Problem,
+    iterate: Iterate,
+    step: Tensor,
+    epsilon: Tensor,
+    aim: Tensor,
+    patience: int,
+    stopped: Tensor | None,
+) -> Projected:
+    """A mirror step and its projection. The result means nothing for the batch items that have `stopped`."""
+    aim = aim if stopped is None else aim.masked_fill(stopped, torch.inf)
+    kernel = mirror_step(problem, iterate, step, epsilon)
+    return project(problem, kernel, iterate.gaps, iterate.point.tilt, aim, patience)
+
+
+def assess(
+    problem: Problem, point: Projected, slope: Slope, last: Slope, multipliers: Tensor, step: Tensor, spread: Tensor
+) -> Iterate:
+    """The iterate at `point`, which a `step` reached from one with the slope `last` and these `multipliers`."""
+    options, g = problem.options, point.g
+    # A short step's correction mostly repairs the last projection, and says little about the multipliers.
+    learning_step = step.maximum(point.sharpness / 2).maximum(tuning.LEAST_LEARNING_STEP / spread)
+    multipliers = torch.addcdiv(multipliers, point.correction, learning_step)
+    prices = point.tilt.add(multipliers[0] - multipliers[1], alpha=0.5)
+    lagrangian = slope.value + point.penalty + _total(point.excess * prices)
+
+    # As a component's partner moves, its multiplier follows the change in its own mean cost.
+    before = torch.stack([_dot(point.means_x, last.gradient_x), _dot(point.means_y, last.gradient_y)])
+    multipliers += slope.within - before
+    # They share the rest of the gradient in g. Where g is on its floor, the floor takes it.
+    rest = slope.within - multipliers.sum(0)
+    if options.epsilon > 0:
+        rest -= options.epsilon * g.log()
+    floor_dual = rest.clamp(max=0) * (g <= tuning.ON_FLOOR * problem.floor) if options.g_is_free else 0 * rest
+    multipliers.add_(rest - floor_dual, alpha=0.5)
+
+    gaps = _gaps(problem, point.means_x @ slope.gradient_x.mT, spread)
+    mean_gap = (_total(g * gaps.sqrt()) / _total(g)).square_()
+    return Iterate(point, slope, multipliers, floor_dual, lagrangian, gaps, mean_gap)
+
+
+def _gaps(problem: Problem, costs: Tensor, spread: Tensor) -> Tensor:
+    """From the mean `costs` between the sources of each component and the targets of each."""
     within = costs.diagonal(dim1=-2, dim2=-1)[..., None]
     swaps = costs - within
     swaps = (swaps + swaps.mT).abs_()
@@ -74,90 +109,14 @@ def gaps_between(problem: Problem, means_x: Tensor, gradient_x: Tensor, spread: 
     if problem.alive is not None:
         is_twin |= ~problem.alive.mT
     nearest = swaps.masked_fill_(is_twin, torch.inf).amin(-1, keepdim=True)
-    nearest = spread.where(nearest.isinf(), nearest)
-    return nearest if problem.options.balanced else nearest.clamp(max=min(problem.options.penalties))
+    nearest = spread.where(nearest == torch.inf, nearest)
+    return nearest if problem.options.balanced else nearest.clamp(max=min(problem.options.rhos))
 
 
-def mean_gap(gaps: Tensor, g: Tensor) -> Tensor:
-    """The unit of temperature. The mean is of roots, so that a few outliers do not melt the bulk."""
-    return (_total(g * gaps.sqrt()) / _total(g)).square_()
-
-
-def resume(problem: Problem, components: Components, spread: Tensor) -> tuple[Iterate, Tensor]:
-    """An iterate on `problem` that a full step (theta = 1) can leave from, and its gaps."""
-    source, means, g, multipliers = components
-    own = source.gradients(means)
-    gradients = own if source is problem else problem.gradients(means, source)
-    within = _dot(means[0], own[0])
-    multipliers, pull = _balance(problem, multipliers, within, g)
-    zero, blank = torch.zeros_like(spread), [torch.zeros_like(gradient) for gradient in gradients]
-    bias = torch.zeros_like(multipliers)
-    kernel = Kernel(blank[0], blank[1], bias, g.log(), zero, zero, zero, multipliers)
-    iterate = Iterate(
-        kernel, bias, zero, g, blank[0], blank[1], *gradients, within, multipliers, pull, zero + torch.inf
-    )
-    return iterate, gaps_between(problem, means[0], own[0], spread)
-
-
-def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor) -> Kernel:
-    """The kernels after a step of size `step` at the working `epsilon`.
-
-    What the working epsilon adds to the user's is entropy relative to a g^T and b g^T, which unlike the
-    paper's does not push g towards uniform.
-    """
-    old, log_g = iterate.kernel, iterate.g.log()
-    keep = 1 - step * epsilon
-    prior = log_g if problem.options.balanced else log_g - _total(iterate.g * log_g) / _total(iterate.g)
-    push = torch.addcmul(iterate.multipliers, epsilon - problem.options.epsilon, prior)
-    return Kernel(
-        field_x=torch.addcmul(keep * old.field_x, step, iterate.gradient_x, value=-1),
-        field_y=torch.addcmul(keep * old.field_y, step, iterate.gradient_y, value=-1),
-        bias=torch.addcmul(keep * (old.bias + iterate.correction), step, push),
-        log_target=torch.addcmul(log_g, step, iterate.pull),
-        sharpness=torch.addcmul(step, keep, old.sharpness),
-        step=step,
-        epsilon=epsilon,
-        multipliers=iterate.multipliers,
-    )
-
-
-def evaluate(projection: Projection, previous: Iterate, spread: Tensor) -> Iterate:
-    """The iterate at which `projection` stands."""
-    problem, kernel, sums = projection.problem, projection.kernel, projection.sums
-    options = problem.options
-    moments = [assignment["moments"] for assignment in projection.assignments]
-    means = moments[0] / sums[0], moments[1] / sums[1]
-    gradients = problem.gradients(means)
-    within = _dot(means[0], gradients[0])
-    g = sums.mean(0).maximum(problem.floor)
-
-    # A short step's correction mostly repairs the last projection, and says little about the multipliers.
-    reach = kernel.step.maximum(kernel.sharpness / 2).maximum(1e-3 / spread)
-    multipliers = kernel.multipliers + projection.correction / reach
-    # The Lagrangian, so that an inexact projection changes the objective only to second order.
-    prices = (multipliers[0] - multipliers[1]) / 2 + projection.tilt
-    objective = _total(torch.addcmul(g * within, sums[1] - sums[0], prices))
-    if options.is_smooth:
-        objective += projection.assignments[0]["penalty"] + projection.assignments[1]["penalty"]
-    if options.epsilon > 0:
-        logit_sums = _dot(kernel.field_x, moments[0]) + _dot(kernel.field_y, moments[1])
-        logit_sums += ((kernel.bias + projection.correction) * sums).sum(0)
-        objective += options.epsilon * _total(logit_sums + g * (g.log() - 1))
-
-    # As a component's partner moves, its multiplier follows the change in its own mean cost.
-    before = torch.stack([_dot(means[0], previous.gradient_x), _dot(means[1], previous.gradient_y)])
-    multipliers, pull = _balance(problem, multipliers + (within - before), within, g)
-    return Iterate(
-        kernel, projection.correction, projection.tilt, g, *means, *gradients, within, multipliers, pull, objective
-    )
-
-
-def delta(old: Iterate, new: Iterate) -> Tensor:
+def delta(old: Projected, new: Projected, step: Tensor) -> Tensor:
     """The paper's criterion: the symmetric KL divergence between two iterates, over the squared step."""
-    old_g, new_g = old.g, new.g
-    divergence = _dot(new.kernel.field_x - old.kernel.field_x, new.means_x * new_g - old.means_x * old_g)
-    divergence += _dot(new.kernel.field_y - old.kernel.field_y, new.means_y * new_g - old.means_y * old_g)
-    bias_change = (new.kernel.bias - old.kernel.bias + new.correction - old.correction).sum(0)
-    divergence += (bias_change + (new_g / old_g).log()) * (new_g - old_g)
-    criterion = _total(divergence).abs() / new.kernel.step / new.kernel.step
-    return criterion.where(old.objective < torch.inf, torch.inf)
+    divergence = _dot(new.field_x - old.field_x, new.means_x * new.g - old.means_x * old.g)
+    divergence += _dot(new.field_y - old.field_y, new.means_y * new.g - old.means_y * old.g)
+    bias_change = (new.bias - old.bias + new.correction - old.correction).sum(0)
+    divergence += (bias_change + (new.g / old.g).log()) * (new.g - old.g)
+    return _total(divergence).abs() / step / step

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lot._options import SolverOptions, as_integer, as_number, check_choice, check_flag
+from torch_lot._frontend.checks import as_integer, as_number, check_choice, check_flag
+from torch_lot._frontend.options import SolverOptions
 from torch_lot.solution import Solution
+from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 
 
@@ -15,7 +17,7 @@ class LowRankOptions(SolverOptions):
     """See `solve_low_rank` for what each one means."""
 
     CEILING = 500
-    FIXED_BUDGET = 40
+    FIXED_BUDGET = 20
 
     rank: int
     epsilon: float = 0.0
@@ -58,20 +60,20 @@ class LowRankOptions(SolverOptions):
         self.g_is_free = not isinstance(self.fixed_g, Tensor) and not self.fixed_g
         self.is_adaptive = self.step == "adaptive"
         self.is_smooth = self.epsilon > 0 or not self.balanced
-        paper_only = not (self.g_is_free and self.is_adaptive) or (self.projection, self.stop) != (
-            "newton",
-            "objective",
-        )
-        if paper_only and not self.balanced:
+        is_default = self.g_is_free and self.is_adaptive and self.projection == "newton" and self.stop == "objective"
+        self.is_floorless = self.g_is_free and self.alpha <= tuning.IDLE_FLOOR
+        # A short or fixed budget, or a record of the steps, asks for the descent itself.
+        wants_steps = self.history or not self.reads_host or self.budget <= tuning.ANNEALING_STEPS
+        self.may_skip_descent = is_default and self.is_floorless and not (self.is_smooth or wants_steps)
+        if not (is_default or self.balanced):
             raise ValueError(
                 f"rho must be None with fixed_g, step, projection or stop, which are the paper's balanced "
                 f"variants, got {self.rho!r}"
             )
 
-    def check_init(self, shape: tuple[int, ...], device: torch.device) -> None:
+    def check_init(self, shape: torch.Size, device: torch.device) -> None:
         """An earlier solution must be one for the same points."""
         plan = self.init.plan if isinstance(self.init, Solution) else None
         if isinstance(plan, LowRankPlan) and (plan.shape != shape or plan.g.device != device):
-            raise ValueError(
-                f"init must hold a plan of shape {shape} on {device}, got shape {tuple(plan.shape)} on {plan.g.device}"
-            )
+            found = f"shape {tuple(plan.shape)} on {plan.g.device}"
+            raise ValueError(f"init must hold a plan of shape {tuple(shape)} on {device}, got {found}")

@@ -1,35 +1,66 @@
 """The centred, unit-mass problem that the descent works on, and its subsamples."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._device import require_memory
-from torch_lot._inputs import Inputs
-from torch_lot._pool import Pool
-from torch_lot._sampling import compact, draw, thin
-from torch_lot.costs.factored import FactoredCost
+from torch_lot._runtime.device import fits_whole, require_memory
+from torch_lot._runtime.pool import ALONE, Pool
+from torch_lot._runtime.sampling import compact, draw, take_columns
+from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.operator import CostOperator
-from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.side import Side
+from torch_lot.solvers.low_rank import tuning
 
-Pair = tuple[Tensor, Tensor]
-# Columns that are probed to find the rows with extreme costs.
-PROBES = 16
+if TYPE_CHECKING:
+    from torch_lot._backends.interface import Backend
+    from torch_lot._frontend.inputs import Inputs
+    from torch_lot.solvers.low_rank.options import LowRankOptions
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Two sides and the cost between them.
-
-    The descent sees a component only through its *means*: the mean of a side's features over it. A cost that
-    does not factor has no features, and a component's means are then its distribution over the points.
+class Side(NamedTuple):
+    """The points of x or of y that this process holds. Each tensor has them along its last dimension.
 
     Attributes:
-        cost: the centred cost between all points, or None if it is the product of the sides' features.
+        weights: `(..., 1, n)`, summing to 1 over all processes.
+        offsets: `(..., 1, n)`, what centring took from each point's costs.
+        leverage: `(..., 1, n)`, how large each point's centred costs are, squared.
+        features: the centred cost factor `(..., d, n)`, or None if the descent works on the cost's entries.
+        rho: the penalty on this side's marginal; infinite if it must hold.
+        drawn: which points of the cloud that it was drawn from a subsample holds.
+    """
+
+    weights: Tensor
+    offsets: Tensor
+    leverage: Tensor
+    features: Tensor | None
+    rho: float
+    drawn: Tensor | None = None
+
+    @property
+    def is_relaxed(self) -> bool:
+        return math.isfinite(self.rho)
+
+    def take(self, index: Tensor, weights: Tensor) -> "Side":
+        features = None if self.features is None else take_columns(self.features, index)
+        offsets, leverage = take_columns(self.offsets, index), take_columns(self.leverage, index)
+        return Side(weights[..., None, :], offsets, leverage, features, self.rho, index)
+
+    def gathered(self, pool: Pool) -> "Side":
+        """The weighted points of every process, which together fit in the length of one."""
+        assert self.features is not None
+        rows = pool.gather(torch.cat([self.weights, self.offsets, self.leverage, self.features], -2), -1)
+        weights, offsets, leverage, features = rows.split([1, 1, 1, self.features.shape[-2]], -2)
+        joined = Side(weights, offsets, leverage, features, self.rho)
+        return joined.take(*compact(weights[..., 0, :], self.weights.shape[-1]))
+
+
+class Problem(NamedTuple):
+    """Two sides and the cost between them.
+
+    Attributes:
+        cost: the centred cost, or None if it is the product of the sides' features.
         floor: the least mass of each component. With `fixed_g`, its mass.
         alive: False for the components beyond an item's number of weighted points; None if there are none.
         counts: the number of points a side, over all processes.
@@ -41,131 +72,115 @@ class Problem:
     floor: Tensor
     alive: Tensor | None
     counts: tuple[int, int]
-    options: LowRankOptions
+    options: "LowRankOptions"
+    pool: Pool
+    backend: "Backend"
 
     @property
     def sides(self) -> tuple[Side, Side]:
         return self.x, self.y
 
     @property
-    def pool(self) -> Pool:
-        return self.x.pool
-
-    @property
     def rank(self) -> int:
         return self.floor.shape[-2]
 
-    @cached_property
-    def live_rank(self) -> Tensor | int:
-        return self.rank if self.alive is None else self.alive.sum(-2, keepdim=True)
-
-    @cached_property
-    def _own_cost(self) -> CostOperator:
-        assert self.cost is not None
-        return self.cost._take(self.x.index, self.y.index)._cached()
-
-    def least_count(self) -> Tensor:
-        """The number of weighted points on the side that has fewer."""
-        x, y = (self.pool.sum((side.weights > 0).sum(-1, keepdim=True)) for side in self.sides)
-        return x.minimum(y)
-
-    def gradients(self, means: Pair, source: "Problem | None" = None) -> Pair:
-        """C R diag(1/g) and C^T Q diag(1/g), as coefficients of the features, from means on `source`."""
-        if self.cost is None:
-            return means[1], means[0]
-        if source is None or source is self:
-            forward = backward = self._own_cost
-        else:
-            forward = self.cost._take(self.x.index, source.y.index)
-            backward = self.cost._take(source.x.index, self.y.index)
-        return (forward @ means[1].mT).mT.contiguous(), (backward.T @ means[0].mT).mT.contiguous()
-
-    def gradient_x(self, means_y: Tensor) -> Tensor:
-        return means_y if self.cost is None else (self._own_cost @ means_y.mT).mT.contiguous()
+    def shut(self, bias: Tensor) -> Tensor:
+        """`bias`, with the components that are not alive closed to every point."""
+        return bias if self.alive is None else bias.where(self.alive, tuning.SHUT)
 
     def dense_cost(self) -> Tensor:
-        if self.x.features is None or self.y.features is None:
-            return self._own_cost.to_dense()
+        if self.cost is not None:
+            return self.cost.to_dense()
+        assert self.x.features is not None and self.y.features is not None
         return self.x.features.mT @ self.y.features
 
     def subsample(self, size: int, seed: int) -> "Problem":
-        """About `size` points a side, both padded to one length. Each process keeps its own."""
-        length = min(size, max(self.counts))
-        x, y = (
-            side.take(*compact(thin(side.weights[..., 0, :], leverage, size, seed, self.pool), length))
-            for side, leverage in zip(self.sides, self._leverages, strict=True)
-        )
-        return replace(self, x=x, y=y, counts=(length, length))
+        """At most about `size` points a side, whole on every process."""
+        x, y, cost = self.x._replace(drawn=None), self.y._replace(drawn=None), self.cost
+        length, backend = min(size, max(self.counts)), self.backend.for_subsamples
+        if max(self.counts) > size or self.pool.group is not None:
+            x, y = (
+                side.take(*self.backend.subsample(side.weights, side.leverage, size, length, seed, self.pool))
+                for side in self.sides
+            )
+        if self.pool.group is not None:
+            x, y = x.gathered(self.pool), y.gathered(self.pool)
+        cost = None if cost is None else backend.stored(cost.take(x.drawn, y.drawn))
+        counts = x.weights.shape[-1], y.weights.shape[-1]
+        return self._replace(x=x, y=y, cost=cost, counts=counts, pool=ALONE, backend=backend)
 
-    def gathered(self) -> "Problem":
-        """This subsample, whole on every process."""
-        if self.pool.group is None:
+    def on_host(self) -> "Problem":
+        """This subsample in host memory, if its backend would rather have it there."""
+        backend = self.backend.on_host
+        if backend is None:
             return self
-        x, y = (side.gathered() for side in self.sides)
-        return replace(self, x=x, y=y)
-
-    @cached_property
-    def _leverages(self) -> Pair:
-        """How large each point's centred costs are, squared."""
-        if self.x.features is not None and self.y.features is not None:
-            return (self.x.features * self.x.features).sum(-2), (self.y.features * self.y.features).sum(-2)
-
-        def probe(cost: CostOperator, other: Side) -> Tensor:
-            sizes = cost._take(None, draw(other.weights[..., 0, :], PROBES, 0)).to_dense().abs().mean(-1)
-            return (sizes / sizes.amax(-1, keepdim=True).clamp(min=torch.finfo(sizes.dtype).tiny)).square()
-
-        return probe(self._own_cost, self.y), probe(self._own_cost.T, self.x)
+        x, y = (Side._make(part.cpu() if torch.is_tensor(part) else part for part in side) for side in self.sides)
+        cost = None if self.cost is None else DenseCost.unchecked(self.cost.to_dense().cpu())
+        alive = None if self.alive is None else self.alive.cpu()
+        return self._replace(x=x, y=y, cost=cost, floor=self.floor.cpu(), alive=alive, backend=backend)
 
 
-def common_mass(inputs: Inputs, options: LowRankOptions) -> Tensor:
-    """The mass `(..., 1)` to which both sides can be scaled without changing the unbalanced plan."""
+def common_mass(inputs: "Inputs", options: "LowRankOptions") -> Tensor:
+    """The mass `(..., 1, 1)` to which both sides can be scaled without changing the unbalanced plan."""
     if options.balanced:
-        return torch.ones_like(inputs.a.shares[..., :1])
-    give_x, give_y = (1 / rho for rho in options.penalties)
-    log_mass = (give_y * inputs.a.total.log() + give_x * inputs.b.total.log()) / (give_x + give_y)
-    return log_mass.exp().to(inputs.a.shares.dtype)
+        return inputs.a.shares.new_ones(*inputs.valid.shape, 1, 1)
+    power_a, power_b = 1 / options.rhos[1], 1 / options.rhos[0]
+    log_mass = (power_a * inputs.a.total.log() + power_b * inputs.b.total.log()) / (power_a + power_b)
+    return log_mass.exp().to(inputs.a.shares.dtype)[..., None]
 
 
-def pose(inputs: Inputs, options: LowRankOptions, like: Problem | None = None) -> Problem:
+def pose(inputs: "Inputs", options: "LowRankOptions", like: Problem | None = None) -> Problem:
     """Centre the cost and cap the rank, or take the components of the problem `like`."""
-    pool, shares = inputs.pool, (inputs.a.shares, inputs.b.shares)
-    cost = inputs.cost._map(Tensor.detach)._cached()
-    centred, *offsets = cost._centred(*shares, pool)
-    assert isinstance(centred, CostOperator)
+    pool, backend, weights = inputs.pool, inputs.backend, (inputs.a.shares, inputs.b.shares)
+    cost, row, column, norms = backend.stored(inputs.cost.map(Tensor.detach)).centred(*weights, backend, pool)
     counts = pool.count(*cost.shape[-2:])
-    rank = options.rank if isinstance(options.fixed_g, Tensor) else min(options.rank, *counts)
-
+    if norms is None:
+        norms = _probed(cost, weights[1]), _probed(cost.T, weights[0])
     # A constant step starts from factors of any form, which features cannot express.
-    has_features = isinstance(centred, FactoredCost) and options.is_adaptive
-    features = [tensor.mT.contiguous() for tensor in centred._tensors] if has_features else [None, None]
-    # Entropy is not homogeneous: scaling Q, R and g to unit mass moves a constant into the cost.
-    rescaling = 1.5 * options.epsilon * common_mass(inputs, options).log()
-    keops = has_features and getattr(centred, "_uses_keops", False)
-    x, y = (
-        Side(weights[..., None, :], feature, (offset + rescaling)[..., None, :], rho, pool, keops)
-        for weights, feature, offset, rho in zip(shares, features, offsets, options.penalties, strict=True)
-    )
+    has_features = cost.factored is not None and options.is_adaptive
+    features = [rows.mT if has_features else None for rows in (cost.tensors[0], cost.tensors[-1])]
+    offsets = [row.unsqueeze(-2), column.unsqueeze(-2)]
+    if options.epsilon > 0 and not options.balanced:
+        # Scaling Q, R and g to unit mass leaves three logarithms of the mass, which the two sides share.
+        offsets = [side + 3 / 2 * options.epsilon * common_mass(inputs, options).log() for side in offsets]
+    x, y = (Side(weights[k].unsqueeze(-2), offsets[k], norms[k], features[k], options.rhos[k]) for k in (0, 1))
     if like is not None:
-        return replace(like, x=x, y=y, cost=None if has_features else centred, counts=counts, options=options)
+        return like._replace(x=x, y=y, cost=None if has_features else cost, counts=counts, options=options)
 
-    entries = 24 * rank**2 + (0 if has_features else 8 * rank * sum(counts))
+    rank = options.rank if torch.is_tensor(options.fixed_g) else min(options.rank, *counts)
+    entries = tuning.SQUARE_ARRAYS * rank**2 + (0 if has_features else tuning.COPIES * rank * sum(counts))
     what = f"rank={options.rank} on {counts[0]:,} and {counts[1]:,} points"
-    require_memory(math.prod(cost.shape[:-2]) * entries, shares[0], what, "Use a lower rank.")
+    require_memory(inputs.valid.numel() * entries, row, what, "Use a lower rank.")
     floor, alive = _components(inputs, options, rank)
-    return Problem(x, y, None if has_features else centred, floor, alive, counts, options)
+    return Problem(x, y, None if has_features else cost, floor, alive, counts, options, pool, backend)
 
 
-def _components(inputs: Inputs, options: LowRankOptions, rank: int) -> tuple[Tensor, Tensor | None]:
-    shares = inputs.a.shares
-    ones = shares.new_ones(*shares.shape[:-1], rank, 1)
+def in_smaller_form(problem: Problem) -> Problem:
+    """The problem on its cost matrix, if that has under half the entries of its features."""
+    (n, m), left, right = problem.counts, problem.x.features, problem.y.features
+    if left is None or right is None or problem.pool.group is not None or 2 * n * m >= (n + m) * left.shape[-2]:
+        return problem
+    if not fits_whole(torch.Size((*left.shape[:-2], n, m))):
+        return problem
+    x, y = (side._replace(features=None) for side in problem.sides)
+    return problem._replace(x=x, y=y, cost=DenseCost.unchecked(problem.backend.inner_products(left, right)))
+
+
+def _probed(cost: CostOperator, other_weights: Tensor) -> Tensor:
+    sizes = cost.take(None, draw(other_weights, tuning.PROBES, 0)).to_dense().abs().mean(-1)[..., None, :]
+    return (sizes / sizes.amax(-1, keepdim=True).clamp(min=torch.finfo(sizes.dtype).tiny)).square()
+
+
+def _components(inputs: "Inputs", options: "LowRankOptions", rank: int) -> tuple[Tensor, Tensor | None]:
+    shares, shape = inputs.a.shares, (*inputs.valid.shape, rank, 1)
     if isinstance(options.fixed_g, Tensor):
         g = options.fixed_g.detach().to(shares)[:, None]
-        return ones * g / g.sum(), None
+        return shares.new_ones(shape) * g / g.sum(), None
     if options.fixed_g:
-        return ones / rank, None
-    floor = ones * (0.0 if options.projection == "ibp" else options.alpha)
+        return shares.new_full(shape, 1 / rank), None
+    floor = shares.new_full(shape, 0.0 if options.projection == "ibp" else options.alpha)
     if inputs.a.given is None and inputs.b.given is None:
         return floor, None
-    weighted_x, weighted_y = (inputs.pool.sum((side.shares > 0).sum(-1)) for side in (inputs.a, inputs.b))
+    weighted_x, weighted_y = inputs.pool.sum_all(*((side.shares > 0).sum(-1) for side in (inputs.a, inputs.b)))
     alive = torch.arange(rank, device=shares.device)[:, None] < weighted_x.minimum(weighted_y)[..., None, None]
     return floor * alive, alive

@@ -9,176 +9,176 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._records import select
+from torch_lot._backends.twins.logits import Logits, Relaxation, Tally
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.logits import Assignment, Logits, assign
 from torch_lot.solvers.low_rank.problem import Problem
-
-# A bias that no cost can outweigh.
-SHUT = -1e30
-# Components lighter than this share of the mass do not count towards a projection's relative error.
-NEGLIGIBLE = 1e-6
 
 
 class Kernel(NamedTuple):
-    """The paper's (xi1, xi2, xi3) in logarithms, and the step that led to it."""
+    """The paper's (xi1, xi2, xi3) in logarithms. `sharpness` is the inverse temperature of the first two."""
 
     field_x: Tensor
     field_y: Tensor
     bias: Tensor
     log_target: Tensor
     sharpness: Tensor
-    step: Tensor
-    epsilon: Tensor
-    multipliers: Tensor
 
 
-def logits_of(problem: Problem, kernel: Kernel) -> tuple[Logits, Logits]:
-    bias = kernel.bias if problem.alive is None else kernel.bias.where(problem.alive, SHUT)
-    epsilon = problem.options.epsilon
-    return (
-        Logits(problem.x, kernel.field_x, bias[0], kernel.sharpness, epsilon),
-        Logits(problem.y, kernel.field_y, bias[1], kernel.sharpness, epsilon),
-    )
-
-
-class Projection:
-    """A projection in progress. Each batch item is at its own stage, and nothing is read on the host.
+class Projected(NamedTuple):
+    """A kernel with its projection: one (Q, R, g).
 
     Attributes:
-        error: how far the marginals are from g after the last `improve`.
-        age: how many times each item's kernel has been improved.
         tilt: with `rho`, the cost moved from x to y that gives both sides one total mass.
+        excess: R^T 1 - Q^T 1, which an exact projection would bring to 0.
+        penalty: the entropy and marginal terms of the objective.
+        error: how far the marginals are from g.
+        effort: how many updates that took.
     """
 
+    field_x: Tensor
+    field_y: Tensor
+    bias: Tensor
+    sharpness: Tensor
+    correction: Tensor
+    tilt: Tensor
+    g: Tensor
+    means_x: Tensor
+    means_y: Tensor
+    excess: Tensor
+    penalty: Tensor
     error: Tensor
-    sums: Tensor
-    assignments: tuple[Assignment, Assignment]
+    effort: Tensor
+
+
+def logits_of(problem: Problem, kernel: Kernel | Projected, correction: Tensor) -> list[Logits]:
+    features, fields = (problem.x.features, problem.y.features), (kernel.field_x, kernel.field_y)
+    return [Logits(*parts) for parts in zip(features, fields, problem.shut(kernel.bias), correction, strict=True)]
+
+
+def relaxations_of(problem: Problem, sharpness: Tensor, tilt: Tensor) -> list[Relaxation]:
+    tilts = tilt, tilt if problem.options.balanced else -tilt
+    return [Relaxation(sharpness, side, problem.options.epsilon) for side in tilts]
+
+
+def project(problem: Problem, kernel: Kernel, gaps: Tensor, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
+    """Update each batch item at least once, and until its error is below `aim` or `patience` runs out.
+
+    `gaps` is each component's cost gap to its nearest rival: its bias may have that far to go.
+    """
+    dual = _Dual(problem, kernel, gaps, tilt)
+    is_newton = problem.options.projection == "newton"
+    update, repeats = (dual.newton, 1) if is_newton else (dual.dykstra, tuning.DYKSTRA_SWEEPS)
+    dual.measure(with_gram=is_newton, with_moments=False)
+    is_open, effort = torch.ones_like(aim, dtype=torch.bool), torch.zeros_like(aim)
+    for remaining in reversed(range(patience * repeats)):
+        update(is_open)
+        effort.add_(is_open, alpha=1 / repeats)
+        may_end = remaining == 0 or (problem.options.reads_host and remaining % repeats == 0)
+        dual.measure(with_gram=is_newton and remaining > 0, with_moments=may_end)
+        error = dual.error()
+        is_open = error >= aim
+        if may_end and (remaining == 0 or not is_open.any()):
+            break
+
+    (sums_x, _, moments_x, _), (sums_y, _, moments_y, _) = dual.tallies
+    assert moments_x is not None and moments_y is not None
+    g = dual.sums.mean(0).maximum(problem.floor)
+    penalty = sum((side.penalty for side in dual.tallies if side.penalty is not None), torch.zeros_like(aim))
+    if problem.options.epsilon > 0:
+        penalty = penalty + problem.options.epsilon * g.mT @ (g.log() - 1)
+    kept = kernel.field_x, kernel.field_y, kernel.bias, kernel.sharpness, dual.correction, dual.tilt
+    return Projected(*kept, g, moments_x / sums_x, moments_y / sums_y, sums_y - sums_x, penalty, error, effort)
+
+
+class _Dual:
+    """The dual variables of one projection, and the marginals that they give."""
 
     def __init__(self, problem: Problem, kernel: Kernel, gaps: Tensor, tilt: Tensor) -> None:
-        """`gaps` is each component's cost gap to its nearest rival: its bias may have that far to go."""
-        self.problem, self.kernel, self.tilt, self._gaps = problem, kernel, tilt, gaps
-        self.correction = self._last_step = torch.zeros_like(kernel.bias)
-        self.age = self._last_slope = torch.zeros_like(kernel.step)
+        self.problem, self.kernel, self.tilt = problem, kernel, tilt
+        self.correction = torch.zeros_like(kernel.bias)
         self._radius = (kernel.sharpness * gaps * tuning.RADIUS_IN_GAPS).clamp_min_(tuning.RADIUS)
-        self._logits = logits_of(problem, kernel)
-        self._is_measured = self._has_stepped = False
+        self._live_rank = problem.rank if problem.alive is None else problem.alive.sum(-2, keepdim=True)
+        self._last: tuple[Tensor, Tensor] | None = None
 
-    @property
-    def is_stored(self) -> bool:
-        """Whether a cloud of the pooled size is stored, which all processes see alike."""
-        return self.kernel.bias[0].numel() * max(self.problem.counts) <= tuning.STORED_LOGITS
-
-    def moved_on(self, kernel: Kernel, correction: Tensor, fresh: Tensor | None) -> "Projection":
-        """The projection of `kernel` from `correction` for the items that are `fresh` (None: all of them)."""
-        new = Projection(
-            self.problem, kernel if fresh is None else select(fresh, kernel, self.kernel), self._gaps, self.tilt
-        )
-        new.correction = correction
-        if fresh is not None:
-            for name in ("correction", "age", "_radius", "_last_step", "_last_slope"):
-                setattr(new, name, getattr(new, name).where(fresh, getattr(self, name)))
-            new._has_stepped = True
-        return new
-
-    def improve(self, enough: Tensor | float) -> None:
-        """One iteration's updates. After the first, items whose error is below `enough` rest."""
-        options = self.problem.options
-        if options.projection == "newton":
-            update, needs = self._newton, "gram"
-            count = tuning.NEWTON_STEPS if options.reads_host else tuning.FIXED_NEWTON_STEPS
-        else:
-            update, needs, count = self._dykstra, "sums", tuning.DYKSTRA_SWEEPS
-        if not self._is_measured:
-            self._measure(needs)
-        for index in range(count):
-            change = update()
-            if index > 0:
-                change = change.masked_fill(self._error() < enough, 0)
-            self.correction = self.correction + change
-            self._measure("moments" if index == count - 1 else needs)
-        self.error = self._error()
-        self.age = self.age + 1
-
-    def _measure(self, expected: str) -> None:
-        x, y = self._logits
-        self.assignments = (
-            assign(x, self.correction[0], self.tilt, expected),
-            assign(y, self.correction[1], -self.tilt, expected),
-        )
-        self.sums = torch.stack([assignment["sums"] for assignment in self.assignments])
-        self._log_free_g = self.kernel.log_target - self.correction.sum(0)
-        self.g = self._log_free_g.exp().maximum(self.problem.floor)
-        self._is_measured = True
+    def measure(self, with_gram: bool, with_moments: bool) -> None:
+        problem, kernel = self.problem, self.kernel
+        logits = logits_of(problem, kernel, self.correction)
+        sides = zip(problem.sides, logits, relaxations_of(problem, kernel.sharpness, self.tilt), strict=True)
+        self.tallies = pooled(problem, *(problem.backend.tally(*side, with_gram, with_moments) for side in sides))
+        self.sums = torch.stack([side.sums for side in self.tallies])
+        self._log_free_g = kernel.log_target - self.correction.sum(0)
+        self.g = self._log_free_g.exp().maximum(problem.floor)
 
     def _residual(self, sums: Tensor) -> Tensor:
         residual = self.g - sums
         return residual if self.problem.alive is None else residual * self.problem.alive
 
-    def _error(self) -> Tensor:
+    def error(self) -> Tensor:
         """The L1 error, plus the mean relative one: a light component may hold a heavy tail."""
         mass, misfit = self.g.sum(-2, keepdim=True), self._residual(self.sums).abs_().sum(0)
-        scale = torch.add(self.g, mass, alpha=NEGLIGIBLE) * self.problem.live_rank
+        scale = torch.add(self.g, mass, alpha=tuning.NEGLIGIBLE) * self._live_rank
         return torch.addcdiv(misfit / mass, misfit, scale).sum(-2, keepdim=True).nan_to_num_(0.0)
 
-    def _dykstra(self) -> Tensor:
-        """One sweep of LR-Dykstra. With no floor it is LR-IBP, and with a fixed g it is Sinkhorn on each side.
+    def dykstra(self, is_open: Tensor) -> None:
+        """One sweep of Algorithm 2, LR-Dykstra. With no floor it is LR-IBP, and with a fixed g, Sinkhorn a side.
 
         Dykstra's correction for the floor is the factor by which the floor lifts g, so `self.g` includes it.
         """
         g = self.g if not self.problem.options.g_is_free else (self.g.log() + self.sums.log().sum(0)).div(3).exp()
-        change = (g / self.sums).log()
-        return change if self.problem.alive is None else change.where(self.problem.alive, 0)
+        moves = is_open if self.problem.alive is None else is_open & self.problem.alive
+        self.correction = self.correction + (g / self.sums).log().where(moves, 0)
 
-    def _newton(self) -> Tensor:
+    def newton(self, is_open: Tensor) -> None:
         """A damped Newton step on Dykstra's dual, or a retreat along the last one if it overshot.
 
         The Hessian is a graph Laplacian, so adding |residual| / radius to its diagonal bounds each move by
         about the radius. That keeps the step finite where assignments are hard and the Hessian vanishes.
         """
-        sums, grams = self.sums, torch.stack([assignment["gram"] for assignment in self.assignments])
+        sums, grams = self.sums, torch.stack([side.gram for side in self.tallies if side.gram is not None])
         degrees = grams.sum(-1, keepdim=True)
         if not self.problem.options.balanced:
-            sums, grams, degrees = self._relax(sums, grams, degrees)
-        residual, last, radius = self._residual(sums), self._last_step, self._radius
-        if self._has_stepped:
-            agreement = residual * last
-            overshot = _sum_both(agreement) < -tuning.OVERSHOOT * self._last_slope
-            shrunk = (last.abs().clamp(radius / 4, radius) / 2).clamp_min_(tuning.LEAST_RADIUS)
+            sums, grams, degrees = self._equal_masses(sums, grams, degrees, is_open)
+        residual, radius = self._residual(sums), self._radius
+        if self._last is not None:
+            last_step, last_slope = self._last
+            agreement = residual * last_step
+            overshot = agreement.sum((0, -2), keepdim=True)[0] < -tuning.OVERSHOOT * last_slope
+            shrunk = (last_step.abs().clamp(radius / 4, radius) / 2).clamp_min_(tuning.LEAST_RADIUS)
             radius = shrunk.where((agreement < 0) | overshot, torch.addcmul(radius, radius, agreement.sign()))
 
         is_free = self.g > self.problem.floor
-        slope = self.g * is_free
-        diagonal = torch.addcdiv(degrees + slope, residual.abs(), radius).add_(
-            sums, alpha=16 * torch.finfo(sums.dtype).eps
-        )
-        step = _solve_coupled(grams, diagonal, slope, residual)
+        coupling = self.g * is_free
+        diagonal = torch.addcdiv(degrees + coupling, residual.abs(), radius)
+        diagonal.add_(sums, alpha=tuning.RIDGE * torch.finfo(sums.dtype).eps)
+        step = _solve_coupled(grams, diagonal, coupling, residual)
         both = step.sum(0)
         allowed = both.maximum(self._log_free_g - self.g.log() - tuning.MASS_STEP)
         step.add_(allowed.clamp(max=tuning.MASS_STEP).where(is_free, allowed) - both, alpha=0.5)
 
-        last_slope = _sum_both(residual * step).abs()
-        self._last_step = step
-        if self._has_stepped:
-            self._last_step = (tuning.RETREAT * last).where(overshot, step)
-            last_slope = (tuning.RETREAT * self._last_slope).where(overshot, last_slope)
-            step = (self._last_step - last).where(overshot, step)
-        self._radius, self._last_slope, self._has_stepped = radius, last_slope, True
-        return step
+        move, slope = step, (residual * step).sum((0, -2), keepdim=True)[0].abs_()
+        if self._last is not None:
+            move = ((tuning.RETREAT - 1) * last_step).where(overshot, step)
+            step, slope = (last_step + move).where(overshot, step), (tuning.RETREAT * last_slope).where(overshot, slope)
+        self._radius, self._last = radius, (step, slope)
+        self.correction = (self.correction + move).where(is_open, self.correction)
 
-    def _relax(self, sums: Tensor, grams: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Equal the two total masses in closed form, and let the Hessian know that masses give way."""
-        give_x, give_y = (1 / (side.rho + self.problem.options.epsilon) for side in self.problem.sides)
+    def _equal_masses(self, sums: Tensor, grams: Tensor, degrees: Tensor, is_open: Tensor) -> tuple[Tensor, ...]:
+        """Tilt to one total mass. A point's mass is its weight times exp(rate x its gain), which the Hessian sees."""
+        rate_x, rate_y = (1 / (side.rho + self.problem.options.epsilon) for side in self.problem.sides)
         totals = sums.sum(-2, keepdim=True)
-        tilt = (totals[1] / totals[0]).log() / (give_x + give_y)
-        self.tilt = self.tilt + tilt
-        scale = torch.stack([tilt * give_x, -tilt * give_y]).exp()
-        give = torch.stack([give_x / self.kernel.sharpness, give_y / self.kernel.sharpness])
-        return sums * scale, grams * (scale * (1 - give)), degrees * scale
+        tilt = (totals[1] / totals[0]).log() / (rate_x + rate_y)
+        self.tilt = (self.tilt + tilt).where(is_open, self.tilt)
+        scale = torch.stack([tilt * rate_x, -tilt * rate_y]).exp()
+        rates = torch.stack([rate_x / self.kernel.sharpness, rate_y / self.kernel.sharpness])
+        return sums * scale, grams * (scale * (1 - rates)), degrees * scale
 
 
-def _sum_both(per_component: Tensor) -> Tensor:
-    return per_component.sum(0).sum(-2, keepdim=True)
+def pooled(problem: Problem, *tallies: Tally) -> tuple[Tally, ...]:
+    """The tallies over all processes, in one exchange."""
+    if problem.pool.group is None:
+        return tallies
+    totals = iter(problem.pool.sum_all(*(part for side in tallies for part in side if part is not None)))
+    return tuple(Tally._make(None if part is None else next(totals) for part in side) for side in tallies)
 
 
 def _solve_coupled(grams: Tensor, diagonal: Tensor, coupling: Tensor, residual: Tensor) -> Tensor:

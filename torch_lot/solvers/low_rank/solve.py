@@ -1,103 +1,134 @@
 """One low-rank solve, coarse to fine: start on a sample, anneal on a larger one, descend on all points."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._autograd import outside_autograd
-from torch_lot._inputs import Inputs
-from torch_lot._records import cloned
-from torch_lot.costs.operator import CostOperator
+from torch_lot._frontend.inputs import Inputs
+from torch_lot._runtime.records import Pair
+from torch_lot.costs.lazy import CostFunction
 from torch_lot.solution import Solution
 from torch_lot.solvers.low_rank import starts, tuning
-from torch_lot.solvers.low_rank.descent import Descent, Run, anneal, descend, full_step
-from torch_lot.solvers.low_rank.mirror import Components, mean_gap, resume
+from torch_lot.solvers.low_rank.descent import Descent, Run, anneal, descend
+from torch_lot.solvers.low_rank.extension import Extension
+from torch_lot.solvers.low_rank.full_rank import exact_items, merged, solve_exactly
+from torch_lot.solvers.low_rank.mirror import Iterate
+from torch_lot.solvers.low_rank.objective import TransportCost, cost_gradients
 from torch_lot.solvers.low_rank.options import LowRankOptions
+from torch_lot.solvers.low_rank.pairing import Factors, Pairing, pair_with_cost
 from torch_lot.solvers.low_rank.plan import LowRankPlan
-from torch_lot.solvers.low_rank.problem import Pair, Problem, common_mass, pose
+from torch_lot.solvers.low_rank.problem import Problem, common_mass, in_smaller_form, pose
+from torch_lot.solvers.low_rank.starts import Components
 from torch_lot.solvers.low_rank.theorem import theorem_step
-from torch_lot.solvers.low_rank.value import Pairing, factors_of, penalties, round_and_pair, weight_terms
-from torch_lot.solvers.outcome import Outcome, Term, Tick
+from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
+from torch_lot.solvers.low_rank.walk import Walk, starting_iterate
+from torch_lot.solvers.term import Term, Tick
 
 
-@dataclass(frozen=True)
-class Solved:
-    """A solve with its working state, from which debiasing and unseen points go on."""
+class LowRankResult(NamedTuple):
+    """A solve with its working state. The descent ran on `problem`, which is `posed` or its smaller form."""
 
     inputs: Inputs
+    posed: Problem
     problem: Problem
     run: Run
     descent: Descent
     pairing: Pairing
     term: Term
 
-    @property
-    def plan(self) -> LowRankPlan:
-        return LowRankPlan(
-            self.pairing.factors, self.pairing.g.to(self.problem.floor.dtype), self.descent.iterate.multipliers
+    def solution(self, cost: CostFunction | None = None, clouds: tuple[Tensor, ...] = ()) -> Solution:
+        """With the ground `cost` and the `clouds` that it was between, the plan can place unseen points."""
+        run, pairing, term = self.run, self.pairing, self.term
+        extensions = None if cost is None else (self._extension(0, cost, clouds), self._extension(1, cost, clouds))
+        plan = LowRankPlan(
+            pairing.factors, pairing.g.to(run.spread.dtype), self.descent.iterate.multipliers, extensions
+        )
+        epsilon, error = torch.full_like(run.spread[..., 0, 0], run.options.epsilon), pairing.marginal_error
+        history = self._history() if run.options.history else None
+        return Solution(
+            term.value, pairing.transport_cost, plan, term.converged, run.iterations, error, epsilon, history
         )
 
-    def outcome(self) -> Outcome:
-        epsilon = torch.full_like(self.run.spread[..., 0, 0], self.run.options.epsilon)
-        pairing = self.pairing
-        return Outcome(
-            self.term,
-            pairing.transport_cost,
-            self.plan,
-            self.run.iterations,
-            pairing.marginal_error,
-            epsilon,
-            self._history(),
-        )
-
-    def _history(self) -> dict[str, Tensor] | None:
-        if not self.run.options.history:
-            return None
+    def _history(self) -> dict[str, Tensor]:
         objective, delta, step, epsilon = torch.stack(self.run.records, 1)
         # The descent leaves out constants and works at unit mass.
-        objective = (objective - objective[-1]) * common_mass(self.inputs, self.run.options)[..., 0]
-        objective = objective + self.term.value.detach().to(objective.dtype)
+        objective = (objective - objective[-1]) * common_mass(self.inputs, self.run.options)[..., 0, 0]
+        objective = objective + self.term.value.to(objective.dtype)
         return {"objective": objective, "delta": delta, "step": step, "epsilon": epsilon}
 
-
-def solve(inputs: Inputs, options: LowRankOptions, tick: Tick) -> Solved:
-    with torch.no_grad():
-        problem = pose(inputs, options)
-    with outside_autograd():
-        sample = starts.Sample(problem)
-        # A cost function that returns NaN anywhere leaves it in the row means.
-        doomed = ~(inputs.valid[..., None, None] & problem.pool.sum(problem.x.offsets.sum(-1, keepdim=True)).isfinite())
-        run = Run(options, sample.spread, doomed, tick)
-        components, factors = _start(problem, sample)
-        if not options.is_adaptive:
-            descent = _descend_by_constant_steps(inputs.cost._map(Tensor.detach), problem, components, factors, run)
+    def _extension(self, side: int, cost: CostFunction, clouds: tuple[Tensor, ...]) -> Extension:
+        problem, iterate, pairing, other = self.problem, self.descent.iterate, self.pairing, 1 - side
+        sharpness = iterate.point.sharpness
+        # The multipliers are for the centred cost: give back what centring took from the other side.
+        prices = iterate.multipliers[side] + pairing.factors[other].reduce(problem.sides[other].offsets.mT) / pairing.g
+        if pairing.summary is None or pairing.origin is None:
+            partners = clouds[other].detach().clone()
         else:
-            if not isinstance(options.init, Solution) and options.budget > 1:
-                components = _anneal(problem, components, run)
-            descent = descend_from(problem, components, run)
-    return conclude_descent(inputs, problem, run, descent)
+            partners, prices = pairing.summary.means[other] + pairing.origin, prices - pairing.summary.variances[other]
+        bias = problem.shut(sharpness * prices + (1 - sharpness * problem.options.epsilon) * iterate.point.g.log())
+        return Extension(cost, side, clouds[side].shape[-1], partners, pairing.summary is not None, bias, sharpness)
 
 
-def descend_from(problem: Problem, components: Components, run: Run) -> Descent:
-    iterate, gaps = resume(problem, components, run.spread)
-    return descend(
-        problem,
-        iterate,
-        full_step(problem, iterate, run.working_epsilon(tuning.COLD * mean_gap(gaps, iterate.g))),
-        gaps,
-        run,
-    )
+def solve(inputs: Inputs, options: LowRankOptions, tick: Tick) -> LowRankResult:
+    with torch.no_grad():
+        posed = pose(inputs, options)
+        problem = in_smaller_form(posed)
+        doomed = ~inputs.valid[..., None, None]
+        if inputs.cost.factored is None:  # a NaN that a cost function returns anywhere is in the row means
+            doomed = doomed | ~problem.x.offsets.sum(-1, keepdim=True).isfinite()
+        exact = exact_items(problem)
+        if exact is True:
+            run, descent, factors = solve_exactly(problem, exact, doomed, tick)
+        else:
+            run, descent = _descended(inputs, problem, doomed, tick)
+            factors = factors_of(inputs, problem, descent.iterate.point)
+        if isinstance(exact, Tensor):
+            descent, factors = merged(
+                exact, solve_exactly(problem, exact, doomed, lambda count: None)[1:], (descent, factors)
+            )
+    return LowRankResult(inputs, posed, problem, run, descent, *conclude(inputs, problem, descent, factors))
 
 
-def conclude_descent(inputs: Inputs, problem: Problem, run: Run, descent: Descent) -> Solved:
-    descent = cloned(descent)
-    pairing = round_and_pair(inputs, factors_of(inputs, problem, descent.iterate), problem.floor)
-    value = pairing.transport_cost + penalties(inputs, pairing, run.options)
-    value = value + weight_terms(inputs, problem, descent.iterate, pairing.factors)
-    return Solved(
-        inputs, problem, run, descent, pairing, Term(value, descent.converged[..., 0, 0], descent.residual[..., 0, 0])
-    )
+def _descended(inputs: Inputs, problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Run, Descent]:
+    options = problem.options
+    if options.is_adaptive and not isinstance(options.init, Solution) and options.budget > 1:
+        walk, run = _annealed(problem, doomed, tick)
+        return run, descend(walk, run)
+    sample = starts.Sample(problem)
+    components, factors = _start(problem, sample)
+    components, spread = _shared(problem, components, sample.spread)
+    run, start = Run(options, spread, doomed, tick), resumed(problem, components, spread)
+    if options.is_adaptive:
+        return run, descend(walk_from(problem, start, run), run)
+    return run, _descend_by_constant_steps(inputs, problem, start, factors, run)
+
+
+def resumed(problem: Problem, components: Components, spread: Tensor) -> Iterate:
+    """The start that `components` give on the points of `problem`."""
+    sample, means, g, multipliers = components
+    start = starting_iterate(problem, TransportCost(sample or problem), means, g, multipliers, spread)
+    if sample is None or problem.cost is None:
+        return start
+    gradient_x, gradient_y = cost_gradients(problem, means, sample)
+    x, y = torch.zeros_like(gradient_x), torch.zeros_like(gradient_y)
+    point = start.point._replace(field_x=x, field_y=y, means_x=x, means_y=y)
+    return start._replace(point=point, slope=start.slope._replace(gradient_x=gradient_x, gradient_y=gradient_y))
+
+
+def walk_from(problem: Problem, start: Iterate, run: Run) -> Walk:
+    return problem.backend.walk(problem, TransportCost(problem), start, run.spread)
+
+
+def conclude(inputs: Inputs, problem: Problem, descent: Descent, factors: Factors) -> tuple[Pairing, Term]:
+    _, slope, multipliers = descent.iterate[:3]
+    pairing = pair_with_cost(inputs, factors, problem.floor)
+
+    def potentials() -> list[Tensor]:
+        sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
+        return [potential(*side, problem.options.epsilon) for side in sides]
+
+    return pairing, term_of(inputs, problem, pairing, descent.converged, descent.residual, potentials)
 
 
 def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | None]:
@@ -106,45 +137,58 @@ def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | 
     if isinstance(init, Solution):
         assert isinstance(init.plan, LowRankPlan)
         components = starts.earlier_components(problem, init.plan)
-        if problem.options.is_adaptive:
-            return components, None
         return components, (components.means[0] * components.g, components.means[1] * components.g)
     if init in ("auto", "kmeans"):
-        source, means, g, multipliers = sample.paired_clusters() if init == "auto" else sample.kmeans()
-        first = problem.pool.first
-        return Components(source, (first(means[0]), first(means[1])), first(g), first(multipliers)), None
+        return sample.paired_clusters() if init == "auto" else sample.kmeans(), None
     factors = starts.random_factors(problem) if init == "random" else starts.rank2_factors(problem)
     if problem.options.is_adaptive:
         factors = starts.amplified(problem, factors)
     g = factors[0].sum(-1, keepdim=True)
-    return Components(problem, starts.means_of(problem, factors), g, torch.stack([0 * g, 0 * g])), factors
+    return Components(None, starts.means_of(problem, factors), g, torch.stack([0 * g, 0 * g])), factors
 
 
-def _anneal(problem: Problem, components: Components, run: Run) -> Components:
-    largest = max(problem.counts)
-    least, most = tuning.POINTS_PER_COMPONENT
+def _shared(problem: Problem, components: Components, spread: Tensor) -> tuple[Components, Tensor]:
+    """What was found on a subsample, on the device of `problem` and alike on every process."""
+    found = (part.to(problem.floor.device) for part in (spread, *components.means, *components[2:]))
+    spread, means_x, means_y, g, multipliers = problem.pool.first(*found)
+    return Components(components.sample, (means_x, means_y), g, multipliers), spread
+
+
+def _annealed(problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Walk, Run]:
+    """Start and anneal on a subsample. Each process has all of it, and an accelerator may leave it to the host."""
+    options, (least, most) = problem.options, tuning.POINTS_PER_COMPONENT
     each = most if problem.x.features is None else tuning.POINTS_PER_DIMENSION * problem.x.features.shape[-2]
     size = max(tuning.ANNEALING_POINTS, min(max(each, least), most) * problem.rank)
-    size = max(size, min(largest // 16, tuning.ANNEALING_POINTS_CEILING))
-    is_whole = largest <= size and not problem.x.uses_keops
-    coarse = problem if is_whole else problem.subsample(size, run.options.seed + 1)
-    iterate, gaps = resume(coarse, components, run.spread)
-    return anneal(coarse, iterate, gaps, run, run.options.budget // 2).components(coarse)
+    size = max(size, min(int(tuning.ANNEALING_SHARE * max(problem.counts)), tuning.ANNEALING_POINTS_CEILING))
+    subsample = problem.subsample(size, options.seed + 1)
+    coarse = subsample.on_host()
+    sample = starts.Sample(coarse)
+    early = Run(options, sample.spread, doomed.to(coarse.floor.device), tick)
+    walk = walk_from(coarse, resumed(coarse, _start(coarse, sample)[0], sample.spread), early)
+    anneal(walk, early)
+    if coarse.x.drawn is None and coarse.backend is problem.backend:  # it had all the points already
+        return walk, early
+
+    point, _, multipliers, *_ = walk.current
+    components = Components(subsample, (point.means_x, point.means_y), point.g, multipliers)
+    components, spread = _shared(problem, components, sample.spread)
+    run = Run(options, spread, doomed, tick)
+    run.iterations, run.records = early.iterations, [row.to(doomed.device) for row in early.records]
+    return walk_from(problem, resumed(problem, components, spread), run), run
 
 
 def _descend_by_constant_steps(
-    cost: CostOperator, problem: Problem, components: Components, factors: Pair | None, run: Run
+    inputs: Inputs, problem: Problem, start: Iterate, factors: Pair | None, run: Run
 ) -> Descent:
-    """The paper's scheme as it is written: no annealing, no subsample and no guard."""
-    options = run.options
-    iterate, gaps = resume(problem, components, run.spread)
-    unit = mean_gap(gaps, iterate.g)
-    step = theorem_step(cost, problem) if isinstance(options.step, str) else torch.full_like(unit, options.step)
-    first = full_step(problem, iterate, run.working_epsilon(tuning.HOT * unit))
-    if factors is not None:
+    """Algorithm 3 as it is written: no annealing, no subsample and no guard."""
+    if isinstance(problem.options.step, str):
+        step = theorem_step(inputs.cost.map(Tensor.detach), problem)
+    else:
+        step = torch.full_like(run.spread, problem.options.step)
+    if factors is None:
+        hot = (tuning.HOT * start.mean_gap).maximum(run.noise).clamp(min=problem.options.epsilon)
+        first = hot.reciprocal(), hot
+    else:  # the first step only projects them
         log_x, log_y = (factor.clamp(min=torch.finfo(factor.dtype).tiny).log() for factor in factors)
-        zero = torch.zeros_like(unit)
-        first = first._replace(
-            field_x=log_x, field_y=log_y, bias=0 * first.bias, sharpness=zero, step=step, epsilon=zero
-        )
-    return descend(problem, iterate, first, gaps, run, step)
+        start, first = start._replace(point=start.point._replace(field_x=log_x, field_y=log_y)), (0 * step, 0 * step)
+    return descend(walk_from(problem, start, run), run, first, step)

@@ -1,60 +1,66 @@
 """Where the descent starts."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_lot._device import require_memory
-from torch_lot._sampling import noise
+from torch_lot._backends.twins.clustering import cluster, pair, positive, swap_costs
+from torch_lot._runtime.device import require_memory
+from torch_lot._runtime.records import Pair
+from torch_lot._runtime.sampling import noise
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.clustering import centre, cluster, pair, positive, swap_costs
-from torch_lot.solvers.low_rank.mirror import Components
+from torch_lot.solvers.low_rank.objective import cost_gradients
 from torch_lot.solvers.low_rank.plan import LowRankPlan
-from torch_lot.solvers.low_rank.problem import Pair, Problem
+from torch_lot.solvers.low_rank.problem import Problem
 
-# The rough unbalanced solve: its stages divide epsilon by 4, down to this share of the spread or of rho.
-RELAXED_EPSILON, RELAXED_STAGES, RELAXED_SWEEPS = 0.05, 3, 6
-# Near-independent factors take this many turns at answering each other before annealing.
-AMPLIFYING_TURNS = 8
+
+class Components(NamedTuple):
+    """All that is needed to go on from a solve on `sample` to one on the points that it was drawn from.
+
+    With no `sample`, they are on those points already.
+    """
+
+    sample: Problem | None
+    means: Pair
+    g: Tensor
+    multipliers: Tensor
 
 
 class Sample:
-    """A few hundred points a side, their dense cost, and the masses that they will roughly carry."""
+    """A few hundred points a side, their dense cost, its spread, and the masses that they will roughly carry."""
 
-    def __init__(self, problem: Problem) -> None:
-        size = max(tuning.START_POINTS, tuning.START_POINTS_PER_COMPONENT * problem.rank)
-        entries = problem.floor[..., 0, 0].numel() * 8 * min(size, max(problem.counts)) ** 2
-        require_memory(entries, problem.floor, f"rank={problem.options.rank}", "Use a lower rank or a smaller batch.")
-        self.problem = problem.subsample(size, problem.options.seed).gathered()
-        self.costs = self.problem.dense_cost()
-        self.a, self.b = self.problem.x.weights, self.problem.y.weights
-        self.mass = torch.ones_like(self.a[..., :1])
-        spread = centre(self.costs, self.a, self.b)[2]
+    def __init__(self, whole: Problem) -> None:
+        size = max(tuning.START_POINTS, tuning.START_POINTS_PER_COMPONENT * whole.rank)
+        entries = whole.floor.numel() // whole.rank * tuning.COPIES * min(size, max(whole.counts)) ** 2
+        require_memory(entries, whole.floor, f"rank={whole.options.rank}", "Use a lower rank or a smaller batch.")
+        self.problem = problem = whole.subsample(size, whole.options.seed)
+        self.costs, self.a, self.b = problem.dense_cost(), problem.x.weights, problem.y.weights
+        self.mass: Tensor | None = None
+        self.spread = problem.backend.spread(self.costs, self.a, self.b)
         if not problem.options.balanced:
-            self._relax(positive(spread))
-            spread = centre(self.costs, self.a, self.b)[2]
-        # What centring could not remove is still a floor under the rounding error.
-        self.spread = problem.pool.first(positive(spread.maximum(self.a @ self.costs.abs() @ self.b.mT)))
+            self._relax()
+            self.spread = problem.backend.spread(self.costs, self.a, self.b)
 
-    def _relax(self, spread: Tensor) -> None:
+    def _relax(self) -> None:
         """Reweigh by a rough unbalanced Sinkhorn, so that no component is spent on what will be dropped."""
         x, y = self.problem.sides
         costs, log_a, log_b = self.costs + x.offsets.mT + y.offsets, self.a.log().mT, self.b.log()
         g = torch.zeros_like(self.b)
-        for stage in reversed(range(RELAXED_STAGES)):
-            epsilon = RELAXED_EPSILON * 4**stage * spread.clamp(max=min(x.rho, y.rho))
-            for _ in range(RELAXED_SWEEPS):
+        for stage in reversed(range(tuning.RELAXED_STAGES)):
+            epsilon = tuning.RELAXED_EPSILON * tuning.RELAXED_COOLING**stage * self.spread.clamp(max=min(x.rho, y.rho))
+            for _ in range(tuning.RELAXED_SWEEPS):
                 f = -epsilon / (1 + epsilon / x.rho) * (log_b + (g - costs) / epsilon).logsumexp(-1, keepdim=True)
                 g = -epsilon / (1 + epsilon / y.rho) * (log_a + (f - costs) / epsilon).logsumexp(-2, keepdim=True)
         log_a, log_b = (log_a - f / x.rho).mT, log_b - g / y.rho
         self.a, self.b = log_a.softmax(-1), log_b.softmax(-1)
-        give_x, give_y = 1 / x.rho, 1 / y.rho
-        log_mass = give_y * log_a.logsumexp(-1, keepdim=True) + give_x * log_b.logsumexp(-1, keepdim=True)
-        self.mass = (log_mass / (give_x + give_y)).clamp(-25, 25).exp()
+        log_mass = log_a.logsumexp(-1, keepdim=True) / y.rho + log_b.logsumexp(-1, keepdim=True) / x.rho
+        self.mass = (log_mass / (1 / x.rho + 1 / y.rho)).clamp(-tuning.RELAXED_LOG_MASS, tuning.RELAXED_LOG_MASS).exp()
 
-    def _components(self, factors: Pair, multipliers: Tensor) -> Components:
+    def _components(self, q: Tensor, r: Tensor, multipliers: Tensor) -> Components:
         problem = self.problem
-        g = factors[0].sum(-1, keepdim=True) * self.mass
-        means = means_of(problem, factors)
+        g = q.sum(-1, keepdim=True) if self.mass is None else q.sum(-1, keepdim=True) * self.mass
+        means = means_of(problem, (q, r))
         if not problem.options.g_is_free:  # give the largest cluster the largest mass
             order = g.argsort(-2).gather(-2, problem.floor.argsort(-2).argsort(-2))
             means = means[0].take_along_dim(order, -2), means[1].take_along_dim(order, -2)
@@ -62,34 +68,9 @@ class Sample:
         return Components(problem, means, g.maximum(problem.floor), multipliers)
 
     def paired_clusters(self) -> Components:
-        """Pair the points by a rough Sinkhorn, then cluster the pairs.
-
-        The idea is Transport Clustering's (Schmidt, Halmos and Raphael 2026).
-        """
-        flip = self._should_flip()
-        costs = self.costs.mT.where(flip, self.costs).contiguous()
-        a, b = self.b.where(flip, self.a), self.a.where(flip, self.b)
-        partners, potential = pair(costs, a, b)
-        distances = swap_costs((costs - potential) @ partners.mT)
-        rows = cluster(distances, a, self.problem.rank, self.problem.alive, self.problem.options.seed)
-        sizes = rows.sum(-1, keepdim=True)
-        columns = rows @ partners
-        within = ((rows / sizes) @ costs * columns).sum(-1, keepdim=True) / sizes
-        price = columns @ potential.mT / sizes
-        multipliers = torch.stack([price, within - price])
-        return self._components(
-            (columns.where(flip, rows), rows.where(flip, columns)), multipliers.flip(0).where(flip, multipliers)
-        )
-
-    def _should_flip(self) -> Tensor:
-        """Whether to cluster y rather than x, by a rule that makes the start symmetric in the two.
-
-        The side with fewer points comes first: if the rank allows, each of them gets its own component.
-        """
-        costs = self.costs.abs() / self.spread
-        rows, columns = self.a @ (costs @ self.b.mT).sqrt(), (self.a @ costs).sqrt() @ self.b.mT
-        n, m = ((side.weights > 0).sum(-1, keepdim=True) for side in self.problem.sides)
-        return (m < n) | ((m == n) & (columns < rows))
+        problem = self.problem
+        block = self.costs, self.a, self.b, problem.rank, problem.alive, problem.options.seed
+        return self._components(*problem.backend.paired_clusters(*block))
 
     def kmeans(self) -> Components:
         """Cluster each cloud by its costs to the other, then match the clusters."""
@@ -103,12 +84,13 @@ class Sample:
         partners, potential = pair(blocks, g.mT, h.mT)
         price = partners @ potential.mT
         within = (partners * blocks).sum(-1, keepdim=True)
-        return self._components((rows, partners @ (columns / h)), torch.stack([price, within - price]))
+        return self._components(rows, partners @ (columns / h), torch.stack([price, within - price]))
 
 
 def means_of(problem: Problem, factors: Pair) -> Pair:
     x, y = (
-        side.moments(factor / factor.sum(-1, keepdim=True)) for side, factor in zip(problem.sides, factors, strict=True)
+        (factor if side.features is None else factor @ side.features.mT) / factor.sum(-1, keepdim=True)
+        for side, factor in zip(problem.sides, factors, strict=True)
     )
     return x, y
 
@@ -116,12 +98,12 @@ def means_of(problem: Problem, factors: Pair) -> Pair:
 def _even_g(problem: Problem) -> Tensor:
     if not problem.options.g_is_free:
         return problem.floor
-    g = torch.ones_like(problem.floor) if problem.alive is None else problem.alive.to(problem.floor.dtype) + 1e-12
+    g = torch.ones_like(problem.floor) if problem.alive is None else problem.alive.to(problem.floor) + tuning.TRACE
     return g / g.sum(-2, keepdim=True)
 
 
 def _onto_marginals(factor: Tensor, weights: Tensor, g: Tensor) -> Tensor:
-    for _ in range(10):
+    for _ in range(tuning.SCALING_SWEEPS):
         factor = factor * (weights / positive(factor.sum(-2, keepdim=True)))
         factor = factor * (g / factor.sum(-1, keepdim=True))
     return factor
@@ -137,26 +119,13 @@ def random_factors(problem: Problem) -> Pair:
     return x, y
 
 
-def amplified(problem: Problem, factors: Pair) -> Pair:
-    """Grow what little tells near-independent factors' components apart, until there is a gap to anneal by."""
-    g, grown = _even_g(problem), list(factors)
-    for turn in range(AMPLIFYING_TURNS):
-        side = problem.sides[turn % 2]
-        costs = problem.gradients(means_of(problem, (grown[0], grown[1])))[turn % 2]
-        costs = costs if side.features is None else costs @ side.features
-        costs = costs - (g * costs).sum(-2, keepdim=True)
-        costs = costs / positive(g.mT @ costs.abs() @ side.weights.mT)
-        grown[turn % 2] = _onto_marginals((-2 * costs).softmax(-2) + 1e-6, side.weights, g)
-    return grown[0], grown[1]
-
-
 def rank2_factors(problem: Problem) -> Pair:
     """The paper's start, lambda a1 g1^T + (1 - lambda) a2 g2^T, with a1 and g1 rising linearly.
 
     Lambda is taken over positive weights only; with a zero among them the start would be the independent plan.
     """
     g = _even_g(problem).mT
-    vectors = problem.x.weights, problem.y.weights, g.where(g > 1e-9, 0)
+    vectors = problem.x.weights, problem.y.weights, g if problem.alive is None else g * problem.alive.mT
     mix = torch.stack([vector.where(vector > 0, 1).amin(-1, keepdim=True) for vector in vectors]).amin(0) / 2
 
     def split(vector: Tensor, support: Tensor) -> Pair:
@@ -169,15 +138,26 @@ def rank2_factors(problem: Problem) -> Pair:
     return x, y
 
 
+def amplified(problem: Problem, factors: Pair) -> Pair:
+    """Grow what little tells near-independent factors' components apart, until there is a gap to anneal by."""
+    g, grown = _even_g(problem), list(factors)
+    for turn in range(tuning.AMPLIFYING_TURNS):
+        side = problem.sides[turn % 2]
+        costs = cost_gradients(problem, means_of(problem, (grown[0], grown[1])))[turn % 2]
+        costs = costs if side.features is None else costs @ side.features
+        costs = costs - (g * costs).sum(-2, keepdim=True)
+        shares = (-tuning.AMPLIFYING_SHARPNESS * costs / positive(g.mT @ costs.abs() @ side.weights.mT)).softmax(-2)
+        grown[turn % 2] = _onto_marginals(shares + tuning.AMPLIFYING_FLOOR, side.weights, g)
+    return grown[0], grown[1]
+
+
 def earlier_components(problem: Problem, plan: LowRankPlan) -> Components:
     """The components of an earlier plan, over the points as they are now."""
     if plan.g.shape[-1] != problem.rank:
         raise ValueError(f"init must hold a plan of rank {problem.rank}, got rank {plan.g.shape[-1]}")
-    like = problem.floor
-    x, y = (
-        factor.means(side).to(like).nan_to_num(0) for factor, side in zip(plan._factors, problem.sides, strict=True)
-    )
+    like, sides = problem.floor, zip(plan.factors, problem.sides, strict=True)
+    x, y = (factor.means(side.features).to(like).nan_to_num(0) for factor, side in sides)
     g = plan.g[..., None].to(like).nan_to_num(1.0)
     g = (g / g.sum(-2, keepdim=True)).maximum(problem.floor) if problem.options.g_is_free else problem.floor
-    multipliers = torch.stack([0 * g, 0 * g]) if plan._multipliers is None else plan._multipliers.to(like).nan_to_num(0)
-    return Components(problem, (x, y), g, multipliers)
+    multipliers = torch.stack([0 * g, 0 * g]) if plan.multipliers is None else plan.multipliers.to(like).nan_to_num(0)
+    return Components(None, (x, y), g, multipliers)

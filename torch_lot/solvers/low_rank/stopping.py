@@ -1,16 +1,16 @@
 """When the descent has converged, when it stops, and how exact its projections must be."""
 
+from typing import TYPE_CHECKING
+
 import torch
-from torch import Tensor
 
+from torch_lot._runtime.numbers import Number, as_constant, at_least, at_most, negated, ratio, where, within
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.mirror import Iterate, delta
 from torch_lot.solvers.low_rank.problem import Problem
-from torch_lot.solvers.low_rank.projections import Projection
+from torch_lot.solvers.low_rank.walk import Report
 
-
-def precision_of(like: Tensor) -> float:
-    return tuning.NOISE * torch.finfo(like.dtype).eps
+if TYPE_CHECKING:
+    from torch_lot.solvers.low_rank.descent import Run
 
 
 class StopRule:
@@ -21,71 +21,68 @@ class StopRule:
 
     Attributes:
         slack: the gain that polishing lets go.
-        step_error, final_error: the marginal errors aimed at in a step's projection, and in the last one.
-        usable_error: past this marginal error, a step's objective cannot be trusted.
+        aim, final_error: the marginal errors aimed at in a step's projection, and in the last one.
     """
 
-    def __init__(self, problem: Problem, start: Iterate, unit: Tensor, spread: Tensor, doomed: Tensor) -> None:
-        self._options, self._unit, self._doomed = problem.options, unit, doomed
-        precision, g = precision_of(unit), start.g
-        offsets = sum(problem.pool.sum((side.weights * side.offsets).sum(-1, keepdim=True)) for side in problem.sides)
-        cost = ((start.within * g).sum(-2, keepdim=True) / g.sum(-2, keepdim=True) + offsets).abs()
-        self._resolution = unit * (tuning.COST_RESOLUTION * cost / unit).clamp(*tuning.RESOLUTIONS)
+    def __init__(self, problem: Problem, start: Report, run: "Run") -> None:
+        options, gap, precision, (x, y) = problem.options, start.mean_gap, run.precision, problem.sides
+        terms = (x.weights * x.offsets, y.weights * y.offsets, x.weights.sign(), y.weights.sign())
+        sums = problem.pool.sum_all(*(each.sum(-1, keepdim=True) for each in terms))
+        (spread, doomed), (offset_x, offset_y, n, m) = run.spread_and_doomed, run.numbers(*sums)
+        self._options, self._gap, self._doomed = options, gap, doomed
+        self.one, self.noise, self._precision = as_constant(1.0, spread), precision * spread, precision
+        cost = abs(ratio(start.value, start.mass) + offset_x + offset_y)
+        self._resolution = gap * within(ratio(tuning.COST_RESOLUTION * cost, gap), *tuning.RESOLUTIONS)
 
-        polish = (problem.least_count() / tuning.POLISHED_POINTS).to(unit.dtype) ** tuning.POLISH_FADING
-        polish = polish.clamp(max=1) * (tuning.SMOOTH_POLISH if self._options.is_smooth else 1)
-        self._polish = polish.clamp(min=tuning.FINEST_POLISH) if self._options.is_adaptive else 1.0
-        self.slack = self._options.tolerance * self._resolution * self._polish
-        self.noise = precision * spread / 8
-        self.step_error = (10 * self.slack / unit).clamp(4 * precision, tuning.FINE)
-        self.final_error = (self.slack / spread / 10).clamp(precision, tuning.FINAL).minimum(self.step_error)
-        self.step_error, self.final_error = (
-            error.masked_fill(doomed, torch.inf) for error in (self.step_error, self.final_error)
+        polish = at_most(at_most(n, m) / tuning.POLISHED_POINTS, 1) ** tuning.POLISH_FADING
+        polish = at_least(polish * (tuning.SMOOTH_POLISH if options.is_smooth else 1), tuning.FINEST_POLISH)
+        self._polished = options.tolerance * (polish if options.is_adaptive else 1)
+        self.slack = self._polished * self._resolution
+
+        step_error = within(ratio(tuning.STEP_SLACKS * self.slack, gap), tuning.STEP_NOISE * precision, tuning.FINE)
+        final_error = within(ratio(tuning.FINAL_SLACKS * self.slack, spread), precision, tuning.FINAL)
+        self.final_error = at_most(final_error, step_error)
+        # Updates that are made anyway, or in blocks, may as well go further.
+        self.aim = step_error if options.reads_host and options.projection == "newton" else self.final_error
+        self._usable_error = at_most(tuning.USABLE * step_error, tuning.ROUGH)
+
+        self.converged = self.stopped = self.one < 0
+        self.residual, self._polishing = self.one * torch.inf, self.one * 0
+
+    def accepts(self, old: Report, new: Report) -> Number:
+        return (new.error < self._usable_error) & (
+            new.lagrangian <= old.lagrangian + tuning.OBJECTIVE_NOISE * self.noise
         )
-
-        self.usable_error = (tuning.USABLE * self.step_error).clamp(max=tuning.ROUGH)
-
-        self.converged = self.stopped = unit < 0
-        self.residual, self._polishing = torch.full_like(unit, torch.inf), torch.zeros_like(unit)
 
     def judge(
-        self,
-        old: Iterate,
-        new: Iterate,
-        projection: Projection,
-        share: Tensor,
-        moved: Tensor,
-        accepted: Tensor,
-        is_closing: bool,
+        self, old: Report, new: Report, step: Number, share: Number, accepted: Number, delta: Number | None
     ) -> None:
-        """Take in, for the items that `moved`, a step from `old` to `new` that was `share` of a full one."""
+        """Take in a `step` from `old` to `new` that was `share` of a full one; by the paper's `delta`, if given."""
         tolerance = self._options.tolerance
-        if self._options.stop == "delta":
-            residual = delta(old, new)
-            is_met = is_polished = residual <= tolerance
+        if delta is None:
+            residual, is_spent = self._gain(old, new, step, share)
+            is_met, is_polished = (residual <= tolerance) | is_spent, (residual <= self._polished) | is_spent
         else:
-            residual, is_spent = self._gain(old, new, projection.age, share)
-            is_met, is_polished = (residual <= tolerance) | is_spent, (residual <= tolerance * self._polish) | is_spent
-        is_stuck = ~accepted & (share <= tuning.LEAST_STEP)
-        is_sound = moved & (projection.error < tuning.ROUGH)
-        self.residual = residual.where(moved & ~self.converged, self.residual)
-        self._polishing = self._polishing + projection.age * (moved & self.converged)
+            residual, is_met, is_polished = delta, delta <= tolerance, delta <= tolerance
+        is_stuck = (share <= tuning.LEAST_STEP) & negated(accepted)
+        is_sound = (new.error < tuning.ROUGH) & negated(self.stopped)
+        self.residual = where(self.converged | self.stopped, self.residual, residual)
+        self._polishing = self._polishing + new.effort * self.converged
         self.converged = self.converged | (is_sound & (is_met | is_stuck))
-        gives_up = (
-            is_stuck | (self._polishing >= tuning.POLISH_ITERATIONS) | new.objective.isnan() | self._doomed | is_closing
-        )
-        self.stopped = self.stopped | (is_sound & is_polished) | (moved & gives_up)
+        is_broken = (new.lagrangian != new.lagrangian) | self._doomed
+        gives_up = is_stuck | (self._polishing >= tuning.POLISH_EFFORT) | is_broken
+        self.stopped = self.stopped | (is_sound & is_polished) | gives_up
 
-    def _gain(self, old: Iterate, new: Iterate, iterations: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    def _gain(self, old: Report, new: Report, step: Number, share: Number) -> tuple[Number, Number]:
         """The objective's change in resolutions, and whether it is lost in rounding.
 
         It is scaled up to that of a full step, so that a short step proves nothing.
         """
         if self._options.is_adaptive:
-            share = share * (iterations / tuning.USUAL_EFFORT).clamp(min=1)
+            share = share * at_least(new.effort / tuning.USUAL_EFFORT, 1)
         else:
-            share = (new.kernel.step / new.kernel.sharpness.maximum(1 / self._unit)).clamp(max=1)
-        noise = self.noise + precision_of(share) / 8 * new.objective.abs()
-        change = (old.objective - new.objective).abs()
-        gain = change.maximum(noise) / share / (self._resolution * new.g.sum(-2, keepdim=True))
+            share = at_most(ratio(step, at_least(new.sharpness, ratio(1, self._gap))), 1)
+        noise = tuning.OBJECTIVE_NOISE * (self.noise + self._precision * abs(new.lagrangian))
+        change = abs(old.lagrangian - new.lagrangian)
+        gain = ratio(at_least(change, noise), share * self._resolution * new.mass)
         return gain, (change <= noise) & (share >= tuning.LEAST_STEP)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_lot._device import widest_float
-from torch_lot._sampling import uniform
+from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.sampling import uniform
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.low_rank.problem import Problem
 
@@ -28,11 +28,8 @@ def theorem_step(cost: CostOperator, problem: Problem) -> Tensor:
     options = problem.options
     norm = spectral_norm(cost).to(widest_float(cost.device))
     if options.g_is_free:
-        bound = (
-            2
-            * math.sqrt(3)
-            * torch.hypot(math.sqrt(2) * norm / options.alpha**2, (options.epsilon + 2 * norm) / options.alpha**3)
-        )
+        in_factors, in_g = math.sqrt(2) * norm / options.alpha**2, (options.epsilon + 2 * norm) / options.alpha**3
+        bound = 2 * math.sqrt(3) * torch.hypot(in_factors, in_g)
     else:
         bound = math.sqrt(2) * ((norm / problem.floor.amin(-2, keepdim=True)).square() + options.epsilon**2).sqrt()
     return bound.where(bound > 0, 1).reciprocal().to(cost.dtype).clamp(min=torch.finfo(cost.dtype).tiny)

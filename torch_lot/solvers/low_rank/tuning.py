@@ -1,67 +1,102 @@
-"""The low-rank solver's constants.
+"""The low-rank solver's constants. The compiled core is handed those that it needs.
 
 Temperatures are in units of the *gap*: the mean extra cost of sending a component's mass to its nearest
 rival. The *spread* is the mean absolute centred cost. Both scale with the data and ignore its offset.
 """
 
 # The start pairs this many points a side. Its time is quadratic in them; a few per component are enough.
-START_POINTS = 320
-START_POINTS_PER_COMPONENT = 6
-# Pairing cools from the extreme costs, so that outliers find partners, to this share of the spread.
-PAIRING_EPSILON = 0.01
-PAIRING_STAGES = 5
-PAIRING_SWEEPS = 12
+START_POINTS, START_POINTS_PER_COMPONENT = 320, 6
+# Columns of a cost that does not factor are probed, this many, to find the rows with extreme costs.
+PROBES = 16
+# Pairing cools from a share of the largest cost, so that outliers find partners, to a share of the spread.
+PAIRING_HOT_SHARE, PAIRING_LEAST_HOT, PAIRING_EPSILON = 1 / 30, 0.25, 0.01
+PAIRING_STAGES, PAIRING_SWEEPS = 5, 12
 # Clusterings are tried side by side, this many components in all: at low rank one draw is often unlucky.
-CLUSTERING_COMPONENTS = 128
-CLUSTERING_TRIES = 8
-SEED_CANDIDATES = 3
-LLOYD_STEPS = 4
+CLUSTERING_COMPONENTS, CLUSTERING_TRIES = 128, 8
+SEED_CANDIDATES, LLOYD_STEPS = 3, 4
+# No two points are nearer than this share of the mean distance, so that each can have a cluster of its own.
+LEAST_DISTANCE = 1e-7
+# Every cluster holds this much of every point, so that an empty one stays defined.
+TRACE = 1e-12
+# The rough unbalanced solve of the start: its stages cool down to this share of the spread or of rho.
+RELAXED_EPSILON, RELAXED_COOLING, RELAXED_STAGES, RELAXED_SWEEPS = 0.05, 4, 3, 6
+# The mass that it finds is kept within this many powers of e from 1.
+RELAXED_LOG_MASS = 25
+# The paper's starts are scaled onto the marginals by this many sweeps.
+SCALING_SWEEPS = 10
+# Being nearly independent, they then take turns at answering each other: so many, so sharp, with this floor.
+AMPLIFYING_TURNS, AMPLIFYING_SHARPNESS, AMPLIFYING_FLOOR = 8, 2, 1e-6
 
-# Annealing sees this many points a side, or a sixteenth of a larger cloud up to the ceiling.
-ANNEALING_POINTS = 1024
+# At full rank, exact OT takes up to rank x (the larger side)^2 steps. Within these bounds it is the faster.
+EXACT_WORK, EXACT_ENTRIES = 2**30, 2**20
+
+# Annealing sees this many points a side, or a share of a larger cloud up to the ceiling.
+ANNEALING_POINTS, ANNEALING_SHARE, ANNEALING_POINTS_CEILING = 1024, 1 / 16, 2**15
 # A component's centre takes more points to pin down in more dimensions: so many each, within these bounds.
 POINTS_PER_DIMENSION, POINTS_PER_COMPONENT = 5, (16, 48)
-ANNEALING_POINTS_CEILING = 2**15
 ANNEALING_STEPS = 11
 # Hotter, and neighbouring components melt together; colder, and points no longer change sides.
 HOT, COLD = 0.4, 1 / 50
 # The share theta of the logits that a step replaces. Q and R move at once, and oscillate above about 0.7.
 THETA = 0.6
-# Annealing may raise the objective a little. A rise of this many gaps is an oscillation, and is taken back.
+# Melting a start that is too sharp raises the objective, so this many steps are always kept.
+MELTING_STEPS = 2
+# Later, a rise of this many gaps is an oscillation, and is taken back.
 OSCILLATION = 0.15
 # A rejected step is divided by SHRINK. If the least share of a full step still fails, no step can gain.
 SHRINK, LEAST_STEP = 4.0, 1 / 64
+# Multipliers learn from a projection as if its step were at least this long, in inverse spreads.
+LEAST_LEARNING_STEP = 1e-3
+# A component is on its floor up to this factor.
+ON_FLOOR = 1.01
+# Up to this `alpha`, the floor cannot bind a cluster that has a point.
+IDLE_FLOOR = 1e-9
 
 # `tol` is relative to this share of the transport cost, kept within RESOLUTIONS gaps.
 COST_RESOLUTION, RESOLUTIONS = 0.5, (0.05, 5.0)
-# A step whose projection took more iterations than this must gain that much more to be worth another.
+# A step whose projection took more updates than this must gain that much more to be worth another.
 USUAL_EFFORT = 4
 # Polishing multiplies `tol` by (points / POLISHED_POINTS) ** POLISH_FADING. A few dozen points can be solved
 # exactly; among more, some are always about to change sides, to no visible effect.
-POLISHED_POINTS, POLISH_FADING, FINEST_POLISH, POLISH_ITERATIONS = 128, 12, 1e-6, 100
+POLISHED_POINTS, POLISH_FADING, FINEST_POLISH, POLISH_EFFORT = 128, 12, 1e-6, 100
 # With entropy or rho the objective is smooth, so the gradient is only as exact as the root of the last gain.
 SMOOTH_POLISH = 0.1
 
-# Marginal errors at which a projection is good enough: while annealing, while descending, and at the end.
+# Marginal errors at which a projection is good enough: while annealing, and at most while descending and at the end.
 ROUGH, FINE, FINAL = 3e-2, 5e-3, 5e-4
+# Below those, a step's error is so many slacks over the gap, and the last one's so many over the spread.
+STEP_SLACKS, FINAL_SLACKS = 10, 0.1
 # A step whose projection was given up is still kept if its error is within this factor of the aim.
 USABLE = 30
-# A projection is given up after this many iterations.
-PATIENCE, FINAL_PATIENCE = 24, 8
-# At most this many iterations at the end of the budget are kept for the final projection.
-CLOSING = 4
-# Updates in one iteration. Without a tolerance nothing adapts, so each iteration must do more.
-NEWTON_STEPS, FIXED_NEWTON_STEPS, DYKSTRA_SWEEPS = 1, 3, 30
+# A projection is given up after this many updates. Under `tol=None` it always makes the last number of them.
+PATIENCE, FINAL_PATIENCE, FIXED_PATIENCE = 24, 8, 3
+# One update is one Newton step, or this many sweeps of LR-Dykstra.
+DYKSTRA_SWEEPS = 30
+# Components lighter than this share of the mass do not count towards a projection's relative error.
+NEGLIGIBLE = 1e-6
 # Newton moves a component's logits by about its radius, which doubles while its residual keeps its sign.
 RADIUS, RADIUS_IN_GAPS, LEAST_RADIUS = 3.0, 0.05, 0.5
 # A step that ends on a slope this much steeper than it began on is cut back to the share RETREAT.
 OVERSHOOT, RETREAT = 1.0, 0.35
 # Newton changes log g by no more than this, since the exponential outruns its quadratic model.
 MASS_STEP = 1.5
+# Added to the Hessian's diagonal, in machine epsilons of each component's mass, against rounding.
+RIDGE = 16
 
 # Rounding error of a sum of costs, in machine epsilons of the spread. No temperature goes below it.
 NOISE = 32
-# Logits of a factored cost are kept up to this many entries, and recomputed in tiles past it.
+# The objective is a mean of such sums, and has this share of their error.
+OBJECTIVE_NOISE = 1 / 8
+# No step's projection is asked for a marginal error below this many times NOISE.
+STEP_NOISE = 4
+# A bias that no cost can outweigh.
+SHUT = -1e30
+# exp of this is still a float64.
+LARGEST_EXPONENT = 600
+
+# Shares of a factored cost are kept up to this many entries, and recomputed in tiles past it.
 STORED_LOGITS = 2**21
 # Under KeOps, Newton's Hessian comes from at most about this many points.
 HESSIAN_POINTS = 2**16
+# A solve holds about this many r x r arrays, and this many copies of each larger one.
+SQUARE_ARRAYS, COPIES = 24, 8

@@ -4,39 +4,43 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_lot.costs.operator import CostOperator, Gibbs, gibbs_entries
+from torch_lot._backends.choice import automatic
+from torch_lot._backends.interface import Backend
+from torch_lot._backends.twins import gibbs
+from torch_lot._backends.twins.gibbs import Gibbs
+from torch_lot.costs import tiling
+from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Plan
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SinkhornPlan(Plan):
-    """`_rows` and `_columns` are the plan with rows that sum to 1, from the source and from the target."""
+class SinkhornPlan(Plan, kind="Sinkhorn plan"):
+    """`rows` and `columns` have the fields of a `Gibbs` whose rows sum to 1: from the source, and from the target."""
 
-    _cost: CostOperator
-    _rows: Gibbs
-    _columns: Gibbs
-    _row_mass: Tensor
-    _column_mass: Tensor
+    cost: CostOperator
+    rows: tuple[Tensor, ...]
+    columns: tuple[Tensor, ...]
+    row_mass: Tensor
+    column_mass: Tensor
+    solved_on: Backend | None = None
 
     @property
     def T(self) -> "SinkhornPlan":
-        return SinkhornPlan(self._cost.T, self._columns, self._rows, self._column_mass, self._row_mass)
+        return SinkhornPlan(self.cost.T, self.columns, self.rows, self.column_mass, self.row_mass, self.solved_on)
 
     @property
-    def _masses(self) -> tuple[Tensor, Tensor]:
-        return self._row_mass, self._column_mass
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        return self.row_mass, self.column_mass
 
-    def _average(self, v: Tensor) -> Tensor:
-        sums = self._cost._gibbs_matmul(self._rows, pad(v, (0, 1), value=1.0))
-        return sums[..., :-1] / sums[..., -1:].detach().clamp(min=torch.finfo(v.dtype).tiny)
+    def row_means(self, v: Tensor) -> Tensor:
+        return (self.solved_on or automatic(self.row_mass)).row_means(self.cost, Gibbs(*self.rows), v)
 
-    def _dense(self) -> Tensor:
-        matrix = self._cost._fill(gibbs_entries, *self._rows.packed())
+    def entries(self) -> Tensor:
+        matrix = tiling.fill(self.cost, gibbs.entries, *Gibbs(*self.rows).packed())
         sums = matrix.sum(-1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
-        return matrix.mul_(self._row_mass[..., None] / sums)
+        return matrix.mul_(self.row_mass[..., None] / sums)
 
-    def _spoiled(self, valid: Tensor) -> "SinkhornPlan":
-        rows, columns = (mass.where(valid[..., None], torch.nan) for mass in self._masses)
-        return replace(self, _row_mass=rows, _column_mass=columns)
+    def spoiled(self, valid: Tensor) -> "SinkhornPlan":
+        rows, columns = (mass.where(valid[..., None], torch.nan) for mass in self.marginals)
+        return replace(self, row_mass=rows, column_mass=columns)

@@ -1,20 +1,20 @@
-"""One Sinkhorn solve, from checked inputs to its outcome."""
+"""Sinkhorn solves: one alone, or the three of a divergence at one epsilon."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_lot._autograd import gradient_only, outside_autograd
-from torch_lot._inputs import Inputs
-from torch_lot._options import SolverOptions, as_number
-from torch_lot._records import cloned
-from torch_lot.costs.lazy import LazyCost
-from torch_lot.solvers.outcome import Outcome, Term, Tick
+from torch_lot._frontend.checks import as_number
+from torch_lot._frontend.inputs import Inputs, Weights
+from torch_lot._frontend.options import SolverOptions
+from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.device import widest_float
 from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.epsilon import choose_epsilon, spread_of
-from torch_lot.solvers.sinkhorn.iteration import Fixed, Problem, iterate, iterate_symmetric
-from torch_lot.solvers.sinkhorn.value import Pair, dual, plan_of, potentials_of, transport_cost_of
+from torch_lot.solvers.sinkhorn.problem import default_epsilon, has_exact_spread, pose, spread_of
+from torch_lot.solvers.sinkhorn.schedule import average, cool
+from torch_lot.solvers.sinkhorn.value import SinkhornResult
+from torch_lot.solvers.term import Term, Tick
 
 
 @dataclass(kw_only=True)
@@ -32,58 +32,65 @@ class SinkhornOptions(SolverOptions):
             self.epsilon = as_number("epsilon", self.epsilon)
 
 
-@dataclass(frozen=True)
-class Solved:
-    """`potentials` are in the caller's units; `centred_potentials` can start another solve."""
-
-    outcome: Outcome
-    potentials: Pair
-    centred_potentials: Pair
+def _is_polished(inputs: Inputs) -> bool:
+    entries = inputs.a.shares.shape[-1] * inputs.b.shares.shape[-1]
+    return inputs.a.needs_gradient or inputs.b.needs_gradient or entries <= tuning.POLISHED_ENTRIES
 
 
-def solve(
-    inputs: Inputs,
-    options: SinkhornOptions,
-    epsilon: Tensor,
-    spread: Tensor,
-    tick: Tick,
-    symmetric: bool = False,
-    guess: Pair | None = None,
-) -> Solved:
-    """`symmetric` marks a cloud against itself under a cost of negative type. `guess` is tried as a start."""
-    shares = inputs.a.shares, inputs.b.shares
-    a, b = (
-        side.shares if options.balanced else side.shares * side.total.to(epsilon.dtype) for side in (inputs.a, inputs.b)
-    )
-    is_polished = (
-        inputs.a.needs_gradient or inputs.b.needs_gradient or a.shape[-1] * b.shape[-1] <= tuning.POLISHED_ENTRIES
-    )
+def solve(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> SinkhornResult:
+    is_polished = _is_polished(inputs)
     with torch.no_grad():
-        frozen = inputs.cost._map(Tensor.detach)
-        centred = frozen._cached()._centred(*shares)
-        problem = Problem(centred, a, b, epsilon, spread, options, is_polished)
-        with outside_autograd():
-            kernel, sweep, iterations = iterate_symmetric(problem, tick) if symmetric else iterate(problem, tick, guess)
-        kernel.gibbs = cloned(kernel.gibbs)
-        fixed = Fixed(kernel, cloned(sweep), iterations)
-        # The plan keeps a lazy cost lazy, even if the solve had a dense copy of it.
-        plan = plan_of(problem, fixed, frozen._less(*centred[1:]) if isinstance(frozen, LazyCost) else centred.cost)
-        potentials = potentials_of(problem, fixed)
-        value, weight_gradients = dual(problem, potentials)
-    transport_cost = torch.full_like(value, torch.nan)
-    # Only built-in costs are symmetric, so the points tell whether such a self term has a gradient.
-    if not symmetric or (torch.is_grad_enabled() and inputs.cost._tensors[0].requires_grad):
-        transport_cost = transport_cost_of(inputs, problem, fixed, plan, symmetric)
-        value = value + gradient_only(transport_cost)
-    for side, gradient in zip((inputs.a, inputs.b), weight_gradients, strict=True):
-        if side.needs_gradient:
-            value = value + side.gradient_term(gradient, options.balanced)
-    error = fixed.sweep.error[..., 0]
-    term = Term(value, error <= options.tolerance, error)
-    outcome = Outcome(term, transport_cost, plan, fixed.iterations, error, epsilon[..., 0])
-    return Solved(outcome, potentials, fixed.potentials())
+        problem = pose(inputs, options)
+        spread = spread_of(inputs, problem, is_rough=options.epsilon is not None)
+        epsilon = default_epsilon(spread) if options.epsilon is None else torch.full_like(spread, options.epsilon)
+        return SinkhornResult(inputs, problem, cool(problem, epsilon, spread, is_polished, tick))
 
 
-def solve_plain(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> Solved:
-    spread = spread_of(inputs, options.epsilon)
-    return solve(inputs, options, choose_epsilon(options.epsilon, spread), spread, tick)
+def solve_debiased(
+    inputs: list[Inputs], options: SinkhornOptions, negative_type: bool, tick: Tick
+) -> tuple[Term, list[SinkhornResult]]:
+    """L(x, y) - L(x, x) / 2 - L(y, y) / 2, and its three solves, from their `inputs` in that order."""
+    is_symmetric = negative_type and options.rhos[0] == options.rhos[1]
+    polished = [_is_polished(each) for each in inputs]
+    with torch.no_grad():
+        problems = [pose(each, options, is_symmetric and k > 0) for k, each in enumerate(inputs)]
+        count = 1 if is_symmetric and options.epsilon is not None else 3
+        spreads = [spread_of(inputs[k], problems[k], is_rough=options.epsilon is not None) for k in range(count)]
+        spread = spreads[0]
+        epsilon = default_epsilon(*spreads) if options.epsilon is None else torch.full_like(spread, options.epsilon)
+        results = []
+        for k in 1, 2:
+            if is_symmetric:
+                fixed = average(problems[k], epsilon, polished[k], tick)
+            else:
+                fixed = cool(problems[k], epsilon, spreads[k], polished[k], tick)
+            results.append(SinkhornResult(inputs[k], problems[k], fixed, is_symmetric))
+        own_x, own_y = (result.term() for result in results)
+
+        # For equal clouds the self terms' potentials are the answer, and the three terms cancel exactly.
+        allowed = (tuning.EQUAL_SPREADS * spread.squeeze(-1)).add(own_x.value.abs(), alpha=tuning.EQUAL_VALUES)
+        may_be_equal, guess = (own_x.value - own_y.value).abs() <= allowed, None
+        if count == 3 and has_exact_spread(problems[1]):
+            may_be_equal &= ((spreads[1] - spreads[2]).abs() <= tuning.EQUAL_VALUES * spreads[1]).squeeze(-1)
+        if not options.reads_host or may_be_equal.any():
+            guess = results[0].fixed.potentials()[0], results[1].fixed.potentials()[1]
+        cross = SinkhornResult(inputs[0], problems[0], cool(problems[0], epsilon, spread, polished[0], tick, guess))
+        term = cross.term()
+    if not options.balanced:
+        term = _with_mass_term(term, inputs[0].a, inputs[0].b, epsilon)
+    rounding = tuning.NOISE / 2 * torch.finfo(epsilon.dtype).eps
+    noise = (rounding * spread).add_(epsilon, alpha=rounding + options.tolerance).squeeze(-1)
+    return term.debiased(own_x, own_y, noise if is_symmetric else None), [cross, *results]
+
+
+def _with_mass_term(term: Term, a: Weights, b: Weights, epsilon: Tensor) -> Term:
+    """KL(P, a x b) grows with the product of the masses. Séjourné et al. (2019) add this to stay non-negative."""
+    excess = a.total.to(widest_float(epsilon.device)) - b.total
+
+    def differentiate(gradients: Gradients, scale: Tensor) -> None:
+        term.differentiate(gradients, scale)
+        for side, sign in (a, 1), (b, -1):
+            if side.needs_gradient:
+                side.add_gradient(gradients, sign * epsilon * excess, scale[..., 0], normalised=False)
+
+    return term._replace(value=term.value + (epsilon / 2 * excess.square())[..., 0], differentiate=differentiate)

@@ -4,22 +4,54 @@
 DEFAULT_EPSILON = 0.05
 # When one cloud has collapsed the cross cost is flat, so this share of the self terms' spreads is a floor.
 SELF_SPREAD = 0.1
+# A cost that is all row and column offsets has this share of their size as its spread.
+OFFSET_SPREAD = 1e-6
 # The spread is measured on at most this many points a side, and roughly if it only sets the first temperature.
 SPREAD_POINTS, ROUGH_SPREAD_POINTS = 2048, 96
+# Up to this many factors it is exact, from their covariances.
+COVARIANCE_WIDTH = 512
+# From this many factors on, a cost that fits in memory is multiplied out once.
+WIDE = 128
 
-# Epsilon starts at this many spreads, and is divided by COOLING whenever the error is below STAGE_ERROR.
+# Epsilon starts at this many spreads, and is divided by about COOLING whenever the error is below STAGE_ERROR.
 HOTTEST, COOLING, STAGE_ERROR = 0.15, 4.0, 0.003
 # Whatever the error, the last temperature is reached within this share of the budget.
 COOLING_BUDGET = 0.5
-# Iterations between convergence checks.
+# Iterations between the torch loop's reads of the host, and the fewest that a stage of cooling is given.
 CHECK_EVERY = 4
+# Under `tol=None` the number of stages cannot follow the data, and is this.
+FIXED_STAGES = 4
+# The iterations of the last stage's first round. Most solves need no second.
+FIRST_ROUND = 256
 # Potentials converge later than the plan. So where they are the weights' gradient, or the problem has at most
-# POLISHED_ENTRIES, the solve goes on towards POLISH times the tolerance for up to POLISH_CHECKS more checks.
-POLISHED_ENTRIES, POLISH, POLISH_CHECKS = 128**2, 0.01, 12
+# POLISHED_ENTRIES, the solve goes on towards POLISH times the tolerance for up to POLISH_ITERATIONS more.
+POLISHED_ENTRIES, POLISH, POLISH_ITERATIONS = 128**2, 0.01, 48
+# Any other solve goes on towards this share, since its error is concentrated in a few points' gradients.
+MARGIN = 0.5
+# No polish aims below this many machine epsilons.
+NOISE = 32
 
-# Scalings are absorbed into the kernel when their logarithm passes ABSORB; a kernel is good up to LARGEST.
-ABSORB, LARGEST = 12.0, 25.0
-# Anderson acceleration: its memory, its ridge, and how far it may jump beyond the plain step.
-MEMORY, RIDGE, JUMP = 6, 1e-4, 4.0
+# A cloud against itself moves these shares of the way in turn. Under a cost of negative type, 1/2 removes the smooth
+# part of the error and 1 the rough part, and these two divide all of it by 10 at any epsilon.
+SMOOTH_AVERAGING, ROUGH_AVERAGING = 0.5, 0.8
+# So it goes on to this share of the goal, which lets equal clouds cancel.
+SELF_POLISH = 1 / 8
+# It aims at no fewer machine epsilons than this, and gets this many iterations beyond one for each bit.
+SELF_NOISE, SELF_ITERATIONS = 8, 8
+# The self terms' potentials are tried as the start if their values agree to these shares of value and spread,
+# and are kept if they come within this factor of the tolerance.
+EQUAL_VALUES, EQUAL_SPREADS, GOOD_GUESS = 1e-3, 1e-5, 4
+
+# A stored kernel is rebuilt when log v has moved by REBUILD, and is good up to LARGEST.
+REBUILD, LARGEST = 12.0, 25.0
+# The logarithm of a marginal's ratio to its weight is capped here, so that errors stay finite.
+LARGEST_EXCESS = 30.0
+# exp of this is still a float64.
+LARGEST_EXPONENT = 600
+# Stands for log 0 where an infinity would turn into NaN.
+LOG_ZERO = -1e30
+
+# Anderson acceleration: its memory, its relative and least ridge, and how far it may jump beyond the plain step.
+MEMORY, RIDGE, LEAST_RIDGE, JUMP = 6, 1e-4, 1e-20, 4.0
 # An accelerated step that multiplies the least error so far by this much is taken back.
 SETBACK = 2.0

@@ -1,88 +1,131 @@
-"""From the fixed point to the plan, the potentials and the differentiable objective."""
+"""From the fixed point to the plan, the potentials, the objective and its gradient."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_lot._autograd import gradient_only
-from torch_lot._device import widest_float
-from torch_lot._inputs import Inputs
-from torch_lot.costs.dense import DenseCost
-from torch_lot.costs.lazy import LazyCost
-from torch_lot.costs.operator import CostOperator
-from torch_lot.solvers.sinkhorn.iteration import Fixed, Problem
-from torch_lot.solvers.sinkhorn.kernels import LOG_ZERO
+from torch_lot._backends.twins.gibbs import Gibbs
+from torch_lot._backends.twins.kernels import log_weights
+from torch_lot._frontend.inputs import Inputs
+from torch_lot._runtime.autograd import Gradients, wants_gradient
+from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.records import Pair
+from torch_lot.costs.factored import FactoredCost
+from torch_lot.solution import Solution
+from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
-
-Pair = tuple[Tensor, Tensor]
-
-
-def plan_of(problem: Problem, fixed: Fixed, cost: CostOperator) -> SinkhornPlan:
-    sweep, gibbs = fixed.sweep, fixed.kernel.gibbs
-    log_a, log_b = problem.a.log().clamp(min=LOG_ZERO), problem.b.log().clamp(min=LOG_ZERO)
-    rows = gibbs._replace(u=-sweep.row_log_sums, v=sweep.v + log_b)
-    columns = gibbs._replace(u=sweep.u + log_a, v=-sweep.column_log_sums).T
-    row_mass = problem.a * (sweep.u + sweep.row_log_sums).exp()
-    return SinkhornPlan(
-        cost, rows, columns, row_mass, problem.b * (sweep.v + sweep.column_log_sums).clamp(max=60).exp()
-    )
+from torch_lot.solvers.sinkhorn.problem import Scaling
+from torch_lot.solvers.sinkhorn.schedule import FixedPoint
+from torch_lot.solvers.term import Term
 
 
-def potentials_of(problem: Problem, fixed: Fixed) -> Pair:
-    sweep, (f, g, _, _, epsilon) = fixed.sweep, fixed.kernel.gibbs
-    wide = widest_float(f.device)
-    f = f.to(wide) + problem.centred.row + epsilon * sweep.u.to(wide)
-    g = g.to(wide) + problem.centred.column + epsilon * sweep.v.to(wide)
-    rho_x, rho_y = problem.options.penalties
-    if problem.options.balanced:
-        shift = ((problem.b * g).sum(-1, keepdim=True) - (problem.a * f).sum(-1, keepdim=True)) / 2
-    else:
-        log_x, log_y = (
-            (w.to(wide).log() - h / rho).logsumexp(-1, keepdim=True)
-            for w, h, rho in ((problem.a, f, rho_x), (problem.b, g, rho_y))
+class SinkhornResult:
+    """One solve. If it `is_symmetric`, the gradient through the cost's columns is that through its rows."""
+
+    def __init__(self, inputs: Inputs, problem: Scaling, fixed: FixedPoint, is_symmetric: bool = False) -> None:
+        self.inputs, self.problem, self.fixed, self.is_symmetric = inputs, problem, fixed, is_symmetric
+        wide, sweep = widest_float(fixed.f.device), fixed.sweep
+        self._unshifted = (
+            torch.addcmul(fixed.f.to(wide) + problem.row, fixed.epsilon, sweep.u.to(wide)),
+            torch.addcmul(fixed.g.to(wide) + problem.column, fixed.epsilon, sweep.v.to(wide)),
         )
-        shift = (log_x - log_y) / (1 / rho_x + 1 / rho_y)
-    return f + shift, g - shift
 
+    @cached_property
+    def potentials(self) -> Pair:
+        """In the caller's units, shifted so that both sides have one mean or, with `rho`, one total mass."""
+        (f, g), problem, (rho_x, rho_y) = self._unshifted, self.problem, self.problem.options.rhos
+        if problem.options.balanced:
+            shift = ((problem.b * g).sum(-1, keepdim=True) - (problem.a * f).sum(-1, keepdim=True)) / 2
+        else:
+            log_x = (problem.a.to(f.dtype).log() - f / rho_x).logsumexp(-1, keepdim=True)
+            log_y = (problem.b.to(f.dtype).log() - g / rho_y).logsumexp(-1, keepdim=True)
+            shift = (log_x - log_y) / (1 / rho_x + 1 / rho_y)
+        return f + shift, g - shift
 
-def dual(problem: Problem, potentials: Pair) -> tuple[Tensor, Pair]:
-    """The dual objective, whose error is of second order in the marginals', and its gradients in the weights."""
-    weights = [side.to(potentials[0].dtype) for side in (problem.a, problem.b)]
-    if problem.options.balanced:
-        x, y = ((side * f).sum(-1) / side.sum(-1) for side, f in zip(weights, potentials, strict=True))
-        return x + y, potentials
-    value = torch.zeros_like(weights[0][..., 0])
-    gradients, epsilon = [], problem.epsilon
-    totals = [side.sum(-1, keepdim=True) for side in weights]
-    for side, f, rho, other in zip(weights, potentials, problem.options.penalties, totals[::-1], strict=True):
-        log_ratio = (-f / rho).clamp(max=600)
-        worth = -rho * log_ratio.expm1() if math.isfinite(rho) else f
-        value += (side * (worth + epsilon * (other - log_ratio.exp()) / 2)).sum(-1)
-        gradients.append(worth + epsilon * (other - log_ratio.exp()))
-    return value, (gradients[0], gradients[1])
+    def _dual(self) -> tuple[Tensor, Pair]:
+        """The dual objective, whose error is of second order in the marginals', and its gradients in the weights."""
+        problem = self.problem
+        if problem.options.balanced:
+            pairs = zip((problem.a, problem.b), self._unshifted, strict=True)
+            x, y = ((side * f).sum(-1).div_(side.sum(-1, dtype=f.dtype)) for side, f in pairs)
+            return x + y, self._unshifted
+        weights = [side.to(self._unshifted[0].dtype) for side in (problem.a, problem.b)]
+        value, gradients, epsilon = torch.zeros_like(weights[0][..., 0]), [], self.fixed.epsilon
+        for side, f, rho, other in zip(weights, self.potentials, problem.options.rhos, weights[::-1], strict=True):
+            log_ratio = (-f / rho).clamp(max=tuning.LARGEST_EXPONENT)
+            worth = -rho * log_ratio.expm1() if math.isfinite(rho) else f
+            entropy = epsilon * (other.sum(-1, keepdim=True) - log_ratio.exp())
+            value += (side * (worth + entropy / 2)).sum(-1)
+            gradients.append(worth + entropy)
+        return value, (gradients[0], gradients[1])
 
+    def term(self) -> Term:
+        value, in_weights = self._dual()
+        inputs, options, error = self.inputs, self.problem.options, self.fixed.sweep.error
 
-def transport_cost_of(inputs: Inputs, problem: Problem, fixed: Fixed, plan: SinkhornPlan, symmetric: bool) -> Tensor:
-    """<C, P>, differentiable in the cost with the plan frozen."""
-    cost, sweep = inputs.cost, fixed.sweep
-    row_mass, column_mass = plan._masses
-    if isinstance(cost, DenseCost | LazyCost):
-        _, row, column = problem.centred
-        less_offsets = cost._less(row, column)._gibbs_cost(plan._rows)
-        return (row_mass * (less_offsets + row)).sum(-1) + (column_mass * column).sum(-1)
+        def differentiate(gradients: Gradients, scale: Tensor) -> None:
+            through_cost = scale + scale if self.is_symmetric else scale
+            if inputs.cost.factored is not None:
+                self._differentiate_factors(inputs.cost.factored, gradients, through_cost)
+            # Only built-in costs are symmetric, so the points tell whether such a term has a gradient.
+            elif not self.is_symmetric or wants_gradient(inputs.cost.tensors[0]):
+                gradients.add_term(self._transport_cost, through_cost)
+            for side, gradient in zip((inputs.a, inputs.b), in_weights, strict=True):
+                if side.needs_gradient:
+                    side.add_gradient(gradients, gradient, scale[..., 0], options.balanced)
 
-    centred, row, column = cost._centred(inputs.a.shares, inputs.b.shares)
-    left, right = centred._tensors
-    with torch.no_grad():
-        pull = row_mass[..., None] * fixed.kernel.average(0, sweep.v, sweep.row_log_sums, right.detach())
-    product = (left * pull).sum((-2, -1))
-    if symmetric:  # both factors are the same points, and pull alike
-        product = product + gradient_only(product)
-    elif right.requires_grad:
+        return Term(value, error <= options.tolerance, (error,), differentiate)
+
+    def _normalised(self, side: int) -> Gibbs:
+        """The plan from `side`, with rows that sum to 1."""
+        f, g, epsilon, sweep, _ = self.fixed
+        if side == 0:
+            return Gibbs(f, g, -sweep.row_log_sums, sweep.v + log_weights(self.problem.b), epsilon)
+        return Gibbs(g, f, -sweep.column_log_sums, sweep.u + log_weights(self.problem.a), epsilon)
+
+    def _mass(self, side: int) -> Tensor:
+        sweep = self.fixed.sweep
+        log_ratio = sweep.v + sweep.column_log_sums if side else sweep.u + sweep.row_log_sums
+        return (self.problem.b if side else self.problem.a) * log_ratio.clamp_(max=2 * tuning.LARGEST_EXCESS).exp_()
+
+    @cached_property
+    def _transport_cost(self) -> Tensor:
+        """<C, P>. Unless the cost is factored, it is differentiable in the cost, with the plan frozen."""
+        problem, cost, row_mass = self.problem, self.inputs.cost, self._mass(0)
+        if cost.factored is None:
+            cost = cost.over(cost.tensors[0], cost.tensors[1].detach()) if self.is_symmetric else cost
+            centred = problem.backend.gibbs_cost(cost.less(problem.row, problem.column), self._normalised(0), row_mass)
+        else:
+            left, right = problem.lean.tensors
+            means = problem.backend.row_means(problem.cost, self._normalised(0), right)
+            centred = (row_mass * (left * means).sum(-1)).sum(-1)
+        return centred + (row_mass * problem.row).sum(-1) + (self._mass(1) * problem.column).sum(-1)
+
+    def _differentiate_factors(self, cost: FactoredCost, gradients: Gradients, scale: Tensor) -> None:
+        """Row i gets mass_i slope(row_i, the mean of the rows that it is sent to)."""
+        wanted = [side for side in range(1 if self.is_symmetric else 2) if wants_gradient(cost.tensors[side])]
+        problem, shares = self.problem, (self.inputs.a.shares, self.inputs.b.shares)
+        for side in wanted:
+            own, other = cost.tensors[side].detach(), cost.tensors[1 - side].detach()
+            origin = shares[1 - side].unsqueeze(-2) @ other
+            other = other - origin
+            means = problem.backend.row_means(problem.cost.T if side else problem.cost, self._normalised(side), other)
+            mass = shares[side] if problem.options.balanced else self._mass(side)
+            if problem.options.balanced:  # as if both marginals were met, so that a translation's gradient is exact
+                means += shares[1 - side].unsqueeze(-2) @ other - mass.unsqueeze(-2) @ means
+            out, mass = gradients.of(cost.tensors[side]), mass.unsqueeze(-1) * scale
+            if cost.CURVATURE:  # such a cost depends on differences alone
+                out.addcmul_(own - origin, mass, value=2 * cost.CURVATURE)
+            out.addcmul_(means if cost.CURVATURE else means.add_(origin), mass, value=cost.INNER)
+
+    def solution(self) -> Solution:
+        fixed, problem, term = self.fixed, self.problem, self.term()
+        matrices, masses = (tuple(self._normalised(side)) for side in (0, 1)), (self._mass(0), self._mass(1))
+        plan = SinkhornPlan(problem.lean, next(matrices), next(matrices), *masses, problem.backend)
         with torch.no_grad():
-            pull = column_mass[..., None] * fixed.kernel.average(1, sweep.u, sweep.column_log_sums, left.detach())
-        product = product + (gradient_only(right) * pull).sum((-2, -1))
-    # Weighing the offsets by the marginals that were asked for keeps the gradient of a translation exact.
-    column_mass = row_mass if symmetric else problem.b if problem.options.balanced else column_mass
-    return product + (row_mass * row).sum(-1) + (column_mass * column).sum(-1)
+            cost = self._transport_cost.detach()
+        return Solution(
+            term.value, cost, plan, term.converged, fixed.iterations, fixed.sweep.error[..., 0], fixed.epsilon[..., 0]
+        )

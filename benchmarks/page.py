@@ -1,0 +1,38 @@
+"""Tables, printed as they are measured and then written into the benchmarks page."""
+
+import re
+from pathlib import Path
+
+
+class Table:
+    """Its place in the page is between the comments `<!-- name -->` and `<!-- end -->`."""
+
+    def __init__(self, name: str, *header: str) -> None:
+        self.name, self.lines = name, []
+        print()
+        self.add(*header)
+        self.add(*["---"] * len(header))
+
+    def add(self, *cells: object) -> None:
+        self.lines.append(f"| {' | '.join(map(str, cells))} |")
+        print(self.lines[-1], flush=True)
+
+
+def duration(seconds: float) -> str:
+    return f"{float(f'{1000 * seconds:.2g}'):g} ms" if seconds < 1 else f"{float(f'{seconds:.3g}'):g} s"
+
+
+def multiple(ratio: float) -> str:
+    return f"{float(f'{ratio:.2g}'):,g}x"
+
+
+def write(page: Path, out: Path, parts: dict[str, str]) -> None:
+    """Save `page` as `out`, with each named place filled."""
+    text = page.read_text()
+    for name, part in parts.items():
+        text, count = re.subn(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1\n{part}\n\n\2", text, flags=re.DOTALL)
+        if count != 1:
+            raise ValueError(f"{page} must have one place for {name!r}, got {count}")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(text)
+    print(f"Saved {out}")

@@ -1,0 +1,88 @@
+"""What only an accelerator shows: where a solve runs, and how often it calls the device. Needs `--stand-in`."""
+
+import pytest
+import torch
+from support import NATIVE, Mahalanobis, assert_near, clouds, squared_distances, value_and_gradients, weights
+
+from torch_lot import LowRankOTLoss, solve_low_rank, solve_sinkhorn
+from torch_lot.costs import DenseCost, FactoredCost, LazyCost
+
+
+@pytest.fixture(autouse=True)
+def remote(accelerator):
+    if accelerator is None:
+        pytest.skip("needs --stand-in")
+    return accelerator
+
+
+@pytest.fixture
+def everything_is_large(monkeypatch):
+    monkeypatch.setattr("torch_lot._frontend.hosting.SMALL", 0)
+
+
+@NATIVE
+@pytest.mark.parametrize("backend", ["auto", "native"])
+@pytest.mark.parametrize("options", [{}, {"cost": "euclidean"}, {"cost": "cosine"}, {"rho": 1.0}], ids=str)
+def test_a_small_problem_goes_to_the_host_whole(make_plain, remote, device, backend, options):
+    inputs, loss = (*clouds(200, 190, batch=(2,)), weights(200)), make_plain(backend=backend, **options)
+    found = value_and_gradients(loss, *(tensor.to(device) for tensor in inputs))
+    assert remote.launches < 30
+    for result, wanted in zip(found, value_and_gradients(loss, *inputs), strict=True):
+        assert result.device == device
+        assert torch.equal(result.cpu(), wanted)
+
+
+@pytest.mark.parametrize("is_small", [True, False])
+def test_solutions_and_learnable_costs_stay_on_the_device(make_plain, kind, device, is_small, request):
+    if not is_small:
+        request.getfixturevalue("everything_is_large")
+    (x, y), wanted = clouds(60, 50, dtype=torch.float64), make_plain(cost=Mahalanobis())
+    dense = wanted.solve(x, y).plan.to_dense()
+    wanted(x, y).backward()
+    matrix = wanted.cost.map.detach().to(device).requires_grad_()
+    loss, x, y = make_plain(cost=lambda u, v: squared_distances(u @ matrix, v @ matrix)), x.to(device), y.to(device)
+    solution = loss.solve(x, y)
+    solution.value.backward()
+    assert_near(matrix.grad, wanted.cost.map.grad)
+    assert {field.device for field in vars(solution).values() if torch.is_tensor(field)} == {device}
+    assert_near(solution.plan.T @ x, dense.T @ x.cpu())
+    if kind == "lowrank":
+        assert solution.plan.barycenter(y, at=x).device == device
+        assert_near(loss(x, y, init=solution), solution.value, 1e-2)
+
+
+@pytest.mark.parametrize(
+    "solve", [lambda cost: solve_low_rank(cost, rank=4), solve_sinkhorn], ids=["lowrank", "sinkhorn"]
+)
+def test_operators(device, solve):
+    for build in FactoredCost, lambda x, y: DenseCost(x @ y.T), lambda x, y: LazyCost(squared_distances, x, y):
+        found, wanted = (solve(build(*clouds(device=where))) for where in (device, "cpu"))
+        assert found.plan.to_dense().device == device
+        assert_near(found.plan.to_dense(), wanted.plan.to_dense())
+
+
+@NATIVE
+@pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
+def test_a_large_problem_starts_and_anneals_on_the_host(remote, device, everything_is_large, cost):
+    x, y = clouds(1500, 1400, device=device)
+    counts = []
+    for backend in "auto", "torch":
+        before = remote.launches
+        counts.append((LowRankOTLoss(8, cost=cost, backend=backend)(x, y), remote.launches - before))
+    assert_near(counts[0][0], counts[1][0], 1e-2)
+    assert counts[0][1] < counts[1][1] / 2
+
+
+def test_no_tolerance_never_waits(make_plain, remote, device):
+    value_and_gradients(make_plain(tol=None), *clouds(400, 380, device=device))
+    assert remote.reads == 0
+
+
+def test_a_wait_is_worth_many_launches(make_plain, remote, device):
+    value_and_gradients(make_plain(backend="torch"), *clouds(400, 380, device=device))
+    assert 0 < remote.reads < remote.launches / 40
+
+
+def test_the_stand_in_refuses_mixed_devices(device):
+    with pytest.raises(RuntimeError, match="two devices"):
+        torch.ones(2, device=device) + torch.ones(2)

@@ -1,0 +1,137 @@
+"""The compiled core in a running program: threads, forks, signals and bad numbers."""
+
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from support import NATIVE, assert_near, clouds, normal, run_python, value_and_gradients
+
+from torch_lot import LowRankOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
+from torch_lot._backends import library
+from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
+
+pytestmark = NATIVE
+
+
+@pytest.fixture
+def threads():
+    yield torch.set_num_threads
+    torch.set_num_threads(1)
+
+
+def test_the_default_on_a_cpu_is_the_core(make_plain):
+    x, y = clouds(150, 140)
+    assert make_plain()(x, y) == make_plain(backend="native")(x, y)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"cost": "euclidean"}, {"cost": "cosine"}, {"rho": 1.0}, {"epsilon": 0.05}], ids=str
+)
+def test_whole_solves_agree_with_torch(kind, options):
+    inputs, loss = (
+        clouds(401, 333, 3, batch=(2,), dtype=torch.float64),
+        LowRankOTLoss if kind == "lowrank" else SinkhornLoss,
+    )
+    results = (value_and_gradients(loss(backend=name, **options), *inputs) for name in ("native", "torch"))
+    for found, wanted in zip(*results, strict=True):
+        assert_near(found, wanted, 1e-7)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("batch", [(), (13,)])
+@pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
+def test_the_same_input_and_thread_count_give_the_same_bits(make_plain, threads, count, batch, cost):
+    threads(count)
+    inputs, loss = clouds(*((90, 80) if batch else (700, 600)), 9, batch=batch), make_plain(cost=cost, backend="native")
+    first = value_and_gradients(loss, *inputs)
+    for _ in range(3):
+        assert all(map(torch.equal, value_and_gradients(loss, *inputs), first))
+
+
+def test_several_python_threads(make_plain, threads):
+    def step(seed):
+        threads(2)
+        return value_and_gradients(make_plain(backend="native"), *clouds(500, 450, 5, seed=seed))
+
+    wanted = [step(seed) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        for found, alone in zip(pool.map(step, range(8)), wanted, strict=True):
+            assert all(map(torch.equal, found, alone))
+
+
+FORKED = """
+import torch, torch_lot
+torch.set_num_threads(2)
+x, y = torch.randn(2, 600, 8)
+losses = [torch_lot.LowRankOTLoss(backend="native"), torch_lot.SinkhornLoss(backend="native")]
+wanted = [loss(x, y) for loss in losses]
+
+class Values(torch.utils.data.Dataset):
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, index):
+        # A worker has one thread, since torch's own would hang after a fork. The core's do not.
+        torch.get_num_threads = lambda: 2
+        return losses[index](x, y)
+
+loader = torch.utils.data.DataLoader(Values(), None, num_workers=2, multiprocessing_context="fork", timeout=60)
+torch.testing.assert_close(list(loader), wanted, rtol=1e-3, atol=0)
+"""
+
+
+def test_a_forked_data_loader_worker():
+    run_python("-c", FORKED)
+
+
+@pytest.mark.parametrize("batch", [(), (8,)])
+def test_ctrl_c_stops_a_kernel(threads, batch):
+    """The solve would take hours, and its first call alone minutes."""
+    threads(2)
+    x, y = clouds(30_000, 30_000, 12, batch=batch)
+    timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            timer.start()
+            SinkhornLoss(1e-4, debias=False, tol=0, max_iter=10**6, backend="native")(x, y)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, handler)
+    assert caught.traceback[-1].path.name == "library.py"
+    assert SinkhornLoss(backend="native")(*clouds()) > 0
+
+
+@pytest.mark.filterwarnings("ignore::torch_lot.ConvergenceWarning")
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf, 1e38])
+@pytest.mark.parametrize("options", [{}, {"rho": 1.0}], ids=str)
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_bad_numbers_that_pass_the_checks_hang_nothing(poison, options, is_streamed, request, monkeypatch):
+    if is_streamed:
+        request.getfixturevalue("streamed")
+    monkeypatch.setattr("torch_lot._frontend.inputs._probe", lambda cost: torch.zeros(()))
+    x, y = clouds(150, 9)
+    x[3], matrix = poison, normal(150, 9)
+    matrix[3] = poison
+    for cost in DenseCost(matrix), FactoredCost(x, y), LazyCost(PNorm(2), x, y):
+        for solution in (
+            *(solve_low_rank(cost, rank=rank, backend="native", **options) for rank in (4, 9)),
+            solve_sinkhorn(cost, epsilon=0.1, backend="native", **options),
+        ):
+            assert poison == 1e38 or (solution.value.isnan() and not solution.converged)
+
+
+def test_an_array_of_the_wrong_size_is_refused():
+    arguments = dict(n=3, m=2, costs=torch.ones(3, 2), a=torch.ones(3), b=torch.ones(2), spread=torch.ones(1))
+    library.run("spread", torch.float32, 1, arguments)
+    for name, bad, message in [("a", torch.ones(2), "wrong size"), ("b", torch.ones(2, device="meta"), "host memory")]:
+        with pytest.raises(RuntimeError, match=f"argument {name} .*{message}"):
+            library.run("spread", torch.float32, 1, arguments | {name: bad})
+
+
+def test_a_core_built_from_other_source_is_not_used(monkeypatch):
+    monkeypatch.setattr(library, "fingerprint", lambda: "other")
+    assert library.builds.__wrapped__() == ({}, "its source has changed since it was built")

@@ -1,0 +1,192 @@
+// Passes over a weighted cloud: centring it, and drawing a subsample. The draws are those of _runtime/sampling.py.
+#pragma once
+
+#include "algebra.hpp"
+#include "arguments.hpp"
+#include "team.hpp"
+
+namespace torch_lot {
+
+constexpr std::uint32_t GOLDEN_STEP = 2654435769u, MIXER = 73244475u;
+
+inline float to_unit_interval(std::uint32_t word) {
+  constexpr int KEPT_BITS = 23;
+  return (float(word >> (32 - KEPT_BITS)) + 0.5f) / float(1 << KEPT_BITS);
+}
+
+inline float uniform(std::uint32_t key) {
+  for (int round = 0; round < 2; ++round) key = (key ^ (key >> 16)) * MIXER;
+  return to_unit_interval(key ^ (key >> 16));
+}
+
+// One side's arguments to `centre`. Their names end on `suffix`.
+class Centring {
+ public:
+  Centring(const Arguments& args, const std::string& suffix)
+      : count_(args.integer("count" + suffix)),
+        width_(args.integer("width")),
+        scale_(args.number("scale" + suffix)),
+        curvature_(args.number("curvature")),
+        inner_(args.number("inner")),
+        rows_(args.in("rows" + suffix, count_ * width_)),
+        weights_(args.in("weights" + suffix, count_)),
+        features_(args.out("features" + suffix, width_ * count_)),
+        norms_(args.out("norms" + suffix, count_)),
+        offsets_(args.out("offsets" + suffix, count_)) {}
+
+  bool has_points_of(const Centring& other) const {
+    return rows_.data == other.rows_.data && weights_.data == other.weights_.data;
+  }
+
+  std::vector<double> mean(Index item, const Team& team) const {
+    const Real* rows = rows_[item];
+    const Index width = width_, chunks = team.chunks(count_ * width * LANES), length = round_up(width + 1, CACHE_LINE);
+    std::vector<double> totals(std::size_t(chunks * length));
+    team.run(chunks, [&](Index chunk) {
+      const Range points = share_of(count_, chunk, chunks);
+      double* __restrict total = totals.data() + chunk * length;
+      for (Index i = points.begin; i < points.end; ++i) {
+        const double weight = weights_[item][i];
+        for (Index t = 0; t < width; ++t) total[t] += weight * (double(rows[i * width + t]) - double(rows[t]));
+        total[width] += weight;
+      }
+    });
+    for (Index t = length; t < chunks * length; ++t) totals[std::size_t(t % length)] += totals[std::size_t(t)];
+    for (Index t = 0; t < width; ++t)
+      totals[std::size_t(t)] = double(rows[t]) + totals[std::size_t(t)] / totals[std::size_t(width)];
+    return totals;
+  }
+
+  // Writes the features, their norms and the offsets, from this side's mean and the other's.
+  void write(Index item, const double* mean, const double* other, const Team& team) const {
+    // The mean in two parts: the second is what a far offset rounds away.
+    Buffer rough(width_), rest(width_), slope(width_);
+    double at_means = 0;
+    for (Index t = 0; t < width_; ++t) {
+      rough[t] = Real(mean[t]);
+      rest[t] = Real(mean[t] - double(rough[t]));
+      slope[t] = Real((2 * curvature_ * mean[t] + inner_ * other[t]) / scale_);
+      at_means +=
+          curvature_ * (mean[t] - other[t]) * (mean[t] - other[t]) + (inner_ + 2 * curvature_) * mean[t] * other[t];
+    }
+    const Index chunks = team.chunks(count_ * width_ * LANES);
+    team.run(chunks, [&](Index chunk) {
+      const Range points = share_of(count_, chunk, chunks, PANEL);
+      for (Index i = points.begin; i < points.end; i += PANEL) {
+        const Index count = std::min(PANEL, count_ - i);
+        const Matrix columns = transposed(rows_[item] + i * width_, width_, count, width_);
+        const auto put = [&](Real* to, const Vec(&both)[2]) {
+          count == PANEL ? std::memcpy(to + i, both, sizeof both)
+                         : std::memcpy(to + i, both, std::size_t(count) * sizeof(Real));
+        };
+        Vec squares[2] = {}, offsets[2] = {}, features[2];
+        for (Index t = 0; t < width_; ++t) {
+          for (Index h = 0; h < 2; ++h) {
+            features[h] = (load(columns[t] + h * LANES) - rough[t] - rest[t]) * Real(scale_);
+            squares[h] += features[h] * features[h];
+            offsets[h] += slope[t] * features[h];
+          }
+          put(features_[item] + t * count_, features);
+        }
+        for (Index h = 0; h < 2; ++h)
+          offsets[h] += Real(at_means / 2) + Real(curvature_ / (scale_ * scale_)) * squares[h];
+        put(norms_[item], squares);
+        put(offsets_[item], offsets);
+      }
+    });
+  }
+
+ private:
+  Index count_, width_;
+  double scale_, curvature_, inner_;
+  Items<const Real> rows_, weights_;
+  Items<Real> features_, norms_, offsets_;
+};
+
+inline void centre(const Arguments& args, const Team& everyone) {
+  const Centring x(args, "_x"), y(args, "_y");
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    const std::vector<double> mean_x = x.mean(item, team), mean_y = y.has_points_of(x) ? mean_x : y.mean(item, team);
+    x.write(item, mean_x.data(), mean_y.data(), team);
+    y.write(item, mean_y.data(), mean_x.data(), team);
+  });
+}
+
+// The standard deviation of a centred product of features. The twin is in solvers/sinkhorn/problem.py.
+inline void factored_spread(const Arguments& args, const Team& everyone) {
+  const Index width = args.integer("width"), counts[2] = {args.integer("n"), args.integer("m")};
+  const Items<const Real> features[2] = {args.in("left", width * counts[0]), args.in("right", width * counts[1])};
+  const Items<const Real> weights[2] = {args.in("a", counts[0]), args.in("b", counts[1])};
+  const Items<const Real> offsets[2] = {args.in("row", counts[0]), args.in("column", counts[1])};
+  const auto out = args.out("spread", 1);
+  const double offset_share = args.number("OFFSET_SPREAD");
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    std::vector<double> covariances[2];
+    double sizes[2] = {0, 0}, variance = 0;
+    team.split(2, (counts[0] + counts[1]) * width * width / 4, [&](Range sides) {
+      for (Index side = sides.begin; side < sides.end; ++side) {
+        const Index count = counts[side];
+        const Real* weight = weights[side][item];
+        covariances[side].resize(std::size_t(width * width));
+        Matrix tile(width, std::min(count, TILE));
+        each_tile({0, count}, team.watch, [&](Range points) {
+          const Buffer shares(weight + points.begin, points.end - points.begin);
+          tile.assign(features[side][item] + points.begin, count, width, points.end - points.begin);
+          for (Index j = 0; j < shares.padded_size(); j += LANES) {
+            const Vec root = sqrt(load(shares + j));
+            for (Index t = 0; t < width; ++t) store(tile[t] + j, load(tile[t] + j) * root);
+          }
+          add_dots(Rows::of(tile), Rows::of(tile), width, width, shares.padded_size(), covariances[side].data(), true);
+        });
+        for (Index i = 0; i < count; ++i) sizes[side] += double(weight[i] * std::abs(offsets[side][item][i]));
+      }
+    });
+    for (std::size_t t = 0, size = std::size_t(width); t < size; ++t) {
+      for (std::size_t s = t; s < size; ++s)
+        variance += (s == t ? 1 : 2) * covariances[0][t * size + s] * covariances[1][t * size + s];
+    }
+    *out[item] = Real(std::max(std::sqrt(std::max(variance, 0.0)), offset_share * (sizes[0] + sizes[1])));
+  });
+}
+
+inline void subsample(const Arguments& args, const Team& everyone) {
+  const Index count = args.integer("count"), size = args.integer("size"), length = args.integer("length");
+  const auto all_weights = args.in("weights", count), leverages = args.in("leverage", count);
+  const auto indices = args.in<std::int64_t>("index", length);
+  const auto kept = args.out("kept", length);
+  const auto offset = std::uint32_t(args.number("offset"));
+  const double aim = args.number("FILL") * double(size);
+  everyone.each_item(args.batch, [&](Index item, const Team&) {
+    const Real *weights = all_weights[item], *leverage = leverages[item];
+    Buffer chances(count);
+    double total = 0;
+    Index weighted = 0;
+    for (Index i = 0; i < count; ++i) total += double(weights[i] * leverage[i]), weighted += weights[i] > 0;
+    const auto rescale = [&](double factor, auto chance_of) {
+      total = 0;
+      for (Index i = 0; i < count; ++i) total += double(chances[i] = chance_of(i, Real(factor)));
+      total = std::max(total, double(TINY));
+    };
+    rescale(std::max(total, double(TINY)),
+            [&](Index i, Real by) { return weights[i] * leverage[i] / by + weights[i]; });
+    for (int round = 0; round < 2; ++round) {
+      rescale(aim / total, [&](Index i, Real by) { return std::min(chances[i] * by, Real(1)); });
+    }
+    Index found = 0;
+    std::uint32_t place = 0;
+    total = 0;
+    for (Index i = 0; i < count; ++i) {
+      if (!(weights[i] > 0)) continue;
+      const bool is_drawn = Real(to_unit_interval(++place * GOLDEN_STEP + offset)) < chances[i];
+      if (weighted > size && !is_drawn) continue;
+      const Real weight = weighted > size ? weights[i] / chances[i] : weights[i];
+      total += double(weight);
+      if (found < length) indices[item][found] = i, kept[item][found++] = weight;
+    }
+    for (Index k = 0; k < found && weighted > size; ++k) kept[item][k] /= Real(total);
+    std::fill(indices[item] + found, indices[item] + length, found ? indices[item][found - 1] : 0);
+    std::fill(kept[item] + found, kept[item] + length, Real(0));
+  });
+}
+
+}  // namespace torch_lot

@@ -1,0 +1,158 @@
+// Kernel k-means on a small matrix of distances. The twin of `cluster` in _backends/twins/clustering.py.
+#pragma once
+
+#include "cloud.hpp"
+
+namespace torch_lot {
+
+struct ClusteringTuning {
+  explicit ClusteringTuning(const Arguments& args)
+      : rank(args.integer("rank")),
+        tries(args.integer("tries")),
+        candidates(args.integer("SEED_CANDIDATES")),
+        steps(args.integer("LLOYD_STEPS")),
+        trace(args.real("TRACE")),
+        offset(std::uint32_t(args.number("offset"))) {}
+
+  Index rank, tries, candidates, steps;
+  Real trace;
+  std::uint32_t offset;
+};
+
+// One try. The padding of `distances` and of `weights` is zero.
+class Clustering {
+ public:
+  Clustering(const Matrix& distances, const Real* weights, Index count, const bool* alive,
+             const ClusteringTuning& tuning)
+      : members(tuning.rank, count),
+        distances_(distances),
+        weights_(weights),
+        count_(count),
+        length_(distances.width),
+        alive_(alive),
+        tuning_(tuning),
+        scores_(tuning.rank, count) {}
+
+  // `farthest` is each point's largest distance, plus 1.
+  void run(Index attempt, const Buffer& farthest) {
+    seed(attempt, farthest);
+    for (Index step = 0; step < tuning_.steps; ++step) reassign();
+  }
+
+  // The mass that each point gives each cluster.
+  Matrix members;
+  double scatter = 0;
+
+ private:
+  static constexpr Real NEGLIGIBLE = Real(1e-8);
+
+  // Greedy k-means++, whose candidates win an exponential race.
+  void seed(Index attempt, const Buffer& farthest) {
+    Buffer nearest(farthest, length_), urgency(count_, Real(1));
+    std::vector<std::uint32_t> places(static_cast<std::size_t>(count_));
+    for (std::uint32_t i = 0, place = 0; i < places.size(); ++i) places[i] = place += weights_[i] > 0;
+    for (Index k = 0; k < tuning_.rank; ++k) {
+      const std::uint32_t key = std::uint32_t(k * tuning_.tries + attempt) * GOLDEN_STEP + tuning_.offset;
+      Real* __restrict race = urgency;
+      for (std::size_t i = 0; i < places.size(); ++i) race[i] = Real(uniform(places[i] + key));
+      std::fill(race + count_, race + length_, Real(0.5));
+      for (Index j = 0; j < length_; j += LANES) {
+        store(race + j, load(nearest + j) * (load(weights_ + j) / -log(load(race + j))));
+      }
+      Index choice = 0;
+      Real least = INFINITE;
+      for (Index turn = 0; turn < std::min(tuning_.candidates, count_); ++turn) {
+        const Index candidate = take_largest(race);
+        if (candidate < 0) break;
+        Vec left_over{};
+        for (Index j = 0; j < length_; j += LANES) {
+          left_over += min(load(distances_[candidate] + j), load(nearest + j)) * load(weights_ + j);
+        }
+        if (sum(left_over) < least) least = sum(left_over), choice = candidate;
+      }
+      for (Index j = 0; j < length_; j += LANES) {
+        store(scores_[k] + j, load(distances_[choice] + j));
+        store(nearest + j, min(load(distances_[choice] + j), load(nearest + j)));
+      }
+    }
+  }
+
+  // The place of the largest value, which becomes 0; or -1 if none is positive.
+  Index take_largest(Real* values) const {
+    Vec peaks{};
+    for (Index j = 0; j < length_; j += LANES) peaks = max(load(values + j), peaks);
+    const Vec peak = splat(largest(peaks));
+    for (Index j = 0; peak[0] > 0 && j < length_; j += LANES) {
+      const int reached = ~lanes_above(peak, load(values + j)) & lanes_above(load(values + j), Vec{});
+      if (!reached) continue;
+      const Index place = j + __builtin_ctz(unsigned(reached));
+      values[place] = 0;
+      return place;
+    }
+    return -1;
+  }
+
+  // Ties share a point, and a trace of every point keeps an empty cluster defined.
+  void reassign() {
+    Buffer unit(count_), traces(count_);
+    for (Index j = 0; j < length_; j += LANES) {
+      Vec least = splat(INFINITE), ties = splat(Real(tuning_.rank) * tuning_.trace);
+      for (Index k = 0; k < tuning_.rank; ++k) least = is_alive(k) ? min(load(scores_[k] + j), least) : least;
+      for (Index k = 0; k < tuning_.rank; ++k) {
+        const Vec is_tied = load(scores_[k] + j) <= least ? splat(is_alive(k)) : Vec{};
+        store(members[k] + j, is_tied);
+        ties += is_tied;
+      }
+      store(unit + j, load(weights_ + j) / ties);
+      store(traces + j, load(unit + j) * tuning_.trace);
+    }
+    scatter = 0;
+    SparseRow hard;
+    for (Index k = 0; k < tuning_.rank; ++k) {
+      Real *row = members[k], *score = scores_[k];
+      Vec sizes{}, products{};
+      for (Index j = 0; j < length_; j += LANES) {
+        store(row + j, load(row + j) * load(unit + j) + load(traces + j));
+        sizes += load(row + j);
+      }
+      // The traces are left out, unless they are much of what the cluster has.
+      hard.assign(row, length_, NEGLIGIBLE * sum(sizes) / Real(count_));
+      hard.times(distances_[0], distances_.stride, length_, score);
+      for (Index j = 0; j < length_; j += LANES) products += load(row + j) * load(score + j);
+      const Real inverse = 1 / sum(sizes), own = sum(products) * inverse;
+      for (Index j = 0; j < length_; j += LANES) store(score + j, (load(score + j) - own / 2) * inverse);
+      scatter += double(own);
+    }
+  }
+
+  bool is_alive(Index k) const { return !alive_ || alive_[k]; }
+
+  const Matrix& distances_;
+  const Real* weights_;
+  Index count_, length_;
+  const bool* alive_;
+  const ClusteringTuning& tuning_;
+  Matrix scores_;
+};
+
+// The members of the best of a few tries.
+inline Matrix cluster(const Matrix& distances, const Real* weights, Index count, const bool* alive,
+                      const ClusteringTuning& tuning, const Team& team) {
+  Buffer farthest(count, Real(0));
+  for (Index i = 0; i < count; ++i) {
+    for (Index j = 0; weights[i] > 0 && j < distances.width; j += LANES) {
+      store(farthest + j, max(load(farthest + j), load(distances[i] + j) + 1));
+    }
+  }
+  std::vector<Clustering> tries;
+  for (Index attempt = 0; attempt < tuning.tries; ++attempt)
+    tries.emplace_back(distances, weights, count, alive, tuning);
+  team.split(tuning.tries, tuning.steps * count * count, [&](Range attempts) {
+    for (Index attempt = attempts.begin; attempt < attempts.end; ++attempt)
+      tries[std::size_t(attempt)].run(attempt, farthest);
+  });
+  const auto is_better = [](const Clustering& one, const Clustering& other) { return one.scatter < other.scatter; };
+  return std::move(std::min_element(tries.begin(), tries.end(), is_better)->members);
+}
+
+}  // namespace torch_lot

@@ -1,0 +1,147 @@
+// Passes over a finished factor: its shares, the moments under them, and the gradient that they give.
+#pragma once
+
+#include "logits.hpp"
+
+namespace torch_lot {
+
+// Calls `body(points, shares, log_totals)` on each tile of `range`. With no bias, the field holds the shares already.
+// The padding of `shares` is zero.
+template <class Body>
+inline void each_share_tile(const Logits& logits, Range range, Watch& watch, const Body& body) {
+  enum Row { PEAK, SHIFT, TOTAL, ROWS };
+  Matrix packed(logits.width, logits.tile_width()), shares(logits.rank, logits.tile_width());
+  Matrix rows(ROWS, logits.tile_width());
+  each_tile(range, watch, [&](Range points) {
+    const Index count = points.end - points.begin, length = round_up(count, PANEL);
+    if (!logits.bias) {
+      shares.assign(logits.field + points.begin, logits.count, logits.rank, count);
+      return body(points, shares, rows[PEAK]);
+    }
+    if (logits.features) logits.pack_features(points, packed);
+    logits.peaked(points, packed, shares, rows[PEAK]);
+    logits.exponentiate(length, shares, shares, rows[TOTAL], rows[SHIFT], nullptr);
+    Real* inverse = rows[TOTAL];
+    for (Index j = 0; j < length; j += LANES) {
+      store(rows[PEAK] + j, log(load(inverse + j)) + load(rows[SHIFT] + j) + load(rows[PEAK] + j));
+      store(inverse + j, 1 / load(inverse + j));
+    }
+    std::fill(inverse + count, inverse + length, Real(0));
+    for (Index k = 0; k < logits.rank; ++k) {
+      Real* row = shares[k];
+      for (Index j = 0; j < length; j += LANES) store(row + j, load(row + j) * load(inverse + j));
+    }
+    body(points, shares, rows[PEAK]);
+  });
+}
+
+// Calls `body(k, i, share)` for each share that is above the floor. A finished factor has few.
+template <class Body>
+inline void each_share(const Logits& logits, Range points, const Matrix& shares, const Body& body) {
+  const Real threshold = 2 * std::exp(logits.floor);
+  for (Index k = 0; k < logits.rank; ++k) {
+    each_above(shares[k], round_up(points.end - points.begin, PANEL), threshold,
+               [&](Index j) { body(k, points.begin + j, shares[k][j]); });
+  }
+}
+
+inline void softmax(const Arguments& args, const Team& everyone) {
+  const BatchOfLogits batch(args);
+  const auto out = args.out("shares", batch.rank * batch.count);
+  const auto totals = args.optional<Real>("log_totals", batch.count);
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    team.split(batch.count, batch[item].work() / batch.count, [&](Range range) {
+      each_share_tile(batch[item], range, team.watch, [&](Range points, const Matrix& shares, const Real* log_totals) {
+        const Index count = points.end - points.begin;
+        for (Index k = 0; k < batch.rank; ++k)
+          std::copy_n(shares[k], count, out[item] + k * batch.count + points.begin);
+        if (totals.data) std::copy_n(log_totals, count, totals[item] + points.begin);
+      });
+    });
+  });
+}
+
+// Adds `weight` times z = row - origin, |z|^2 and 1, in float64.
+inline void add_lifted(double* __restrict to, double weight, const Real* row, const Real* origin, Index dimension) {
+  constexpr Index STEP = 4;
+  typedef double Wide __attribute__((vector_size(STEP * sizeof(double))));
+  typedef Real Narrow __attribute__((vector_size(STEP * sizeof(Real))));
+  Wide squares{};
+  Index t = 0;
+  for (; t + STEP <= dimension; t += STEP) {
+    Narrow point, centre;
+    Wide total;
+    std::memcpy(&point, row + t, sizeof point);
+    std::memcpy(&centre, origin + t, sizeof centre);
+    std::memcpy(&total, to + t, sizeof total);
+    const Wide z = __builtin_convertvector(point, Wide) - __builtin_convertvector(centre, Wide);
+    total += weight * z;
+    squares += z * z;
+    std::memcpy(to + t, &total, sizeof total);
+  }
+  double square = (squares[0] + squares[1]) + (squares[2] + squares[3]);
+  for (; t < dimension; ++t) {
+    const double z = double(row[t]) - double(origin[t]);
+    to[t] += weight * z;
+    square += z * z;
+  }
+  to[dimension] += weight * square;
+  to[dimension + 1] += weight;
+}
+
+inline void moments(const Arguments& args, const Team& everyone) {
+  const BatchOfLogits batch(args);
+  const Index dimension = args.integer("dimension"), length = dimension + 2, size = batch.rank * length;
+  const auto mass = args.in("mass", batch.count), rows = args.in("rows", batch.count * dimension);
+  const auto origin = args.in("origin", dimension);
+  const auto out = args.in<double>("moments", size);
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    const Logits logits = batch[item];
+    const Index chunks = team.chunks(logits.work() + batch.count * dimension * LANES);
+    std::vector<double> parts(std::size_t(chunks * size)), whole(std::size_t(length), 0);
+    team.run(chunks, [&](Index chunk) {
+      each_share_tile(logits, share_of(batch.count, chunk, chunks), team.watch,
+                      [&](Range points, const Matrix& shares, const Real*) {
+                        each_share(logits, points, shares, [&](Index k, Index i, Real share) {
+                          add_lifted(parts.data() + chunk * size + k * length, double(share) * double(mass[item][i]),
+                                     rows[item] + i * dimension, origin[item], dimension);
+                        });
+                      });
+    });
+    for (Index t = size; t < chunks * size; ++t) parts[std::size_t(t % size)] += parts[std::size_t(t)];
+    for (Index k = 0; k < batch.rank; ++k) {
+      for (Index t = 0; t < length; ++t) whole[std::size_t(t)] += parts[std::size_t(k * length + t)];
+    }
+    // The shares that were left out keep an empty component defined.
+    const double least = std::exp(double(logits.floor));
+    for (Index k = 0; k < batch.rank; ++k) {
+      for (Index t = 0; t < length; ++t) {
+        out[item][k * length + t] = parts[std::size_t(k * length + t)] + least * whole[std::size_t(t)];
+      }
+    }
+  });
+}
+
+inline void add_slopes(const Arguments& args, const Team& everyone) {
+  const BatchOfLogits batch(args);
+  const Index dimension = args.integer("dimension");
+  const auto mass = args.in("mass", batch.count), rows = args.in("rows", batch.count * dimension);
+  const auto origins = args.in("origin", dimension), slopes = args.in("slopes", batch.rank * dimension);
+  const auto out = args.out("out", batch.count * dimension);
+  const Real curvature = args.real("curvature");
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    const Logits logits = batch[item];
+    team.split(batch.count, logits.work() / batch.count + dimension * LANES, [&](Range range) {
+      each_share_tile(logits, range, team.watch, [&](Range points, const Matrix& shares, const Real*) {
+        each_share(logits, points, shares, [&](Index k, Index i, Real share) {
+          const Real weight = share * mass[item][i], *origin = origins[item];
+          const Real *row = rows[item] + i * dimension, *slope = slopes[item] + k * dimension;
+          Real* __restrict to = out[item] + i * dimension;
+          for (Index t = 0; t < dimension; ++t) to[t] += weight * (curvature * (row[t] - origin[t]) + slope[t]);
+        });
+      });
+    });
+  });
+}
+
+}  // namespace torch_lot

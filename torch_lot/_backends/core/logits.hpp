@@ -1,0 +1,310 @@
+// From one side's logits to its factor, and the sums over its points. The twin of _backends/twins/logits.py.
+#pragma once
+
+#include "algebra.hpp"
+#include "arguments.hpp"
+#include "team.hpp"
+
+namespace torch_lot {
+
+// field features + bias + correction, of `rank` by `count`. With no features, `width` is 0 and field has that shape.
+struct Logits {
+  Index count, width, rank;
+  const Real *features, *field, *bias, *correction;
+  Real floor;
+
+  Index tile_width() const { return std::min(count, TILE); }
+  Index field_size() const { return rank * (features ? width : count); }
+  Index work() const { return count * rank * (width + EXPONENTIAL_WORK); }
+
+  void pack_features(Range points, Matrix& packed) const {
+    packed.assign(features + points.begin, count, width, points.end - points.begin);
+  }
+
+  // The logits without the correction, less their `peaks`, so that a small correction is not rounded away.
+  void peaked(Range points, const Matrix& packed, Matrix& values, Real* peaks) const {
+    const Index length = round_up(points.end - points.begin, PANEL);
+    if (features) {
+      multiply({field, width, 1}, RightFactor::of(packed), rank, length, width, values[0], values.stride);
+    } else {
+      values.assign(field + points.begin, count, rank, points.end - points.begin);
+    }
+    const Index stride = values.stride, height = rank;
+    for (Index j = 0; j < length; j += PANEL) {
+      Real* column = values[0] + j;
+      Vec low = splat(-INFINITE), high = low;
+      for (Index k = 0; k < height; ++k) {
+        low = max(low, load(column + k * stride) + bias[k]);
+        high = max(high, load(column + k * stride + LANES) + bias[k]);
+      }
+      for (Index k = 0; k < height; ++k) {
+        const Real shift = bias[k];
+        store(column + k * stride, load(column + k * stride) + shift - low);
+        store(column + k * stride + LANES, load(column + k * stride + LANES) + shift - high);
+      }
+      store(peaks + j, low);
+      store(peaks + j + LANES, high);
+    }
+  }
+
+  // From `peaked` values: the softmax's numerators, which may take their place; their `totals`; and the log of
+  // what they were divided by. `entropies`, if given, gets each point's sum of share x log share.
+  void exponentiate(Index length, const Matrix& values, Matrix& numerators, Real* totals, Real* shifts,
+                    Real* entropies) const {
+    const Index stride = values.stride, height = rank;
+    const Real least = floor, *by = correction;
+    for (Index j = 0; j < length; j += PANEL) {
+      const Real* from = values[0] + j;
+      Real* to = numerators[0] + j;
+      Vec peak[2] = {splat(-INFINITE), splat(-INFINITE)}, total[2] = {}, moment[2] = {};
+      for (Index k = 0; k < height; ++k) {
+        for (Index h = 0; h < 2; ++h) peak[h] = max(peak[h], load(from + k * stride + h * LANES) + by[k]);
+      }
+      for (Index k = 0; k < height; ++k) {
+        const Real shift = by[k];
+        for (Index h = 0; h < 2; ++h) {
+          const Vec exponent = load(from + k * stride + h * LANES) + shift - peak[h], term = exp(exponent, least);
+          store(to + k * stride + h * LANES, term);
+          total[h] += term;
+          if (entropies) moment[h] += term * max(splat(least), exponent);
+        }
+      }
+      for (Index h = 0; h < 2; ++h) {
+        store(totals + j + h * LANES, total[h]);
+        store(shifts + j + h * LANES, peak[h]);
+        if (entropies) store(entropies + j + h * LANES, moment[h] / total[h] - log(total[h]));
+      }
+    }
+  }
+};
+
+struct Side {
+  const Real *weights, *offsets;
+  double rho;
+
+  bool is_relaxed() const { return std::isfinite(rho); }
+};
+
+struct Relaxation {
+  double sharpness, tilt, epsilon;
+};
+
+// The sums over one side's points. If it `stores`, it keeps its logits and its factor from one pass to the next.
+class Tally {
+ public:
+  enum Wanted : unsigned { SUMS = 1, GRAM = 2, MOMENTS = 4 };
+
+  // With no features, the moments are the factor itself, and go straight to `moments`.
+  Tally(Side points, Logits values, bool stores, Index chunks, Real* moments)
+      : side(points), logits(values), stores_(stores), moments_(moments), chunks_(std::size_t(chunks)) {}
+
+  // One chunk of a pass. Without SUMS, the correction must be that of the last pass.
+  void work(Index index, unsigned wanted, Relaxation relaxation, Watch& watch) {
+    Chunk& chunk = chunks_[std::size_t(index)];
+    const Index rank = logits.rank, width = logits.width;
+    if (wanted & SUMS) chunk.sums.assign(std::size_t(rank), 0);
+    if (wanted & GRAM) chunk.gram.assign(std::size_t(rank * rank), 0);
+    if (wanted & MOMENTS) chunk.moments.assign(std::size_t(rank * width), 0), chunk.penalty = 0;
+    if (wanted & GRAM && !chunk.scaled.width) chunk.scaled = Matrix(rank, logits.tile_width());
+    std::size_t place = 0;
+    each_tile(share_of(logits.count, index, Index(chunks_.size()), PANEL), watch, [&](Range points) {
+      const bool is_new = place == chunk.tiles.size(), needs_logits = is_new || !stores_;
+      if (is_new) chunk.tiles.emplace_back(logits, stores_);
+      Tile& tile = chunk.tiles[place];
+      place += stores_;
+      const Index length = round_up(points.end - points.begin, PANEL);
+      if (needs_logits && logits.features) logits.pack_features(points, tile.features);
+      if (needs_logits) logits.peaked(points, tile.features, tile.logits, tile.points[PEAK]);
+      if (needs_logits || wanted & SUMS) fill_factor(tile, points, relaxation, wanted & SUMS ? &chunk.sums : nullptr);
+      if (wanted & GRAM) add_gram(tile, length, chunk);
+      if (wanted & MOMENTS) add_moments(tile, points, relaxation, chunk);
+    });
+  }
+
+  // Adds up the chunks of a pass.
+  void collect(unsigned wanted) {
+    Chunk& total = chunks_[0];
+    const auto add = [](std::vector<double>& to, const std::vector<double>& from) {
+      for (std::size_t k = 0; k < to.size(); ++k) to[k] += from[k];
+    };
+    for (std::size_t index = 1; index < chunks_.size(); ++index) {
+      if (wanted & SUMS) add(total.sums, chunks_[index].sums);
+      if (wanted & GRAM) add(total.gram, chunks_[index].gram);
+      if (wanted & MOMENTS) add(total.moments, chunks_[index].moments), total.penalty += chunks_[index].penalty;
+    }
+    if (wanted & MOMENTS) std::copy(total.moments.begin(), total.moments.end(), moments_);
+  }
+
+  void pass(unsigned wanted, Relaxation relaxation, const Team& team) {
+    team.run(Index(chunks_.size()), [&](Index chunk) { work(chunk, wanted, relaxation, team.watch); });
+    collect(wanted);
+  }
+
+  void turn_moments_into_means() const {
+    const Index length = logits.field_size() / logits.rank;
+    for (Index k = 0; k < logits.rank; ++k) {
+      const Real inverse = Real(1 / sums()[k]);
+      for (Index t = 0; t < length; ++t) moments_[k * length + t] *= inverse;
+    }
+  }
+
+  Index chunks() const { return Index(chunks_.size()); }
+  const double* sums() const { return chunks_[0].sums.data(); }
+  // Only its upper triangle is filled.
+  const double* gram() const { return chunks_[0].gram.data(); }
+  double penalty() const { return chunks_[0].penalty; }
+
+  const Side side;
+  const Logits logits;
+
+ private:
+  enum Row { PEAK, SHIFT, SCALE, MASS, LOG_RATIO, ENTROPY, ROWS };
+
+  struct Tile {
+    Tile(const Logits& of, bool stores)
+        : features(of.width, of.tile_width()),
+          logits(of.rank, of.tile_width()),
+          kept(stores ? of.rank : 0, of.tile_width()),
+          points(ROWS, of.tile_width()) {}
+    Matrix& factor() { return kept[0] ? kept : logits; }
+    Matrix features, logits, kept, points;
+  };
+
+  struct Chunk {
+    std::vector<Tile> tiles;
+    Matrix scaled;
+    std::vector<double> sums, gram, moments;
+    double penalty = 0;
+  };
+
+  void fill_factor(Tile& tile, Range points, Relaxation relaxation, std::vector<double>* totals) const {
+    const Index count = points.end - points.begin, length = round_up(count, PANEL);
+    Real *scale = tile.points[SCALE], *mass = tile.points[MASS];
+    Matrix& factor = tile.factor();
+    Real* entropies = relaxation.epsilon > 0 ? tile.points[ENTROPY] : nullptr;
+    logits.exponentiate(length, tile.logits, factor, scale, tile.points[SHIFT], entropies);
+    std::fill(std::copy_n(side.weights + points.begin, count, mass), mass + length, Real(0));
+    if (side.is_relaxed()) relax(tile, points, relaxation);
+    for (Index j = 0; j < length; j += LANES) store(scale + j, load(mass + j) / load(scale + j));
+    for (Index k = 0; k < logits.rank; ++k) {
+      Real* row = factor[k];
+      Vec total[2] = {};
+      for (Index j = 0; j < length; j += PANEL) {
+        for (Index h = 0; h < 2; ++h) {
+          const Vec entry = load(row + j + h * LANES) * load(scale + j + h * LANES);
+          store(row + j + h * LANES, entry);
+          total[h] += entry;
+        }
+      }
+      if (totals) (*totals)[std::size_t(k)] += double(sum(total[0] + total[1]));
+    }
+  }
+
+  // Gives each point the mass that is best at its soft minimum cost.
+  void relax(Tile& tile, Range points, Relaxation relaxation) const {
+    const Index count = points.end - points.begin, length = round_up(count, PANEL);
+    Real *ratio = tile.points[LOG_RATIO], *mass = tile.points[MASS];
+    std::fill(std::copy_n(side.offsets + points.begin, count, ratio), ratio + length, Real(0));
+    for (Index j = 0; j < length; j += LANES) {
+      const Vec weight = load(mass + j);
+      const Vec total = log(load(tile.points[SCALE] + j)) + load(tile.points[SHIFT] + j) + load(tile.points[PEAK] + j);
+      const Vec gain = total / Real(relaxation.sharpness) - load(ratio + j) + Real(relaxation.tilt) -
+                       Real(relaxation.epsilon) * log(weight > 0 ? weight : splat(1));
+      const Vec found = min(splat(-logits.floor), max(splat(logits.floor), gain / Real(side.rho + relaxation.epsilon)));
+      store(ratio + j, found);
+      store(mass + j, weight * exp(found));
+    }
+  }
+
+  void add_gram(Tile& tile, Index length, Chunk& chunk) const {
+    Real* inverse = tile.points[SCALE];
+    for (Index j = 0; j < length; j += LANES) {
+      const Vec mass = load(tile.points[MASS] + j);
+      store(inverse + j, mass > TINY ? 1 / mass : Vec{});
+    }
+    for (Index k = 0; k < logits.rank; ++k) {
+      const Real* from = tile.factor()[k];
+      Real* to = chunk.scaled[k];
+      for (Index j = 0; j < length; j += LANES) store(to + j, load(from + j) * load(inverse + j));
+    }
+    add_dots(Rows::of(tile.factor()), Rows::of(chunk.scaled), logits.rank, logits.rank, length, chunk.gram.data(),
+             true);
+  }
+
+  void add_moments(Tile& tile, Range points, Relaxation relaxation, Chunk& chunk) const {
+    const Index count = points.end - points.begin;
+    if (logits.features) {
+      add_dots(Rows::of(tile.factor()), Rows::of(tile.features), logits.rank, logits.width, round_up(count, PANEL),
+               chunk.moments.data());
+    } else {
+      for (Index k = 0; k < logits.rank; ++k) {
+        std::copy_n(tile.factor()[k], count, moments_ + k * logits.count + points.begin);
+      }
+    }
+    for (Index j = 0; j < count && (relaxation.epsilon > 0 || side.is_relaxed()); ++j) {
+      const double mass = tile.points[MASS][j];
+      if (relaxation.epsilon > 0 && mass > 0) {
+        chunk.penalty += relaxation.epsilon * mass * (std::log(mass) + double(tile.points[ENTROPY][j]) - 1);
+      }
+      if (side.is_relaxed()) {
+        const double ratio = tile.points[LOG_RATIO][j], excess = std::expm1(ratio);
+        chunk.penalty += mass * double(side.offsets[points.begin + j]) +
+                         side.rho * double(side.weights[points.begin + j]) * (ratio * (excess + 1) - excess);
+      }
+    }
+  }
+
+  bool stores_;
+  Real* moments_;
+  std::vector<Chunk> chunks_;
+};
+
+// The logits of each batch item, from the arguments "features", "field", "bias" and "correction".
+class BatchOfLogits {
+ public:
+  explicit BatchOfLogits(const Arguments& args)
+      : count(args.integer("count")),
+        width(args.integer("width")),
+        rank(args.integer("rank")),
+        floor_(args.real("floor")),
+        features_(args.optional("features", width * count)),
+        field_(args.in("field", rank * (features_.data ? width : count))),
+        bias_(args.optional("bias", rank)),
+        correction_(args.optional("correction", rank)) {}
+
+  Logits operator[](Index item) const {
+    return {count, width, rank, features_[item], field_[item], bias_[item], correction_[item], floor_};
+  }
+
+  const Index count, width, rank;
+
+ private:
+  Real floor_;
+  Items<const Real> features_, field_, bias_, correction_;
+};
+
+inline void tally(const Arguments& args, const Team& everyone) {
+  const BatchOfLogits batch(args);
+  const Index rank = batch.rank;
+  const auto weights = args.in("weights", batch.count), offsets = args.in("offsets", batch.count);
+  const auto sharpness = args.in("sharpness", 1), tilt = args.in("tilt", 1);
+  const auto sums = args.out("sums", rank), penalty = args.out("penalty", 1);
+  const auto gram = args.optional<Real>("gram", rank * rank);
+  const auto moments = args.optional<Real>("moments", batch[0].field_size());
+  const double rho = args.number("rho"), epsilon = args.number("epsilon");
+  const unsigned wanted = Tally::SUMS | (gram.data ? Tally::GRAM : 0u) | (moments.data ? Tally::MOMENTS : 0u);
+
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    Tally found({weights[item], offsets[item], rho}, batch[item], false, team.chunks(batch[item].work()),
+                moments[item]);
+    found.pass(wanted, {double(*sharpness[item]), double(*tilt[item]), epsilon}, team);
+    std::copy_n(found.sums(), rank, sums[item]);
+    *penalty[item] = Real(found.penalty());
+    for (Index k = 0; gram.data && k < rank; ++k) {
+      for (Index l = k; l < rank; ++l)
+        gram[item][k * rank + l] = gram[item][l * rank + k] = Real(found.gram()[k * rank + l]);
+    }
+  });
+}
+
+}  // namespace torch_lot

@@ -1,0 +1,180 @@
+// Newton's method on the dual of one KL projection. The twin of solvers/low_rank/projections.py.
+#pragma once
+
+#include "logits.hpp"
+
+namespace torch_lot {
+
+struct NewtonTuning {
+  explicit NewtonTuning(const Arguments& args)
+      : negligible(args.number("NEGLIGIBLE")),
+        radius(args.number("RADIUS")),
+        radius_in_gaps(args.number("RADIUS_IN_GAPS")),
+        least_radius(args.number("LEAST_RADIUS")),
+        overshoot(args.number("OVERSHOOT")),
+        retreat(args.number("RETREAT")),
+        mass_step(args.number("MASS_STEP")),
+        ridge(args.number("RIDGE")) {}
+
+  double negligible, radius, radius_in_gaps, least_radius, overshoot, retreat, mass_step, ridge;
+};
+
+// What one batch item's projection must meet, for each component.
+struct Targets {
+  const Real *log_target, *floor, *gaps;
+  const bool* alive;
+
+  bool is_alive(Index k) const { return !alive || alive[k]; }
+};
+
+// Vectors of length 2r hold x's components and then y's.
+class Dual {
+ public:
+  // `correction` is the array that the logits of `sides` read.
+  Dual(Tally* sides, Real* correction, Targets targets, Relaxation start, const NewtonTuning& tuning)
+      : relaxation(start),
+        sides_(sides),
+        correction_(correction),
+        targets_(targets),
+        tuning_(tuning),
+        rank_(sides[0].logits.rank),
+        hessian_(2 * rank_, 2 * rank_),
+        step_(2 * rank_),
+        values_(std::size_t(8 * rank_)),
+        g_(values_.data()),
+        log_free_g_(g_ + rank_),
+        radius_(log_free_g_ + rank_),
+        residual_(radius_ + 2 * rank_),
+        last_step_(residual_ + 2 * rank_) {
+    for (Index k = 0; k < rank_; ++k) {
+      const double wide = start.sharpness * double(targets.gaps[k]) * tuning.radius_in_gaps;
+      radius_[k] = radius_[rank_ + k] = std::max(wide, tuning.radius);
+    }
+  }
+
+  void measure(unsigned wanted, Index chunks, const Team& team) {
+    // Each side has a part of every chunk, or else chunks of its own.
+    team.run(chunks, [&](Index chunk) {
+      for (Index side = 0; side < 2; ++side) {
+        const Index count = sides_[side].chunks(), part = count == chunks ? chunk : chunk - side * count;
+        const Relaxation own{relaxation.sharpness, side ? -relaxation.tilt : relaxation.tilt, relaxation.epsilon};
+        if (0 <= part && part < count) sides_[side].work(part, wanted, own, team.watch);
+      }
+    });
+    for (Index side = 0; side < 2; ++side) sides_[side].collect(wanted);
+    for (Index k = 0; k < rank_ && wanted & Tally::SUMS; ++k) {
+      log_free_g_[k] = double(targets_.log_target[k]) - double(correction_[k]) - double(correction_[rank_ + k]);
+      g_[k] = std::max(std::exp(log_free_g_[k]), double(targets_.floor[k]));
+    }
+  }
+
+  // The L1 error plus the mean relative one; 0 if it is NaN, since more updates would not help.
+  double error() const {
+    double mass = 0, live = 0, total = 0;
+    for (Index k = 0; k < rank_; ++k) mass += g_[k], live += targets_.is_alive(k);
+    for (Index k = 0; k < rank_; ++k) {
+      if (!targets_.is_alive(k)) continue;
+      const double misfit = std::abs(g_[k] - sides_[0].sums()[k]) + std::abs(g_[k] - sides_[1].sums()[k]);
+      total += misfit / mass + misfit / ((g_[k] + tuning_.negligible * mass) * live);
+    }
+    return std::isnan(total) ? 0 : total;
+  }
+
+  // A damped Newton step, or a retreat along the last one if it overshot.
+  void update() {
+    double scales[2] = {1, 1}, rates[2] = {0, 0};
+    if (sides_[0].side.is_relaxed() || sides_[1].side.is_relaxed()) equal_masses(scales, rates);
+    double agreement = 0;
+    for (Index j = 0; j < 2 * rank_; ++j) {
+      const Index side = j >= rank_, k = j - side * rank_;
+      residual_[j] = targets_.is_alive(k) ? g_[k] - scales[side] * sides_[side].sums()[k] : 0;
+      agreement += residual_[j] * last_step_[j];
+    }
+    const bool overshot = agreement < -tuning_.overshoot * last_slope_;
+    for (Index j = 0; j < 2 * rank_; ++j) {
+      if (overshot || residual_[j] * last_step_[j] < 0) {
+        const double used = std::min(std::max(std::abs(last_step_[j]), radius_[j] / 4), radius_[j]);
+        radius_[j] = std::max(used / 2, tuning_.least_radius);
+      } else if (residual_[j] * last_step_[j] > 0) {
+        radius_[j] *= 2;
+      }
+    }
+    if (overshot) return retreat();
+
+    solve(scales, rates);
+    for (Index k = 0; k < rank_; ++k) {
+      const double both = double(step_[k]) + double(step_[rank_ + k]);
+      const double least = (is_free(k) ? 0 : log_free_g_[k] - std::log(g_[k])) - tuning_.mass_step;
+      const double allowed = is_free(k) ? std::min(std::max(both, least), tuning_.mass_step) : std::max(both, least);
+      for (Index j : {k, rank_ + k}) last_step_[j] = double(step_[j]) + (allowed - both) / 2;
+    }
+    last_slope_ = 0;
+    for (Index j = 0; j < 2 * rank_; ++j) {
+      last_slope_ += residual_[j] * last_step_[j];
+      correction_[j] += Real(last_step_[j]);
+    }
+    last_slope_ = std::abs(last_slope_);
+  }
+
+  Relaxation relaxation;
+
+ private:
+  bool is_free(Index k) const { return g_[k] > double(targets_.floor[k]); }
+
+  void retreat() {
+    for (Index j = 0; j < 2 * rank_; ++j) {
+      correction_[j] += Real((tuning_.retreat - 1) * last_step_[j]);
+      last_step_[j] *= tuning_.retreat;
+    }
+    last_slope_ *= tuning_.retreat;
+  }
+
+  // Tilts to one total mass, which multiplies each side's sums by its scale.
+  void equal_masses(double* scales, double* rates) {
+    double totals[2] = {0, 0};
+    for (Index side = 0; side < 2; ++side) {
+      rates[side] = 1 / (sides_[side].side.rho + relaxation.epsilon);
+      for (Index k = 0; k < rank_; ++k) totals[side] += sides_[side].sums()[k];
+    }
+    const double tilt = std::log(totals[1] / totals[0]) / (rates[0] + rates[1]);
+    relaxation.tilt += tilt;
+    scales[0] = std::exp(tilt * rates[0]);
+    scales[1] = std::exp(-tilt * rates[1]);
+  }
+
+  // A failed solve gives no step.
+  void solve(const double* scales, const double* rates) {
+    hessian_.fill(0);
+    step_.fill(0);
+    for (Index side = 0; side < 2; ++side) {
+      const double *gram = sides_[side].gram(), *sums = sides_[side].sums();
+      const double kept = rates[side] > 0 ? 1 - rates[side] / relaxation.sharpness : 1, scale = scales[side];
+      for (Index k = 0; k < rank_; ++k) {
+        const Index j = side * rank_ + k;
+        Real* row = hessian_[j] + side * rank_;
+        for (Index l = k + 1; l < rank_; ++l) row[l] = Real(-scale * kept * gram[k * rank_ + l]);
+        // A point's shares sum to 1, so the Gram matrix's rows sum to `sums`.
+        const double coupling = is_free(k) ? g_[k] : 0, own = sums[k] - kept * gram[k * rank_ + k];
+        row[k] = Real(scale * (own + tuning_.ridge * double(EPSILON) * sums[k]) + coupling +
+                      std::abs(residual_[j]) / radius_[j]);
+        if (side == 0) hessian_[k][rank_ + k] = Real(coupling);
+        step_[j] = Real(residual_[j]);
+      }
+    }
+    const bool is_solved = solve_positive(hessian_, step_, 2 * rank_);
+    for (Index j = 0; j < 2 * rank_; ++j) step_[j] = is_solved && std::isfinite(step_[j]) ? step_[j] : 0;
+  }
+
+  Tally* sides_;
+  Real* correction_;
+  Targets targets_;
+  const NewtonTuning& tuning_;
+  Index rank_;
+  Matrix hessian_;
+  Buffer step_;
+  std::vector<double> values_;
+  double *g_, *log_free_g_, *radius_, *residual_, *last_step_;
+  double last_slope_ = 0;
+};
+
+}  // namespace torch_lot

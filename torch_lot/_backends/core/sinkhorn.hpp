@@ -1,0 +1,197 @@
+// Sinkhorn's iteration at one temperature. The twin of solvers/sinkhorn/sweeps.py.
+#pragma once
+
+#include "anderson.hpp"
+#include "kernel.hpp"
+
+namespace torch_lot {
+
+struct Sweep {
+  Sweep(Index n, Index m) : u(n, Real(0)), v(m, Real(0)), row_log_sums(n, Real(0)), column_log_sums(m, Real(0)) {}
+
+  Buffer u, v, row_log_sums, column_log_sums;
+  Real error = INFINITE;
+  // The cost moved between the two potentials that gives both sides one total mass.
+  double tilt = 0;
+};
+
+// One batch item's problem. Index 0 is for the rows, and 1 for the columns.
+struct Scaling {
+  CostView cost;
+  const Real *weights[2], *potentials[2], *offsets[2];
+  double rho[2];
+  Real epsilon, rebuild, largest_excess;
+  bool stores, is_symmetric;
+};
+
+class Sweeper {
+ public:
+  Sweeper(const Scaling& problem, const Team& team)
+      : b(problem.weights[1], problem.cost.m),
+        problem_(problem),
+        team_(team),
+        a_(problem.weights[0], problem.cost.n),
+        f_(problem.potentials[0], problem.cost.n),
+        g_(problem.potentials[1], problem.cost.m),
+        rows_(problem.cost, f_, g_, b, problem.epsilon, problem.stores, problem.rebuild, team) {}
+
+  // Fits the rows to `sweep.v` and measures the columns. `image` gets the v that would fit them.
+  void run(Sweep& sweep, Real* image) {
+    if (std::isfinite(problem_.rho[0]) || std::isfinite(problem_.rho[1])) return run_relaxed(sweep, image);
+    rows_.sum_rows(sweep.v, problem_.is_symmetric ? nullptr : a_.data(), sweep.row_log_sums);
+    for (Index i = 0; i < a_.padded_size(); i += LANES) store(sweep.u + i, -load(sweep.row_log_sums + i));
+    if (problem_.is_symmetric) {
+      sweep.column_log_sums.assign(sweep.row_log_sums);
+    } else if (!rows_.sum_columns(0, sweep.column_log_sums)) {
+      sum_columns_exactly(sweep);
+    }
+    Vec errors{};
+    for (Index j = 0; j < b.padded_size(); j += LANES) {
+      const Vec columns = load(sweep.column_log_sums + j);
+      errors += load(b + j) * abs(exp(min(splat(problem_.largest_excess), columns + load(sweep.v + j))) - 1);
+      store(image + j, -columns);
+    }
+    sweep.error = sum(errors);
+  }
+
+  // Gives the columns of weight 0 their sums, and the v that would fit them.
+  void fit_empty_columns(Sweep& sweep) {
+    if (!problem_.is_symmetric) sum_columns_exactly(sweep);
+    for (Index j = 0; j < problem_.cost.m; ++j) {
+      if (b[j] > 0) continue;
+      const double price = double(g_[j]) + double(problem_.offsets[1][j]) - sweep.tilt;
+      const double rate = 1 / problem_.rho[1];
+      sweep.v[j] = Real((-double(sweep.column_log_sums[j]) - price * rate) / (1 + double(problem_.epsilon) * rate));
+    }
+  }
+
+  const Buffer b;
+
+ private:
+  // A pass of its own, which no column's weight or mass can spoil.
+  void sum_columns_exactly(Sweep& sweep) {
+    if (!columns_)
+      columns_.emplace(problem_.cost.transposed(), g_, f_, a_, problem_.epsilon, false, problem_.rebuild, team_);
+    columns_->sum_rows(sweep.u, nullptr, sweep.column_log_sums);
+    std::fill(sweep.column_log_sums + problem_.cost.m, sweep.column_log_sums + b.padded_size(), Real(0));
+  }
+
+  // Turns log(mass / weight) into masses that sum to 1, and returns the log of their total.
+  static double normalise(const Real* weights, const std::vector<double>& log_ratios, Buffer& masses) {
+    double peak = -double(INFINITE), total = 0;
+    for (std::size_t i = 0; i < log_ratios.size(); ++i) peak = weights[i] > 0 ? std::max(peak, log_ratios[i]) : peak;
+    for (std::size_t i = 0; i < log_ratios.size(); ++i) {
+      total += double(masses[i] = weights[i] > 0 ? weights[i] * std::exp(Real(log_ratios[i] - peak)) : 0);
+    }
+    for (std::size_t i = 0; i < log_ratios.size(); ++i) masses[i] /= Real(total);
+    return peak + std::log(total);
+  }
+
+  void run_relaxed(Sweep& sweep, Real* image) {
+    const std::size_t n = std::size_t(problem_.cost.n), m = std::size_t(problem_.cost.m);
+    const double epsilon = problem_.epsilon, rates[2] = {1 / (problem_.rho[0] + epsilon), 1 / problem_.rho[1]};
+    rows_.sum_rows(sweep.v, nullptr, sweep.row_log_sums);
+    // Each is log(mass / weight) at the optimum, for the potentials as they are.
+    std::vector<double> row_ratio(n), column_ratio(m);
+    for (std::size_t i = 0; i < n; ++i) {
+      row_ratio[i] =
+          (epsilon * double(sweep.row_log_sums[i]) - double(f_[i]) - double(problem_.offsets[0][i])) * rates[0];
+    }
+    for (std::size_t j = 0; j < m; ++j) {
+      column_ratio[j] = -(double(g_[j]) + double(problem_.offsets[1][j]) + epsilon * double(sweep.v[j])) * rates[1];
+    }
+    Buffer row_mass(problem_.cost.n), column_mass(problem_.cost.m);
+    const double log_mass = normalise(a_, row_ratio, row_mass), other = normalise(b, column_ratio, column_mass);
+    const double tilt = sweep.tilt = problem_.is_symmetric ? 0 : (log_mass - other) / (rates[0] + rates[1]);
+    for (std::size_t i = 0; i < n; ++i)
+      sweep.u[i] = Real(row_ratio[i] - tilt * rates[0] - double(sweep.row_log_sums[i]));
+
+    if (problem_.is_symmetric) {
+      sweep.column_log_sums.assign(sweep.row_log_sums);
+    } else {
+      if (problem_.stores) rows_.sum_rows(sweep.v, row_mass, sweep.row_log_sums);
+      if (!problem_.stores || !rows_.sum_columns(Real(log_mass - tilt * rates[0]), sweep.column_log_sums)) {
+        sum_columns_exactly(sweep);
+      }
+    }
+    double error = 0;
+    for (std::size_t j = 0; j < m; ++j) {
+      const double excess = double(sweep.column_log_sums[j]) + double(sweep.v[j]) - column_ratio[j] - tilt * rates[1];
+      error += double(column_mass[j] * std::abs(std::expm1(std::min(Real(excess), problem_.largest_excess))));
+      image[j] = Real(double(sweep.v[j]) - excess / (1 + epsilon * rates[1]));
+    }
+    sweep.error = Real(error);
+  }
+
+  const Scaling& problem_;
+  const Team& team_;
+  const Buffer a_, f_, g_;
+  Kernel rows_;
+  std::optional<Kernel> columns_;
+};
+
+inline void sweeps(const Arguments& args, const Team& everyone) {
+  const BatchOfCosts costs(args);
+  const Index n = costs.n, m = costs.m, limit = args.integer("limit"), polish = args.integer("POLISH_ITERATIONS");
+  const auto a = args.in("a", n), f = args.in("f", n), row = args.in("row", n), epsilon = args.in("epsilon", 1);
+  const auto b = args.in("b", m), g = args.in("g", m), column = args.in("column", m);
+  const auto rests = args.optional<const bool>("rests", 1);
+  const auto u = args.out("u", n), row_log_sums = args.out("row_log_sums", n), error = args.out("error", 1);
+  const auto v = args.out("v", m), column_log_sums = args.out("column_log_sums", m), taken = args.out("taken", 1);
+  const Real tolerance = args.real("tolerance"), goal = args.real("goal");
+  const Real averaging[] = {args.real("SMOOTH_AVERAGING"), args.real("ROUGH_AVERAGING")};
+  const Real rebuild = args.real("REBUILD"), largest_excess = args.real("LARGEST_EXCESS");
+  const double rho_x = args.number("rho_x"), rho_y = args.number("rho_y");
+  const bool stores = args.flag("stores"), is_symmetric = args.flag("symmetric");
+  const AndersonTuning tuning(args);
+
+  const auto iterate = [&](Index item, const Team& team, Sweep& best) {
+    const Scaling problem{costs[item],
+                          {a[item], b[item]},
+                          {f[item], g[item]},
+                          {row[item], column[item]},
+                          {rho_x, rho_y},
+                          *epsilon[item],
+                          rebuild,
+                          largest_excess,
+                          stores,
+                          is_symmetric};
+    Sweeper sweeper(problem, team);
+    Anderson anderson(sweeper.b, tuning);
+    Sweep current(n, m);
+    Buffer point(m, Real(0)), image(m, Real(0));
+    Index count = 0;
+    for (Index polished = 0; count < limit;) {
+      current.v.assign(point);
+      sweeper.run(current, image);
+      const Real found = current.error;
+      if (!(found >= best.error)) std::swap(best, current);
+      team.watch.reach(++count);
+      polished += best.error <= tolerance;
+      if (!(best.error > goal) || polished > polish) break;
+      team.watch.check();
+      // A column of weight 0 has no part in the iteration.
+      for (Index j = 0; j < image.padded_size(); j += LANES)
+        store(image + j, load(sweeper.b + j) > 0 ? load(image + j) : Vec{});
+      if (is_symmetric) {
+        for (Index j = 0; j < m; ++j) point[j] += averaging[(count - 1) % 2] * (image[j] - point[j]);
+      } else {
+        anderson.step(point, image, found);
+      }
+    }
+    if (std::find(b[item], b[item] + m, Real(0)) != b[item] + m) sweeper.fit_empty_columns(best);
+    return count;
+  };
+
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    Sweep best(n, m);
+    *taken[item] = rests.data && *rests[item] ? 0 : Real(iterate(item, team, best));
+    *error[item] = best.error;
+    std::copy_n(best.u.data(), n, u[item]);
+    std::copy_n(best.v.data(), m, v[item]);
+    std::copy_n(best.row_log_sums.data(), n, row_log_sums[item]);
+    std::copy_n(best.column_log_sums.data(), m, column_log_sums[item]);
+  });
+}
+
+}  // namespace torch_lot

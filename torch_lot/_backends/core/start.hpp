@@ -1,0 +1,240 @@
+// Pair the points of a small block roughly, then cluster the pairs. The twin of _backends/twins/clustering.py.
+#pragma once
+
+#include "clustering.hpp"
+#include "scaling.hpp"
+
+namespace torch_lot {
+
+// A cost of `n` by `m` with its weights, all padded with zeros.
+struct Block {
+  Block(const Real* entries, const Real* row_weights, const Real* column_weights, Index rows, Index columns)
+      : n(rows), m(columns), costs(entries, n, m), a(row_weights, n), b(column_weights, m) {}
+
+  // The weighted means of `function` of the entries, for each row and for each column.
+  template <class Function>
+  std::pair<Buffer, Buffer> means(const Function& function) const {
+    Buffer rows(n, Real(0)), columns(m, Real(0));
+    for (Index i = 0; i < n; ++i) {
+      Vec total{};
+      for (Index j = 0; j < costs.width; j += LANES) {
+        const Vec entry = function(load(costs[i] + j));
+        total += entry * load(b + j);
+        store(columns + j, load(columns + j) + a[i] * entry);
+      }
+      rows[i] = sum(total);
+    }
+    return {std::move(rows), std::move(columns)};
+  }
+
+  Real mean_size() const {
+    return dot(means([](Vec entry) { return abs(entry); }).first, a, a.padded_size());
+  }
+
+  // Takes the row and column means off the costs, and returns the column means.
+  Buffer centre() {
+    Buffer columns = means([](Vec entry) { return entry; }).second;
+    for (Index i = 0; i < n; ++i) {
+      Real* row = costs[i];
+      add_scaled(row, -1, columns, costs.width);
+      const Real mean = dot(row, b, costs.width);
+      for (Index j = 0; j < costs.width; j += LANES) store(row + j, load(row + j) - mean);
+    }
+    return columns;
+  }
+
+  // Whether to cluster the columns: the side with fewer points, by a rule that is symmetric in the two.
+  bool should_flip() const {
+    const auto positives = [](const Real* weights, Index count) {
+      return std::count_if(weights, weights + count, [](Real weight) { return weight > 0; });
+    };
+    if (positives(a, n) != positives(b, m)) return positives(b, m) < positives(a, n);
+    const auto sizes = means([](Vec entry) { return abs(entry); });
+    double rows = 0, columns = 0;
+    for (Index i = 0; i < n; ++i) rows += double(a[i] * std::sqrt(sizes.first[i]));
+    for (Index j = 0; j < m; ++j) columns += double(b[j] * std::sqrt(sizes.second[j]));
+    return columns < rows;
+  }
+
+  void flip() {
+    costs = transposed(costs[0], costs.stride, n, m);
+    std::swap(n, m);
+    std::swap(a, b);
+  }
+
+  Index n, m;
+  Matrix costs;
+  Buffer a, b;
+};
+
+inline Real positive(Real value) { return value > 0 ? value : 1; }
+
+inline void spread(const Arguments& args, const Team& everyone) {
+  const Index n = args.integer("n"), m = args.integer("m");
+  const auto costs = args.in("costs", n * m), a = args.in("a", n), b = args.in("b", m);
+  const auto out = args.out("spread", 1);
+  everyone.each_item(args.batch, [&](Index item, const Team&) {
+    Block block(costs[item], a[item], b[item], n, m);
+    const Real uncentred = block.mean_size();
+    block.centre();
+    *out[item] = positive(std::max(block.mean_size(), uncentred));
+  });
+}
+
+struct PairingTuning {
+  explicit PairingTuning(const Arguments& args)
+      : stages(args.integer("PAIRING_STAGES")),
+        sweeps(args.integer("PAIRING_SWEEPS")),
+        hot_share(args.real("PAIRING_HOT_SHARE")),
+        least_hot(args.real("PAIRING_LEAST_HOT")),
+        coldest(args.real("PAIRING_EPSILON")),
+        floor(args.real("floor")),
+        shut(args.real("SHUT")) {}
+
+  Index stages, sweeps;
+  Real hot_share, least_hot, coldest, floor, shut;
+};
+
+// A rough Sinkhorn plan with rows that sum to 1, and the potential of the columns. It spoils the block's costs.
+inline std::pair<Matrix, Buffer> pair(Block& block, const PairingTuning& tuning, const Team& team) {
+  const Index n = block.n, length = block.costs.width;
+  const Real* b = block.b;
+  Buffer columns = block.centre();
+  const Real unit = positive(block.mean_size());
+  Vec peaks{};
+  for (Index i = 0; i < n; ++i) {
+    const Real scale = block.a[i] > 0 ? 1 / unit : 0;
+    for (Index j = 0; j < length; j += LANES) {
+      const Vec entry = load(b + j) > 0 ? load(block.costs[i] + j) * scale : Vec{};
+      store(block.costs[i] + j, entry);
+      peaks = max(abs(entry), peaks);
+    }
+  }
+  const Real hottest = std::max(tuning.hot_share * largest(peaks), tuning.least_hot);
+
+  const Index chunks = std::min(team.chunks(n * length * LANES / 2), n);
+  Matrix kernel(n, block.m), totals(chunks, block.m);
+  Buffer potential(length, Real(0)), open(length), scaling(length), weighted(length), sums(n);
+  for (Index stage = 0; stage < tuning.stages; ++stage) {
+    team.watch.check();
+    const Real epsilon = hottest * std::pow(tuning.coldest / hottest, Real(stage) / Real(tuning.stages - 1));
+    for (Index j = 0; j < length; ++j) open[j] = b[j] > 0 ? potential[j] : tuning.shut, weighted[j] = b[j];
+    const auto exponentiate = [&](Index i) {
+      const Real *costs = block.costs[i], *prices = open, sharpness = 1 / epsilon, floor = tuning.floor;
+      Real* row = kernel[i];
+      Vec low = splat(-INFINITE), high = low;
+      for (Index j = 0; j < length; j += PANEL) {
+        low = max(low, load(prices + j) - load(costs + j));
+        high = max(high, load(prices + j + LANES) - load(costs + j + LANES));
+      }
+      const Real peak = largest(max(low, high));
+      for (Index j = 0; j < length; j += LANES) {
+        store(row + j, exp((load(prices + j) - load(costs + j) - peak) * sharpness, floor));
+      }
+    };
+    for (Index sweep = 0; sweep < tuning.sweeps; ++sweep) {
+      team.run(chunks, [&](Index chunk) {
+        const auto [begin, end] = share_of(n, chunk, chunks);
+        for (Index i = begin; sweep == 0 && i < end; ++i) exponentiate(i);
+        std::fill_n(totals[chunk], length, Real(0));
+        scale_rows(kernel[begin], kernel.stride, end - begin, length, weighted, block.a + begin, sums + begin,
+                   totals[chunk]);
+      });
+      for (Index chunk = 1; chunk < chunks; ++chunk) add_scaled(totals[0], 1, totals[chunk], length);
+      for (Index j = 0; j < length; j += LANES) {
+        store(scaling + j, 1 / load(totals[0] + j));
+        store(weighted + j, load(b + j) * load(scaling + j));
+      }
+    }
+    for (Index j = 0; j < length; j += LANES)
+      store(potential + j, load(potential + j) + epsilon * log(load(scaling + j)));
+  }
+  team.split(n, length * LANES / 2, [&](Range rows) {
+    for (Index i = rows.begin; i < rows.end; ++i) {
+      const Real inverse = 1 / dot(kernel[i], weighted, length);
+      for (Index j = 0; j < length; j += LANES)
+        store(kernel[i] + j, load(kernel[i] + j) * load(weighted + j) * inverse);
+    }
+  });
+  add_scaled(columns, unit, potential, length);
+  return {std::move(kernel), std::move(columns)};
+}
+
+// What each two rows lose by swapping `partners`, in units of its mean. `reduced` is the transposed costs less the
+// columns' potential.
+inline Matrix swap_costs(const Matrix& reduced, const Matrix& partners, const Real* a, Index n, Real least,
+                         const Team& team) {
+  Matrix excess(n, n);
+  Buffer own(n, Real(0));
+  team.split(n, n * partners.width / LANES, [&](Range rows) {
+    SparseRow plan;
+    for (Index i = rows.begin; i < rows.end; ++i) {
+      plan.assign(partners[i], partners.width, EPSILON);
+      plan.times(reduced[0], reduced.stride, excess.width, excess[i]);
+      own[i] = excess[i][i];
+    }
+  });
+  for (Index i = 0; i < n; ++i) add_scaled(excess[i], -1, own, excess.width);
+  Matrix distances = transposed(excess[0], excess.stride, n, n);
+  double mean = 0;
+  for (Index i = 0; i < n; ++i) {
+    Real* row = distances[i];
+    for (Index j = 0; j < excess.width; j += LANES) store(row + j, max(Vec{}, load(row + j) + load(excess[i] + j)));
+    mean += double(a[i] * dot(row, a, excess.width));
+  }
+  const Real scale = 1 / positive(Real(mean));
+  for (Index i = 0; i < n; ++i) {
+    Real* row = distances[i];
+    for (Index j = 0; j < n; ++j) row[j] = row[j] * scale + least;
+    row[i] = 0;
+  }
+  return distances;
+}
+
+inline void paired_clusters(const Arguments& args, const Team& everyone) {
+  const PairingTuning pairing(args);
+  const ClusteringTuning clustering(args);
+  const Index sizes[2] = {args.integer("n"), args.integer("m")}, rank = clustering.rank;
+  const auto costs = args.in("costs", sizes[0] * sizes[1]), a = args.in("a", sizes[0]), b = args.in("b", sizes[1]);
+  const auto alive = args.optional<const bool>("alive", rank);
+  const Items<Real> factors[2] = {args.out("q", rank * sizes[0]), args.out("r", rank * sizes[1])};
+  const auto multipliers = args.out("multipliers", rank, 2);
+  const Real least_distance = args.real("LEAST_DISTANCE");
+
+  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+    Block block(costs[item], a[item], b[item], sizes[0], sizes[1]);
+    const Index first = block.should_flip();
+    if (first) block.flip();
+    const Index n = block.n, m = block.m;
+    Matrix reduced = first ? Matrix(costs[item], m, n) : transposed(costs[item], m, n, m);
+    const auto paired = pair(block, pairing, team);
+    const Matrix& partners = paired.first;
+    const Real* potential = paired.second;
+    for (Index j = 0; j < m; ++j) {
+      for (Index i = 0; i < n; ++i) reduced[j][i] -= potential[j];
+    }
+    const Matrix distances = swap_costs(reduced, partners, block.a, n, least_distance, team);
+    const Matrix rows = cluster(distances, block.a, n, alive[item], clustering, team);
+
+    team.split(rank, n * m, [&](Range components) {
+      Buffer columns(m), to_columns(n);
+      SparseRow sparse;
+      for (Index k = components.begin; k < components.end; ++k) {
+        Vec total{}, peak{};
+        for (Index i = 0; i < rows.width; i += LANES) total += load(rows[k] + i), peak = max(load(rows[k] + i), peak);
+        // A trace is lost in rounding, unless it is all that the cluster has.
+        const Real size = sum(total), negligible = EPSILON * largest(peak) / Real(n);
+        sparse.assign(rows[k], rows.width, negligible);
+        sparse.times(partners[0], partners.stride, partners.width, columns);
+        sparse.assign(columns, partners.width, negligible);
+        sparse.times(reduced[0], reduced.stride, reduced.width, to_columns);
+        multipliers(first, item)[k] = dot(columns, potential, partners.width) / size;
+        multipliers(1 - first, item)[k] = dot(to_columns, rows[k], rows.width) / size / size;
+        std::copy_n(rows[k], n, factors[first][item] + k * n);
+        std::copy_n(columns.data(), m, factors[1 - first][item] + k * m);
+      }
+    });
+  });
+}
+
+}  // namespace torch_lot

@@ -1,0 +1,132 @@
+"""Rough pairing and clustering on a small dense block, from which the starts are made. Weights are `(..., 1, n)`."""
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.device import exponent_floor
+from torch_lot._runtime.sampling import noise
+from torch_lot.solvers.low_rank import tuning
+
+
+def positive(values: Tensor) -> Tensor:
+    """`values` with 1 for 0, to divide by."""
+    return values.where(values > 0, 1)
+
+
+def _centre(costs: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A block less its row and column means, its column means, and its spread."""
+    columns = a @ costs
+    costs = costs - columns
+    costs -= costs @ b.mT
+    return costs, columns, a @ costs.abs() @ b.mT
+
+
+def spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The spread of a block. What centring could not remove is still a floor under the rounding error."""
+    return positive(_centre(costs, a, b)[2].maximum(a @ costs.abs() @ b.mT))
+
+
+def paired_clusters(
+    costs: Tensor, a: Tensor, b: Tensor, rank: int, alive: Tensor | None, seed: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Q^T, R^T and their multipliers: pair the points by a rough Sinkhorn, then cluster the pairs.
+
+    The idea is Transport Clustering's (Schmidt, Halmos and Raphael 2026).
+    """
+    n, m = costs.shape[-2:]
+    if n != m:  # the choice of a side below needs a square
+        size = max(n, m)
+        costs = torch.nn.functional.pad(costs, (0, size - m, 0, size - n))
+        a, b = torch.nn.functional.pad(a, (0, size - n)), torch.nn.functional.pad(b, (0, size - m))
+    flip = _should_flip(costs, a, b)
+    costs, a, b = costs.mT.where(flip, costs).contiguous(), b.where(flip, a), a.where(flip, b)
+    partners, potential = pair(costs, a, b)
+    rows = cluster(swap_costs((costs - potential) @ partners.mT), a, rank, alive, seed)
+    sizes, columns = rows.sum(-1, keepdim=True), rows @ partners
+    within = ((rows / sizes) @ costs * columns).sum(-1, keepdim=True) / sizes
+    price = columns @ potential.mT / sizes
+    multipliers = torch.stack([price, within - price])
+    q, r = columns.where(flip, rows), rows.where(flip, columns)
+    return q[..., :n], r[..., :m], multipliers.flip(0).where(flip, multipliers)
+
+
+def _should_flip(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Whether to cluster y rather than x, by a rule that makes the start symmetric in the two.
+
+    The side with fewer points comes first: if the rank allows, each of them gets its own component.
+    """
+    costs = costs.abs()
+    rows, columns = a @ (costs @ b.mT).sqrt(), (a @ costs).sqrt() @ b.mT
+    n, m = (a > 0).sum(-1, keepdim=True), (b > 0).sum(-1, keepdim=True)
+    return (m < n) | ((m == n) & (columns < rows))
+
+
+def pair(costs: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """A rough Sinkhorn plan with rows that sum to 1, and the potential `(..., 1, m)` of the columns."""
+    costs, columns, unit = _centre(costs, a, b)
+    unit = positive(unit)
+    costs.div_(unit).mul_((a.mT > 0) & (b > 0))
+    largest = costs.abs().amax((-2, -1), keepdim=True)
+    hottest = (tuning.PAIRING_HOT_SHARE * largest).clamp(min=tuning.PAIRING_LEAST_HOT)
+    potential, is_padding = torch.zeros_like(b), b == 0
+    for stage in range(tuning.PAIRING_STAGES):
+        epsilon = hottest * (tuning.PAIRING_EPSILON / hottest) ** (stage / (tuning.PAIRING_STAGES - 1))
+        kernel = potential.masked_fill(is_padding, tuning.SHUT) - costs
+        kernel.sub_(kernel.amax(-1, keepdim=True)).div_(epsilon).clamp_min_(exponent_floor(costs.dtype)).exp_()
+        scaling = torch.ones_like(b)
+        for _ in range(tuning.PAIRING_SWEEPS):
+            scaling = ((a / (kernel @ (b * scaling).mT).mT) @ kernel).reciprocal_()
+        potential = potential + epsilon * scaling.log()
+    plan = kernel.mul_(b * scaling)
+    return plan.div_(plan.sum(-1, keepdim=True)), potential * unit + columns
+
+
+def swap_costs(products: Tensor) -> Tensor:
+    """D_ij = K_ij + K_ji - K_ii - K_jj: what points i and j lose by swapping partners."""
+    excess = products - products.diagonal(dim1=-2, dim2=-1)[..., None]
+    return (excess + excess.mT).clamp_min_(0)
+
+
+def tries_at(rank: int) -> int:
+    return max(min(tuning.CLUSTERING_COMPONENTS // rank, tuning.CLUSTERING_TRIES), 1)
+
+
+def cluster(distances: Tensor, weights: Tensor, rank: int, alive: Tensor | None, seed: int) -> Tensor:
+    """Kernel k-means: the mass `(..., r, n)` that each point gives each cluster, in the best of a few tries."""
+    n, tries = distances.shape[-1], tries_at(rank)
+    distances = distances / positive(weights @ distances @ weights.mT) + tuning.LEAST_DISTANCE
+    distances.diagonal(dim1=-2, dim2=-1).zero_()
+    scores = _seed(distances, weights, rank, tries, seed)
+    shut = 0 if alive is None else torch.zeros_like(weights[..., :1]).where(alive, -tuning.SHUT)[..., None, :, :]
+    weights = weights[..., None, :, :]
+    for _ in range(tuning.LLOYD_STEPS):
+        scores = scores + shut
+        members = (scores <= scores.amin(-2, keepdim=True)).to(scores.dtype).add_(tuning.TRACE)  # ties share a point
+        members *= weights / members.sum(-2, keepdim=True)
+        sizes = members.sum(-1, keepdim=True)
+        scores = ((members / sizes).flatten(-3, -2) @ distances).unflatten(-2, (tries, rank))
+        scatter = (scores * members).sum(-1, keepdim=True)
+        scores -= scatter / (2 * sizes)
+    best = scatter.sum(-2, keepdim=True).argmin(-3, keepdim=True)
+    return members.gather(-3, best.expand(*best.shape[:-2], rank, n))[..., 0, :, :]
+
+
+def _seed(distances: Tensor, weights: Tensor, rank: int, tries: int, seed: int) -> Tensor:
+    """Greedy k-means++: the distances `(..., tries, r, n)` from each seed.
+
+    Candidates win an exponential race, which rounding error upsets far less often than a cumulative draw.
+    """
+    *batch, n, _ = distances.shape
+    count = min(tuning.SEED_CANDIDATES, n)
+    speeds = weights / -noise(weights[..., 0, :], rank * tries, seed).log().to(weights.dtype)
+    nearest = (distances * (weights > 0)).amax(-1)[..., None, :].expand(*batch, tries, n) + 1
+    seeds = []
+    for speed in speeds.split(tries, -2):
+        urgency, candidates = (nearest * speed).topk(count, -1)
+        rows = distances.gather(-2, candidates.flatten(-2)[..., None].expand(*batch, -1, n))
+        rows = rows.unflatten(-2, (tries, count))
+        left_over = (rows.minimum(nearest[..., None, :]) * weights[..., None, :]).sum(-1)
+        choice = left_over.masked_fill(urgency == 0, torch.inf).argmin(-1, keepdim=True)
+        seeds.append(rows.gather(-2, choice[..., None].expand(*batch, tries, 1, n)))
+        nearest = nearest.minimum(seeds[-1][..., 0, :])
+    return torch.cat(seeds, -2)

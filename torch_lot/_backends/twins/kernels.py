@@ -1,0 +1,78 @@
+"""The kernel exp((f + g - C) / epsilon) in torch: in memory when it fits, and recomputed when it does not."""
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.twins import gibbs
+from torch_lot._backends.twins.gibbs import Gibbs
+from torch_lot._runtime.device import exponent_floor, point_tiles
+from torch_lot.costs import tiling
+from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solvers.sinkhorn.problem import Scaling
+
+
+def log_weights(weights: Tensor) -> Tensor:
+    return weights.log().clamp_(min=tuning.LOG_ZERO)
+
+
+class LazyKernel:
+    """Reduces through the backend: on tiles, or in KeOps."""
+
+    def __init__(self, problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor) -> None:
+        self.problem, self.gibbs = problem, Gibbs(f, g, torch.zeros_like(f), torch.zeros_like(g), epsilon)
+
+    def log_sums(self, side: int, log_scaling: Tensor) -> Tensor:
+        """For each point of `side`, the log of its kernel sum over the other side's scaled weights."""
+        problem = self.problem
+        cost, matrix, other = (
+            (problem.cost.T, self.gibbs.T, problem.a) if side else (problem.cost, self.gibbs, problem.b)
+        )
+        return problem.backend.log_sums(cost, matrix._replace(v=log_scaling + log_weights(other)))
+
+    def within_range(self, v: Tensor) -> Tensor:
+        return v
+
+    def drift(self, v: Tensor) -> Tensor:
+        """How far `v` is from the one that the kernel is exact for."""
+        return torch.zeros_like(v[..., :1])
+
+    def rebuild(self, v: Tensor) -> None:
+        pass
+
+
+class StoredKernel(LazyKernel):
+    """Exponentiates once, so that an iteration is two matrix-vector products.
+
+    Every row and column is scaled to peak at 1, so that none underflows however small epsilon is.
+    """
+
+    def __init__(self, problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor) -> None:
+        super().__init__(problem, f, g, epsilon)
+        self._matrix, self._floor = f.new_empty(problem.cost.shape), exponent_floor(f.dtype)
+        self.rebuild(self.gibbs.v)
+
+    def rebuild(self, v: Tensor) -> None:
+        tiling.fill(self.problem.cost, gibbs.logits, *self.gibbs._replace(v=v).packed(), out=self._matrix)
+        # Band by band, so that each is read from memory once for several operations.
+        bands = [self._matrix[..., run, :] for run in point_tiles(self._matrix.shape[-2], v)]
+        row_peaks, column_peaks = [], []
+        for band in bands:
+            row_peaks.append(band.amax(-1, keepdim=True))
+            column_peaks.append(band.sub_(row_peaks[-1]).amax(-2))
+        peaks = torch.stack(column_peaks).amax(0)
+        for band in bands:
+            band.sub_(peaks[..., None, :]).clamp_min_(self._floor - tuning.LARGEST).exp_()
+        self._origin, self._peaks = v, (torch.cat(row_peaks, -2)[..., 0], peaks - v)
+
+    def within_range(self, v: Tensor) -> Tensor:
+        return v.clamp(self._origin - tuning.LARGEST, self._origin + tuning.LARGEST)
+
+    def drift(self, v: Tensor) -> Tensor:
+        return (v - self._origin).abs().amax(-1, keepdim=True)
+
+    def log_sums(self, side: int, log_scaling: Tensor) -> Tensor:
+        logits = log_scaling + self._peaks[1 - side]
+        peak = logits.amax(-1, keepdim=True)
+        terms = (logits - peak).clamp_min_(self._floor).exp_() * (self.problem.a if side else self.problem.b)
+        sums = (terms[..., None, :] @ self._matrix)[..., 0, :] if side else (self._matrix @ terms[..., None])[..., 0]
+        return sums.clamp_min_(torch.finfo(sums.dtype).tiny).log_() + (peak + self._peaks[side])

@@ -1,0 +1,50 @@
+"""Lloyd's kernel k-means: the low-rank descent for a cloud against itself, where Q = R needs no projection."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.twins.logits import Logits, Relaxation
+from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.projections import pooled
+
+
+class Clusters(NamedTuple):
+    """The `field` and `bias` that assign the points, the slope there, and what the last of the `passes` gained."""
+
+    field: Tensor
+    bias: Tensor
+    gradient: Tensor
+    within: Tensor
+    gain: Tensor
+    passes: Tensor
+
+
+def own_gradient(problem: Problem, means: Tensor) -> Tensor:
+    """With no cost, the problem is x against itself under minus the product of its features."""
+    return -means if problem.cost is None else problem.backend.product(problem.cost, means)
+
+
+def lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Tensor, slack: Tensor, noise: Tensor) -> Clusters:
+    """Reassign x's points, from components with this slope, until a pass gains only `slack`.
+
+    Costs that differ by less than `noise` tie, and share the point.
+    """
+    options, side, zero = problem.options, problem.x, torch.zeros_like(within)
+    relaxation = Relaxation(noise, noise, 0.0)  # unused without rho
+    field, bias, gain, passes = gradient, within, torch.full_like(slack, torch.inf), torch.zeros_like(slack)
+    for _ in range(options.budget):
+        is_open = gain > slack
+        field, bias = (gradient / -noise).where(is_open, field), problem.shut(within / (2 * noise)).where(is_open, bias)
+        logits = Logits(side.features, field, bias, zero)
+        ((sums, _, moments, _),) = pooled(problem, problem.backend.tally(side, logits, relaxation, False, True))
+        assert moments is not None
+        means = moments / sums
+        gradient = own_gradient(problem, means)
+        within = (means * gradient).sum(-1, keepdim=True)
+        previous, value = value, sums.mT @ within
+        gain, passes = (previous - value).nan_to_num(0.0).where(is_open, gain), passes + is_open
+        if options.reads_host and not (gain > slack).any():
+            break
+    return Clusters(field, bias, gradient, within, gain, passes)

@@ -1,0 +1,1 @@
+"""From the caller's arguments to clean problems, and from their results to a `Solution`. All checks are here."""

@@ -1,0 +1,85 @@
+"""Checks of options and of tensors' shapes. None reads the values of a cloud."""
+
+import math
+import numbers
+from collections.abc import Collection
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_flag(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
+def as_integer(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer of at least {least}, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def as_number(name: str, value: object, *, zero: bool = False, infinite: bool = False) -> float:
+    """A positive number as a float. A one-element tensor will do, such as a solution's `epsilon`."""
+    wanted = f"{name} must be a {'' if infinite else 'finite '}number {'>=' if zero else '>'} 0, got {value!r}"
+    if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(wanted)
+    number = float(value)
+    if not (number > 0 or (zero and number == 0)) or (math.isinf(number) and not infinite):
+        raise ValueError(wanted)
+    return number
+
+
+def check_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense real tensor, got {value.dtype} with layout {value.layout}")
+
+
+def check_matrices(**named: Tensor) -> None:
+    """Each is a batch of non-empty matrices; all share a device, and their batches broadcast."""
+    for name, value in named.items():
+        check_tensor(name, value)
+        if value.ndim < 2:
+            raise ValueError(
+                f"{name} must have at least 2 dimensions, with a row for each point, got shape "
+                f"{tuple(value.shape)}. Points on a line are {name}[:, None]."
+            )
+        if value.numel() == 0:
+            raise ValueError(f"{name} must not be empty, got shape {tuple(value.shape)}")
+    if len({value.device for value in named.values()}) > 1:
+        devices = " and ".join(str(value.device) for value in named.values())
+        raise ValueError(f"{' and '.join(named)} must be on one device, got {devices}")
+    batch_shape({name: value.shape[:-2] for name, value in named.items()})
+
+
+def check_same_width(**named: Tensor) -> None:
+    if len({value.shape[-1] for value in named.values()}) > 1:
+        shapes = " and ".join(str(tuple(value.shape)) for value in named.values())
+        raise ValueError(f"{' and '.join(named)} must have the same last dimension, got shapes {shapes}")
+
+
+def batch_shape(named: dict[str, torch.Size]) -> torch.Size:
+    if len(shapes := set(named.values())) == 1:
+        return shapes.pop()
+    try:
+        return torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        found = ", ".join(f"{tuple(shape)} for {name}" for name, shape in named.items())
+        raise ValueError(f"the batch dimensions must broadcast, got {found}") from None
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    """float64 if any of them is, else float32: half precision cannot hold a plan."""
+    return reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)

@@ -1,0 +1,48 @@
+"""The options that both solvers take."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, TypeVar
+
+from torch_lot._frontend.checks import as_integer, as_number, check_choice, check_flag
+
+Rho = float | tuple[float | None, float | None] | None
+DEFAULT_RANK = 32
+DEFAULT_TOL = 1e-3
+REDUCTIONS = ("mean", "sum", "none")
+_Options = TypeVar("_Options", bound="SolverOptions")
+
+
+@dataclass(kw_only=True)
+class SolverOptions:
+    # The default `max_iter`: a ceiling that is rarely met, and the fixed budget under `tol=None`.
+    CEILING: ClassVar[int]
+    FIXED_BUDGET: ClassVar[int]
+
+    rho: Rho = None
+    backend: str = "auto"
+    tol: float | None = DEFAULT_TOL
+    max_iter: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        sides = self.rho if isinstance(self.rho, tuple | list) else (self.rho, self.rho)
+        if len(sides) != 2:
+            raise ValueError(f"rho must be one number or a pair, got {self.rho!r}")
+        rho_x, rho_y = (math.inf if side is None else as_number("rho", side, infinite=True) for side in sides)
+        self.rhos = rho_x, rho_y
+        self.balanced = math.isinf(rho_x) and math.isinf(rho_y)
+        check_choice("backend", self.backend, ("auto", "torch", "keops", "native"))
+        check_flag("progress", self.progress)
+        self.reads_host = self.tol is not None
+        self.tolerance = DEFAULT_TOL if self.tol is None else as_number("tol", self.tol, zero=True)
+        default = self.CEILING if self.reads_host else self.FIXED_BUDGET
+        self.budget = default if self.max_iter is None else as_integer("max_iter", self.max_iter)
+
+    @classmethod
+    def from_keywords(cls: type[_Options], **keywords: Any) -> _Options:
+        for name, value in keywords.items():
+            if name not in cls.__dataclass_fields__ or name.isupper():
+                known = [field.name for field in fields(cls)]
+                raise TypeError(f"got the unknown option {name}={value!r}; the solver takes {', '.join(known)}")
+        return cls(**keywords)

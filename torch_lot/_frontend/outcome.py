@@ -1,0 +1,71 @@
+"""The setting that a solve runs in, and the steps from its result to the caller's."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_lot._frontend.inputs import Inputs
+from torch_lot._frontend.options import SolverOptions
+from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.device import full_precision, keep_tiles_in_heap
+from torch_lot.solution import ConvergenceWarning, Solution
+from torch_lot.solvers.term import Term, Tick
+
+
+@contextmanager
+def solving(device: torch.device, options: SolverOptions, solver: str) -> Iterator[Tick]:
+    """Full precision, and a function that advances the progress bar, if any."""
+    keep_tiles_in_heap(device)
+    with full_precision(device):
+        if not options.progress:
+            yield lambda iterations: None
+            return
+        from tqdm.auto import tqdm
+
+        with tqdm(desc=solver) as bar:
+            yield bar.update
+
+
+def loss_value(term: Term, inputs: Inputs, options: SolverOptions, solver: str) -> Tensor:
+    """The differentiable value, with NaN for the items that were not finite. Warns once about the rest."""
+    value = term.value.to(inputs.a.shares.dtype)
+    valid, converged = inputs.valid & (value.abs() < torch.inf), term.converged.view(value.shape)
+    is_clean = options.reads_host and bool((valid & converged).all())
+    if options.reads_host and not is_clean and (missed := valid & ~converged).any():
+        residual = torch.stack(term.residuals).nan_to_num(0, torch.inf).amax(0).view(value.shape).where(missed, 0).max()
+        warn(
+            f"{solver} did not converge in max_iter={options.budget} iterations: residual "
+            f"{residual.item():.0e}, tolerance tol={options.tolerance:g}. Raise max_iter, "
+            "tol or epsilon, or pass float64 inputs."
+        )
+    gradients = Gradients()
+    if torch.is_grad_enabled():
+        # DistributedDataParallel divides by the number of processes.
+        term.differentiate(gradients, value.new_full((*value.shape, 1, 1), inputs.pool.size))
+    return gradients.attach(value, None if is_clean else valid)
+
+
+def reported(solution: Solution, value: Tensor, converged: Tensor) -> Solution:
+    """A solver's `solution` with the loss's `value`, and NaN wherever that has it."""
+    valid = ~value.isnan()
+    return replace(
+        solution,
+        value=value,
+        transport_cost=solution.transport_cost.to(value.dtype).where(valid, torch.nan),
+        plan=solution.plan.spoiled(valid),
+        converged=converged.view(value.shape) & valid,
+        marginal_error=solution.marginal_error.to(value.dtype).where(valid, torch.nan),
+    )
+
+
+def warn(message: str) -> None:
+    """A `ConvergenceWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_lot", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

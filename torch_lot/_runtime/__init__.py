@@ -1,0 +1,1 @@
+"""What the solvers stand on: autograd, devices, processes, random draws and pickling."""

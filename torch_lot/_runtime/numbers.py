@@ -1,0 +1,61 @@
+"""A number or a flag for each batch item: a tensor or, for one item that may be read, a plain float or bool.
+
+A schedule written with these, with arithmetic, and with `&` and `|` serves both. On plain numbers it costs no
+tensor call, which would be most of a small solve's time.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Number = Any  # Tensor | float | bool
+
+
+def where(flag: Number, chosen: Number, other: Number) -> Number:
+    return torch.where(flag, chosen, other) if isinstance(flag, Tensor) else chosen if flag else other
+
+
+def negated(flag: Number) -> Number:
+    return ~flag if isinstance(flag, Tensor) else not flag
+
+
+def at_least(value: Number, bound: Number) -> Number:
+    return value.clamp(min=bound) if isinstance(value, Tensor) else max(value, bound)
+
+
+def at_most(value: Number, bound: Number) -> Number:
+    return value.clamp(max=bound) if isinstance(value, Tensor) else min(value, bound)
+
+
+def within(value: Number, least: float, most: float) -> Number:
+    return value.clamp(least, most) if isinstance(value, Tensor) else min(max(value, least), most)
+
+
+def ratio(numerator: Number, denominator: Number) -> Number:
+    """Division that gives infinity or NaN where Python's would raise."""
+    return numerator / denominator if isinstance(denominator, Tensor) or denominator else numerator * torch.inf
+
+
+def as_constant(value: float, like: Number) -> Number:
+    return torch.full_like(like, value) if isinstance(like, Tensor) else value
+
+
+def as_tensor(value: Number, like: Tensor) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    return torch.full_like(like, value, dtype=torch.bool if isinstance(value, bool) else None)
+
+
+def as_numbers(tensors: tuple[Tensor, ...], reads_host: bool) -> list[Number]:
+    """Each tensor has a number for every batch item. An accelerator is read once."""
+    if not reads_host or tensors[0].numel() > 1:
+        return list(tensors)
+    return [tensor.item() for tensor in tensors] if tensors[0].is_cpu else torch.stack(tensors).view(-1).tolist()
+
+
+def all_hold(reads_host: bool, *flags: Number) -> list[bool]:
+    """Whether each flag holds for the whole batch, in one host read. If the host may not be read, False."""
+    if not isinstance(flags[0], Tensor):
+        return list(flags)
+    return [*map(all, torch.stack(flags).flatten(1).tolist())] if reads_host else [False] * len(flags)

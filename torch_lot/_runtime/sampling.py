@@ -1,0 +1,95 @@
+"""Seeded sampling that reads no generator and no host.
+
+Draws are keyed by a point's place among the points of positive weight, so padding, batching, sharding and
+the device do not change them.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.pool import ALONE, Pool
+
+_WORD = 2**32
+_GOLDEN_STEP = 2654435769  # _WORD / golden ratio: its multiples cover the circle evenly
+_MIXER = 73244475  # an odd multiplier that keeps products inside int64
+# A subsample aims a little under its buffer, so that chance rarely overfills it.
+FILL = 0.92
+# A float32 holds the top 23 of a word's 32 bits, and half a step more.
+_KEPT_BITS = 23
+
+
+def _to_unit_interval(words: Tensor) -> Tensor:
+    return ((words >> (32 - _KEPT_BITS)).float() + 0.5) / 2**_KEPT_BITS
+
+
+def key_offset(seed: int) -> int:
+    """What `uniform` adds to its keys."""
+    return (seed + 1) * _GOLDEN_STEP % _WORD
+
+
+def level_offset(seed: int) -> int:
+    """Where the levels of `thin` start on the circle."""
+    return seed * _MIXER**2 % _WORD
+
+
+def uniform(keys: Tensor, seed: int) -> Tensor:
+    """One pseudo-random number in (0, 1) for each integer key."""
+    words = (keys + key_offset(seed)) & (_WORD - 1)
+    for _ in range(2):
+        words = ((words ^ (words >> 16)) * _MIXER) & (_WORD - 1)
+    return _to_unit_interval(words ^ (words >> 16))
+
+
+def noise(weights: Tensor, rows: int, seed: int) -> Tensor:
+    """`(..., rows, n)` uniform numbers for the points that carry `weights` `(..., n)`."""
+    offsets = torch.arange(rows, device=weights.device)[:, None] * _GOLDEN_STEP
+    return uniform((weights > 0).cumsum(-1)[..., None, :] + offsets, seed)
+
+
+def draw(weights: Tensor, count: int, seed: int) -> Tensor:
+    """`count` indices, repeats allowed, in proportion to `weights`: one from each equal share of the mass."""
+    strata = torch.arange(count, device=weights.device)
+    cumulative = weights.cumsum(-1)
+    levels = (strata + uniform(strata, seed).to(weights.dtype)) / count * cumulative[..., -1:]
+    return torch.searchsorted(cumulative, levels).clamp_(max=weights.shape[-1] - 1)
+
+
+def compact(weights: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Indices and weights of the first `size` points of positive weight, padded with weight 0."""
+    places = (weights > 0).cumsum(-1)
+    wanted = torch.arange(1, size + 1, device=weights.device)
+    count = places[..., -1:]
+    index = torch.searchsorted(places, wanted.minimum(count))
+    return index, weights.gather(-1, index) * (wanted <= count)
+
+
+def thin(weights: Tensor, leverage: Tensor, size: int, seed: int, pool: Pool = ALONE) -> Tensor:
+    """Weights of which about `size` stay positive, unbiased for the given ones; all, if there are no more.
+
+    Half of the draws go by weight and half by weight times `leverage`, so that heavy tails are seen.
+    """
+    places = (weights > 0).cumsum(-1)
+    before, count = pool.running_sum(places[..., -1:])
+    everything = count <= size
+    places += before
+    levels = _to_unit_interval(places.mul_(_GOLDEN_STEP).add_(level_offset(seed)).bitwise_and_(_WORD - 1))
+
+    def total(values: Tensor) -> Tensor:
+        return pool.sum(values.sum(-1, keepdim=True)).clamp(min=torch.finfo(values.dtype).tiny)
+
+    chance = weights * leverage
+    chance = (chance / total(chance) + weights) * (size / 2)
+    for _ in range(2):  # hand on the share of the points that are certain to be drawn
+        chance = (chance * (FILL * size / total(chance))).clamp_(max=1)
+    kept = (weights / chance).where(levels < chance, 0)
+    return weights.where(everything, kept / total(kept))
+
+
+def take_rows(points: Tensor, index: Tensor | None) -> Tensor:
+    """Rows `index` `(..., k)` of `points` `(..., n, d)`; None takes them all."""
+    return points if index is None else points.gather(-2, index[..., None].expand(*index.shape, points.shape[-1]))
+
+
+def take_columns(matrix: Tensor, index: Tensor) -> Tensor:
+    """Columns `index` `(..., k)` of `matrix` `(..., d, n)`."""
+    return matrix.gather(-1, index[..., None, :].expand(*matrix.shape[:-1], -1))

@@ -1,0 +1,114 @@
+"""The one place that knows old pickles.
+
+Release 0.1.0 (format 1) named classes by their paths, private ones included. `open_old_paths` keeps those paths
+importable, and `upgraded` turns an old object's fields into today's.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import torch
+
+from torch_lot._runtime.pool import Pool
+from torch_lot._runtime.storing import FORMAT
+from torch_lot.costs.norms import SQUARED
+
+State = dict[str, Any]
+
+
+class _Gibbs(tuple[Any, ...]):
+    """Was a named tuple."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return fields
+
+
+class _Swapped:
+    """Wrapped the function of a transposed `LazyCost`."""
+
+    function: Any
+
+
+class _LessOffsets:
+    """Wrapped the function of a `LazyCost` whose rows end on an offset."""
+
+    function: Any
+
+
+# What is no longer at its path. Every other class that 0.1.0 named still is.
+_OLD_PATHS = {
+    "torch_lot._pool.Pool": Pool,
+    "torch_lot.costs.operator.Gibbs": _Gibbs,
+    "torch_lot.costs.lazy._Swapped": _Swapped,
+    "torch_lot.costs.lazy._LessOffsets": _LessOffsets,
+}
+
+
+def open_old_paths() -> None:
+    for path, thing in _OLD_PATHS.items():
+        module, _, name = path.rpartition(".")
+        try:
+            home = importlib.import_module(module)
+        except ModuleNotFoundError:
+            home = sys.modules[module] = ModuleType(module, "A path that stored objects name.")
+        setattr(home, name, thing)
+
+
+def upgraded(blank: object, state: State, version: int) -> State:
+    """Today's fields for the object `blank`, from those that format `version` stored."""
+    if version == FORMAT:
+        return state
+    names = (cls.__name__ for cls in type(blank).__mro__ if cls.__module__.startswith("torch_lot."))
+    step = next((_FROM_FORMAT_1[name] for name in names if name in _FROM_FORMAT_1), None)
+    return state if step is None else step(state)
+
+
+def _renamed(**new_names: str | None) -> Callable[[State], State]:
+    """Gives fields their new names, and drops those that have None."""
+    return lambda state: {new: value for old, value in state.items() if (new := new_names.get(old, old)) is not None}
+
+
+def _paired_cost(state: State) -> State:
+    return _renamed(_left=None, _right=None, _uses_keops=None)(state) | {"tensors": (state["_left"], state["_right"])}
+
+
+def _lazy_cost(state: State) -> State:
+    function, is_swapped = state["_function"], False
+    while isinstance(function, _Swapped | _LessOffsets):
+        function, is_swapped = function.function, is_swapped != isinstance(function, _Swapped)
+    state = _renamed(_function=None, _has_offsets="has_offsets")(_paired_cost(state))
+    return state | {"function": function, "is_swapped": is_swapped}
+
+
+def _extension(state: State) -> State:
+    """`between` was a sketch, or `operator_between` with its cost bound."""
+    between, origin, partners, bias = state["between"], state["origin"], state["partners"], state["bias"]
+    cost = between.args[0] if hasattr(between, "args") else between
+    if origin is not None and cost == SQUARED:
+        # For z = a point less the origin, x's partners held the means of (z, 1, |z|^2) and y's of (-2 z, |z|^2, 1).
+        means, squares = (
+            (partners[..., :-2] / -2, partners[..., -2:-1])
+            if state["side"]
+            else (partners[..., :-2], partners[..., -1:])
+        )
+        variances = squares - torch.linalg.vector_norm(means, dim=-1, keepdim=True).square()
+        partners, bias = means + origin, bias - state["sharpness"] * variances
+    changed = {"cost": cost, "partners": partners, "is_factored": origin is not None, "bias": bias}
+    return _renamed(between=None, origin=None)(state) | changed
+
+
+_FROM_FORMAT_1: dict[str, Callable[[State], State]] = {
+    "DenseCost": lambda state: _renamed(_matrix=None)(state) | {"tensors": (state["_matrix"],)},
+    "FactoredCost": _paired_cost,
+    "LazyCost": _lazy_cost,
+    "Extension": _extension,
+    "Factor": _renamed(width=None),
+    "LowRankPlan": _renamed(_factors="factors", _g="g_column", _multipliers="multipliers", _extensions="extensions"),
+    "SinkhornPlan": _renamed(
+        _cost="cost", _rows="rows", _columns="columns", _row_mass="row_mass", _column_mass="column_mass"
+    ),
+    "KernelPlan": _renamed(_left="left", _right="right"),
+}

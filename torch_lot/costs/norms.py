@@ -1,0 +1,57 @@
+"""Powers of norms, as costs between two blocks of points."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_lot._frontend.checks import as_number
+from torch_lot._runtime.storing import Stored
+from torch_lot.costs.factored import SquaredDistances
+
+# Squared distances from a float64 product are rounding noise below this share of the squared norms.
+COINCIDENT = 1e-14
+# Up to this dimension, direct differences are faster than that product.
+DIRECT_WIDTH = 6
+
+
+@dataclass(frozen=True)
+class PNorm(Stored, kind="norm"):
+    """The cost |x - y|_p ^ power, for 1 <= p <= inf and power > 0.
+
+    Where two points coincide, its gradient is zero.
+
+    Example:
+        >>> manhattan, cubed_distance = PNorm(1), PNorm(2, power=3)
+    """
+
+    p: float = 2.0
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        if as_number("p", self.p, infinite=True) < 1:
+            raise ValueError(f"p must be at least 1, got {self.p!r}")
+        as_number("power", self.power)
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        if self.p == 2 and x.dtype == torch.float32 and x.device.type == "cpu" and x.shape[-1] > DIRECT_WIDTH:
+            distances = _euclidean_by_product(x, y)
+        else:
+            distances = torch.cdist(x, y, self.p, compute_mode="donot_use_mm_for_euclid_dist")
+        if self.power == 1:
+            return distances
+        apart = distances > 0
+        return distances.where(apart, 1).pow(self.power) * apart
+
+
+def _euclidean_by_product(x: Tensor, y: Tensor) -> Tensor:
+    """As exact in float32 as direct differences, and faster on a CPU."""
+    left, right = SquaredDistances.factors(x.double(), y.double())
+    squares = left @ right.mT.contiguous()
+    if not squares.requires_grad:
+        return squares.float().clamp_min_(0).sqrt_()
+    apart = squares > COINCIDENT * left[..., -2:-1]
+    return squares.where(apart, 1).sqrt().float() * apart
+
+
+SQUARED, EUCLIDEAN = PNorm(2, power=2), PNorm(2)

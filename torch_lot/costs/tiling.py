@@ -1,0 +1,83 @@
+"""Going over any cost a tile at a time, in bounded memory."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.device import LEAST_TILE
+
+if TYPE_CHECKING:
+    from torch_lot.costs.operator import CostOperator
+
+# A tile is this many times as wide as a square one, since its rows are what is reduced.
+WIDENING = 4
+Merge = Callable[[Tensor, Tensor], Tensor]
+
+
+def _tile_shape(cost: "CostOperator", entries: int) -> tuple[int, int]:
+    *batch, n, m = cost.shape
+    entries = max(entries // max(math.prod(batch), 1), LEAST_TILE)
+    width = min(m, max(WIDENING * math.isqrt(entries), entries // n))
+    return max(entries // width, 1), width
+
+
+@torch.no_grad()
+def fill(
+    cost: "CostOperator",
+    function: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
+    rows: Tensor,
+    columns: Tensor,
+    out: Tensor | None = None,
+) -> Tensor:
+    """A dense matrix, written by `function(tile, its part of rows, its part of columns, its place)`."""
+    height, width = _tile_shape(cost, cost.tiling().entries)
+    matrix = rows.new_empty(cost.shape) if out is None else out
+    bands = zip(cost.tiles(height, width), rows.split(height, -2), matrix.split(height, -2), strict=True)
+    for band, row, strip in bands:
+        for tile, column, place in zip(band, columns.split(width, -2), strip.split(width, -1), strict=True):
+            function(cost.block(*tile), row, column, place)
+    return matrix
+
+
+def reduce(
+    cost: "CostOperator",
+    function: Callable[[Tensor, Tensor, Tensor], Tensor],
+    rows: Tensor,
+    columns: Tensor,
+    merge: Merge = torch.add,
+) -> Tensor:
+    """Merge `function(tile, its part of rows, its part of columns)` along each band. Backward recomputes tiles."""
+    entries, group, runner = cost.tiling()
+    height, width = _tile_shape(cost, entries)
+    blank = cost.over()  # backward must not keep the points alive through this closure
+
+    def on_tile(row: Tensor, column: Tensor, *tile: Tensor) -> Tensor:
+        return function(blank.block(*tile), row, column)
+
+    def on_group(row: Tensor, column: Tensor, *tensors: Tensor) -> Tensor:
+        return _merged(blank.over(*tensors), on_tile, row, column, height, width, merge)
+
+    if not torch.is_grad_enabled():
+        return _merged(cost, on_tile, rows, columns, height, width, merge)
+    return _merged(cost, functools.partial(runner, on_group), rows, columns, height, group * width, merge)
+
+
+def _merged(
+    cost: "CostOperator",
+    on_tile: Callable[..., Tensor],
+    rows: Tensor,
+    columns: Tensor,
+    height: int,
+    width: int,
+    merge: Merge,
+) -> Tensor:
+    column_parts = columns.split(width, -2)
+    bands = []
+    for band, row in zip(cost.tiles(height, width), rows.split(height, -2), strict=True):
+        parts = (on_tile(row, column, *tile) for tile, column in zip(band, column_parts, strict=True))
+        bands.append(functools.reduce(merge, parts))
+    return torch.cat(bands, -2)

@@ -1,0 +1,68 @@
+"""With a component for each point of one side, the best plan is exact OT, and needs no descent.
+
+Only the compiled core has an exact solver, which is sequential. Without it the descent finds the same plan.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_lot._runtime.records import select
+from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank.descent import Descent, Run
+from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.objective import TransportCost
+from torch_lot.solvers.low_rank.pairing import Factors
+from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.starts import means_of
+from torch_lot.solvers.low_rank.walk import starting_iterate
+from torch_lot.solvers.term import Tick
+
+
+def exact_items(problem: Problem) -> Tensor | bool:
+    """Whether each batch item is solved exactly: one answer for all, or a mask."""
+    options, larger = problem.options, max(problem.counts)
+    if problem.backend.exact_shares is None or problem.pool.group is not None or not options.may_skip_descent:
+        return False
+    if problem.rank * larger**2 > tuning.EXACT_WORK or min(problem.counts) * larger > tuning.EXACT_ENTRIES:
+        return False
+    if problem.alive is None:
+        return problem.rank == min(problem.counts)
+    x, y = (side.weights.count_nonzero(-1)[..., None] for side in problem.sides)
+    mask = x.minimum(y) <= problem.rank
+    return True if mask.all() else mask if mask.any() else False
+
+
+def solve_exactly(problem: Problem, items: Tensor | bool, doomed: Tensor, tick: Tick) -> tuple[Run, Descent, Factors]:
+    """The result means nothing for the other batch `items`."""
+    backend, costs, (a, b) = problem.backend, problem.dense_cost(), (side.weights for side in problem.sides)
+    assert backend.exact_shares is not None
+    shares_x, shares_y, multipliers, is_solved = backend.exact_shares(
+        costs, a.where(items, _one_point(a)) if isinstance(items, Tensor) else a, b, problem.rank
+    )
+    run, q = Run(problem.options, backend.spread(costs, a, b), doomed, tick), shares_x * a
+    run.count()
+    means, g = means_of(problem, (q, shares_y * b)), q.sum(-1, keepdim=True)
+    iterate = starting_iterate(problem, TransportCost(problem), means, g, multipliers, run.spread)
+    # Unseen points are placed by a softmax of this sharpness.
+    iterate = iterate._replace(point=iterate.point._replace(sharpness=run.noise.reciprocal()))
+    zero = torch.zeros_like(run.spread)
+    factors = Factor((shares_x,), a, solved_on=backend), Factor((shares_y,), b, solved_on=backend)
+    return run, Descent(iterate, zero, is_solved, zero), factors
+
+
+def merged(
+    items: Tensor, exact: tuple[Descent, Factors], descended: tuple[Descent, Factors]
+) -> tuple[Descent, Factors]:
+    """The exact result for the batch `items`, and the descent's for the rest."""
+    x, y = (
+        replace(ours, source=(ours.source[0].where(items, torch.cat([tile for _, tile in theirs.tiles()], -1)),))
+        for ours, theirs in zip(exact[1], descended[1], strict=True)
+    )
+    return select(items, exact[0], descended[0]), (x, y)
+
+
+def _one_point(like: Tensor) -> Tensor:
+    return pad(torch.ones_like(like[..., :1]), (0, like.shape[-1] - 1))

@@ -1,0 +1,71 @@
+"""The state of a descent. The schedule steers it, and sees only a few numbers for each batch item."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.numbers import Number, as_numbers, as_tensor
+from torch_lot._runtime.records import Pair, select
+from torch_lot.solvers.low_rank.mirror import Iterate
+from torch_lot.solvers.low_rank.objective import Objective
+from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.projections import Projected
+
+
+class Report(NamedTuple):
+    """These fields of an `Iterate` and its point. `mass` is the sum of g."""
+
+    lagrangian: Number
+    mean_gap: Number
+    value: Number
+    sharpness: Number
+    error: Number
+    effort: Number
+    mass: Number
+
+
+def starting_iterate(
+    problem: Problem, objective: Objective, means: Pair, g: Tensor, multipliers: Tensor, spread: Tensor
+) -> Iterate:
+    """Components with no logits yet, which only a full step (theta = 1) can leave from."""
+    slope, zero, blanks = objective(means, g), torch.zeros_like(spread), torch.zeros_like(multipliers)
+    fields = torch.zeros_like(means[0]), torch.zeros_like(means[1])
+    point = Projected(*fields, blanks, zero, blanks, zero, g, *means, blanks[0], zero, zero, zero)
+    return problem.backend.assess(problem, point, slope, slope, multipliers, zero, spread)
+
+
+class Walk:
+    """Holds the `current` iterate, and the `candidate` that the last attempt led to."""
+
+    def __init__(self, problem: Problem, objective: Objective, start: Iterate, spread: Tensor) -> None:
+        self.problem, self.objective, self.spread = problem, objective, spread
+        self._current = self.candidate = start
+
+    @property
+    def current(self) -> Iterate:
+        return self._current
+
+    def report(self, iterate: Iterate) -> Report:
+        point, slope, _, _, lagrangian, _, mean_gap = iterate
+        mass = point.g.sum(-2, keepdim=True)
+        rows = lagrangian, mean_gap, slope.value, point.sharpness, point.error, point.effort, mass
+        return Report._make(as_numbers(rows, self.problem.options.reads_host))
+
+    def attempt(self, step: Number, epsilon: Number, aim: Number, patience: int, stopped: Number | None) -> Report:
+        """A mirror step from the current iterate. It means nothing for the batch items that have `stopped`."""
+        problem, current, backend = self.problem, self.current, self.problem.backend
+        step, epsilon, aim = (as_tensor(number, self.spread) for number in (step, epsilon, aim))
+        point = backend.advance(
+            problem, current, step, epsilon, aim, patience, stopped if torch.is_tensor(stopped) else None
+        )
+        slope = self.objective((point.means_x, point.means_y), point.g)
+        self.candidate = backend.assess(problem, point, slope, current.slope, current.multipliers, step, self.spread)
+        return self.report(self.candidate)
+
+    def keep(self, kept: Number) -> None:
+        """Make the candidate current, for the batch items that are `kept`."""
+        if isinstance(kept, Tensor):
+            self._current = select(kept, self.candidate, self.current)
+        elif kept:
+            self._current = self.candidate

@@ -1,0 +1,103 @@
+"""Epsilon-scaling: the temperatures that a Sinkhorn solve goes through, and how far it goes at each."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.records import Pair, select
+from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solvers.sinkhorn.problem import Scaling
+from torch_lot.solvers.sinkhorn.sweeps import Aim, Sweep
+from torch_lot.solvers.term import Tick
+
+
+class FixedPoint(NamedTuple):
+    """The last `sweep`, on the kernel of the potentials `f` and `g`."""
+
+    f: Tensor
+    g: Tensor
+    epsilon: Tensor
+    sweep: Sweep
+    iterations: int
+
+    def potentials(self) -> Pair:
+        """Those of the centred cost."""
+        return torch.addcmul(self.f, self.epsilon, self.sweep.u), torch.addcmul(self.g, self.epsilon, self.sweep.v)
+
+
+def _goal(problem: Scaling, is_polished: bool) -> float:
+    tolerance, noise = problem.options.tolerance, tuning.NOISE * torch.finfo(problem.a.dtype).eps
+    return min(tolerance, max((tuning.POLISH if is_polished else tuning.MARGIN) * tolerance, noise))
+
+
+def _stage(
+    problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, rests: Tensor | None, symmetric: bool, tick: Tick
+) -> FixedPoint:
+    ticked = 0
+
+    def report(count: int) -> None:
+        nonlocal ticked
+        tick(count - ticked)
+        ticked = count
+
+    sweep, taken = problem.backend.sweeps(problem, f, g, epsilon, aim, rests, symmetric, report)
+    report(int(taken.max()) if problem.options.reads_host else aim.limit)
+    return FixedPoint(f, g, epsilon, sweep, ticked)
+
+
+def cool(
+    problem: Scaling, target: Tensor, spread: Tensor, is_polished: bool, tick: Tick, guess: Pair | None = None
+) -> FixedPoint:
+    """Solve between two clouds. Each batch item has its own stages, and all have their last one together.
+
+    `guess` is the start, at the last temperature, for the items that it nearly solves.
+    """
+    options = problem.options
+    f, g = torch.zeros_like(problem.a), torch.zeros_like(problem.b)
+    log_range = (tuning.HOTTEST * spread / target).clamp_(min=1).log_().nan_to_num_(0, 0)
+    if guess is not None:
+        error = _stage(problem, *guess, target, Aim(0, 0, 1), None, False, lambda count: None).sweep.error
+        fits = error < tuning.GOOD_GUESS * options.tolerance
+        f, g, log_range = guess[0].where(fits, f), guess[1].where(fits, g), log_range.masked_fill(fits, 0)
+
+    allowance = int(tuning.COOLING_BUDGET * options.budget)
+    most = allowance // tuning.CHECK_EVERY
+    most = most if options.reads_host else min(most, tuning.FIXED_STAGES)
+    stages = (log_range / math.log(tuning.COOLING)).round_().clamp_(max=most)
+    spent, rough = 0, max(tuning.STAGE_ERROR, options.tolerance)
+    for stage in range(int(stages.max()) if options.reads_host else most, 0, -1):
+        epsilon = target * (log_range * (stage / stages).clamp_(max=1)).exp_()
+        aim = Aim(rough, rough, (allowance - spent) // stage)
+        fixed = _stage(problem, f, g, epsilon, aim, stages < stage, False, tick)
+        (f, g), spent = fixed.potentials(), spent + fixed.iterations
+    return _finish(problem, f, g, target, _goal(problem, is_polished), spent, tick)
+
+
+def _finish(problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor, goal: float, spent: int, tick: Tick) -> FixedPoint:
+    """The last stage, in rounds of doubling length. Between them the potentials absorb u and v, which a long
+    solve can make so large that their rounding error is above the tolerance."""
+    options, length = problem.options, tuning.FIRST_ROUND
+    best, rests = None, None
+    while True:
+        aim = Aim(options.tolerance, goal, min(length, options.budget - spent))
+        fixed = _stage(problem, f, g, epsilon, aim, rests, False, tick)
+        spent, length = spent + fixed.iterations, 2 * length
+        best = (
+            (f, g, fixed.sweep)
+            if best is None
+            else select(fixed.sweep.error < best[2].error, (f, g, fixed.sweep), best)
+        )
+        if spent >= options.budget or fixed.iterations < aim.limit:
+            return FixedPoint(best[0], best[1], epsilon, best[2], spent)
+        (f, g), rests = fixed.potentials(), ~(best[2].error > goal)
+
+
+def average(problem: Scaling, epsilon: Tensor, is_polished: bool, tick: Tick) -> FixedPoint:
+    """Solve a cloud against itself under a cost of negative type, which needs no cooling."""
+    goal, f = _goal(problem, is_polished), -problem.row
+    precision = torch.finfo(f.dtype).eps
+    goal = max(tuning.SELF_POLISH * goal, min(goal, tuning.SELF_NOISE * precision))
+    limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
+    return _stage(problem, f, f, epsilon, Aim(goal, goal, limit), None, True, tick)

@@ -1,0 +1,56 @@
+"""What a solve gives to a loss."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_lot._runtime.autograd import Gradients
+
+# Told how many more iterations are done.
+Tick = Callable[[int], object]
+
+
+class Term(NamedTuple):
+    """A value in the widest float type, and how near its solves came to the stop rule.
+
+    Attributes:
+        converged, residuals: these have a number for each batch item, in any shape.
+        differentiate: adds `scale` `(..., 1, 1)` times the value's gradient at the frozen plan to `gradients`.
+    """
+
+    value: Tensor
+    converged: Tensor
+    residuals: tuple[Tensor, ...]
+    differentiate: Callable[[Gradients, Tensor], None]
+
+    def debiased(self, own_x: "Term", own_y: "Term", noise: Tensor | None) -> "Term":
+        """L(x, y) - L(x, x) / 2 - L(y, y) / 2. Below zero by no more than `noise`, it is 0 and keeps its gradient."""
+
+        def differentiate(gradients: Gradients, scale: Tensor) -> None:
+            self.differentiate(gradients, scale)
+            half = scale / -2
+            own_x.differentiate(gradients, half)
+            own_y.differentiate(gradients, half)
+
+        value = self.value.sub(own_x.value + own_y.value, alpha=0.5)
+        if noise is not None:
+            value = value.where(value < -noise, value.relu())
+        converged = self.converged & own_x.converged & own_y.converged
+        return Term(value, converged, self.residuals + own_x.residuals + own_y.residuals, differentiate)
+
+    def where(self, mask: Tensor, other: "Term") -> "Term":
+        """This term for the batch items in `mask`, and `other` for the rest."""
+
+        def differentiate(gradients: Gradients, scale: Tensor) -> None:
+            self.differentiate(gradients, scale * mask[..., None, None])
+            other.differentiate(gradients, scale * ~mask[..., None, None])
+
+        flags = mask.view(self.converged.shape)
+        residuals = [each * flags for each in self.residuals] + [each * ~flags for each in other.residuals]
+        return Term(
+            self.value.where(mask, other.value),
+            self.converged.where(flags, other.converged),
+            (*residuals,),
+            differentiate,
+        )
