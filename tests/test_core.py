@@ -115,7 +115,7 @@ def test_bad_numbers_that_pass_the_checks_hang_nothing(poison, options, is_strea
     monkeypatch.setattr("torch_lot._frontend.inputs._probe", lambda cost: torch.zeros(()))
     x, y = clouds(150, 9)
     x[3], matrix = poison, normal(150, 9)
-    matrix[3] = poison
+    matrix[3] = -poison  # in a matrix, +inf is no bad number: it forbids a pair
     for cost in DenseCost(matrix), FactoredCost(x, y), LazyCost(PNorm(2), x, y):
         for solution in (
             *(solve_low_rank(cost, rank=rank, backend="native", **options) for rank in (4, 9)),
