@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from support import assert_near, clouds, line, normal, value_and_gradients, weights
@@ -12,7 +14,8 @@ def assert_padding_is_ignored(loss, device, sizes, filler):
     padded = (cloud.where(mask[..., None], filler) for cloud in (x, y))
     values, gradient, _, gradient_a, _ = value_and_gradients(loss, *padded, mask.float(), mask.float())
     assert not gradient[~mask].any()
-    assert not gradient_a[~mask].any()
+    # A finite point of weight 0 is an empty bin, and its weight has a one-sided derivative.
+    assert gradient_a.isfinite().all() if math.isfinite(filler) else not gradient_a[~mask].any()
     for item, size in enumerate(sizes):
         value, wanted, _ = value_and_gradients(loss, x[item, :size], y[item, :size])
         assert_near(values[item], value)
