@@ -161,10 +161,17 @@ def test_fixed_budget_is_spent_and_is_enough(make, device):
     assert_near(solution.value, make()(x, y), 1e-2)
 
 
+@pytest.mark.filterwarnings("ignore::torch_lot.ConvergenceWarning")
 def test_one_host_read_an_iteration(make_plain, device):
-    with Watch() as watch:
-        solution = make_plain(debias=False).solve(*clouds(300, 280, device=device))
-    assert 2 < watch.reads <= solution.iterations + 3
+    counts = []
+    for budget in 14, 22:
+        with Watch() as watch:
+            loss = make_plain(rank=32, epsilon=1e-3, debias=False, tol=0.0, max_iter=budget)
+            counts.append((loss.solve(*clouds(300, 280, device=device)).iterations, watch.reads))
+    (iterations, reads), (more_iterations, more_reads) = counts
+    assert more_iterations > iterations
+    assert 2 < reads <= iterations + 12
+    assert more_reads - reads <= more_iterations - iterations
 
 
 def test_compile(make, device):
