@@ -38,20 +38,23 @@ def exact_distance(x: Tensor, y: Tensor) -> float:
     return ot.emd2([], [], torch.cdist(x, y).square().double().cpu().numpy(), numItermax=10**7)
 
 
-def train(loss: nn.Module, codes: Tensor, batch: int, seconds: float, name: str) -> tuple[nn.Module, int]:
+def train(
+    loss: nn.Module, codes: Tensor, batch: int, seconds: float, most: int | None, name: str
+) -> tuple[nn.Module, int]:
+    """For `seconds` or, if it is given, for `most` steps."""
     layers = nn.Linear(LATENT, 256), nn.ReLU(), nn.Linear(256, 256), nn.ReLU(), nn.Linear(256, codes.shape[1])
     generator = nn.Sequential(*layers).to(codes.device)
     optimiser = torch.optim.Adam(generator.parameters(), betas=(0.8, 0.99))
     start, steps = time.perf_counter(), 0
-    with tqdm(total=round(seconds), desc=name, unit="s") as bar:
-        while (elapsed := time.perf_counter() - start) < seconds:
-            optimiser.param_groups[0]["lr"] = 1e-2 * (1 - elapsed / seconds)
+    with tqdm(total=100, desc=name, unit="%") as bar:
+        while (spent := steps / most if most else (time.perf_counter() - start) / seconds) < 1:
+            optimiser.param_groups[0]["lr"] = 1e-2 * (1 - spent)
             real = codes[torch.randperm(len(codes))[:batch]]
             optimiser.zero_grad()
             loss(generator(torch.randn(batch, LATENT, device=codes.device)), real).backward()
             optimiser.step()
             steps += 1
-            bar.update(round(elapsed) - bar.n)
+            bar.update(round(100 * spent) - bar.n)
     return generator, steps
 
 
@@ -64,6 +67,7 @@ def main() -> None:
     parser.add_argument("--batch", type=int, default=4000)
     parser.add_argument("--rank", type=int, default=100)
     parser.add_argument("--seconds", type=float, default=60, help="wall time for each loss")
+    parser.add_argument("--steps", type=int, help="train for this many steps, in place of --seconds")
     parser.add_argument("--out", type=Path, default=Path("out/generate_images.png"))
     args = parser.parse_args()
     torch.manual_seed(args.seed)
@@ -78,7 +82,7 @@ def main() -> None:
     for name in [args.loss] if args.loss else ["lowrank", "sinkhorn"]:
         torch.manual_seed(args.seed)
         loss = LowRankOTLoss(args.rank) if name == "lowrank" else SinkhornLoss()
-        generator, steps = train(loss, (training - mean) @ basis, args.batch, args.seconds, name)
+        generator, steps = train(loss, (training - mean) @ basis, args.batch, args.seconds, args.steps, name)
         codes = generator(torch.randn(held, LATENT, device=args.device)).detach()
         samples[f"{name}, {steps} steps"] = (mean + codes @ basis.T).clamp(0, 1)
 

@@ -77,6 +77,17 @@ def check_exchange_is_bounded():
     assert totals[0] == totals[1]
 
 
+def check_collectives_are_few():
+    calls = []
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "all_reduce", "all_gather", "all_gather_object":
+            real = getattr(dist, name)
+            patch.setattr(dist, name, lambda *given, real=real, **rest: calls.append(1) or real(*given, **rest))
+        value_and_gradients(pooled(32), *clouds(2048, 2048, 16, seed=RANK))
+    print("collectives:", len(calls))
+    assert 0 < len(calls) <= 103
+
+
 def check_faults_hang_nobody():
     x, y = clouds(seed=RANK)
     value, gradient, _ = value_and_gradients(pooled(), x * (torch.nan if RANK else 1), y)
@@ -113,6 +124,7 @@ if __name__ == "__main__":
         check_ddp_gradients,
         check_weights_and_plan,
         check_exchange_is_bounded,
+        check_collectives_are_few,
         check_faults_hang_nobody,
         check_refusals,
     ):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from support import KEOPS, assert_near, clouds, normal, run_python, value_and_gradients
 
+from torch_lot._backends import lazy_tensors
 from torch_lot._backends.choice import choose
 from torch_lot.costs import LazyCost, PNorm
 
@@ -21,7 +22,7 @@ def test_a_batch_against_one_target(make_plain, device, options):
         for name in ("keops", "torch")
     )
     for found, wanted in zip(*results, strict=True):
-        assert_near(found, wanted, 1e-2 if "rho" in options else 3e-3)
+        assert_near(found, wanted, 3e-3)
 
 
 @pytest.mark.parametrize("cost", [PNorm(torch.inf), PNorm(1.5, power=0.7)])
@@ -48,6 +49,15 @@ def test_new_sizes_ranks_and_epsilons_compile_nothing(make_plain, device, cost):
     make_plain(cost=cost, backend="keops")(*clouds(1, 5, device=device))
     assert compiled
     assert set(folder.iterdir()) == compiled
+
+
+@pytest.mark.parametrize(("name", "cause"), [("cuda", "fallen back to the CPU"), ("mps", "CUDA devices alone")])
+def test_keops_gets_no_pointer_that_it_cannot_read(monkeypatch, name, cause):
+    monkeypatch.setattr("pykeops.config.gpu_available", False)
+    monkeypatch.setattr(lazy_tensors, "_trial_failure", lambda device: pytest.fail("KeOps was called"))
+    assert not lazy_tensors.is_usable(torch.device(name))
+    with pytest.raises(RuntimeError, match=cause):
+        lazy_tensors.require(torch.device(name))
 
 
 SCRIPT = """

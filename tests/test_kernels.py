@@ -142,6 +142,25 @@ def test_subsample(agree, dtype, size, count):
 
 
 @sizes
+@pytest.mark.parametrize("cost", ["squared", "product", "matrix", "distance"])
+@pytest.mark.parametrize("far", [1, 300])
+def test_fine_scale(agree, dtype, size, cost, far):
+    x, y, a, b = weighted_clouds(size, dtype)
+    x[..., 0, :], y[..., 0, :] = far, far
+    # Infinity stands for a scale that is not known.
+    agree("fine_scale", lambda backend: [1 / each for each in backend.fine_scale(COSTS[cost](x, y), a, b)])
+
+
+@sizes
+@pytest.mark.parametrize("width", [1.0, 0.01])
+def test_atom_radius(agree, dtype, size, width):
+    x, _, a, _ = weighted_clouds(size, dtype)
+    x = width * x + (torch.arange(x.shape[-2]) % 2)[:, None]
+    agree("atom_radius", lambda backend: backend.atom_radius(x.mT, a[..., None, :]))
+    assert (TORCH.atom_radius(x.mT, a[..., None, :]) > 0).all() == (width < 1)
+
+
+@sizes
 def test_start(agree, dtype, size):
     """On clusters, so that rounding decides nothing."""
     x, y, a, b = weighted_clouds(size, dtype)
@@ -152,17 +171,19 @@ def test_start(agree, dtype, size):
 
         def start(backend, block=(costs, rows, columns)):
             """Tries that find one clustering tie, and number its clusters differently."""
-            q, r, multipliers = backend.paired_clusters(*block, 3, alive, 1)
+            q, r, multipliers = backend.paired_clusters(*block, 3, alive, 1, 1.0, 0)
             g = q.sum(-1, keepdim=True)
             return q.mT @ q, r.mT @ (q / g), (g * multipliers).sum(-2)
 
         agree("paired_clusters", start, slack=1000)
 
 
-def test_start_with_many_clusters():
+@pytest.mark.parametrize(("depth", "deeper"), [(1.0, 0), (0.1, 2)])
+def test_start_with_many_clusters(depth, deeper):
     x, y, a, b = weighted_clouds(((), 203, 197, 5), torch.float64)
     found, wanted = (
-        each.paired_clusters(squared_distances(x, y), a[None], b[None], 67, None, 0) for each in (NATIVE, TORCH)
+        each.paired_clusters(squared_distances(x, y), a[None], b[None], 67, None, 0, depth, deeper)
+        for each in (NATIVE, TORCH)
     )
     for ours, twins in zip(found, wanted, strict=True):
         assert_near(ours, twins, 1e-7)

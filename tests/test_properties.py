@@ -1,11 +1,13 @@
 """What must hold for any clouds."""
 
+import warnings
+
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support import assert_near, clouds, exact_cost, normal, squared_distances, weights
 
-from torch_lot import LowRankOTLoss
+from torch_lot import ConvergenceWarning, LowRankOTLoss
 
 quick = settings(
     max_examples=10, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
@@ -34,6 +36,54 @@ def test_low_rank_plan_is_feasible_and_between_the_bounds(device, problem, rank,
     assert (plan.sum(1) - a).abs().sum() + (plan.sum(0) - b).abs().sum() < 1e-5
     assert_near(solution.value, (plan * matrix).sum(), 1e-5)
     assert 0.9999 * exact_cost(matrix, a, b) <= solution.value <= 1.0001 * a @ matrix @ b
+
+
+def shaped(shape, x, y):
+    """Clouds of the kinds that users bring, from two plain ones of one size."""
+    label = (torch.arange(len(x), device=x.device) % 3)[:, None]
+    if shape == "outlier":
+        x[-1] = y[-1] = 300
+    return {
+        "clusters": (0.1 * x + 4 * label, 0.1 * y + 4 * label.roll(1)),
+        "classes": (torch.cat([x, 100 * label], 1), torch.cat([y, 100 * label], 1)),
+        "lattice": (x.round(), y.round()),
+        "heavy tails": (x.exp(), y.exp()),
+        "near": (x, x.flip(0) + 0.01 * y),
+    }.get(shape, (x, y))
+
+
+@settings(quick, max_examples=60)
+@given(
+    problems,
+    ranks,
+    costs,
+    st.sampled_from(["plain", "outlier", "clusters", "classes", "lattice", "heavy tails", "near"]),
+    st.sampled_from([0, 2, 8]),
+    st.sampled_from([None, None, 1e-3, 1.0]),
+)
+def test_what_is_reported_is_true_of_the_plan(make_plain, kind, device, problem, rank, cost, shape, skew, rho):
+    n, _, d, seed = problem
+    x, y = shaped(shape, *clouds(n, n, d, seed=seed, device=device))
+    a = (skew * normal(n, seed=seed + 2, device=device)).softmax(0)
+    matrix = squared_distances(x.double(), y.double()) ** (1 if cost == "sqeuclidean" else 0.5)
+    independent = float(a.double() @ matrix @ a.double())
+    rho, rounding = rho and rho * (independent or 1), 1e-5 * independent + 1e-12
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        solution = make_plain(rank=rank, cost=cost, debias=False, rho=rho).solve(x.requires_grad_(), y, a, a)
+    plan = solution.plan.to_dense().double()
+    assert solution.converged == (not caught)
+    assert solution.converged or (kind == "lowrank" and rho is not None and skew == 8)
+    assert torch.autograd.grad(solution.value, x)[0].isfinite().all()
+    assert abs(solution.transport_cost - (plan * matrix).sum()) <= 2e-3 * solution.transport_cost + rounding
+    if rho is None:
+        error = (plan.sum(1) - a).abs().sum() + (plan.sum(0) - a).abs().sum()
+        assert error <= min(solution.marginal_error + 1e-4, 2e-3)
+        assert solution.transport_cost <= 1.002 * independent + rounding
+    if kind == "lowrank" and rho is not None:
+        assert solution.value <= 2.002 * rho
+    elif kind == "lowrank" and rank >= n:
+        assert solution.value <= 1.02 * exact_cost(matrix, a, a) + rounding
 
 
 @quick

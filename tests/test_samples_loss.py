@@ -58,6 +58,45 @@ def test_batches_column_weights_and_a_cost(device):
     assert_near(SamplesLoss(**options)(x[0], y[0]), theirs(**options)(x[0], y[0]))
 
 
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("debias", [None, True])
+def test_a_cost_that_returns_a_stored_matrix(device, batch, debias):
+    a, x, b, y = problem(device, batch)
+
+    def value(make, cross):
+        stored = {(15, 12): cross, (12, 15): cross.mT, (15, 15): torch.cdist(x, x), (12, 12): torch.cdist(y, y)}
+
+        def cost(u, v):
+            return stored[u.shape[1], v.shape[1]].view(-1, u.shape[1], v.shape[1]) if u.shape[1] > 1 else cross
+
+        return make(blur=0.6, debias=debias, cost=cost)(a, x, b, y)
+
+    found, gradient = value_and_gradients(lambda cross: value(SamplesLoss, cross), torch.cdist(x, y))
+    assert_near(found, value(theirs, torch.cdist(x, y)))
+    assert_near(gradient.sum(-1), a)
+
+
+@pytest.mark.parametrize("reach", [None, 1.0])
+@pytest.mark.parametrize("debias", [False, True])
+def test_a_rounded_weight_and_an_item_of_no_mass(device, reach, debias):
+    a, x, b, y = problem(device, (3,))
+    a[0, 1] += a[0, 0]
+    a[0, 0], a[1], b[1] = -1e-9, 0, 0
+    options = {"blur": 0.6, "reach": reach, "debias": debias}
+    value, gradient = value_and_gradients(lambda x: SamplesLoss(**options)(a, x, b, y), x)
+    assert_near(value, theirs(**options)(a, x, b, y))
+    assert gradient[1].abs().max() < 1e-9 < gradient[0].abs().max()
+    with pytest.raises(ValueError, match="a must be non-negative"):
+        SamplesLoss(**options)(a - 0.05, x, b, y)
+
+
+@pytest.mark.parametrize(("batch", "d", "shape"), [((), 2, ()), ((1,), 2, ()), ((), 4, (1,))])
+def test_potentials_of_large_clouds_have_the_multiscale_shape(monkeypatch, batch, d, shape):
+    monkeypatch.setattr("torch_lot.samples_loss._MULTISCALE_PAIRS", 100)
+    f, g = SamplesLoss(blur=1, potentials=True)(*clouds(11, 10, d, batch=batch))
+    assert (f.shape, g.shape) == ((*shape, 11), (*shape, 10))
+
+
 def test_low_rank(device):
     a, x, b, y = problem(device)
     assert_near(SamplesLoss("lowrank", rank=4)(a, x, b, y), LowRankOTLoss(4)(x, y, a, b) / 2, 1e-9)

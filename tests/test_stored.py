@@ -31,7 +31,7 @@ def test_this_release_has_a_file():
 
 def test_the_first_files_losses(first):
     for loss, state, value in first["losses"]:
-        loss.load_state_dict(state)
+        assert state == loss.state_dict() == {}  # `test_losses` loads ones that hold something
         assert_near(loss(*first["clouds"]), value, 0.05)
 
 

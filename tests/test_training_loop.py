@@ -4,11 +4,12 @@ import copy
 import gc
 import io
 import pickle
+import sys
 import weakref
 
 import pytest
 import torch
-from support import assert_near, clouds, run_python, squared_distances, value_and_gradients, weights
+from support import Mahalanobis, assert_near, clouds, run_python, squared_distances, value_and_gradients, weights
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -24,24 +25,6 @@ def test_autocast_changes_nothing(make, device):
         assert torch.is_autocast_enabled(device.type)
     for result, wanted in zip(found, value_and_gradients(make(), x, y), strict=True):
         assert_near(result, wanted, 1e-5)
-
-
-def test_reduced_precision_products_are_suspended(make_plain, device):
-    seen = []
-
-    def cost(x, y):
-        backends = torch.backends
-        is_new = hasattr(backends, "fp32_precision")
-        seen.append(backends.cuda.matmul.fp32_precision == "tf32" if is_new else backends.cuda.matmul.allow_tf32)
-        return squared_distances(x, y)
-
-    torch.set_float32_matmul_precision("medium")
-    try:
-        value_and_gradients(make_plain(cost=cost), *clouds(device=device))
-        assert torch.get_float32_matmul_precision() == "medium"
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert set(seen) == {False}
 
 
 @pytest.mark.parametrize(
@@ -205,15 +188,17 @@ def test_func_grad_on_tiles(make_plain, device, streamed, options):
 
 def test_copies_of_a_loss(make, device):
     loss, (x, y) = make(cost="cosine"), clouds(device=device)
-    loaded = make(cost="cosine")
-    loaded.load_state_dict(loss.state_dict())
-    for twin in (
-        pickle.loads(pickle.dumps(loss)),
-        copy.deepcopy(loss),
-        loaded,
-        copy.deepcopy(loss).to(device, torch.float64),
-    ):
+    for twin in pickle.loads(pickle.dumps(loss)), copy.deepcopy(loss), copy.deepcopy(loss).to(device, torch.float64):
         assert twin(x, y) == loss(x, y)
+
+
+def test_a_state_dict_carries_a_learnt_cost(make_plain, device):
+    learnt, fresh = (make_plain(cost=Mahalanobis()).to(device) for _ in range(2))
+    x, y = clouds(device=device, dtype=torch.float64)
+    learnt.cost.map.detach().mul_(2)
+    assert_near(learnt(x, y), 4 * fresh(x, y))
+    fresh.load_state_dict(learnt.state_dict())
+    assert fresh(x, y) == learnt(x, y)
 
 
 @pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
@@ -262,6 +247,12 @@ def test_options_can_be_changed(device):
     loss.epsilon = 0.5
     assert loss(x, y) == SinkhornLoss(0.5)(x, y)
     assert "epsilon=0.5" in repr(loss)
+
+
+def test_progress_without_tqdm(make_plain, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="progress=True needs tqdm"):
+        make_plain(progress=True)(*clouds())
 
 
 def test_progress_bar(make_plain, capsys):

@@ -25,7 +25,8 @@ def kl(p, q):
     return (torch.xlogy(p, p / q) - p + q).sum()
 
 
-@pytest.mark.parametrize(("rho", "debias"), [(1.5, True), ((0.5, 4.0), False), ((None, 2.0), False)])
+@pytest.mark.parametrize("debias", [False, True])
+@pytest.mark.parametrize("rho", [1.5, (0.5, 4.0), (None, 2.0)], ids=str)
 def test_finite_differences(make_plain, device, rho, debias):
     loss = make_plain(rank=3, epsilon=0.2, rho=rho, debias=debias, tol=1e-6)
     assert_matches_finite_differences(loss, *problem(device), tolerance=3e-3)

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from torch_lot import functional
 from torch_lot._frontend import pipeline
-from torch_lot._frontend.checks import as_number, check_choice, check_flag, check_tensor
+from torch_lot._frontend.checks import as_number, check_choice, check_flag, check_matrices, check_tensor, working_dtype
 from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions
 from torch_lot._frontend.options import DEFAULT_RANK
+from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import PNorm
@@ -20,6 +21,10 @@ _OURS = ("sinkhorn", "lowrank")
 _THEIRS = ("hausdorff", "energy", "gaussian", "laplacian")
 # The share of the mass that stands in for a weight of 0.
 _TRACE = 1e-20
+# A negative weight within this share of the total is a rounded 0.
+_ROUNDING = 1e-6
+# Past this many pairs, up to this dimension, GeomLoss's "auto" is its multiscale backend.
+_MULTISCALE_PAIRS, _MULTISCALE_DIMENSION = 10_000**2, 3
 _BACKENDS = {"auto": "auto", "tensorized": "torch", "online": "auto", "multiscale": "auto"}
 
 
@@ -92,7 +97,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
         options = {
             "cost": PNorm(2, power=p) if self.cost is None else _OnOneBatchDimension(self.cost),
             "rho": None if self.reach is None else self._unit * as_number("reach", self.reach, infinite=True) ** p,
-            "debias": self.debias,
+            "debias": bool(self.debias),
             "backend": _BACKENDS[self.backend],
         }
         own = (
@@ -119,7 +124,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
             return value * (1 if self.reach is not None else _mass(a, b)) / self._unit
         if self.potentials:
             return self._potentials(x, y, a, b, options)
-        value = functional.sinkhorn_loss(x, y, a, b, reduction="none", **options)
+        value = _sinkhorn(x, y, a, b, options, "value")
         return self._in_geomloss_convention(value, a, b, options["epsilon"]) / self._unit
 
     def _in_geomloss_convention(self, value: Tensor, a: Tensor | None, b: Tensor | None, epsilon: float) -> Tensor:
@@ -141,13 +146,17 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
             for side in (a, b)
         )
         with torch.no_grad():
-            value, *potentials = pipeline.sinkhorn_on_clouds(x, y, a, b, options, "potentials")
+            value, *potentials = _sinkhorn(x, y, a, b, options, "potentials")
         shift = 0 * value  # NaN for an item that is not finite
         if self.reach is None and not self.debias:
             shift = shift + options["epsilon"] / 2 * _log(_mass(a, b))
         f, g = (((side - shift[..., None]) / self._unit).to(value.dtype) for side in potentials)
-        # GeomLoss keeps the batch dimension that it adds to a single pair of clouds.
-        return (f[None], g[None]) if f.ndim == 1 else (f, g)
+        if f.ndim > 1 and len(f) > 1:
+            return f, g
+        # For a single pair of clouds, GeomLoss's multiscale backend gives no batch dimension, and the others give one.
+        is_large = f.numel() * g.numel() > _MULTISCALE_PAIRS and x.shape[-1] <= _MULTISCALE_DIMENSION
+        shape = (-1,) if is_large and self.backend == "auto" and self.p == 2 else (1, -1)
+        return f.view(shape), g.view(shape)
 
     def _call_geomloss(self, *args: Any) -> Any:
         if self.loss == "lowrank":
@@ -174,13 +183,46 @@ class _OnOneBatchDimension:
         block = self.function(x.reshape(-1, *x.shape[-2:]), y.reshape(-1, *y.shape[-2:]))
         return block.reshape(*x.shape[:-2], *block.shape[-2:])
 
+    def takes_blocks(self, x: Tensor, y: Tensor) -> bool:
+        """GeomLoss only ever passes whole clouds, so its users' functions may return a matrix that they hold."""
+        check_matrices(x=x, y=y)
+        corners = (cloud[..., :1, :].to(working_dtype(x, y)) for cloud in (x, y))
+        try:
+            with full_precision(x.device):
+                return self(*corners).shape[-2:] == (1, 1)
+        except RuntimeError:  # if the block was not the cause, it comes again
+            return False
+
+    def whole(self, x: Tensor, y: Tensor) -> Tensor:
+        matrix = self.function(*(cloud if cloud.ndim > 2 else cloud[None] for cloud in (x, y)))
+        if matrix.shape[-2:] != (x.shape[-2], y.shape[-2]):
+            raise ValueError(
+                f"cost must give a matrix of shape {(x.shape[-2], y.shape[-2])} for clouds of these sizes, got "
+                f"{tuple(matrix.shape)}. With debias=True, it is called within each cloud too."
+            )
+        return matrix.expand(*(x.shape[:-2] or (1,)), -1, -1).reshape(*x.shape[:-1], -1)
+
+
+def _sinkhorn(
+    x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any], wanted: pipeline.Wanted
+) -> Any:
+    cost = options["cost"]
+    if not isinstance(cost, _OnOneBatchDimension) or cost.takes_blocks(x, y):
+        return pipeline.sinkhorn_on_clouds(x, y, a, b, options, wanted)
+    pairs = [(x, y), (x, x), (y, y)] if options["debias"] else [(x, y)]
+    return pipeline.sinkhorn_on_matrices([cost.whole(*pair) for pair in pairs], a, b, options, wanted)
+
 
 def _flat_weights(name: str, weights: Tensor | None, points: Tensor) -> Tensor | None:
     if weights is None:
         return None
     check_tensor(name, weights)
-    weights = weights if weights.is_floating_point() else weights.float()
-    return weights[..., 0] if torch.is_tensor(points) and weights.shape == (*points.shape[:-1], 1) else weights
+    weights = weights[..., 0] if torch.is_tensor(points) and weights.shape == (*points.shape[:-1], 1) else weights
+    weights = weights.to(working_dtype(weights))
+    total = weights.detach().sum(-1, keepdim=True)
+    is_rounded = (weights < 0) & (weights >= -_ROUNDING * total)
+    # GeomLoss takes a cloud of no mass, as the limit of a light one.
+    return weights - weights.detach() * is_rounded + _TRACE * (weights == 0).all(-1, keepdim=True)
 
 
 def _mass(a: Tensor | None, b: Tensor | None) -> Tensor | float:

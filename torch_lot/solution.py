@@ -1,13 +1,18 @@
 """What every solver returns."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import full_precision, require_memory
+from torch_lot._runtime.device import require_memory
+from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
+
+_Self = TypeVar("_Self", bound="Plan")
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,6 +25,8 @@ class Plan(Stored, ABC):
     A plan is a constant: its products are differentiable in `v` alone. Users rely on `shape`, `T`, `@`,
     `barycenter` and `to_dense`; the rest is for this package.
     """
+
+    result_dtype: torch.dtype | None = None
 
     @property
     @abstractmethod
@@ -38,10 +45,24 @@ class Plan(Stored, ABC):
     def spoiled(self, valid: Tensor) -> "Plan":
         """This plan, with NaN for the batch items that are not `valid`."""
 
-    @property
     @abstractmethod
-    def T(self) -> "Plan":
+    def transposed(self: _Self) -> _Self: ...
+
+    def reporting_in(self: _Self, dtype: torch.dtype | None) -> _Self:
+        """This plan, with results of this type even if it had to be solved in a wider one."""
+        if dtype in (None, self.marginals[0].dtype):
+            return self
+        twin = copy.copy(self)
+        vars(twin).update(vars(self), result_dtype=dtype)
+        return twin
+
+    def as_result(self, tensor: Tensor) -> Tensor:
+        return tensor if self.result_dtype is None else tensor.to(self.result_dtype)
+
+    @property
+    def T(self: _Self) -> _Self:
         """The plan from the target back to the source."""
+        return self.transposed().reporting_in(self.result_dtype)
 
     @property
     def shape(self) -> torch.Size:
@@ -53,14 +74,14 @@ class Plan(Stored, ABC):
         matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
             product = self.marginals[0][..., None] * self.row_means(matrix)
-        return product[..., 0] if is_vector else product
+        return self.as_result(product[..., 0] if is_vector else product)
 
     def barycenter(self, v: Tensor) -> Tensor:
         """For each source point, the mean of `v` over its targets: maps points, carries one-hot labels."""
         matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
             mean = self.row_means(matrix).where(~self.marginals[0][..., None].isnan(), torch.nan)
-        return mean[..., 0] if is_vector else mean
+        return self.as_result(mean[..., 0] if is_vector else mean)
 
     def to_dense(self) -> Tensor:
         """The whole `(..., n, m)` matrix."""
@@ -68,7 +89,7 @@ class Plan(Stored, ABC):
         what = f"to_dense() of a plan of shape {tuple(self.shape)}"
         require_memory(self.shape.numel(), rows, what, "Use plan @ v or plan.barycenter(v).")
         with full_precision(rows.device):
-            return self.entries()
+            return self.as_result(self.entries())
 
     def as_matrix(self, v: Tensor) -> tuple[Tensor, bool]:
         """`v` checked and shaped `(..., m, k)`, and whether it came as a vector."""

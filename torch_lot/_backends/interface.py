@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._backends.twins import clustering, gibbs, lloyd, logits, moments
+from torch_lot._backends.twins import atoms, clustering, fine_scale, gibbs, lloyd, logits, moments
 from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot._backends.twins.logits import Logits
 from torch_lot._runtime import sampling
@@ -39,7 +39,9 @@ class Backend:
     def for_subsamples(self) -> "Backend":
         return self
 
+    fine_scale = staticmethod(fine_scale.fine_scale)
     # The inner loops of the low-rank solver, and its passes over a cloud's logits.
+    atom_radius = staticmethod(atoms.atom_radius)
     spread = staticmethod(clustering.spread)
     paired_clusters = staticmethod(clustering.paired_clusters)
     advance = staticmethod(mirror.advance)
@@ -129,7 +131,9 @@ class Backend:
 
     def factor_cost(self, cost: CostOperator, left: Tensor, right: Tensor) -> Tensor:
         """<C, left^T right>, in the type of these `(..., r, n)` and `(..., r, m)`. Differentiable in the cost."""
-        return ((cost @ right.to(cost.dtype).mT).mT * left).sum((-2, -1))
+        if cost.matrix is not None:
+            return ((cost @ right.to(cost.dtype).mT).mT * left).sum((-2, -1))
+        return cost.total(lambda block, rows, columns: rows * (block @ columns), left.mT, right.to(cost.dtype).mT)
 
     def log_sums(self, cost: CostOperator, matrix: Gibbs) -> Tensor:
         """The logarithms of the row sums of `matrix`."""
@@ -149,4 +153,5 @@ class Backend:
 
     def gibbs_cost(self, cost: CostOperator, matrix: Gibbs, mass: Tensor) -> Tensor:
         """<C, diag(mass) matrix>, whose rows sum to about 1. Differentiable in the cost, with `matrix` frozen."""
-        return (mass * tiling.reduce(cost, gibbs.row_costs, *matrix.packed())[..., 0]).sum(-1)
+        rows, columns = matrix.packed()
+        return cost.total(gibbs.row_costs, torch.cat([rows, mass[..., None]], -1), columns)

@@ -3,6 +3,7 @@
 Sizes, ranks and epsilon are data, never part of a formula, so changing them compiles nothing.
 """
 
+import importlib
 import io
 from collections.abc import Callable
 from contextlib import redirect_stdout
@@ -70,13 +71,22 @@ def _trial_failure(device: torch.device) -> str | None:
     return None
 
 
+def _refusal(device: torch.device) -> str | None:
+    """KeOps does not check the pointers that it is given, and reading a device's on the CPU kills the process."""
+    if device.type not in ("cpu", "cuda"):
+        return "KeOps runs on CPUs and CUDA devices alone"
+    if device.type == "cuda" and not getattr(importlib.import_module("pykeops.config"), "gpu_available", False):
+        return "KeOps found no CUDA toolkit, and has fallen back to the CPU"
+    return None
+
+
 def require(device: torch.device) -> None:
     try:
         _lazy_tensor()
     except (Exception, SystemExit) as error:
         failure: str | None = f"{type(error).__name__}: {error}"
     else:
-        failure = _trial_failure(device)
+        failure = _refusal(device) or _trial_failure(device)
     if failure is not None:
         raise RuntimeError(
             f"backend='keops' cannot run on {device} ({failure}). Install pykeops and a C++ compiler "

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch_lot._backends import native_low_rank
 from torch_lot._backends.interface import Backend, Source
 from torch_lot._backends.library import constants, run
+from torch_lot._backends.twins import fine_scale
+from torch_lot._backends.twins.fine_scale import FineScale
 from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot._backends.twins.kernels import log_weights
 from torch_lot._runtime import sampling
@@ -29,6 +31,7 @@ from torch_lot.solvers.sinkhorn.sweeps import Aim, Sweep
 MATRIX, TRANSPOSED_MATRIX, PRODUCT, DISTANCE = range(4)
 # Up to this dimension a distance is computed about as fast as it is read from memory.
 CHEAP_DISTANCE = 16
+_FINE_SCALE = constants(fine_scale, "SAMPLE SIGNIFICANT REACH STEPS COVERAGE SWEEPS ROUNDS TRIM LEAST_PAIRS ROUNDING")
 _SWEEPS = constants(
     tuning,
     "POLISH_ITERATIONS SMOOTH_AVERAGING ROUGH_AVERAGING",
@@ -80,6 +83,7 @@ def _distance_cost(cost: CostOperator, plans: list[dict[str, Any]]) -> Tensor:
 
 
 class NativeBackend(Backend):
+    atom_radius = staticmethod(native_low_rank.atom_radius)
     spread = staticmethod(native_low_rank.spread)
     paired_clusters = staticmethod(native_low_rank.paired_clusters)
     advance = staticmethod(native_low_rank.advance)
@@ -119,6 +123,18 @@ class NativeBackend(Backend):
             report,
         )
         return best, taken
+
+    @staticmethod
+    def fine_scale(cost: CostOperator, a: Tensor, b: Tensor) -> FineScale:
+        found = FineScale(a.new_empty(*a.shape[:-1], 1, 1), a.new_empty(*a.shape[:-1], 1, 1))
+        if cost.factored is not None and cost.power == 2:
+            given = dict(width=cost.tensors[0].shape[-1], x=cost.tensors[0], y=cost.tensors[1], block=None, noise=None)
+        else:
+            block, noise, rows, columns = fine_scale.sampled_block(cost, a, b)
+            given, a, b = dict(width=0, x=None, y=None, block=block, noise=noise), rows.to(a.dtype), columns.to(a.dtype)
+        arguments = dict(given, n=a.shape[-1], m=b.shape[-1], a=a, b=b, **found._asdict(), **_FINE_SCALE)
+        run("fine_scale", a.dtype, found.spread.numel(), arguments)
+        return found
 
     def centre(self, cost: FactoredCost, a: Tensor, b: Tensor, pool: Pool = ALONE) -> Centred:
         if pool.group is not None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, empty_like
 
 from torch_lot._backends.library import bound, constants, run
-from torch_lot._backends.twins import clustering
+from torch_lot._backends.twins import atoms, clustering
 from torch_lot._backends.twins import lloyd as torch_lloyd
 from torch_lot._backends.twins.lloyd import Clusters
 from torch_lot._backends.twins.logits import Logits, Relaxation, Tally
@@ -22,17 +22,19 @@ from torch_lot.solvers.low_rank.objective import Objective, Slope, TransportCost
 from torch_lot.solvers.low_rank.problem import Problem, Side
 from torch_lot.solvers.low_rank.projections import Projected
 from torch_lot.solvers.low_rank.walk import Report, Walk
+from torch_lot.solvers.scales import ONE_SCALE
 
+_ATOMS = constants(atoms, "PROBE_EVERY WIDEST SHRINK TRIALS TIGHTNESS")
 _START = constants(
     tuning,
     "PAIRING_STAGES PAIRING_SWEEPS PAIRING_HOT_SHARE PAIRING_LEAST_HOT PAIRING_EPSILON SHUT",
-    "SEED_CANDIDATES LLOYD_STEPS TRACE LEAST_DISTANCE",
+    "SEED_CANDIDATES PEELING_CANDIDATES LLOYD_STEPS TRACE LEAST_DISTANCE DEEP_COOLING",
 )
 _STEP = constants(
     tuning,
-    "NEGLIGIBLE RADIUS RADIUS_IN_GAPS LEAST_RADIUS OVERSHOOT RETREAT MASS_STEP RIDGE SHUT",
-    "ON_FLOOR LEAST_LEARNING_STEP NOISE",
-)
+    "NEGLIGIBLE RADIUS RADIUS_IN_GAPS LEAST_RADIUS OVERSHOOT RETREAT RETREATS MASS_STEP RIDGE",
+    "SHUT GROWTH ON_FLOOR LEAST_LEARNING_STEP NOISE FAR_GAP",
+) | {"ONE_SCALE": ONE_SCALE}
 # The core's names for the tensors of an iterate, and for those of the one before.
 _NAMES = (*Projected._fields, *Slope._fields, *Iterate._fields[2:])
 _OLD_NAMES = tuple(f"old_{name}" for name in _NAMES)
@@ -40,6 +42,14 @@ _OLD_NAMES = tuple(f"old_{name}" for name in _NAMES)
 
 def _blank(like: Tensor) -> Tensor:
     return empty_like(like) if like.is_contiguous() else like.new_empty(like.shape)
+
+
+def atom_radius(anchors: Tensor, weights: Tensor) -> Tensor:
+    *batch, width, count = anchors.shape
+    found = anchors.new_empty(*batch, 1, 1)
+    arguments = dict(count=count, width=width, anchors=anchors, weights=weights, found=found)
+    run("atom_radius", found.dtype, found.numel(), arguments | _ATOMS)
+    return found
 
 
 def spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -50,14 +60,24 @@ def spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def paired_clusters(
-    costs: Tensor, a: Tensor, b: Tensor, rank: int, alive: Tensor | None, seed: int
+    costs: Tensor, a: Tensor, b: Tensor, rank: int, alive: Tensor | None, seed: int, depth: Number, deeper: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     *batch, n, m = costs.shape
     q, r, multipliers = a.new_empty(*batch, rank, n), a.new_empty(*batch, rank, m), a.new_empty(2, *batch, rank, 1)
     arguments: dict[str, Any] = dict(
         n=n, m=m, rank=rank, tries=clustering.tries_at(rank), offset=key_offset(seed), alive=alive
     )
-    arguments |= dict(floor=exponent_floor(a.dtype), costs=costs, a=a, b=b, q=q, r=r, multipliers=multipliers)
+    arguments |= dict(
+        depth=depth,
+        deeper=deeper,
+        floor=exponent_floor(a.dtype),
+        costs=costs,
+        a=a,
+        b=b,
+        q=q,
+        r=r,
+        multipliers=multipliers,
+    )
     run("paired_clusters", a.dtype, a.numel() // n, arguments | _START)
     return q, r, multipliers
 
@@ -76,7 +96,7 @@ def _problem_arguments(problem: Problem) -> dict[str, Any]:
     # fmt: off
     return dict(
         rank=problem.rank, width=0 if x.features is None else x.features.shape[-2], alive=problem.alive,
-        floor=problem.floor, g_is_free=options.g_is_free, user_epsilon=options.epsilon,
+        fine=problem.fine, floor=problem.floor, g_is_free=options.g_is_free, user_epsilon=options.epsilon,
         count_x=x.weights.shape[-1], rho_x=x.rho, weights_x=x.weights, offsets_x=x.offsets, features_x=x.features,
         count_y=y.weights.shape[-1], rho_y=y.rho, weights_y=y.weights, offsets_y=y.offsets, features_y=y.features,
         exponent_floor=exponent_floor(problem.floor.dtype), STORED_LOGITS=tuning.STORED_LOGITS, **_STEP,

@@ -43,6 +43,11 @@ def as_number(name: str, value: object, *, zero: bool = False, infinite: bool = 
 def check_tensor(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record a torch_lot solver, whose iterations depend on the data. Trace the model "
+            "alone, or use torch.compile."
+        )
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense real tensor, got {value.dtype} with layout {value.layout}")
 

@@ -9,6 +9,7 @@ from torch_lot._frontend.checks import check_matrices, check_same_width
 from torch_lot._frontend.inputs import Inputs
 from torch_lot.costs import ground
 from torch_lot.costs.lazy import CostFunction, LazyCost
+from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.sketch import lr_distance
 
 
@@ -36,11 +37,24 @@ class Clouds(NamedTuple):
         return self.points.cost.tensors
 
     def cross(self) -> Inputs:
-        return self.points._replace(cost=ground.operator_between(self.cost, *self.tensors))
+        return self._between(0, 1)
 
     def own(self, side: int) -> Inputs:
-        cloud, weights = self.tensors[side], (self.points.a, self.points.b)[side]
-        return self.points._replace(cost=ground.operator_between(self.cost, cloud, cloud), a=weights, b=weights)
+        return self._between(side, side)
+
+    def _between(self, first: int, second: int) -> Inputs:
+        x, y, sides = self.tensors[first], self.tensors[second], (self.points.a, self.points.b)
+        a, b = sides[first], sides[second]
+        if a.empty is not None:
+            a = a._replace(empty=a.empty._replace(cost=self._operator(a.empty.cost.tensors[0].to(y.dtype), y.detach())))
+        if b.empty is not None:
+            b = b._replace(
+                empty=b.empty._replace(cost=self._operator(x.detach(), b.empty.cost.tensors[0].to(x.dtype)).T)
+            )
+        return self.points._replace(cost=self._operator(x, y), a=a, b=b)
+
+    def _operator(self, x: Tensor, y: Tensor) -> CostOperator:
+        return ground.operator_between(self.cost, x, y)
 
     def sketched(self, rank: int, seed: int, debias: bool) -> "Clouds":
         """Under one sketch of the distance. The self terms need it to hold within each cloud as well."""

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.ground import is_built_in
 from torch_lot.costs.lazy import CostFunction, LazyCost
@@ -49,7 +50,7 @@ def moved(thing: _Thing, device: torch.device) -> _Thing:
     """A solution, or a part of one, with its tensors on `device`. A user's cost is left as it is."""
     found: Any = thing
     if isinstance(thing, Tensor):
-        found = thing.to(device)
+        found = thing.to(device, widest_float(device) if thing.dtype == torch.float64 else None)
     elif isinstance(thing, _Relayed):
         found = thing.function
     elif isinstance(thing, tuple):

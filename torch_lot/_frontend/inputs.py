@@ -9,16 +9,33 @@ from torch_lot._backends.interface import Backend
 from torch_lot._frontend.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.autograd import Gradients, wants_gradient
+from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot.costs.operator import CostOperator
 
 
+class EmptyBins(NamedTuple):
+    """The `cost` from this side's points, with those of weight 0 as they came, to the other side's; and a `mask`
+    `(..., n)` of those among them that are finite. Mass could grow there. The others are only padding."""
+
+    cost: CostOperator
+    mask: Tensor
+
+    def exact_cost(self) -> CostOperator:
+        """In the widest float if it can be, since a point that is only padding may be very far."""
+        return self.cost if self.cost.is_opaque else self.cost.map(lambda rows: rows.to(widest_float(rows.device)))
+
+
 class Weights(NamedTuple):
-    """One side's weights: `shares` `(..., n)` that sum to 1, and the `total` `(..., 1)` of the `given` ones."""
+    """One side's weights: `shares` `(..., n)` that sum to 1, and the `total` `(..., 1)` of the `given` ones.
+
+    If they need a gradient and some are 0, `empty` has those points as the caller gave them.
+    """
 
     shares: Tensor
     total: Tensor
     given: Tensor | None
+    empty: EmptyBins | None = None
 
     @property
     def needs_gradient(self) -> bool:
@@ -30,12 +47,18 @@ class Weights(NamedTuple):
         """Add `scale` times `potential`, the gradient in the shares if `normalised`. Padding gets none."""
         assert self.given is not None
         if normalised:
-            potential = (potential - pool.sum((self.shares * potential).sum(-1, keepdim=True))) / self.total
-        gradients.of(self.given).add_((scale * potential).where((self.shares > 0) & (scale != 0), 0))
+            potential = (
+                potential - pool.sum((self.shares * potential.where(self.shares > 0, 0)).sum(-1, keepdim=True))
+            ) / self.total
+        is_real = self.shares > 0 if self.empty is None else (self.shares > 0) | self.empty.mask
+        gradients.of(self.given).add_((scale * potential).where(is_real & (scale != 0), 0))
 
 
 class Inputs(NamedTuple):
-    """`valid` marks the batch items whose inputs were finite; the others hold harmless stand-ins."""
+    """`valid` marks the batch items whose inputs were finite; the others hold harmless stand-ins.
+
+    `dtype` is that of the results. A solver `may_widen` if it can ask for these inputs again in float64.
+    """
 
     cost: CostOperator
     a: Weights
@@ -43,6 +66,8 @@ class Inputs(NamedTuple):
     valid: Tensor
     pool: Pool
     backend: Backend
+    dtype: torch.dtype
+    may_widen: bool = False
 
 
 def check_weights(cost: CostOperator, a: Tensor | None, b: Tensor | None, options: SolverOptions) -> torch.Size:
@@ -84,13 +109,14 @@ def prepare(
         x, y = (
             Weights(like.new_full((*batch, count), 1 / count), like.new_ones(*batch, 1), None) for count in shape[-2:]
         )
-        return Inputs(cost, x, y, valid, pool, backend)
+        return Inputs(cost, x, y, valid, pool, backend, dtype)
 
     weights = [
         like.new_ones(*batch, count) if side is None else side.detach()
         for side, count in zip(given, shape[-2:], strict=True)
     ]
-    cost = cost.take(*(None if side is None else _padding_index(side) for side in given))
+    raw, indices = cost, [None if side is None else _padding_index(side) for side in given]
+    cost = cost.take(*indices)
     if pool.group is not None:  # a shard may be all padding
         pairs = zip(weights, cost.tensors, strict=True)
         cost = cost.over(*(points.where((side != 0).any(-1)[..., None, None], 0) for side, points in pairs))
@@ -106,22 +132,46 @@ def prepare(
         given = [None if side is None else side.nan_to_num(0, 0, 0) for side in given]
         totals = list(pool.sum_all(*(side.sum(-1, keepdim=True) for side in weights)))
     x, y = (
-        Weights((side / total).to(dtype), torch.ones_like(total) if raw is None else total, raw)
-        for side, total, raw in zip(weights, totals, given, strict=True)
+        Weights((side / total).to(dtype), torch.ones_like(total) if original is None else total, original)
+        for side, total, original in zip(weights, totals, given, strict=True)
     )
-    return Inputs(cost, x, y, valid, pool, backend)
+    if x.needs_gradient:
+        x = x._replace(empty=_empty_bins(raw.map(Tensor.detach), x, indices[0], indices[1], options, pool))
+    if y.needs_gradient:
+        y = y._replace(empty=_empty_bins(raw.map(Tensor.detach).T, y, indices[1], indices[0], options, pool))
+    return Inputs(cost, x, y, valid, pool, backend, dtype)
+
+
+def _empty_bins(
+    raw: CostOperator, weights: Weights, rows: Tensor | None, columns: Tensor | None, options: SolverOptions, pool: Pool
+) -> EmptyBins | None:
+    """`rows` and `columns` send the points of weight 0 to weighted ones."""
+    is_empty = weights.shares == 0
+    if rows is None or (options.reads_host and not pool.sum(is_empty.sum())):
+        return None
+    cost = raw.take(None, columns)
+    own = cost.tensors[0]
+    mask = is_empty & (own.amin(-1).isfinite() if cost.matrix is not None else own.isfinite().all(-1))
+    return EmptyBins(cost.take(torch.arange(rows.shape[-1], device=rows.device).where(mask, rows), None), mask)
 
 
 def _probe(cost: CostOperator) -> Tensor:
-    """Zero for each batch item, or NaN if anything in it is not finite."""
+    """Zero for each batch item, or NaN if anything in it is not finite. In a matrix, +inf forbids a pair."""
     with torch.no_grad():
+        if cost.matrix is not None:
+            return 0 * (cost.matrix.amin(-1).abs().amax(-1) + cost.matrix.amin(-2).abs().amax(-1))
         extremes = [end(tensor, (-2, -1)) for tensor in cost.tensors for end in (torch.amax, torch.amin)]
     stacked = torch.stack(extremes)
     return (stacked - stacked).sum(0)
 
 
 def _with_stand_ins(cost: CostOperator, valid: Tensor) -> CostOperator:
-    return cost.map(lambda tensor: tensor.nan_to_num(0, 0, 0) * valid[..., None, None])
+    clean, valid = cost.map(lambda tensor: tensor.nan_to_num(0, 0, 0) * valid[..., None, None]), valid[..., None, None]
+    return (
+        clean
+        if cost.matrix is None
+        else clean.map(lambda matrix: matrix.masked_fill(cost.tensors[0].isposinf() & valid, torch.inf))
+    )
 
 
 def _broadcast(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:

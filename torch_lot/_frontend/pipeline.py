@@ -1,7 +1,7 @@
 """Each call from its arguments to its result: check, choose where to solve, solve, debias, report."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,10 +16,12 @@ from torch_lot._frontend.inputs import Inputs, check_weights, prepare
 from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions, pool_of
 from torch_lot._frontend.options import SolverOptions
 from torch_lot._frontend.outcome import loss_value, reported, solving
+from torch_lot._frontend.widening import in_enough_precision
 from torch_lot._runtime.autograd import wants_gradient
-from torch_lot._runtime.device import full_precision
 from torch_lot._runtime.pool import ALONE, Pool
-from torch_lot.costs import ground
+from torch_lot._runtime.precision import full_precision
+from torch_lot.costs import ground, user_gradients
+from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
@@ -27,9 +29,11 @@ from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.debiasing import debiased
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.sinkhorn import solve as sinkhorn
-from torch_lot.solvers.term import Tick
+from torch_lot.solvers.sinkhorn.value import SinkhornResult
+from torch_lot.solvers.term import Term, Tick
 
 LOW_RANK, SINKHORN = "Low-rank OT", "Sinkhorn"
+Wanted = Literal["value", "solution", "potentials"]
 
 
 @torch.compiler.disable
@@ -55,16 +59,21 @@ def low_rank_on_clouds(
             ]
     is_linear = ground.is_factored(options.function) or options.cost_rank is not None
     work = hosting.pass_size(shape, x.shape[-1], options.rank if is_linear else None)
-    with _placed(points, a, b, shape, options, work, LOW_RANK, pool) as (inputs, tick):
+
+    def solve(inputs: Inputs, tick: Tick) -> Any:
         clouds = Clouds.of(inputs)
         if options.cost_rank is not None:
             clouds = clouds.sketched(options.cost_rank, options.seed, options.debias)
         result = low_rank.solve(clouds.cross(), _starting_beside(inputs, options), tick)
         term = debiased(result, clouds.own, ground.is_negative_type(clouds.cost)) if options.debias else result.term
-        found: Any = loss_value(term, inputs, options, LOW_RANK)
-        if wanted == "solution":
-            found = reported(result.solution(clouds.cost, clouds.tensors), found, term.converged)
-    return _returned(found, inputs, x.device)
+        value = loss_value(term, inputs, options, LOW_RANK)
+        return (
+            value
+            if wanted == "value"
+            else reported(result.solution(clouds.cost, clouds.tensors), value, term.converged)
+        )
+
+    return _solved(solve, points, a, b, shape, options, work, LOW_RANK, pool)
 
 
 @torch.compiler.disable
@@ -74,46 +83,83 @@ def sinkhorn_on_clouds(
     a: Tensor | None,
     b: Tensor | None,
     keywords: dict[str, Any],
-    wanted: Literal["value", "solution", "potentials"],
+    wanted: Wanted,
 ) -> Any:
     """With "potentials", the value and then its dual potentials."""
     options = SinkhornLossOptions.from_keywords(**keywords)
     points, shape = _checked_clouds(x, y, a, b, options)
-    with _placed(points, a, b, shape, options, hosting.pass_size(shape, x.shape[-1]), SINKHORN) as (inputs, tick):
+
+    def solve(inputs: Inputs, tick: Tick) -> Any:
         clouds = Clouds.of(inputs)
-        if options.debias:
-            three = [clouds.cross(), clouds.own(0), clouds.own(1)]
-            term, (result, *own) = sinkhorn.solve_debiased(three, options, ground.is_negative_type(clouds.cost), tick)
-        else:
-            result, own = sinkhorn.solve(clouds.cross(), options, tick), []
-            term = result.term()
-        found: Any = loss_value(term, inputs, options, SINKHORN)
-        if wanted == "solution":
-            found = reported(result.solution(), found, term.converged)
-        elif wanted == "potentials":
-            found = found, *(f - own[side].potentials[side] if own else f for side, f in enumerate(result.potentials))
-    return _returned(found, inputs, x.device)
+        terms = [clouds.cross(), *(clouds.own(side) for side in (0, 1) if options.debias)]
+        return _sinkhorn_loss(terms, options, ground.is_negative_type(clouds.cost), wanted, tick)
+
+    return _solved(solve, points, a, b, shape, options, hosting.pass_size(shape, x.shape[-1]), SINKHORN)
+
+
+@torch.compiler.disable
+def sinkhorn_on_matrices(
+    matrices: list[Tensor], a: Tensor | None, b: Tensor | None, keywords: dict[str, Any], wanted: Wanted
+) -> Any:
+    """As `sinkhorn_on_clouds`, from the costs between the clouds and, to debias, those within each."""
+    options, (cost, *within) = SinkhornLossOptions.from_keywords(**keywords), map(DenseCost, matrices)
+    shape = _checked_operator(cost, a, b, options)
+
+    def solve(inputs: Inputs, tick: Tick) -> Any:
+        terms, like = [inputs], inputs.a.shares
+        for own, given in zip(within, (inputs.a.given, inputs.b.given), strict=False):
+            own = own.map(lambda matrix: matrix.to(like).expand(*shape[:-2], -1, -1))
+            terms.append(prepare(own, given, given, check_weights(own, given, given, options), options, inputs.backend))
+        return _sinkhorn_loss(terms, options, False, wanted, tick)
+
+    return _solved(solve, cost, a, b, shape, options, hosting.pass_size(shape, 1), SINKHORN)
+
+
+def _sinkhorn_loss(
+    terms: list[Inputs], options: sinkhorn.SinkhornOptions, negative_type: bool, wanted: Wanted, tick: Tick
+) -> Any:
+    """From the cross problem, followed by the two self problems if it is debiased."""
+    if len(terms) > 1:
+        term, (result, *own) = sinkhorn.solve_debiased(terms, options, negative_type, tick)
+    else:
+        result, own = sinkhorn.solve(terms[0], options, tick), []
+        term = result.term()
+    if wanted == "solution":
+        return _sinkhorn_solution(result, term, terms[0], options)
+    value = loss_value(term, terms[0], options, SINKHORN)
+    if wanted == "value":
+        return value
+    return value, *(f - own[side].potentials[side] if own else f for side, f in enumerate(result.potentials))
 
 
 def low_rank_on_operator(cost: CostOperator, a: Tensor | None, b: Tensor | None, options: LowRankOptions) -> Solution:
     shape = _checked_operator(cost, a, b, options)
     options.check_init(shape, cost.device)
     work = hosting.pass_size(shape, _width(cost), None if cost.factored is None else options.rank)
-    with _placed(cost, a, b, shape, options, work, LOW_RANK) as (inputs, tick):
+
+    def solve(inputs: Inputs, tick: Tick) -> Solution:
         result = low_rank.solve(inputs, _starting_beside(inputs, options), tick)
-        value = loss_value(result.term, inputs, options, LOW_RANK)
-        return _returned(reported(result.solution(), value, result.term.converged), inputs, cost.device)
+        return reported(result.solution(), loss_value(result.term, inputs, options, LOW_RANK), result.term.converged)
+
+    return _solved(solve, cost, a, b, shape, options, work, LOW_RANK)
 
 
 def sinkhorn_on_operator(
     cost: CostOperator, a: Tensor | None, b: Tensor | None, options: sinkhorn.SinkhornOptions
 ) -> Solution:
     shape = _checked_operator(cost, a, b, options)
-    with _placed(cost, a, b, shape, options, hosting.pass_size(shape, _width(cost)), SINKHORN) as (inputs, tick):
+
+    def solve(inputs: Inputs, tick: Tick) -> Solution:
         result = sinkhorn.solve(inputs, options, tick)
-        term = result.term()
-        value = loss_value(term, inputs, options, SINKHORN)
-        return _returned(reported(result.solution(), value, term.converged), inputs, cost.device)
+        return _sinkhorn_solution(result, result.term(), inputs, options)
+
+    return _solved(solve, cost, a, b, shape, options, hosting.pass_size(shape, _width(cost)), SINKHORN)
+
+
+def _sinkhorn_solution(result: SinkhornResult, term: Term, inputs: Inputs, options: SolverOptions) -> Solution:
+    solution, faults = result.solution()
+    term = term.with_faults(faults)
+    return reported(solution, loss_value(term, inputs, options, SINKHORN), term.converged)
 
 
 def _checked_clouds(
@@ -140,8 +186,8 @@ def _width(cost: CostOperator) -> int:
     return 1 if cost.matrix is not None else cost.tensors[0].shape[-1]
 
 
-@contextmanager
-def _placed(
+def _solved(
+    solve: Callable[[Inputs, Tick], Any],
     cost: CostOperator,
     a: Tensor | None,
     b: Tensor | None,
@@ -150,9 +196,10 @@ def _placed(
     work: int,
     solver: str,
     pool: Pool = ALONE,
-) -> Iterator[tuple[Inputs, Tick]]:
-    """Clean inputs on the device that will solve them, within the setting that a solve runs in."""
-    with solving(cost.device, options, solver) as tick, ExitStack() as stack:
+) -> Any:
+    """`solve` on clean inputs, on the device and in the type that suit them. The result is on the caller's device."""
+    device = cost.device
+    with solving(device, options, solver) as tick, ExitStack() as stack:
         backend = choice.choose(options.backend, cost.tensors[0], options.reads_host)
         # A group's collectives may need the device that the tensors came on.
         if (
@@ -163,7 +210,12 @@ def _placed(
             cost, backend = hosting.on_host(cost), backend.on_host
             a, b = (None if side is None else side.cpu() for side in (a, b))
             stack.enter_context(full_precision(cost.device))
-        yield prepare(cost, a, b, shape, options, backend, pool), tick
+        inputs = prepare(cost, a, b, shape, options, backend, pool)
+        if isinstance(cost, LazyCost) and not ground.is_built_in(cost.function):
+            # The first call is in the caller's grad mode, since `parametrize.cached()` keeps what it computes.
+            user_gradients.learns(inputs.cost)
+        found = in_enough_precision(lambda clean: solve(clean, tick), inputs, options)
+    return found if cost.device == device else hosting.moved(found, device)
 
 
 def _starting_beside(inputs: Inputs, options: LowRankOptions) -> LowRankOptions:
@@ -171,7 +223,3 @@ def _starting_beside(inputs: Inputs, options: LowRankOptions) -> LowRankOptions:
     if not isinstance(options.init, Solution) or options.init.value.device == inputs.valid.device:
         return options
     return replace(options, init=hosting.moved(options.init, inputs.valid.device))
-
-
-def _returned(found: Any, inputs: Inputs, device: torch.device) -> Any:
-    return found if inputs.valid.device == device else hosting.moved(found, device)

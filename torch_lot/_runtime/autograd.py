@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import full_precision
+from torch_lot._runtime.precision import full_precision
 
 
 class Gradients:

@@ -1,8 +1,6 @@
-"""What depends on the device: precision, tile sizes and memory."""
+"""What depends on the device: float types, tile sizes and memory."""
 
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 
 import torch
 
@@ -40,24 +38,6 @@ def widest_float(device: torch.device) -> torch.dtype:
 def exponent_floor(dtype: torch.dtype) -> float:
     """Below rounding error, yet a product of two such exponentials is no denormal (those are slow)."""
     return -60.0 if dtype == torch.float64 else -30.0
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast and reduced-precision float32 products (TF32, bfloat16)."""
-    with ExitStack() as stack:
-        if torch.amp.autocast_mode.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        if hasattr(torch.backends, "fp32_precision"):
-            for backend in (torch.backends.cuda, torch.backends.mkldnn):
-                products = backend.matmul
-                if products.fp32_precision not in ("ieee", "none"):
-                    stack.callback(setattr, products, "fp32_precision", products.fp32_precision)
-                    products.fp32_precision = "ieee"
-        elif (precision := torch.get_float32_matmul_precision()) != "highest":
-            stack.callback(torch.set_float32_matmul_precision, precision)
-            torch.set_float32_matmul_precision("highest")
-        yield
 
 
 def keep_tiles_in_heap(device: torch.device) -> None:

@@ -16,6 +16,8 @@ _MIXER = 73244475  # an odd multiplier that keeps products inside int64
 FILL = 0.92
 # A float32 holds the top 23 of a word's 32 bits, and half a step more.
 _KEPT_BITS = 23
+# A whole mass, counted in integers.
+_UNITS = 2**48
 
 
 def _to_unit_interval(words: Tensor) -> Tensor:
@@ -49,8 +51,10 @@ def noise(weights: Tensor, rows: int, seed: int) -> Tensor:
 def draw(weights: Tensor, count: int, seed: int) -> Tensor:
     """`count` indices, repeats allowed, in proportion to `weights`: one from each equal share of the mass."""
     strata = torch.arange(count, device=weights.device)
-    cumulative = weights.cumsum(-1)
-    levels = (strata + uniform(strata, seed).to(weights.dtype)) / count * cumulative[..., -1:]
+    # In integers, since a float cumsum is not deterministic on CUDA.
+    cumulative = (weights / weights.sum(-1, keepdim=True) * _UNITS).nan_to_num_(0).long().cumsum(-1)
+    shares = (strata + uniform(strata, seed).to(weights.dtype)) / count
+    levels = (shares * cumulative[..., -1:]).long().minimum(cumulative[..., -1:])
     return torch.searchsorted(cumulative, levels).clamp_(max=weights.shape[-1] - 1)
 
 

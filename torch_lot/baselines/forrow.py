@@ -55,7 +55,7 @@ def factored_ot(
                 inputs._replace(cost=SquaredDistances.unchecked(cloud, hubs), a=side, b=even)
                 for cloud, side in zip(points, (inputs.a, inputs.b), strict=True)
             )
-            legs = [solve(side, inner, tick).solution() for side in sides]
+            legs = [solve(side, inner, tick).solution()[0] for side in sides]
             hubs = (legs[0].plan.T.barycenter(points[0]) + legs[1].plan.T.barycenter(points[1])) / 2
             previous, objective = objective, legs[0].value + legs[1].value
             residual = (previous - objective).abs() / objective.abs().clamp(min=torch.finfo(hubs.dtype).tiny)

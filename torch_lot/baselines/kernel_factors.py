@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_lot._frontend.clouds import Clouds
 from torch_lot._frontend.options import DEFAULT_TOL
 from torch_lot._frontend.outcome import warn
-from torch_lot._runtime.device import full_precision
+from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.sampling import draw, take_rows, uniform
 from torch_lot.baselines.common import checked, finished
 from torch_lot.costs import ground
@@ -29,8 +29,7 @@ class KernelPlan(Plan, kind="kernel plan"):
     left: Tensor
     right: Tensor
 
-    @property
-    def T(self) -> "KernelPlan":
+    def transposed(self) -> "KernelPlan":
         return KernelPlan(self.right, self.left)
 
     @property

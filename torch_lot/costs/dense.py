@@ -49,4 +49,4 @@ class DenseCost(CostOperator, kind="dense cost"):
         return self.over(band if columns is None else take_columns(band, columns))
 
     def less(self, row: Tensor, column: Tensor) -> "DenseCost":
-        return self.over((self.matrix - row[..., None]).sub_(column[..., None, :]))
+        return self.over((-row[..., None] - column[..., None, :]).add_(self.matrix))

@@ -55,9 +55,13 @@ class FactoredCost(PairedCost, kind="factored cost"):
         left, right = self.factors(*tensors)
         return left @ right.mT.contiguous()
 
+    @classmethod
+    def factors(cls, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        return cls.factors_about(right[..., :1, :].detach(), left, right)
+
     @staticmethod
-    def factors(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        """A and B, from stored rows."""
+    def factors_about(origin: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        """A and B, from stored rows. Any `origin` gives the same product, and one among the points the most exact."""
         return left, right
 
     @staticmethod
@@ -80,9 +84,12 @@ class SquaredDistances(FactoredCost, kind="squared distances"):
 
     CURVATURE, INNER = 1.0, -2.0
 
+    @property
+    def power(self) -> float:
+        return 2.0
+
     @staticmethod
-    def factors(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        origin = left[..., :1, :].detach()
+    def factors_about(origin: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         x, y = left - origin, right - origin
         x_norms, y_norms = (x * x).sum(-1, keepdim=True), (y * y).sum(-1, keepdim=True)
         return (

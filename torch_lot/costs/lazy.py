@@ -5,19 +5,22 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torch_lot._frontend.checks import check_matrices
-from torch_lot._runtime.autograd import under_torch_func
+from torch_lot._runtime.autograd import under_torch_func, wants_gradient
+from torch_lot.costs import user_gradients
 from torch_lot.costs.norms import PNorm
 from torch_lot.costs.operator import Tiling
 from torch_lot.costs.paired import PairedCost
+from torch_lot.costs.tiling import OnTile
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
-# A callable, or cdist on a GPU, may broadcast a tile to (rows, columns, d): past this d, tiles shrink.
+# A callable may broadcast a tile to (rows, columns, d): past this d, tiles shrink.
 BROADCAST_WIDTH = 32
 # Backward keeps such an array for each tile of a group: past this d, groups shrink.
 SAVED_WIDTH = 4
+# On CUDA the backward of cdist allocates one. Past this d tiles shrink, which holds it to 256 MiB at most in float32.
+CDIST_WIDTH = 2
 
 
 class LazyCost(PairedCost, kind="lazy cost"):
@@ -28,7 +31,7 @@ class LazyCost(PairedCost, kind="lazy cost"):
     """
 
     # Whether `function` takes the second tensor first, and whether each row ends on a number to subtract.
-    is_swapped = has_offsets = False
+    is_swapped = has_offsets = keeps_graph = False
 
     def __init__(self, fn: CostFunction, x: Tensor, y: Tensor) -> None:
         if not callable(fn):
@@ -57,7 +60,7 @@ class LazyCost(PairedCost, kind="lazy cost"):
         block = _checked_block(self.function, y, x).mT if self.is_swapped else _checked_block(self.function, x, y)
         if not self.has_offsets:
             return block
-        return (-tensors[0][..., -1:] - tensors[1][..., None, :, -1].contiguous()).add_(block)
+        return block + (-tensors[0][..., -1:] - tensors[1][..., None, :, -1].contiguous())
 
     def less(self, row: Tensor, column: Tensor) -> "LazyCost":
         assert not self.has_offsets
@@ -69,21 +72,38 @@ class LazyCost(PairedCost, kind="lazy cost"):
     def tiling(self) -> Tiling:
         entries, group, runner = super().tiling()
         width = self.tensors[0].shape[-1]
-        if self.norm is None or self.device.type != "cpu":
+        if self.norm is None:
             entries //= max(width // BROADCAST_WIDTH, 1)
-        if self.norm is not None:
+        elif self.device.type != "cpu":
+            return Tiling(entries // max(width // CDIST_WIDTH, 1), group, runner)
+        else:
             return Tiling(entries, group, runner)
-        if torch.is_grad_enabled() and self.block(*(rows[..., :2, :].detach() for rows in self.tensors)).requires_grad:
-            # Only checkpointing reaches what the function captures, and torch.func forbids its hooks.
-            runner = _call if under_torch_func() else partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
-        return Tiling(entries, max(group // max(width // SAVED_WIDTH, 1), 1), runner)
+        group, is_learnt = max(group // max(width // SAVED_WIDTH, 1), 1), user_gradients.learns(self)
+        # torch.func forbids the hooks that checkpointing needs.
+        is_kept = self.keeps_graph or (is_learnt and under_torch_func())
+        return Tiling(
+            entries, group, user_gradients.kept if is_kept else partial(user_gradients.rerun_unchanged, is_learnt)
+        )
+
+    def keeping_graph(self) -> "LazyCost":
+        """This cost, with a user's function saving what it needs for backward, in memory that grows as n x m."""
+        twin = self.over(*self.tensors)
+        twin.keeps_graph = True
+        return twin
+
+    def total(self, function: OnTile, rows: Tensor, columns: Tensor) -> Tensor:
+        is_learnt = self.norm is None and user_gradients.learns(self)
+        if self.norm is not None or not (is_learnt or any(map(wants_gradient, self.tensors))):
+            return super().total(function, rows, columns)
+        entries, group, _ = self.tiling()
+        # Otherwise each batch item takes a backward pass of its own through every tile.
+        is_small_batch = len(self.shape) > 2 and self.shape.numel() <= entries * group
+        if is_learnt and (under_torch_func() or is_small_batch):
+            return PairedCost.total(self.keeping_graph(), function, rows, columns)
+        return user_gradients.total_with_gradients(self, function, rows, columns)
 
     def __repr__(self) -> str:
         return f"LazyCost({self.function!r}, shape={tuple(self.shape)})"
-
-
-def _call(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    return function(*tensors)
 
 
 def _checked_block(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:

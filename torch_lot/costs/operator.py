@@ -12,6 +12,7 @@ from torch_lot._runtime.device import TILES_PER_GROUP, tile_entries
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs import tiling
+from torch_lot.costs.tiling import OnTile
 
 if TYPE_CHECKING:
     from torch_lot._backends.interface import Backend
@@ -88,6 +89,16 @@ class CostOperator(Stored, ABC):
         return None
 
     @property
+    def power(self) -> float | None:
+        """The power of a distance between two points that an entry is, if it is one."""
+        return None if self.norm is None else self.norm.power
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether nothing is known of the entries, which may then be huge or infinite to forbid a pair."""
+        return self.factored is None and self.norm is None
+
+    @property
     def matrix(self) -> Tensor | None:
         """The entries, if they are stored."""
         return None
@@ -102,6 +113,10 @@ class CostOperator(Stored, ABC):
 
     def tiling(self) -> Tiling:
         return Tiling(tile_entries(self.device), TILES_PER_GROUP if self.device.type == "cpu" else 1, recomputed)
+
+    def total(self, function: OnTile, rows: Tensor, columns: Tensor) -> Tensor:
+        """The sum `(...)` of all that `function` gives on the tiles. Differentiable in the cost alone."""
+        return tiling.reduce(self, function, rows, columns).sum((-2, -1))
 
     def over(self: _Self, *tensors: Tensor) -> _Self:
         """The same kind of operator over other `tensors`, which are not checked."""

@@ -31,8 +31,11 @@ class Sketch(Stored, kind="sketch"):
     right_map: Tensor
 
     def between(self, x: Tensor, y: Tensor) -> FactoredCost:
-        left = LazyCost.unchecked(self.distance, x, self.columns) @ self.left_map
-        return FactoredCost.unchecked(left, LazyCost.unchecked(self.distance, self.rows, y).T @ self.right_map)
+        # Against a few landmarks, the graph of a user's function takes linear memory.
+        left, right = (
+            LazyCost.unchecked(self.distance, *pair).keeping_graph() for pair in ((x, self.columns), (self.rows, y))
+        )
+        return FactoredCost.unchecked(left @ self.left_map, right.T @ self.right_map)
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         return self.between(x, y).to_dense()

@@ -15,10 +15,12 @@ if TYPE_CHECKING:
 
 # A tile is this many times as wide as a square one, since its rows are what is reduced.
 WIDENING = 4
+# From a tile, its part of the rows' numbers and its part of the columns', to some numbers for each row.
+OnTile = Callable[[Tensor, Tensor, Tensor], Tensor]
 Merge = Callable[[Tensor, Tensor], Tensor]
 
 
-def _tile_shape(cost: "CostOperator", entries: int) -> tuple[int, int]:
+def tile_shape(cost: "CostOperator", entries: int) -> tuple[int, int]:
     *batch, n, m = cost.shape
     entries = max(entries // max(math.prod(batch), 1), LEAST_TILE)
     width = min(m, max(WIDENING * math.isqrt(entries), entries // n))
@@ -34,7 +36,7 @@ def fill(
     out: Tensor | None = None,
 ) -> Tensor:
     """A dense matrix, written by `function(tile, its part of rows, its part of columns, its place)`."""
-    height, width = _tile_shape(cost, cost.tiling().entries)
+    height, width = tile_shape(cost, cost.tiling().entries)
     matrix = rows.new_empty(cost.shape) if out is None else out
     bands = zip(cost.tiles(height, width), rows.split(height, -2), matrix.split(height, -2), strict=True)
     for band, row, strip in bands:
@@ -45,14 +47,14 @@ def fill(
 
 def reduce(
     cost: "CostOperator",
-    function: Callable[[Tensor, Tensor, Tensor], Tensor],
+    function: OnTile,
     rows: Tensor,
     columns: Tensor,
     merge: Merge = torch.add,
 ) -> Tensor:
     """Merge `function(tile, its part of rows, its part of columns)` along each band. Backward recomputes tiles."""
     entries, group, runner = cost.tiling()
-    height, width = _tile_shape(cost, entries)
+    height, width = tile_shape(cost, entries)
     blank = cost.over()  # backward must not keep the points alive through this closure
 
     def on_tile(row: Tensor, column: Tensor, *tile: Tensor) -> Tensor:

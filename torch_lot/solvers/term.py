@@ -11,6 +11,13 @@ from torch_lot._runtime.autograd import Gradients
 Tick = Callable[[int], object]
 
 
+class Fault(NamedTuple):
+    """The batch `items` that have not converged for a `cause` that more iterations would not mend."""
+
+    items: Tensor
+    cause: str
+
+
 class Term(NamedTuple):
     """A value in the widest float type, and how near its solves came to the stop rule.
 
@@ -23,6 +30,13 @@ class Term(NamedTuple):
     converged: Tensor
     residuals: tuple[Tensor, ...]
     differentiate: Callable[[Gradients, Tensor], None]
+    faults: tuple[Fault, ...] = ()
+
+    def with_faults(self, faults: tuple[Fault, ...]) -> "Term":
+        converged = self.converged
+        for fault in faults:
+            converged = converged & ~fault.items.view(converged.shape)
+        return self._replace(converged=converged, faults=self.faults + faults) if faults else self
 
     def debiased(self, own_x: "Term", own_y: "Term", noise: Tensor | None) -> "Term":
         """L(x, y) - L(x, x) / 2 - L(y, y) / 2. Below zero by no more than `noise`, it is 0 and keeps its gradient."""
@@ -37,7 +51,7 @@ class Term(NamedTuple):
         if noise is not None:
             value = value.where(value < -noise, value.relu())
         converged = self.converged & own_x.converged & own_y.converged
-        return Term(value, converged, self.residuals + own_x.residuals + own_y.residuals, differentiate)
+        return Term(value, converged, self.residuals + own_x.residuals + own_y.residuals, differentiate, self.faults)
 
     def where(self, mask: Tensor, other: "Term") -> "Term":
         """This term for the batch items in `mask`, and `other` for the rest."""

@@ -10,11 +10,12 @@ struct ClusteringTuning {
       : rank(args.integer("rank")),
         tries(args.integer("tries")),
         candidates(args.integer("SEED_CANDIDATES")),
+        peeling_candidates(args.integer("PEELING_CANDIDATES")),
         steps(args.integer("LLOYD_STEPS")),
         trace(args.real("TRACE")),
         offset(std::uint32_t(args.number("offset"))) {}
 
-  Index rank, tries, candidates, steps;
+  Index rank, tries, candidates, peeling_candidates, steps;
   Real trace;
   std::uint32_t offset;
 };
@@ -51,7 +52,13 @@ class Clustering {
     Buffer nearest(farthest, length_), urgency(count_, Real(1));
     std::vector<std::uint32_t> places(static_cast<std::size_t>(count_));
     for (std::uint32_t i = 0, place = 0; i < places.size(); ++i) places[i] = place += weights_[i] > 0;
-    for (Index k = 0; k < tuning_.rank; ++k) {
+    const bool peels = attempt == 0 && tuning_.tries > 1;
+    if (peels) {
+      multiply({weights_, 0, 1}, RightFactor::of(distances_), 1, length_, count_, nearest, 0);
+      const Real half_mean = dot(nearest, weights_, length_) / 2;
+      for (Index j = 0; j < length_; ++j) scores_[0][j] = nearest[j] = std::max(nearest[j] - half_mean, Real(0));
+    }
+    for (Index k = peels; k < tuning_.rank; ++k) {
       const std::uint32_t key = std::uint32_t(k * tuning_.tries + attempt) * GOLDEN_STEP + tuning_.offset;
       Real* __restrict race = urgency;
       for (std::size_t i = 0; i < places.size(); ++i) race[i] = Real(uniform(places[i] + key));
@@ -61,7 +68,7 @@ class Clustering {
       }
       Index choice = 0;
       Real least = INFINITE;
-      for (Index turn = 0; turn < std::min(tuning_.candidates, count_); ++turn) {
+      for (Index turn = 0; turn < std::min(peels ? tuning_.peeling_candidates : tuning_.candidates, count_); ++turn) {
         const Index candidate = take_largest(race);
         if (candidate < 0) break;
         Vec left_over{};

@@ -1,9 +1,11 @@
 // The compiled core as a Python module with two functions. It needs no torch header: tensors come as pointers.
 #include <Python.h>
 
+#include "atoms.hpp"
 #include "cost_passes.hpp"
 #include "exact.hpp"
 #include "factor.hpp"
+#include "fine_scale.hpp"
 #include "lloyd.hpp"
 #include "moments.hpp"
 #include "sinkhorn.hpp"
@@ -28,6 +30,8 @@ constexpr NamedKernel KERNELS[] = {
     {"entries", entries},
     {"exact_shares", exact_shares},
     {"factored_spread", factored_spread},
+    {"atom_radius", atom_radius},
+    {"fine_scale", fine_scale},
     {"keep", keep},
     {"lloyd", lloyd},
     {"moments", moments},

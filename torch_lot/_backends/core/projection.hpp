@@ -13,10 +13,12 @@ struct NewtonTuning {
         least_radius(args.number("LEAST_RADIUS")),
         overshoot(args.number("OVERSHOOT")),
         retreat(args.number("RETREAT")),
+        retreats(args.number("RETREATS")),
+        growth(args.number("GROWTH")),
         mass_step(args.number("MASS_STEP")),
         ridge(args.number("RIDGE")) {}
 
-  double negligible, radius, radius_in_gaps, least_radius, overshoot, retreat, mass_step, ridge;
+  double negligible, radius, radius_in_gaps, least_radius, overshoot, retreat, retreats, growth, mass_step, ridge;
 };
 
 // What one batch item's projection must meet, for each component.
@@ -40,15 +42,22 @@ class Dual {
         rank_(sides[0].logits.rank),
         hessian_(2 * rank_, 2 * rank_),
         step_(2 * rank_),
-        values_(std::size_t(8 * rank_)),
+        values_(std::size_t(11 * rank_)),
         g_(values_.data()),
         log_free_g_(g_ + rank_),
-        radius_(log_free_g_ + rank_),
+        log_g_(log_free_g_ + rank_),
+        log_floor_(log_g_ + rank_),
+        log_ceiling_(log_floor_ + rank_),
+        radius_(log_ceiling_ + rank_),
         residual_(radius_ + 2 * rank_),
         last_step_(residual_ + 2 * rank_) {
     for (Index k = 0; k < rank_; ++k) {
       const double wide = start.sharpness * double(targets.gaps[k]) * tuning.radius_in_gaps;
       radius_[k] = radius_[rank_ + k] = std::max(wide, tuning.radius);
+      const bool is_same = k > 0 && targets.floor[k] == targets.floor[k - 1];
+      log_floor_[k] = is_same ? log_floor_[k - 1] : double(std::log(targets.floor[k]));
+      log_ceiling_[k] =
+          is_relaxed() ? std::max(double(targets.log_target[k]) + tuning.growth, log_floor_[k]) : double(INFINITE);
     }
   }
 
@@ -64,7 +73,7 @@ class Dual {
     for (Index side = 0; side < 2; ++side) sides_[side].collect(wanted);
     for (Index k = 0; k < rank_ && wanted & Tally::SUMS; ++k) {
       log_free_g_[k] = double(targets_.log_target[k]) - double(correction_[k]) - double(correction_[rank_ + k]);
-      g_[k] = std::max(std::exp(log_free_g_[k]), double(targets_.floor[k]));
+      g_[k] = std::exp(log_g_[k] = bounded(k, log_free_g_[k]));
     }
   }
 
@@ -83,14 +92,15 @@ class Dual {
   // A damped Newton step, or a retreat along the last one if it overshot.
   void update() {
     double scales[2] = {1, 1}, rates[2] = {0, 0};
-    if (sides_[0].side.is_relaxed() || sides_[1].side.is_relaxed()) equal_masses(scales, rates);
+    if (is_relaxed()) equal_masses(scales, rates);
     double agreement = 0;
     for (Index j = 0; j < 2 * rank_; ++j) {
       const Index side = j >= rank_, k = j - side * rank_;
       residual_[j] = targets_.is_alive(k) ? g_[k] - scales[side] * sides_[side].sums()[k] : 0;
       agreement += residual_[j] * last_step_[j];
     }
-    const bool overshot = agreement < -tuning_.overshoot * last_slope_;
+    const bool overshot = agreement < -tuning_.overshoot * last_slope_ && retreats_ < tuning_.retreats;
+    retreats_ = overshot ? retreats_ + 1 : 0;
     for (Index j = 0; j < 2 * rank_; ++j) {
       if (overshot || residual_[j] * last_step_[j] < 0) {
         const double used = std::min(std::max(std::abs(last_step_[j]), radius_[j] / 4), radius_[j]);
@@ -104,9 +114,10 @@ class Dual {
     solve(scales, rates);
     for (Index k = 0; k < rank_; ++k) {
       const double both = double(step_[k]) + double(step_[rank_ + k]);
-      const double least = (is_free(k) ? 0 : log_free_g_[k] - std::log(g_[k])) - tuning_.mass_step;
-      const double allowed = is_free(k) ? std::min(std::max(both, least), tuning_.mass_step) : std::max(both, least);
-      for (Index j : {k, rank_ + k}) last_step_[j] = double(step_[j]) + (allowed - both) / 2;
+      const double reached = bounded(k, log_free_g_[k] - both);
+      const double allowed = std::min(std::max(reached, log_g_[k] - tuning_.mass_step), log_g_[k] + tuning_.mass_step);
+      const double cut = allowed != reached ? log_free_g_[k] - allowed - both : 0;
+      for (Index j : {k, rank_ + k}) last_step_[j] = double(step_[j]) + cut / 2;
     }
     last_slope_ = 0;
     for (Index j = 0; j < 2 * rank_; ++j) {
@@ -119,7 +130,9 @@ class Dual {
   Relaxation relaxation;
 
  private:
-  bool is_free(Index k) const { return g_[k] > double(targets_.floor[k]); }
+  bool is_relaxed() const { return sides_[0].side.is_relaxed() || sides_[1].side.is_relaxed(); }
+  bool is_free(Index k) const { return log_g_[k] == log_free_g_[k]; }
+  double bounded(Index k, double log_g) const { return std::min(std::max(log_g, log_floor_[k]), log_ceiling_[k]); }
 
   void retreat() {
     for (Index j = 0; j < 2 * rank_; ++j) {
@@ -155,10 +168,13 @@ class Dual {
         for (Index l = k + 1; l < rank_; ++l) row[l] = Real(-scale * kept * gram[k * rank_ + l]);
         // A point's shares sum to 1, so the Gram matrix's rows sum to `sums`.
         const double coupling = is_free(k) ? g_[k] : 0, own = sums[k] - kept * gram[k * rank_ + k];
-        row[k] = Real(scale * (own + tuning_.ridge * double(EPSILON) * sums[k]) + coupling +
-                      std::abs(residual_[j]) / radius_[j]);
+        // An excess falls exponentially with the bias, so it is Newton's method on its logarithm that removes it.
+        const double sum = scale * sums[k],
+                     wanted = residual_[j] < 0 ? sum * (log_g_[k] - std::log(sum)) : residual_[j];
+        row[k] =
+            Real(scale * (own + tuning_.ridge * double(EPSILON) * sums[k]) + coupling + std::abs(wanted) / radius_[j]);
         if (side == 0) hessian_[k][rank_ + k] = Real(coupling);
-        step_[j] = Real(residual_[j]);
+        step_[j] = Real(wanted);
       }
     }
     const bool is_solved = solve_positive(hessian_, step_, 2 * rank_);
@@ -173,8 +189,8 @@ class Dual {
   Matrix hessian_;
   Buffer step_;
   std::vector<double> values_;
-  double *g_, *log_free_g_, *radius_, *residual_, *last_step_;
-  double last_slope_ = 0;
+  double *g_, *log_free_g_, *log_g_, *log_floor_, *log_ceiling_, *radius_, *residual_, *last_step_;
+  double last_slope_ = 0, retreats_ = 0;
 };
 
 }  // namespace torch_lot

@@ -85,18 +85,20 @@ struct PairingTuning {
   explicit PairingTuning(const Arguments& args)
       : stages(args.integer("PAIRING_STAGES")),
         sweeps(args.integer("PAIRING_SWEEPS")),
+        deeper(args.integer("deeper")),
         hot_share(args.real("PAIRING_HOT_SHARE")),
         least_hot(args.real("PAIRING_LEAST_HOT")),
         coldest(args.real("PAIRING_EPSILON")),
+        deep_cooling(args.real("DEEP_COOLING")),
         floor(args.real("floor")),
         shut(args.real("SHUT")) {}
 
-  Index stages, sweeps;
-  Real hot_share, least_hot, coldest, floor, shut;
+  Index stages, sweeps, deeper;
+  Real hot_share, least_hot, coldest, deep_cooling, floor, shut;
 };
 
 // A rough Sinkhorn plan with rows that sum to 1, and the potential of the columns. It spoils the block's costs.
-inline std::pair<Matrix, Buffer> pair(Block& block, const PairingTuning& tuning, const Team& team) {
+inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, const PairingTuning& tuning, const Team& team) {
   const Index n = block.n, length = block.costs.width;
   const Real* b = block.b;
   Buffer columns = block.centre();
@@ -115,9 +117,14 @@ inline std::pair<Matrix, Buffer> pair(Block& block, const PairingTuning& tuning,
   const Index chunks = std::min(team.chunks(n * length * LANES / 2), n);
   Matrix kernel(n, block.m), totals(chunks, block.m);
   Buffer potential(length, Real(0)), open(length), scaling(length), weighted(length), sums(n);
-  for (Index stage = 0; stage < tuning.stages; ++stage) {
+  Index deeper = 0;
+  while (deeper < tuning.deeper && depth < std::pow(tuning.deep_cooling, Real(-deeper))) ++deeper;
+  for (Index stage = 0; stage < tuning.stages + deeper; ++stage) {
     team.watch.check();
-    const Real epsilon = hottest * std::pow(tuning.coldest / hottest, Real(stage) / Real(tuning.stages - 1));
+    const Real epsilon =
+        stage < tuning.stages
+            ? hottest * std::pow(tuning.coldest / hottest, Real(stage) / Real(tuning.stages - 1))
+            : tuning.coldest * std::max(depth, std::pow(tuning.deep_cooling, Real(tuning.stages - 1 - stage)));
     for (Index j = 0; j < length; ++j) open[j] = b[j] > 0 ? potential[j] : tuning.shut, weighted[j] = b[j];
     const auto exponentiate = [&](Index i) {
       const Real *costs = block.costs[i], *prices = open, sharpness = 1 / epsilon, floor = tuning.floor;
@@ -199,6 +206,7 @@ inline void paired_clusters(const Arguments& args, const Team& everyone) {
   const auto alive = args.optional<const bool>("alive", rank);
   const Items<Real> factors[2] = {args.out("q", rank * sizes[0]), args.out("r", rank * sizes[1])};
   const auto multipliers = args.out("multipliers", rank, 2);
+  const auto depth = args.per_item("depth");
   const Real least_distance = args.real("LEAST_DISTANCE");
 
   everyone.each_item(args.batch, [&](Index item, const Team& team) {
@@ -207,7 +215,7 @@ inline void paired_clusters(const Arguments& args, const Team& everyone) {
     if (first) block.flip();
     const Index n = block.n, m = block.m;
     Matrix reduced = first ? Matrix(costs[item], m, n) : transposed(costs[item], m, n, m);
-    const auto paired = pair(block, pairing, team);
+    const auto paired = pair(block, depth[item], pairing, team);
     const Matrix& partners = paired.first;
     const Real* potential = paired.second;
     for (Index j = 0; j < m; ++j) {

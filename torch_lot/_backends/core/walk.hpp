@@ -16,6 +16,9 @@ class Assess {
         on_floor_(args.real("ON_FLOOR")),
         least_step_(args.real("LEAST_LEARNING_STEP")),
         noise_(args.real("NOISE") * EPSILON),
+        far_gap_(args.real("FAR_GAP")),
+        one_scale_(args.real("ONE_SCALE")),
+        negligible_(args.number("NEGLIGIBLE")),
         g_is_free_(args.flag("g_is_free")),
         step_(args.per_item("step")),
         alive_(args.optional<const bool>("alive", rank_)),
@@ -30,6 +33,7 @@ class Assess {
         correction_(args.in("correction", rank_, 2)),
         sharpness_(args.in("sharpness", 1)),
         spread_(args.in("spread", 1)),
+        fine_(args.in("fine", 1)),
         tilt_(args.in("tilt", 1)),
         value_(args.in("value", 1)),
         penalty_(args.in("penalty", 1)),
@@ -81,7 +85,9 @@ class Assess {
     const Real spread = *spread_[item];
     Buffer own(rank_, Real(0)), closed(rank_, INFINITE);
     for (Index k = 0; k < rank_; ++k) own[k] = costs[k][k], closed[k] = !alive_.data || alive_[item][k] ? 0 : INFINITE;
-    double mass = 0, roots = 0;
+    // Under several scales, a component with no near rival has no say in the temperature, unless none has one.
+    const Real far = spread <= one_scale_ * *fine_[item] ? INFINITE : far_gap_ * *fine_[item];
+    double mass = 0, roots = 0, near_mass = 0, near_roots = 0;
     for (Index k = 0; k < rank_; ++k) {
       const Real twin = noise_ * std::max(std::abs(own[k]), spread);
       Vec least = splat(INFINITE);
@@ -92,18 +98,22 @@ class Assess {
       const Real nearest = -largest(-least);
       gaps_[item][k] = std::min(nearest == INFINITE ? spread : nearest, rho_);
       mass += double(g_[item][k]);
-      roots += double(g_[item][k] * std::sqrt(gaps_[item][k]));
+      const double root = double(g_[item][k] * std::sqrt(gaps_[item][k]));
+      roots += root;
+      if (gaps_[item][k] <= far) near_mass += double(g_[item][k]), near_roots += root;
     }
+    if (near_mass > negligible_ * mass) mass = near_mass, roots = near_roots;
     *mean_gap_[item] = Real(roots / mass * (roots / mass));
   }
 
   Index rank_, lengths_[2];
-  Real epsilon_, rho_, on_floor_, least_step_, noise_;
+  Real epsilon_, rho_, on_floor_, least_step_, noise_, far_gap_, one_scale_;
+  double negligible_;
   bool g_is_free_;
   PerItem<Real> step_;
   Items<const bool> alive_;
   Items<const Real> means_[2], last_[2], gradient_, within_, g_, floor_, excess_, old_multipliers_, correction_,
-      sharpness_, spread_, tilt_, value_, penalty_;
+      sharpness_, spread_, fine_, tilt_, value_, penalty_;
   Items<Real> multipliers_, floor_dual_, gaps_, lagrangian_, mean_gap_;
 };
 

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.device import exponent_floor
+from torch_lot._runtime.numbers import Number, as_tensor
+from torch_lot._runtime.records import select
 from torch_lot._runtime.sampling import noise
 from torch_lot.solvers.low_rank import tuning
 
@@ -27,9 +29,11 @@ def spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def paired_clusters(
-    costs: Tensor, a: Tensor, b: Tensor, rank: int, alive: Tensor | None, seed: int
+    costs: Tensor, a: Tensor, b: Tensor, rank: int, alive: Tensor | None, seed: int, depth: Number, deeper: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Q^T, R^T and their multipliers: pair the points by a rough Sinkhorn, then cluster the pairs.
+
+    `depth` is the spread to resolve, as a share of the whole one. The deepest batch item takes `deeper` more stages.
 
     The idea is Transport Clustering's (Schmidt, Halmos and Raphael 2026).
     """
@@ -40,7 +44,7 @@ def paired_clusters(
         a, b = torch.nn.functional.pad(a, (0, size - n)), torch.nn.functional.pad(b, (0, size - m))
     flip = _should_flip(costs, a, b)
     costs, a, b = costs.mT.where(flip, costs).contiguous(), b.where(flip, a), a.where(flip, b)
-    partners, potential = pair(costs, a, b)
+    partners, potential = pair(costs, a, b, depth, deeper)
     rows = cluster(swap_costs((costs - potential) @ partners.mT), a, rank, alive, seed)
     sizes, columns = rows.sum(-1, keepdim=True), rows @ partners
     within = ((rows / sizes) @ costs * columns).sum(-1, keepdim=True) / sizes
@@ -61,23 +65,29 @@ def _should_flip(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return (m < n) | ((m == n) & (columns < rows))
 
 
-def pair(costs: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def pair(costs: Tensor, a: Tensor, b: Tensor, depth: Number = 1.0, deeper: int = 0) -> tuple[Tensor, Tensor]:
     """A rough Sinkhorn plan with rows that sum to 1, and the potential `(..., 1, m)` of the columns."""
     costs, columns, unit = _centre(costs, a, b)
     unit = positive(unit)
     costs.div_(unit).mul_((a.mT > 0) & (b > 0))
     largest = costs.abs().amax((-2, -1), keepdim=True)
     hottest = (tuning.PAIRING_HOT_SHARE * largest).clamp(min=tuning.PAIRING_LEAST_HOT)
-    potential, is_padding = torch.zeros_like(b), b == 0
-    for stage in range(tuning.PAIRING_STAGES):
-        epsilon = hottest * (tuning.PAIRING_EPSILON / hottest) ** (stage / (tuning.PAIRING_STAGES - 1))
+    potential, is_padding, depth, plan = torch.zeros_like(b), b == 0, as_tensor(depth, unit), costs
+    shares = [stage / (tuning.PAIRING_STAGES - 1) for stage in range(tuning.PAIRING_STAGES)]
+    epsilons = [hottest * (tuning.PAIRING_EPSILON / hottest) ** share for share in shares]
+    epsilons += [tuning.PAIRING_EPSILON * depth.clamp(min=tuning.DEEP_COOLING**-k) for k in range(1, deeper + 1)]
+    for stage, epsilon in enumerate(epsilons):
         kernel = potential.masked_fill(is_padding, tuning.SHUT) - costs
         kernel.sub_(kernel.amax(-1, keepdim=True)).div_(epsilon).clamp_min_(exponent_floor(costs.dtype)).exp_()
         scaling = torch.ones_like(b)
         for _ in range(tuning.PAIRING_SWEEPS):
             scaling = ((a / (kernel @ (b * scaling).mT).mT) @ kernel).reciprocal_()
-        potential = potential + epsilon * scaling.log()
-    plan = kernel.mul_(b * scaling)
+        found = kernel.mul_(b * scaling), potential + epsilon * scaling.log()
+        plan, potential = (
+            found
+            if stage < len(shares)
+            else select(epsilon < epsilons[stage - 1] * (depth < 1), found, (plan, potential))
+        )
     return plan.div_(plan.sum(-1, keepdim=True)), potential * unit + columns
 
 
@@ -117,16 +127,23 @@ def _seed(distances: Tensor, weights: Tensor, rank: int, tries: int, seed: int) 
     Candidates win an exponential race, which rounding error upsets far less often than a cumulative draw.
     """
     *batch, n, _ = distances.shape
-    count = min(tuning.SEED_CANDIDATES, n)
+    count = min(tuning.PEELING_CANDIDATES if tries > 1 else tuning.SEED_CANDIDATES, n)
+    peels = (torch.arange(tries, device=weights.device) < (tries > 1))[:, None]
+    is_spare = ~peels & (torch.arange(count, device=weights.device) >= tuning.SEED_CANDIDATES)
+    least = torch.zeros_like(is_spare, dtype=weights.dtype).masked_fill_(is_spare, torch.inf)
     speeds = weights / -noise(weights[..., 0, :], rank * tries, seed).log().to(weights.dtype)
     nearest = (distances * (weights > 0)).amax(-1)[..., None, :].expand(*batch, tries, n) + 1
-    seeds = []
+    seeds: list[Tensor] = []
     for speed in speeds.split(tries, -2):
         urgency, candidates = (nearest * speed).topk(count, -1)
         rows = distances.gather(-2, candidates.flatten(-2)[..., None].expand(*batch, -1, n))
         rows = rows.unflatten(-2, (tries, count))
         left_over = (rows.minimum(nearest[..., None, :]) * weights[..., None, :]).sum(-1)
-        choice = left_over.masked_fill(urgency == 0, torch.inf).argmin(-1, keepdim=True)
-        seeds.append(rows.gather(-2, choice[..., None].expand(*batch, tries, 1, n)))
-        nearest = nearest.minimum(seeds[-1][..., 0, :])
+        choice = left_over.masked_fill_(urgency <= least, torch.inf).argmin(-1, keepdim=True)
+        chosen = rows.gather(-2, choice[..., None].expand(*batch, tries, 1, n))
+        if not seeds:
+            to_all = weights @ distances
+            chosen = (to_all - to_all @ weights.mT / 2).relu_().unsqueeze(-2).where(peels[..., None], chosen)
+        seeds.append(chosen)
+        nearest = nearest.minimum(chosen[..., 0, :])
     return torch.cat(seeds, -2)

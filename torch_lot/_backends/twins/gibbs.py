@@ -56,4 +56,7 @@ def product(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def row_costs(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    return (entries(block, rows, columns) * block).sum(-1, keepdim=True)
+    """Each row's cost, times the mass that follows its own numbers."""
+    masses = entries(block, rows[..., :3], columns)
+    # A forbidden pair has 0 times infinity.
+    return rows[..., 3:] * (masses * block.where(masses != 0, 0)).sum(-1, keepdim=True)

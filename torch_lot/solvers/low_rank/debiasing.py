@@ -17,9 +17,10 @@ from torch_lot._runtime.numbers import negated
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.descent import Run, descend
 from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.forbidden import forbidden_in
 from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
-from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, resumed, walk_from
+from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, resumed, solve, walk_from
 from torch_lot.solvers.low_rank.starts import Components
 from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
 from torch_lot.solvers.term import Term
@@ -29,6 +30,8 @@ class SelfTerm:
     """One cloud against itself. `inputs` holds that problem, and `side` says which cloud of `cross` it is."""
 
     def __init__(self, cross: LowRankResult, side: int, inputs: Inputs, negative_type: bool) -> None:
+        forbidden = forbidden_in(inputs.cost) if cross.run.options.reads_host else None
+        inputs = inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost))
         self.cross, self.inputs, self.factor = cross, inputs, cross.pairing.factors[side]
         options, point, own = cross.run.options, cross.descent.iterate.point, cross.posed.sides[side]
         if options.history or not options.is_adaptive:
@@ -38,8 +41,15 @@ class SelfTerm:
         self.is_kmeans = negative_type and options.is_floorless and not options.is_smooth
         # Then the centred factors of a factored cost differ only in sign, so one side's features do for both.
         self.shares_features = self.is_kmeans and own.features is not None
+        needs_potentials = inputs.a.needs_gradient
         with torch.no_grad():
-            if self.shares_features and own.features is not None:
+            if self.shares_features:
+                if needs_potentials:  # only potentials read the offsets
+                    shares, frozen = inputs.a.shares, inputs.cost.map(Tensor.detach)
+                    own = own._replace(
+                        offsets=frozen.centred(shares, shares, inputs.backend, inputs.pool).row[..., None, :]
+                    )
+                assert own.features is not None
                 self.problem, mean = cross.posed._replace(x=own, y=own), (point.means_x, point.means_y)[side]
                 mean = mean if cross.problem is cross.posed else mean @ own.features.mT
                 self.means = mean, mean
@@ -71,18 +81,14 @@ class SelfTerm:
         pairing = pair_with_cost(inputs, (factor, factor), floor, self.is_symmetric)
 
         @torch.no_grad()
-        def potentials() -> list[Tensor]:
+        def potentials() -> tuple[list[Tensor], Tensor]:
             if self.is_kmeans:
-                shares, side = inputs.a.shares, problem.x
-                if self.shares_features:
-                    row = inputs.cost.map(Tensor.detach).centred(shares, shares, inputs.backend, inputs.pool).row
-                    side = side._replace(offsets=row[..., None, :])
-                return [potential(side, factor, gradient, within / 2, 0.0)] * 2
+                return [potential(problem.x, factor, gradient, within / 2, 0.0)] * 2, torch.stack([within, within]) / 2
             _, slope, multipliers, *_ = resumed(problem, self.start, self.run.spread)
             sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
-            return [potential(*side, problem.options.epsilon) for side in sides]
+            return [potential(*side, problem.options.epsilon) for side in sides], multipliers
 
-        return term_of(inputs, problem, pairing, converged, residual, potentials)
+        return term_of(inputs, problem, pairing, converged, residual, potentials, is_own=True)
 
     def descended(self) -> Term:
         problem, run = self.problem, self.run
@@ -98,7 +104,7 @@ class SelfTerm:
         with torch.no_grad():
             descent = descend(walk_from(problem, resumed(problem, self.start, run.spread), run), run)
             factors = factors_of(self.inputs, problem, descent.iterate.point)
-        term = conclude(self.inputs, problem, descent, factors)[1]
+        term = conclude(self.inputs, problem, descent, factors, is_own=True)[1]
         if problem.x.is_relaxed != problem.y.is_relaxed:
             return term  # (Q, Q) need not have the marginal that must hold
         start = self.at_start()._replace(converged=term.converged, residuals=term.residuals)
@@ -108,6 +114,17 @@ class SelfTerm:
 def _offset_cost(problem: Problem, factors: Factors) -> Tensor:
     """The part of <C, P> that centring took. It is the same for all plans of a balanced problem."""
     return problem.pool.sum(factors[0].mass @ problem.x.offsets.mT + factors[1].mass @ problem.y.offsets.mT)
+
+
+def _has_spare_rank(problem: Problem, side: int) -> Tensor | bool:
+    options, counts = problem.options, problem.counts
+    if isinstance(options.fixed_g, Tensor):
+        return False
+    if problem.alive is None or not options.reads_host:
+        return min(options.rank, counts[side]) > problem.rank
+    own = problem.pool.sum(problem.sides[side].weights.count_nonzero((-2, -1))).clamp(max=options.rank)
+    items = own > problem.alive.sum((-2, -1))
+    return items if items.any() else False
 
 
 def debiased(cross: LowRankResult, own_inputs: Callable[[int], Inputs], negative_type: bool) -> Term:
@@ -136,5 +153,13 @@ def debiased(cross: LowRankResult, own_inputs: Callable[[int], Inputs], negative
             return term.at_start() if all_agree else term.descended()
         return term.at_start().where(agree[..., 0, 0], term.descended())
 
+    def at_own_rank(term: SelfTerm, side: int) -> Term:
+        """Where the other cloud capped the rank, this one has components to spare, and is solved anew."""
+        found, items = settled(term), _has_spare_rank(cross.posed, side)
+        if items is False:
+            return found
+        anew = solve(term.inputs, replace(term.run.options, init="auto"), run.tick, is_own=True).term
+        return anew.where((anew.value < found.value) & items, found)
+
     noise = run.noise.squeeze((-2, -1)) if negative_type else None
-    return cross.term.debiased(settled(terms[0]), settled(terms[1]), noise)
+    return cross.term.debiased(at_own_rank(terms[0], 0), at_own_rank(terms[1], 1), noise)

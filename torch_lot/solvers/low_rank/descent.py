@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.numbers import (
     Number,
     all_hold,
@@ -27,7 +28,8 @@ from torch_lot.solvers.low_rank.mirror import Iterate, delta
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.stopping import StopRule
 from torch_lot.solvers.low_rank.walk import Report, Walk
-from torch_lot.solvers.term import Tick
+from torch_lot.solvers.scales import ONE_SCALE, require_precision
+from torch_lot.solvers.term import Fault, Tick
 
 
 class Run:
@@ -36,6 +38,9 @@ class Run:
     Attributes:
         spread: the scale of the centred cost, and `noise`, the rounding error of a sum of such costs.
         doomed: the batch items that will end as NaN, and so take as few steps as can be.
+        is_deep: whether some batch item is known to have several scales, and
+        has_struggled: whether a projection of such a problem has run out of patience.
+        mean_cost: that of the independent plan, once the descent has begun.
         report: that of the last iterate, once a step has been taken.
         records: for each step, with `history`, its objective, delta, step and epsilon.
     """
@@ -45,14 +50,24 @@ class Run:
         self.precision = tuning.NOISE * torch.finfo(spread.dtype).eps
         self.noise = self.precision * spread
         self.patience = tuning.PATIENCE if options.reads_host else tuning.FIXED_PATIENCE
-        self.iterations = 0
+        # A fixed number of updates leaves errors that later steps repair.
+        self.failed_error = tuning.FAILED if options.reads_host else torch.inf
+        self.is_deep, self.has_struggled, self.iterations = False, False, 0
         self.records: list[Tensor] = []
         self.report: Report | None = None
+        self.faults: tuple[Fault, ...] = ()
+        self.mean_cost: Number = torch.inf
 
     @cached_property
     def spread_and_doomed(self) -> list[Number]:
         spread, doomed = self.numbers(self.spread, self.doomed)
         return [spread, doomed if self.doomed is doomed else bool(doomed)]
+
+    def fit_to(self, inputs: Inputs, whole_spread: Tensor, fine: Tensor) -> None:
+        """Allow for a cost that has several scales."""
+        whole, fine = self.numbers(whole_spread.to(fine.device), fine)
+        self.faults = require_precision(inputs, whole, fine, tuning.DIGITS)
+        self.is_deep = self.options.reads_host and not self.all_hold(negated(whole > ONE_SCALE * fine))[0]
 
     def start(self, walk: Walk) -> Report:
         """Where a loop starts from. Its first step is a full one, and is compared with nothing."""
@@ -74,6 +89,8 @@ class Run:
     ) -> Report:
         """Count a step, and move on to its candidate where that is `kept`. Returns the report of where the walk is."""
         self.count()
+        if self.is_deep and not self.has_struggled:
+            self.has_struggled = not self.all_hold(new.effort < self.patience)[0]
         if self.options.history:
             lagrangian, step, epsilon = (as_tensor(number, self.spread) for number in (new.lagrangian, step, epsilon))
             row = torch.stack([lagrangian, as_tensor(_delta(walk, old, step, self), step), step, epsilon])[..., 0, 0]
@@ -100,21 +117,31 @@ def _delta(walk: Walk, old: Report, step: Number, run: Run) -> Number:
 
 
 def anneal(walk: Walk, run: Run) -> None:
-    """Lower the working epsilon from hot to cold, in units of the gap as it develops."""
+    """Lower the working epsilon from hot to cold, in units of the gap as it develops.
+
+    Each batch item has its own count of steps `taken`. A step whose projection fails is not one: it is tried again
+    hotter, and the item then cools from there.
+    """
     current, (spread, doomed) = run.start(walk), run.spread_and_doomed
-    steps = 1 if run.all_hold(doomed)[0] else min(tuning.ANNEALING_STEPS, run.options.budget // 2)
+    allowance = run.options.budget // 2
+    steps = 1 if run.all_hold(doomed)[0] else min(tuning.ANNEALING_STEPS, allowance)
     cooling = (tuning.COLD / tuning.HOT) ** (1 / max(steps - 1, 1))
-    coldest, theta = at_least(run.precision * spread, run.options.epsilon), as_constant(tuning.THETA, spread)
-    for index in range(steps):
-        epsilon = at_least(tuning.HOT * cooling**index * current.mean_gap, coldest)
-        step = ratio(theta if index else 1, epsilon)
-        candidate = walk.attempt(step, epsilon, tuning.ROUGH, run.patience, None)
-        kept: Number = True
-        if index >= tuning.MELTING_STEPS:
-            kept = candidate.lagrangian <= current.lagrangian + tuning.OSCILLATION * current.mean_gap
-            kept = run.all_hold(kept)[0] or kept
-            theta = where(kept, theta, theta / 2)
-        current = run.conclude_step(walk, current, candidate, step, epsilon, kept)
+    coldest = at_least(run.precision * spread, run.options.epsilon)
+    theta, heat, taken = (as_constant(value, spread) for value in (tuning.THETA, 1.0, 0.0))
+    for _ in range(min(steps + tuning.REHEATS, allowance)):
+        epsilon = at_least(tuning.HOT * heat * cooling**taken * current.mean_gap, coldest)
+        step, is_done = ratio(where(taken > 0, theta, 1.0), epsilon), taken >= steps
+        candidate = walk.attempt(step, epsilon, tuning.ROUGH, run.patience, is_done)
+        fails = candidate.has_failed(run.failed_error) & negated(doomed | is_done)
+        rises = candidate.lagrangian > current.lagrangian + tuning.OSCILLATION * current.mean_gap
+        oscillates = rises & (taken >= tuning.MELTING_STEPS) & (heat == 1) & negated(fails)
+        kept = negated(fails | oscillates | is_done)
+        theta, taken = where(oscillates, theta / 2, theta), where(fails | is_done, taken, taken + 1)
+        heat = where(fails, tuning.REHEATING * heat, at_least(heat / 2, 1))
+        all_kept, all_done = run.all_hold(kept, taken >= steps)
+        current = run.conclude_step(walk, current, candidate, step, epsilon, all_kept or kept)
+        if all_done:
+            break
 
 
 def descend(
@@ -127,16 +154,18 @@ def descend(
     """
     options, current = run.options, run.start(walk)
     rule = StopRule(walk.problem, current, run)
+    run.mean_cost = rule.mean_cost
     coldest, share = at_least(rule.noise, options.epsilon), rule.one
-    if first is None or constant is None:
+    if first is None:
         epsilon = at_least(tuning.COLD * current.mean_gap, coldest)
         step = ratio(1, epsilon)
     else:
-        step, epsilon, constant = run.numbers(*first, constant)
-    for index in range(options.budget - run.iterations):
+        step, epsilon = run.numbers(*first)
+    constant = None if constant is None else run.numbers(constant)[0]
+    for _ in range(options.budget - run.iterations):
         candidate = walk.attempt(step, epsilon, rule.aim, run.patience, rule.stopped)
-        step = step if constant is None else constant
-        accepted = rule.accepts(current, candidate) if index and constant is None else share > 0
+        step, tried = step if constant is None else constant, epsilon
+        accepted = rule.accepts(current, candidate) if constant is None else share > 0
         kept = accepted & negated(rule.stopped)
         criterion = _delta(walk, current, step, run) if options.stop == "delta" else None
         rule.judge(current, candidate, step, share, accepted, criterion)
@@ -147,11 +176,16 @@ def descend(
         if constant is None:
             share = where(accepted, at_most(2 * share, 1), at_least(share / tuning.SHRINK, tuning.LEAST_STEP))
             step, epsilon = share * at_most(current.sharpness, ratio(tuning.THETA, coldest)), coldest
+            # Until a step is kept there are no logits to go on from, so the full step is tried again, hotter.
+            has_none, reheated = current.lagrangian == torch.inf, tuning.REHEATING * tried
+            step, epsilon = where(has_none, ratio(1, reheated), step), where(has_none, reheated, epsilon)
+            share = where(has_none, 1.0, share)
         else:
             epsilon = options.epsilon * share
 
     is_done = current.error < rule.final_error
     if not run.all_hold(is_done)[0]:  # a step of size 0 projects the same kernel further
-        candidate = walk.attempt(0.0, 0.0, rule.final_error, min(run.patience, tuning.FINAL_PATIENCE), is_done)
+        patience = tuning.DEEP_FINAL_PATIENCE if run.is_deep else min(run.patience, tuning.FINAL_PATIENCE)
+        candidate = walk.attempt(0.0, 0.0, rule.final_error, patience, is_done)
         walk.keep((candidate.error < current.error) & negated(is_done))
     return Descent(walk.current, *(as_tensor(each, run.spread) for each in (rule.slack, rule.converged, rule.residual)))

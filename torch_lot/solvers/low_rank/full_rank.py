@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.records import select
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.descent import Descent, Run
@@ -35,7 +36,9 @@ def exact_items(problem: Problem) -> Tensor | bool:
     return True if mask.all() else mask if mask.any() else False
 
 
-def solve_exactly(problem: Problem, items: Tensor | bool, doomed: Tensor, tick: Tick) -> tuple[Run, Descent, Factors]:
+def solve_exactly(
+    inputs: Inputs, problem: Problem, items: Tensor | bool, doomed: Tensor, tick: Tick
+) -> tuple[Run, Descent, Factors]:
     """The result means nothing for the other batch `items`."""
     backend, costs, (a, b) = problem.backend, problem.dense_cost(), (side.weights for side in problem.sides)
     assert backend.exact_shares is not None
@@ -43,6 +46,7 @@ def solve_exactly(problem: Problem, items: Tensor | bool, doomed: Tensor, tick: 
         costs, a.where(items, _one_point(a)) if isinstance(items, Tensor) else a, b, problem.rank
     )
     run, q = Run(problem.options, backend.spread(costs, a, b), doomed, tick), shares_x * a
+    run.fit_to(inputs, run.spread, problem.fine)
     run.count()
     means, g = means_of(problem, (q, shares_y * b)), q.sum(-1, keepdim=True)
     iterate = starting_iterate(problem, TransportCost(problem), means, g, multipliers, run.spread)

@@ -9,6 +9,7 @@ from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.objective import Slope
 from torch_lot.solvers.low_rank.problem import Problem
 from torch_lot.solvers.low_rank.projections import Kernel, Projected, project
+from torch_lot.solvers.scales import ONE_SCALE
 
 
 class Iterate(NamedTuple):
@@ -96,7 +97,10 @@ def assess(
     multipliers.add_(rest - floor_dual, alpha=0.5)
 
     gaps = _gaps(problem, point.means_x @ slope.gradient_x.mT, spread)
-    mean_gap = (_total(g * gaps.sqrt()) / _total(g)).square_()
+    # Under several scales, a component with no near rival has no say in the temperature, unless none has one.
+    counts = g * ((gaps <= tuning.FAR_GAP * problem.fine) | (spread <= ONE_SCALE * problem.fine))
+    counts = counts.where(_total(counts) > tuning.NEGLIGIBLE * _total(g), g)
+    mean_gap = (_total(counts * gaps.sqrt()) / _total(counts)).square_()
     return Iterate(point, slope, multipliers, floor_dual, lagrangian, gaps, mean_gap)
 
 

@@ -17,7 +17,7 @@ class LowRankOptions(SolverOptions):
     """See `solve_low_rank` for what each one means."""
 
     CEILING = 500
-    FIXED_BUDGET = 20
+    FIXED_BUDGET = 16
 
     rank: int
     epsilon: float = 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import full_precision
+from torch_lot._runtime.precision import full_precision
 from torch_lot.solution import Plan
 from torch_lot.solvers.low_rank.extension import Extension
 from torch_lot.solvers.low_rank.factor import Factor
@@ -27,7 +27,7 @@ class LowRankPlan(Plan, kind="low-rank plan"):
     def q(self) -> Tensor:
         """`(..., n, r)`, built on each access."""
         with full_precision(self.g_column.device):
-            return self.factors[0].dense()
+            return self.as_result(self.factors[0].dense())
 
     @property
     def r(self) -> Tensor:
@@ -37,10 +37,9 @@ class LowRankPlan(Plan, kind="low-rank plan"):
     @property
     def g(self) -> Tensor:
         """`(..., r)`, the mass of each component."""
-        return self.g_column[..., 0]
+        return self.as_result(self.g_column[..., 0])
 
-    @property
-    def T(self) -> "LowRankPlan":
+    def transposed(self) -> "LowRankPlan":
         multipliers = None if self.multipliers is None else self.multipliers.flip(0)
         extensions = None if self.extensions is None else self.extensions[::-1]
         return LowRankPlan(self.factors[::-1], self.g_column, multipliers, extensions)
@@ -60,7 +59,7 @@ class LowRankPlan(Plan, kind="low-rank plan"):
         matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
             mean = self.extensions[0](at, self.factors[1]) @ (self.factors[1].reduce(matrix) / self.g_column)
-        return mean[..., 0] if is_vector else mean
+        return self.as_result(mean[..., 0] if is_vector else mean)
 
     @property
     def marginals(self) -> tuple[Tensor, Tensor]:
@@ -70,7 +69,7 @@ class LowRankPlan(Plan, kind="low-rank plan"):
         return self.factors[0].expand(self.factors[1].reduce(v) / self.g_column)
 
     def entries(self) -> Tensor:
-        return (self.q / self.g_column.mT) @ self.r.mT
+        return (self.factors[0].dense() / self.g_column.mT) @ self.factors[1].dense().mT
 
     def spoiled(self, valid: Tensor) -> "LowRankPlan":
         valid = valid[..., None, None]

@@ -64,6 +64,7 @@ class Problem(NamedTuple):
         floor: the least mass of each component. With `fixed_g`, its mass.
         alive: False for the components beyond an item's number of weighted points; None if there are none.
         counts: the number of points a side, over all processes.
+        fine: the spread of the cost among near pairs; infinite if it is not known.
     """
 
     x: Side
@@ -75,6 +76,7 @@ class Problem(NamedTuple):
     options: "LowRankOptions"
     pool: Pool
     backend: "Backend"
+    fine: Tensor
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -117,7 +119,9 @@ class Problem(NamedTuple):
         x, y = (Side._make(part.cpu() if torch.is_tensor(part) else part for part in side) for side in self.sides)
         cost = None if self.cost is None else DenseCost.unchecked(self.cost.to_dense().cpu())
         alive = None if self.alive is None else self.alive.cpu()
-        return self._replace(x=x, y=y, cost=cost, floor=self.floor.cpu(), alive=alive, backend=backend)
+        return self._replace(
+            x=x, y=y, cost=cost, floor=self.floor.cpu(), alive=alive, backend=backend, fine=self.fine.cpu()
+        )
 
 
 def common_mass(inputs: "Inputs", options: "LowRankOptions") -> Tensor:
@@ -129,7 +133,9 @@ def common_mass(inputs: "Inputs", options: "LowRankOptions") -> Tensor:
     return log_mass.exp().to(inputs.a.shares.dtype)[..., None]
 
 
-def pose(inputs: "Inputs", options: "LowRankOptions", like: Problem | None = None) -> Problem:
+def pose(
+    inputs: "Inputs", options: "LowRankOptions", like: Problem | None = None, fine: Tensor | None = None
+) -> Problem:
     """Centre the cost and cap the rank, or take the components of the problem `like`."""
     pool, backend, weights = inputs.pool, inputs.backend, (inputs.a.shares, inputs.b.shares)
     cost, row, column, norms = backend.stored(inputs.cost.map(Tensor.detach)).centred(*weights, backend, pool)
@@ -152,7 +158,8 @@ def pose(inputs: "Inputs", options: "LowRankOptions", like: Problem | None = Non
     what = f"rank={options.rank} on {counts[0]:,} and {counts[1]:,} points"
     require_memory(inputs.valid.numel() * entries, row, what, "Use a lower rank.")
     floor, alive = _components(inputs, options, rank)
-    return Problem(x, y, None if has_features else cost, floor, alive, counts, options, pool, backend)
+    fine = torch.full_like(floor[..., :1, :], torch.inf) if fine is None else fine
+    return Problem(x, y, None if has_features else cost, floor, alive, counts, options, pool, backend, fine)
 
 
 def in_smaller_form(problem: Problem) -> Problem:

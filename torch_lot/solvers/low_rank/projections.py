@@ -1,7 +1,8 @@
 """The KL projection of a mirror step onto the feasible (Q, R, g), by three routes to one answer.
 
 The softmax keeps the row sums right, so only 2r dual variables are left: the `correction` of each side's
-bias. They must bring Q^T 1 and R^T 1 to g = max(floor, exp(log_target - both corrections)).
+bias. They must bring Q^T 1 and R^T 1 to g = exp(log_target - both corrections), kept above the floor and,
+with `rho`, below a ceiling.
 """
 
 from typing import NamedTuple
@@ -98,7 +99,13 @@ class _Dual:
         self.correction = torch.zeros_like(kernel.bias)
         self._radius = (kernel.sharpness * gaps * tuning.RADIUS_IN_GAPS).clamp_min_(tuning.RADIUS)
         self._live_rank = problem.rank if problem.alive is None else problem.alive.sum(-2, keepdim=True)
-        self._last: tuple[Tensor, Tensor] | None = None
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+        log_floor = problem.floor.log()
+        growth = torch.inf if problem.options.balanced else tuning.GROWTH
+        self._bounds = (
+            log_floor,
+            (kernel.log_target + growth).maximum(log_floor).nan_to_num(torch.inf, torch.inf, -torch.inf),
+        )
 
     def measure(self, with_gram: bool, with_moments: bool) -> None:
         problem, kernel = self.problem, self.kernel
@@ -107,7 +114,8 @@ class _Dual:
         self.tallies = pooled(problem, *(problem.backend.tally(*side, with_gram, with_moments) for side in sides))
         self.sums = torch.stack([side.sums for side in self.tallies])
         self._log_free_g = kernel.log_target - self.correction.sum(0)
-        self.g = self._log_free_g.exp().maximum(problem.floor)
+        self._log_g = self._log_free_g.clamp(*self._bounds)
+        self.g = self._log_g.exp()
 
     def _residual(self, sums: Tensor) -> Tensor:
         residual = self.g - sums
@@ -140,26 +148,32 @@ class _Dual:
             sums, grams, degrees = self._equal_masses(sums, grams, degrees, is_open)
         residual, radius = self._residual(sums), self._radius
         if self._last is not None:
-            last_step, last_slope = self._last
+            last_step, last_slope, retreats = self._last
             agreement = residual * last_step
             overshot = agreement.sum((0, -2), keepdim=True)[0] < -tuning.OVERSHOOT * last_slope
+            overshot &= retreats < tuning.RETREATS
             shrunk = (last_step.abs().clamp(radius / 4, radius) / 2).clamp_min_(tuning.LEAST_RADIUS)
             radius = shrunk.where((agreement < 0) | overshot, torch.addcmul(radius, radius, agreement.sign()))
 
-        is_free = self.g > self.problem.floor
-        coupling = self.g * is_free
-        diagonal = torch.addcdiv(degrees + coupling, residual.abs(), radius)
+        # An excess falls exponentially with the bias, so it is Newton's method on its logarithm that removes it.
+        wanted = residual.minimum(sums * (self._log_g - sums.log()).where(residual < 0, torch.inf))
+        coupling = self.g * (self._log_g == self._log_free_g)
+        diagonal = torch.addcdiv(degrees + coupling, wanted.abs(), radius)
         diagonal.add_(sums, alpha=tuning.RIDGE * torch.finfo(sums.dtype).eps)
-        step = _solve_coupled(grams, diagonal, coupling, residual)
+        step = _solve_coupled(grams, diagonal, coupling, wanted)
         both = step.sum(0)
-        allowed = both.maximum(self._log_free_g - self.g.log() - tuning.MASS_STEP)
-        step.add_(allowed.clamp(max=tuning.MASS_STEP).where(is_free, allowed) - both, alpha=0.5)
+        reached = (self._log_free_g - both).clamp_(*self._bounds)
+        allowed = reached.clamp(self._log_g - tuning.MASS_STEP, self._log_g + tuning.MASS_STEP)
+        step.add_((self._log_free_g - allowed - both).where(allowed != reached, 0), alpha=0.5)
 
         move, slope = step, (residual * step).sum((0, -2), keepdim=True)[0].abs_()
         if self._last is not None:
             move = ((tuning.RETREAT - 1) * last_step).where(overshot, step)
             step, slope = (last_step + move).where(overshot, step), (tuning.RETREAT * last_slope).where(overshot, slope)
-        self._radius, self._last = radius, (step, slope)
+        self._radius, self._last = (
+            radius,
+            (step, slope, torch.zeros_like(slope) if self._last is None else (retreats + 1) * overshot),
+        )
         self.correction = (self.correction + move).where(is_open, self.correction)
 
     def _equal_masses(self, sums: Tensor, grams: Tensor, degrees: Tensor, is_open: Tensor) -> tuple[Tensor, ...]:

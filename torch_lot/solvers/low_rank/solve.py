@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend.inputs import Inputs
-from torch_lot._runtime.records import Pair
+from torch_lot._runtime.numbers import as_tensor, negated
+from torch_lot._runtime.records import Pair, select
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.solution import Solution
-from torch_lot.solvers.low_rank import starts, tuning
+from torch_lot.solvers.low_rank import atoms, starts, tuning
 from torch_lot.solvers.low_rank.descent import Descent, Run, anneal, descend
 from torch_lot.solvers.low_rank.extension import Extension
+from torch_lot.solvers.low_rank.fallback import trivial_value, trivial_where
+from torch_lot.solvers.low_rank.forbidden import forbidden_in
 from torch_lot.solvers.low_rank.full_rank import exact_items, merged, solve_exactly
 from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.objective import TransportCost, cost_gradients
@@ -23,6 +26,7 @@ from torch_lot.solvers.low_rank.starts import Components
 from torch_lot.solvers.low_rank.theorem import theorem_step
 from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
 from torch_lot.solvers.low_rank.walk import Walk, starting_iterate
+from torch_lot.solvers.scales import fine_scale_of
 from torch_lot.solvers.term import Term, Tick
 
 
@@ -70,38 +74,91 @@ class LowRankResult(NamedTuple):
         return Extension(cost, side, clouds[side].shape[-1], partners, pairing.summary is not None, bias, sharpness)
 
 
-def solve(inputs: Inputs, options: LowRankOptions, tick: Tick) -> LowRankResult:
+def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = False) -> LowRankResult:
+    """The problem `is_own` if it is a cloud against itself."""
+    given, forbidden = inputs, forbidden_in(inputs.cost) if options.reads_host else None
+    inputs = inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost))
     with torch.no_grad():
-        posed = pose(inputs, options)
+        posed = pose(inputs, options, fine=fine_scale_of(inputs).spread)
         problem = in_smaller_form(posed)
         doomed = ~inputs.valid[..., None, None]
         if inputs.cost.factored is None:  # a NaN that a cost function returns anywhere is in the row means
             doomed = doomed | ~problem.x.offsets.sum(-1, keepdim=True).isfinite()
         exact = exact_items(problem)
         if exact is True:
-            run, descent, factors = solve_exactly(problem, exact, doomed, tick)
+            run, descent, factors = solve_exactly(inputs, problem, exact, doomed, tick)
         else:
             run, descent = _descended(inputs, problem, doomed, tick)
             factors = factors_of(inputs, problem, descent.iterate.point)
         if isinstance(exact, Tensor):
-            descent, factors = merged(
-                exact, solve_exactly(problem, exact, doomed, lambda count: None)[1:], (descent, factors)
+            solved = solve_exactly(inputs, problem, exact, doomed, lambda count: None)
+            descent, factors = merged(exact, solved[1:], (descent, factors))
+    pairing, term = conclude(inputs, problem, descent, factors, is_own)
+    if exact is not True and (worse := _worse_than_trivial(inputs, problem, run, pairing, term)) is not None:
+        factors = trivial_where(worse, inputs, problem, factors)
+        pairing, term = conclude(inputs, problem, descent, factors, is_own)
+    faults = run.faults
+    if forbidden is not None:
+        faults = (*faults, fault := forbidden.fault(given, pairing))
+        if fault.items.any():
+            pairing, term = conclude(
+                given._replace(cost=forbidden.capped(given.cost, fault.items)), problem, descent, factors, is_own
             )
-    return LowRankResult(inputs, posed, problem, run, descent, *conclude(inputs, problem, descent, factors))
+    return LowRankResult(inputs, posed, problem, run, descent, pairing, term.with_faults(faults))
+
+
+def _worse_than_trivial(inputs: Inputs, problem: Problem, run: Run, pairing: Pairing, term: Term) -> Tensor | None:
+    """The batch items whose plan costs more than one that needs no solver; None if there is known to be none."""
+    options = problem.options
+    if not options.is_adaptive or (options.epsilon > 0 and not options.balanced):
+        return None  # the paper's scheme is unguarded, and with both terms the costs cannot be compared alone
+    value = (pairing.transport_cost if options.balanced else term.value)[..., None, None]
+    mean_cost = as_tensor(run.mean_cost, run.spread)
+    value, bound = run.numbers(value, trivial_value(inputs, problem, mean_cost).to(value.dtype))
+    is_sound = (value <= bound + run.precision * abs(bound)) | run.spread_and_doomed[1]
+    return None if run.all_hold(is_sound)[0] else as_tensor(negated(is_sound), run.spread)
 
 
 def _descended(inputs: Inputs, problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Run, Descent]:
     options = problem.options
     if options.is_adaptive and not isinstance(options.init, Solution) and options.budget > 1:
-        walk, run = _annealed(problem, doomed, tick)
-        return run, descend(walk, run)
+        walk, run = _annealed(inputs, problem, doomed, tick)
+        descent = descend(walk, run)
+        return run, _or_from_coarse(inputs, problem, run, descent) if run.has_struggled else descent
     sample = starts.Sample(problem)
     components, factors = _start(problem, sample)
     components, spread = _shared(problem, components, sample.spread)
     run, start = Run(options, spread, doomed, tick), resumed(problem, components, spread)
+    run.fit_to(inputs, problem.pool.first(sample.whole_spread)[0], problem.fine)
     if options.is_adaptive:
         return run, descend(walk_from(problem, start, run), run)
     return run, _descend_by_constant_steps(inputs, problem, start, factors, run)
+
+
+def _or_from_coarse(inputs: Inputs, problem: Problem, run: Run, best: Descent) -> Descent:
+    """The best of a descent at the fine scale, and of those that sharpen the same start from the coarse scale.
+
+    The first keeps the detail within clusters. Only the others can route the mass that must go between them.
+    """
+
+    def value_of(descent: Descent) -> Tensor:
+        factors = factors_of(inputs, problem, descent.iterate.point)
+        return conclude(inputs, problem, descent, factors)[1].value[..., None, None]
+
+    sample = starts.Sample(problem)
+    components, spread = _shared(problem, _start(problem, sample)[0], sample.spread)
+    for share in tuning.COARSE:
+        if run.iterations >= run.options.budget:
+            break
+        again, hot = Run(run.options, spread, run.doomed, run.tick), (share * spread).clamp(min=run.options.epsilon)
+        again.iterations, again.is_deep = run.iterations, True
+        found = descend(walk_from(problem, resumed(problem, components, spread), again), again, (1 / hot, hot))
+        is_better = torch.where(
+            best.converged == found.converged, ~(value_of(best) <= value_of(found)), found.converged
+        )
+        run.iterations, run.records = again.iterations, run.records + (again.records if is_better.any() else [])
+        best = select(is_better, found, best)
+    return best
 
 
 def resumed(problem: Problem, components: Components, spread: Tensor) -> Iterate:
@@ -120,15 +177,17 @@ def walk_from(problem: Problem, start: Iterate, run: Run) -> Walk:
     return problem.backend.walk(problem, TransportCost(problem), start, run.spread)
 
 
-def conclude(inputs: Inputs, problem: Problem, descent: Descent, factors: Factors) -> tuple[Pairing, Term]:
+def conclude(
+    inputs: Inputs, problem: Problem, descent: Descent, factors: Factors, is_own: bool = False
+) -> tuple[Pairing, Term]:
     _, slope, multipliers = descent.iterate[:3]
     pairing = pair_with_cost(inputs, factors, problem.floor)
 
-    def potentials() -> list[Tensor]:
+    def potentials() -> tuple[list[Tensor], Tensor]:
         sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
-        return [potential(*side, problem.options.epsilon) for side in sides]
+        return [potential(*side, problem.options.epsilon) for side in sides], multipliers
 
-    return pairing, term_of(inputs, problem, pairing, descent.converged, descent.residual, potentials)
+    return pairing, term_of(inputs, problem, pairing, descent.converged, descent.residual, potentials, is_own)
 
 
 def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | None]:
@@ -154,16 +213,17 @@ def _shared(problem: Problem, components: Components, spread: Tensor) -> tuple[C
     return Components(components.sample, (means_x, means_y), g, multipliers), spread
 
 
-def _annealed(problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Walk, Run]:
+def _annealed(inputs: Inputs, problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Walk, Run]:
     """Start and anneal on a subsample. Each process has all of it, and an accelerator may leave it to the host."""
     options, (least, most) = problem.options, tuning.POINTS_PER_COMPONENT
     each = most if problem.x.features is None else tuning.POINTS_PER_DIMENSION * problem.x.features.shape[-2]
     size = max(tuning.ANNEALING_POINTS, min(max(each, least), most) * problem.rank)
     size = max(size, min(int(tuning.ANNEALING_SHARE * max(problem.counts)), tuning.ANNEALING_POINTS_CEILING))
-    subsample = problem.subsample(size, options.seed + 1)
+    subsample = atoms.subsample(problem, size, options.seed + 1)
     coarse = subsample.on_host()
     sample = starts.Sample(coarse)
     early = Run(options, sample.spread, doomed.to(coarse.floor.device), tick)
+    early.fit_to(inputs, problem.pool.first(sample.whole_spread.to(doomed.device))[0], problem.fine)
     walk = walk_from(coarse, resumed(coarse, _start(coarse, sample)[0], sample.spread), early)
     anneal(walk, early)
     if coarse.x.drawn is None and coarse.backend is problem.backend:  # it had all the points already
@@ -173,6 +233,7 @@ def _annealed(problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Walk, Run]:
     components = Components(subsample, (point.means_x, point.means_y), point.g, multipliers)
     components, spread = _shared(problem, components, sample.spread)
     run = Run(options, spread, doomed, tick)
+    run.is_deep, run.has_struggled, run.faults = early.is_deep, early.has_struggled, early.faults
     run.iterations, run.records = early.iterations, [row.to(doomed.device) for row in early.records]
     return walk_from(problem, resumed(problem, components, spread), run), run
 

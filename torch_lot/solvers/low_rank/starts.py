@@ -1,5 +1,6 @@
 """Where the descent starts."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,12 +8,14 @@ from torch import Tensor
 
 from torch_lot._backends.twins.clustering import cluster, pair, positive, swap_costs
 from torch_lot._runtime.device import require_memory
+from torch_lot._runtime.numbers import as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import noise
-from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank import atoms, tuning
 from torch_lot.solvers.low_rank.objective import cost_gradients
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.scales import working_spread
 
 
 class Components(NamedTuple):
@@ -34,13 +37,18 @@ class Sample:
         size = max(tuning.START_POINTS, tuning.START_POINTS_PER_COMPONENT * whole.rank)
         entries = whole.floor.numel() // whole.rank * tuning.COPIES * min(size, max(whole.counts)) ** 2
         require_memory(entries, whole.floor, f"rank={whole.options.rank}", "Use a lower rank or a smaller batch.")
-        self.problem = problem = whole.subsample(size, whole.options.seed)
+        self.problem = problem = atoms.subsample(whole, size, whole.options.seed)
         self.costs, self.a, self.b = problem.dense_cost(), problem.x.weights, problem.y.weights
         self.mass: Tensor | None = None
         self.spread = problem.backend.spread(self.costs, self.a, self.b)
+        self.whole_spread = self.spread
         if not problem.options.balanced:
+            # The plan can move to points that weigh little in the spread.
+            x, y = (side.offsets.amax(-1, True) - side.offsets.amin(-1, True) for side in problem.sides)
+            least = tuning.RELAXED_SPREAD * (x + y).clamp(max=min(problem.options.rhos))
+            self.spread = self.spread.maximum(least)
             self._relax()
-            self.spread = problem.backend.spread(self.costs, self.a, self.b)
+            self.spread = problem.backend.spread(self.costs, self.a, self.b).maximum(least)
 
     def _relax(self) -> None:
         """Reweigh by a rough unbalanced Sinkhorn, so that no component is spent on what will be dropped."""
@@ -61,6 +69,8 @@ class Sample:
         problem = self.problem
         g = q.sum(-1, keepdim=True) if self.mass is None else q.sum(-1, keepdim=True) * self.mass
         means = means_of(problem, (q, r))
+        if not problem.options.balanced:
+            multipliers = _tilted(problem, (q, r), multipliers)
         if not problem.options.g_is_free:  # give the largest cluster the largest mass
             order = g.argsort(-2).gather(-2, problem.floor.argsort(-2).argsort(-2))
             means = means[0].take_along_dim(order, -2), means[1].take_along_dim(order, -2)
@@ -69,7 +79,12 @@ class Sample:
 
     def paired_clusters(self) -> Components:
         problem = self.problem
-        block = self.costs, self.a, self.b, problem.rank, problem.alive, problem.options.seed
+        spread, fine = as_numbers((self.spread, problem.fine), problem.options.reads_host)
+        depth, deeper = working_spread(spread, fine) / spread, tuning.FIXED_DEEP_STAGES
+        if problem.options.reads_host:
+            deepest = float(depth.nan_to_num(1.0).min()) if isinstance(depth, Tensor) else depth
+            deeper = math.ceil(-math.log(deepest, tuning.DEEP_COOLING)) if 0 < deepest < 1 else 0
+        block = self.costs, self.a, self.b, problem.rank, problem.alive, problem.options.seed, depth, deeper
         return self._components(*problem.backend.paired_clusters(*block))
 
     def kmeans(self) -> Components:
@@ -85,6 +100,17 @@ class Sample:
         price = partners @ potential.mT
         within = (partners * blocks).sum(-1, keepdim=True)
         return self._components(rows, partners @ (columns / h), torch.stack([price, within - price]))
+
+
+def _tilted(problem: Problem, factors: Pair, multipliers: Tensor) -> Tensor:
+    """With `rho`, a side's mass is exp(-its part of the cost / rho). Split each component's so that they are alike."""
+    g, rate = factors[0].sum(-1, keepdim=True), 1 / problem.x.rho + 1 / problem.y.rho
+    sides = zip(problem.sides, factors, multipliers.flip(0), strict=True)
+    x, y = ((factor @ side.offsets.mT / g + prices) / side.rho for side, factor, prices in sides)
+    # Within a modest disparity, the pairing's prices are the better guess.
+    share = (tuning.RELAXED_DISPARITY / (x - y - g.mT @ (x - y)).abs().amax(-2, keepdim=True)).clamp(max=1)
+    tilt = (x - y).lerp(g.mT @ (x - y), share) / rate
+    return multipliers + torch.stack([tilt, -tilt])
 
 
 def means_of(problem: Problem, factors: Pair) -> Pair:

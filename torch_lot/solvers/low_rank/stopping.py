@@ -31,7 +31,8 @@ class StopRule:
         (spread, doomed), (offset_x, offset_y, n, m) = run.spread_and_doomed, run.numbers(*sums)
         self._options, self._gap, self._doomed = options, gap, doomed
         self.one, self.noise, self._precision = as_constant(1.0, spread), precision * spread, precision
-        cost = abs(ratio(start.value, start.mass) + offset_x + offset_y)
+        self.mean_cost = offset_x + offset_y
+        cost = abs(ratio(start.value, start.mass) + self.mean_cost)
         self._resolution = gap * within(ratio(tuning.COST_RESOLUTION * cost, gap), *tuning.RESOLUTIONS)
 
         polish = at_most(at_most(n, m) / tuning.POLISHED_POINTS, 1) ** tuning.POLISH_FADING
@@ -44,13 +45,15 @@ class StopRule:
         self.final_error = at_most(final_error, step_error)
         # Updates that are made anyway, or in blocks, may as well go further.
         self.aim = step_error if options.reads_host and options.projection == "newton" else self.final_error
+        self._failed_error = run.failed_error
         self._usable_error = at_most(tuning.USABLE * step_error, tuning.ROUGH)
 
         self.converged = self.stopped = self.one < 0
         self.residual, self._polishing = self.one * torch.inf, self.one * 0
 
     def accepts(self, old: Report, new: Report) -> Number:
-        return (new.error < self._usable_error) & (
+        is_first = (old.lagrangian == torch.inf) & negated(new.has_failed(self._failed_error))
+        return is_first | (new.error < self._usable_error) & (
             new.lagrangian <= old.lagrangian + tuning.OBJECTIVE_NOISE * self.noise
         )
 
@@ -65,12 +68,13 @@ class StopRule:
         else:
             residual, is_met, is_polished = delta, delta <= tolerance, delta <= tolerance
         is_stuck = (share <= tuning.LEAST_STEP) & negated(accepted)
-        is_sound = (new.error < tuning.ROUGH) & negated(self.stopped)
+        is_sound = (where(accepted, new.error, old.error) < tuning.ROUGH) & negated(self.stopped)
         self.residual = where(self.converged | self.stopped, self.residual, residual)
         self._polishing = self._polishing + new.effort * self.converged
-        self.converged = self.converged | (is_sound & (is_met | is_stuck))
+        is_empty = (where(accepted, new.mass, old.mass) < tuning.EMPTY) & negated(self.stopped)
+        self.converged = self.converged | (is_sound & (is_met | is_stuck)) | is_empty
         is_broken = (new.lagrangian != new.lagrangian) | self._doomed
-        gives_up = is_stuck | (self._polishing >= tuning.POLISH_EFFORT) | is_broken
+        gives_up = is_stuck | (self._polishing >= tuning.POLISH_EFFORT) | is_broken | is_empty
         self.stopped = self.stopped | (is_sound & is_polished) | gives_up
 
     def _gain(self, old: Report, new: Report, step: Number, share: Number) -> tuple[Number, Number]:

@@ -8,20 +8,31 @@ rival. The *spread* is the mean absolute centred cost. Both scale with the data 
 START_POINTS, START_POINTS_PER_COMPONENT = 320, 6
 # Columns of a cost that does not factor are probed, this many, to find the rows with extreme costs.
 PROBES = 16
+# Atoms are sought among about this many points of a subsample.
+ANCHORS = 320
 # Pairing cools from a share of the largest cost, so that outliers find partners, to a share of the spread.
 PAIRING_HOT_SHARE, PAIRING_LEAST_HOT, PAIRING_EPSILON = 1 / 30, 0.25, 0.01
 PAIRING_STAGES, PAIRING_SWEEPS = 5, 12
+# Under several scales it goes on to that share of the fine spread, dividing by this; under `tol=None`, so often.
+DEEP_COOLING, FIXED_DEEP_STAGES = 4.0, 2
 # Clusterings are tried side by side, this many components in all: at low rank one draw is often unlucky.
 CLUSTERING_COMPONENTS, CLUSTERING_TRIES = 128, 8
 SEED_CANDIDATES, LLOYD_STEPS = 3, 4
+# The first of several tries is seeded by the mean, and then by the best of this many candidates at each turn. In high
+# dimension that isolates the heaviest of many tight clusters, which Lloyd's steps could never do.
+PEELING_CANDIDATES = 48
 # No two points are nearer than this share of the mean distance, so that each can have a cluster of its own.
 LEAST_DISTANCE = 1e-7
 # Every cluster holds this much of every point, so that an empty one stays defined.
 TRACE = 1e-12
 # The rough unbalanced solve of the start: its stages cool down to this share of the spread or of rho.
 RELAXED_EPSILON, RELAXED_COOLING, RELAXED_STAGES, RELAXED_SWEEPS = 0.05, 4, 3, 6
+# With rho, the spread is at least this share of rho or of the offsets' range, whichever is less.
+RELAXED_SPREAD = 0.01
 # The mass that it finds is kept within this many powers of e from 1.
 RELAXED_LOG_MASS = 25
+# A component starts with masses on its two sides that are within this many powers of e.
+RELAXED_DISPARITY = 2.0
 # The paper's starts are scaled onto the marginals by this many sweeps.
 SCALING_SWEEPS = 10
 # Being nearly independent, they then take turns at answering each other: so many, so sharp, with this floor.
@@ -35,12 +46,22 @@ ANNEALING_POINTS, ANNEALING_SHARE, ANNEALING_POINTS_CEILING = 1024, 1 / 16, 2**1
 # A component's centre takes more points to pin down in more dimensions: so many each, within these bounds.
 POINTS_PER_DIMENSION, POINTS_PER_COMPONENT = 5, (16, 48)
 ANNEALING_STEPS = 11
+# Under several scales, a gap of more than this many fine spreads belongs to a coarser one.
+FAR_GAP = 16.0
+# Costs must round to within the fine spread over this: the coldest step is far below it.
+DIGITS = 2e5
+# If annealing struggles, other descents start at these shares of the spread, where mass can move between clusters.
+COARSE = 0.06, 0.015
+# What the last projection leaves is rounded at the coarse scale's cost, so it gets this many updates.
+DEEP_FINAL_PATIENCE = 100
 # Hotter, and neighbouring components melt together; colder, and points no longer change sides.
 HOT, COLD = 0.4, 1 / 50
 # The share theta of the logits that a step replaces. Q and R move at once, and oscillate above about 0.7.
 THETA = 0.6
 # Melting a start that is too sharp raises the objective, so this many steps are always kept.
 MELTING_STEPS = 2
+# A projection that fails is tried again this many times hotter, at most so many times in one annealing.
+REHEATING, REHEATS = 4.0, 12
 # Later, a rise of this many gaps is an oscillation, and is taken back.
 OSCILLATION = 0.15
 # A rejected step is divided by SHRINK. If the least share of a full step still fails, no step can gain.
@@ -54,6 +75,8 @@ IDLE_FLOOR = 1e-9
 
 # `tol` is relative to this share of the transport cost, kept within RESOLUTIONS gaps.
 COST_RESOLUTION, RESOLUTIONS = 0.5, (0.05, 5.0)
+# With rho, a plan that moves less than this share of the mass is as good as the empty one.
+EMPTY = 1e-9
 # A step whose projection took more updates than this must gain that much more to be worth another.
 USUAL_EFFORT = 4
 # Polishing multiplies `tol` by (points / POLISHED_POINTS) ** POLISH_FADING. A few dozen points can be solved
@@ -64,6 +87,8 @@ SMOOTH_POLISH = 0.1
 
 # Marginal errors at which a projection is good enough: while annealing, and at most while descending and at the end.
 ROUGH, FINE, FINAL = 3e-2, 5e-3, 5e-4
+# Past this error a projection has failed.
+FAILED = 0.1
 # Below those, a step's error is so many slacks over the gap, and the last one's so many over the spread.
 STEP_SLACKS, FINAL_SLACKS = 10, 0.1
 # A step whose projection was given up is still kept if its error is within this factor of the aim.
@@ -78,10 +103,19 @@ NEGLIGIBLE = 1e-6
 RADIUS, RADIUS_IN_GAPS, LEAST_RADIUS = 3.0, 0.05, 0.5
 # A step that ends on a slope this much steeper than it began on is cut back to the share RETREAT.
 OVERSHOOT, RETREAT = 1.0, 0.35
+# After this many cuts in a row the direction itself is at fault, and Newton takes a new one.
+RETREATS = 3
+# With rho, a step multiplies no g by more than exp of this. Both sides move at once, each as if the other stayed
+# where it is, and together they can see a negative cost that would draw mass without bound.
+GROWTH = 2.0
 # Newton changes log g by no more than this, since the exponential outruns its quadratic model.
 MASS_STEP = 1.5
 # Added to the Hessian's diagonal, in machine epsilons of each component's mass, against rounding.
 RIDGE = 16
+
+# A cost of this many times all lesser ones forbids its pair. The descent sees it at the second multiple, and a plan
+# avoids such pairs if they have at most the last share of its mass.
+FORBIDDING, FORBIDDEN_CAP, FORBIDDEN_MASS = 2000.0, 1000.0, 1e-6
 
 # Rounding error of a sum of costs, in machine epsilons of the spread. No temperature goes below it.
 NOISE = 32

@@ -11,6 +11,7 @@ from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.device import widest_float
 from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank.empty_bins import with_empty_bins
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing
@@ -52,15 +53,17 @@ def term_of(
     pairing: Pairing,
     converged: Tensor,
     residual: Tensor,
-    potentials: Callable[[], Sequence[Tensor]],
+    potentials: Callable[[], tuple[Sequence[Tensor], Tensor]],
+    is_own: bool = False,
 ) -> Term:
-    """The whole objective. `potentials` gives each side's dual potential, should its weights need a gradient."""
+    """The whole objective. Should the weights need a gradient, `potentials` gives each side's, and the multipliers."""
     options, weights = problem.options, (inputs.a, inputs.b)
 
     def differentiate(gradients: Gradients, scale: Tensor) -> None:
         pairing.differentiate(gradients, scale)
         if any(side.needs_gradient for side in weights):
-            found = potentials() if options.balanced else _relaxed_gradients(inputs, problem, potentials())
+            found = with_empty_bins(inputs, problem, pairing, *potentials(), is_own)
+            found = found if options.balanced else _relaxed_gradients(inputs, problem, found)
             for side, f in zip(weights, found, strict=True):
                 if side.needs_gradient:
                     side.add_gradient(gradients, f[..., 0, :], scale[..., 0], options.balanced, inputs.pool)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_lot._runtime.numbers import Number, as_numbers, as_tensor
 from torch_lot._runtime.records import Pair, select
+from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.objective import Objective
 from torch_lot.solvers.low_rank.problem import Problem
@@ -23,6 +24,10 @@ class Report(NamedTuple):
     error: Number
     effort: Number
     mass: Number
+
+    def has_failed(self, error: float) -> Number:
+        """Whether the projection is further off than `error`. That of an empty plan does not matter."""
+        return (self.error > error) & (self.mass >= tuning.EMPTY)
 
 
 def starting_iterate(

@@ -25,8 +25,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
     column_mass: Tensor
     solved_on: Backend | None = None
 
-    @property
-    def T(self) -> "SinkhornPlan":
+    def transposed(self) -> "SinkhornPlan":
         return SinkhornPlan(self.cost.T, self.columns, self.rows, self.column_mass, self.row_mass, self.solved_on)
 
     @property

@@ -8,8 +8,9 @@ from torch import Tensor
 from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.sampling import draw
+from torch_lot.costs import tiling
 from torch_lot.costs.dense import DenseCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operator import Centred, CostOperator
 from torch_lot.solvers.sinkhorn import tuning
 
 if TYPE_CHECKING:
@@ -37,7 +38,9 @@ def pose(inputs: "Inputs", options: SolverOptions, is_symmetric: bool = False) -
     """A problem that `is_symmetric` is a self term, which needs no plan and so no lean cost."""
     backend, frozen = inputs.backend, inputs.cost.map(Tensor.detach)
     stored = backend.stored(frozen, for_kernels=True)
-    cost, row, column, _ = stored.centred(inputs.a.shares, inputs.b.shares, backend)
+    cost, row, column, _ = (
+        _less_minima(stored) if frozen.is_opaque else stored.centred(inputs.a.shares, inputs.b.shares, backend)
+    )
     lean = cost if stored is frozen else frozen.less(row, column)
     if cost.factored is not None and cost.tensors[0].shape[-1] >= tuning.WIDE and backend.stores(cost):
         cost = DenseCost.unchecked(backend.inner_products(cost.tensors[0].mT, cost.tensors[1].mT, is_symmetric))
@@ -45,9 +48,28 @@ def pose(inputs: "Inputs", options: SolverOptions, is_symmetric: bool = False) -
     return Scaling(cost, cost if is_symmetric else lean, row, column, a, b, options, backend)
 
 
+def _less_minima(cost: CostOperator) -> Centred:
+    """Means would carry the huge cost of a forbidden pair into all the others."""
+
+    def minima(facing: CostOperator, less: Tensor) -> Tensor:
+        rows = less.new_empty(facing.shape[-2], 0)
+        return tiling.reduce(
+            facing, lambda block, _, part: (block - part.mT).amin(-1, True), rows, less[..., None], torch.minimum
+        )[..., 0]
+
+    *batch, _, m = cost.shape
+    row = minima(cost, cost.tensors[0].new_zeros(*batch, m))
+    column = minima(cost.T, row)
+    return Centred(cost.less(row, column), row, column)
+
+
+def offset_size(problem: Scaling, a: Tensor, b: Tensor) -> Tensor:
+    return ((a * problem.row.abs()).sum(-1) + (b * problem.column.abs()).sum(-1)).unsqueeze(-1)
+
+
 def _offset_floor(problem: Scaling, a: Tensor, b: Tensor) -> Tensor:
     """A cost that is all offsets still has a scale."""
-    return tuning.OFFSET_SPREAD * ((a * problem.row.abs()).sum(-1) + (b * problem.column.abs()).sum(-1)).unsqueeze(-1)
+    return tuning.OFFSET_SPREAD * offset_size(problem, a, b)
 
 
 def factored_spread(problem: Scaling, a: Tensor, b: Tensor) -> Tensor:
@@ -80,15 +102,9 @@ def spread_of(inputs: "Inputs", problem: Scaling, is_rough: bool) -> Tensor:
         )
         cost = cost.take(rows, columns)
     block = backend.stored(cost).to_dense()
-    if cost is not problem.cost:
+    if cost is not problem.cost or inputs.cost.is_opaque:
         block = DenseCost.unchecked(block).centred(a, b, backend).cost.to_dense()
     largest = torch.maximum(block.amax((-2, -1)), -block.amin((-2, -1))).clamp(min=torch.finfo(a.dtype).tiny)[..., None]
     variance = a[..., None, :] @ (block / largest[..., None]).square_() @ b[..., None]
-    return (largest * variance[..., 0].sqrt()).maximum(floor)
-
-
-def default_epsilon(cross: Tensor, *own: Tensor) -> Tensor:
-    """From the spreads of the cross term and of any self terms."""
-    spread = cross.maximum(tuning.SELF_SPREAD * torch.maximum(*own)) if own else cross
-    # Past this, dividing a cost by epsilon could overflow.
-    return tuning.DEFAULT_EPSILON * spread.where(spread > torch.finfo(spread.dtype).tiny ** (3 / 4), 1)
+    # A forbidden pair leaves infinity, or NaN.
+    return (largest * variance[..., 0].sqrt()).nan_to_num(torch.inf, torch.inf).maximum(floor)

@@ -11,8 +11,9 @@ from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.device import widest_float
 from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.problem import default_epsilon, has_exact_spread, pose, spread_of
+from torch_lot.solvers.sinkhorn.problem import has_exact_spread, pose
 from torch_lot.solvers.sinkhorn.schedule import average, cool
+from torch_lot.solvers.sinkhorn.temperature import temperature_of
 from torch_lot.solvers.sinkhorn.value import SinkhornResult
 from torch_lot.solvers.term import Term, Tick
 
@@ -41,9 +42,8 @@ def solve(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> SinkhornResul
     is_polished = _is_polished(inputs)
     with torch.no_grad():
         problem = pose(inputs, options)
-        spread = spread_of(inputs, problem, is_rough=options.epsilon is not None)
-        epsilon = default_epsilon(spread) if options.epsilon is None else torch.full_like(spread, options.epsilon)
-        return SinkhornResult(inputs, problem, cool(problem, epsilon, spread, is_polished, tick))
+        epsilon, (spread,), faults = temperature_of([inputs], [problem], options.epsilon, is_symmetric=False)
+        return SinkhornResult(inputs, problem, cool(problem, epsilon, spread, is_polished, tick), faults=faults)
 
 
 def solve_debiased(
@@ -54,10 +54,8 @@ def solve_debiased(
     polished = [_is_polished(each) for each in inputs]
     with torch.no_grad():
         problems = [pose(each, options, is_symmetric and k > 0) for k, each in enumerate(inputs)]
-        count = 1 if is_symmetric and options.epsilon is not None else 3
-        spreads = [spread_of(inputs[k], problems[k], is_rough=options.epsilon is not None) for k in range(count)]
+        epsilon, spreads, faults = temperature_of(inputs, problems, options.epsilon, is_symmetric)
         spread = spreads[0]
-        epsilon = default_epsilon(*spreads) if options.epsilon is None else torch.full_like(spread, options.epsilon)
         results = []
         for k in 1, 2:
             if is_symmetric:
@@ -70,11 +68,13 @@ def solve_debiased(
         # For equal clouds the self terms' potentials are the answer, and the three terms cancel exactly.
         allowed = (tuning.EQUAL_SPREADS * spread.squeeze(-1)).add(own_x.value.abs(), alpha=tuning.EQUAL_VALUES)
         may_be_equal, guess = (own_x.value - own_y.value).abs() <= allowed, None
-        if count == 3 and has_exact_spread(problems[1]):
+        if len(spreads) == 3 and has_exact_spread(problems[1]):
             may_be_equal &= ((spreads[1] - spreads[2]).abs() <= tuning.EQUAL_VALUES * spreads[1]).squeeze(-1)
         if not options.reads_host or may_be_equal.any():
             guess = results[0].fixed.potentials()[0], results[1].fixed.potentials()[1]
-        cross = SinkhornResult(inputs[0], problems[0], cool(problems[0], epsilon, spread, polished[0], tick, guess))
+        cross = SinkhornResult(
+            inputs[0], problems[0], cool(problems[0], epsilon, spread, polished[0], tick, guess), faults=faults
+        )
         term = cross.term()
     if not options.balanced:
         term = _with_mass_term(term, inputs[0].a, inputs[0].b, epsilon)

@@ -77,7 +77,9 @@ def sweeps(
 
     An item that `rests` takes none, and gets u = v = 0. `report` is told the count so far, now and then.
     """
-    kernel = (StoredKernel if problem.backend.stores(problem.cost) else LazyKernel)(problem, f, g, epsilon)
+    # With rho, masses can differ by more than a stored kernel's entries can.
+    is_stored = problem.options.balanced and problem.backend.stores(problem.cost)
+    kernel = (StoredKernel if is_stored else LazyKernel)(problem, f, g, epsilon)
     anderson, v = Anderson(problem.b), kernel.gibbs.v
     best = Sweep(kernel.gibbs.u, v, kernel.gibbs.u, v, torch.full_like(epsilon, torch.inf))
     is_open = epsilon > 0 if rests is None else ~rests

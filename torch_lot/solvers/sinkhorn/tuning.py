@@ -13,6 +13,13 @@ COVARIANCE_WIDTH = 512
 # From this many factors on, a cost that fits in memory is multiplied out once.
 WIDE = 128
 
+# Under one scale, the reach of the near pairs is about this many spreads.
+REACH_IN_SPREADS = 32
+# Costs must round to within epsilon over this, or the plan cannot meet a tolerance of 1e-3.
+DIGITS = 1000
+# A matrix's cooling starts no hotter than where its potentials round to within epsilon over this.
+OPAQUE_DIGITS = 30
+
 # Epsilon starts at this many spreads, and is divided by about COOLING whenever the error is below STAGE_ERROR.
 HOTTEST, COOLING, STAGE_ERROR = 0.15, 4.0, 0.003
 # Whatever the error, the last temperature is reached within this share of the budget.
@@ -41,6 +48,9 @@ SELF_NOISE, SELF_ITERATIONS = 8, 8
 # The self terms' potentials are tried as the start if their values agree to these shares of value and spread,
 # and are kept if they come within this factor of the tolerance.
 EQUAL_VALUES, EQUAL_SPREADS, GOOD_GUESS = 1e-3, 1e-5, 4
+
+# A second evaluation of the same plan may differ by this much in L1, through rounding alone.
+LEAST_DRIFT = 1e-4
 
 # A stored kernel is rebuilt when log v has moved by REBUILD, and is good up to LARGEST.
 REBUILD, LARGEST = 12.0, 25.0

@@ -1,0 +1,228 @@
+// The scale of a cost among the pairs that are near each other. The twin of _backends/twins/fine_scale.py.
+#pragma once
+
+#include "algebra.hpp"
+#include "arguments.hpp"
+#include "team.hpp"
+
+namespace torch_lot {
+
+struct FineScaleTuning {
+  explicit FineScaleTuning(const Arguments& args)
+      : sample(args.integer("SAMPLE")),
+        steps(args.integer("STEPS")),
+        sweeps(args.integer("SWEEPS")),
+        rounds(args.integer("ROUNDS")),
+        significant(args.real("SIGNIFICANT")),
+        reach(args.real("REACH")),
+        coverage(args.real("COVERAGE")),
+        trim(args.real("TRIM")),
+        least_pairs(args.real("LEAST_PAIRS")),
+        rounding(args.real("ROUNDING") * EPSILON) {}
+
+  Index sample, steps, sweeps, rounds;
+  Real significant, reach, coverage, trim, least_pairs, rounding;
+};
+
+inline std::vector<Index> sample_of(const Real* weights, Index count, const FineScaleTuning& tuning) {
+  const Real weighted = Real(std::count_if(weights, weights + count, [](Real weight) { return weight > 0; }));
+  const auto is_significant = [&](Real weight) { return weight * weighted >= tuning.significant; };
+  const Index available = std::count_if(weights, weights + count, is_significant),
+              size = std::min(tuning.sample, available);
+  std::vector<Index> chosen;
+  for (Index i = 0, place = 0; Index(chosen.size()) < size; ++i) {
+    if (is_significant(weights[i]) && place++ == Index(chosen.size()) * available / size) chosen.push_back(i);
+  }
+  return chosen;
+}
+
+// Costs less the least of their row and column. Padding is infinite, and its noise is zero.
+class Excess {
+ public:
+  // `block` has `rows` by `columns` costs, and `noise` what rounding could change each by.
+  Excess(const std::vector<double>& block, Matrix noise, Index rows, Index columns)
+      : n_(rows), m_(columns), values_(rows, columns), noise_(std::move(noise)) {
+    const std::size_t n = std::size_t(rows), m = std::size_t(columns);
+    constexpr double FAR = std::numeric_limits<double>::infinity();
+    // The least of each row and column; then the least of what the other side's least leaves.
+    std::vector<double> row(n, FAR), column(m, FAR), row_rest(n, FAR), column_rest(m, FAR);
+    for (std::size_t i = 0; i < n; ++i) {
+      for (std::size_t j = 0; j < m; ++j) column[j] = std::min(column[j], block[i * m + j]);
+      row[i] = *std::min_element(&block[i * m], &block[i * m] + m);
+    }
+    for (std::size_t i = 0; i < n; ++i) {
+      for (std::size_t j = 0; j < m; ++j) column_rest[j] = std::min(column_rest[j], block[i * m + j] - row[i]);
+      for (std::size_t j = 0; j < m; ++j) row_rest[i] = std::min(row_rest[i], block[i * m + j] - column[j]);
+    }
+    values_.fill(INFINITE);
+    for (std::size_t i = 0; i < n; ++i) {
+      Real* __restrict to = values_[Index(i)];
+      for (std::size_t j = 0; j < m; ++j) {
+        to[j] = Real(((block[i * m + j] - row[i] - column_rest[j]) + (block[i * m + j] - column[j] - row_rest[i])) / 2);
+      }
+    }
+  }
+
+  Real reach(const FineScaleTuning& tuning) const {
+    Matrix untied(n_, m_);
+    Buffer rows(n_), columns(m_, INFINITE);
+    for (Index i = 0; i < n_; ++i) {
+      Vec least = splat(INFINITE);
+      for (Index j = 0; j < values_.width; j += LANES) {
+        const Vec value = load(values_[i] + j) > load(noise_[i] + j) ? load(values_[i] + j) : splat(INFINITE);
+        store(untied[i] + j, value);
+        store(columns + j, min(value, load(columns + j)));
+        least = min(value, least);
+      }
+      rows[i] = -largest(-least);
+    }
+    const auto covering = [&](Real* nearest, Index count) {
+      Real* place = nearest + Index(tuning.coverage * Real(count - 1));
+      std::nth_element(nearest, place, nearest + count);
+      return *place;
+    };
+    Real found = std::max(covering(rows, n_), covering(columns, m_));
+    found = std::min(found, std::numeric_limits<Real>::max() / (tuning.reach * tuning.reach));
+    for (Index step = 0; step < tuning.steps; ++step) {
+      Vec totals{}, counts{};
+      for (Index i = 0; i < n_; ++i) {
+        for (Index j = 0; j < values_.width; j += LANES) {
+          const Vec value = load(untied[i] + j);
+          totals += value <= found ? value : Vec{};
+          counts += value <= found ? splat(1) : Vec{};
+        }
+      }
+      const Real next = tuning.reach * sum(totals) / std::max(sum(counts), Real(1));
+      if (!(next > found)) break;
+      found = next;
+    }
+    return found;
+  }
+
+  // This spoils the values.
+  Real spread_within(Real reach, const FineScaleTuning& tuning) {
+    Matrix near(n_, m_);
+    Real bound = reach, spread = 0, tie = 0, pairs = -1;
+    for (Index round = 0; round < tuning.rounds; ++round) {
+      Vec counts{}, ties{};
+      for (Index i = 0; i < n_; ++i) {
+        for (Index j = 0; j < values_.width; j += LANES) {
+          const Vec value = load(values_[i] + j),
+                    is_near = abs(value) <= bound ? (round ? load(near[i] + j) : splat(1)) : Vec{};
+          store(near[i] + j, is_near);
+          store(values_[i] + j, is_near > 0 ? value : Vec{});
+          counts += is_near;
+          ties += is_near > 0 ? load(noise_[i] + j) : Vec{};
+        }
+      }
+      const bool is_whole = sum(counts) == Real(n_ * m_);
+      if (is_whole && round > 0) break;  // the fit to a whole block is exact at once
+      pairs = std::max(sum(counts), Real(1)), tie = sum(ties) / pairs;
+      for (Index sweep = 0; sweep < (is_whole ? 1 : tuning.sweeps); ++sweep) centre(near);
+      double squares = 0;
+      for (Index i = 0; i < n_; ++i) {
+        Vec row{};
+        for (Index j = 0; j < values_.width; j += LANES)
+          row += (load(values_[i] + j) / reach) * (load(values_[i] + j) / reach);
+        squares += double(sum(row));
+      }
+      spread = reach * Real(std::sqrt(squares / double(pairs)));
+      bound = tuning.trim * spread;
+    }
+    return pairs >= tuning.least_pairs * Real(n_ + m_) && spread > tie ? spread : INFINITE;
+  }
+
+ private:
+  // Takes off the mean of two fits: rows and then columns, and columns and then rows.
+  void centre(const Matrix& near) {
+    const Index width = values_.width;
+    Buffer rows(n_), row_counts(n_), columns(m_, Real(0)), counts(m_, Real(0)), rest(m_, Real(0));
+    for (Index i = 0; i < n_; ++i) {
+      row_counts[i] = std::max(dot(near[i], near[i], width), Real(1));
+      rows[i] = dot(values_[i], near[i], width) / row_counts[i];
+      add_scaled(columns, 1, values_[i], width);
+      add_scaled(counts, 1, near[i], width);
+      add_scaled(rest, rows[i], near[i], width);
+    }
+    for (Index j = 0; j < width; j += LANES) {
+      const Vec count = max(splat(1), load(counts + j));
+      store(columns + j, load(columns + j) / count);
+      store(rest + j, load(columns + j) - load(rest + j) / (2 * count));
+    }
+    for (Index i = 0; i < n_; ++i) {
+      const Real own = rows[i] - dot(columns, near[i], width) / (2 * row_counts[i]);
+      for (Index j = 0; j < width; j += LANES)
+        store(values_[i] + j, load(values_[i] + j) - (own + load(rest + j)) * load(near[i] + j));
+    }
+  }
+
+  Index n_, m_;
+  Matrix values_, noise_;
+};
+
+// The squared distances between sampled points, and their noise. Differences are exact for points that are close.
+inline Excess squared_excess(const Real* x, const Real* y, Index width, const std::vector<Index>& rows,
+                             const std::vector<Index>& columns, Real rounding) {
+  const Index n = Index(rows.size()), m = Index(columns.size());
+  Matrix gathered(m, width), noise(n, m);
+  Real size = 0;
+  for (Index j = 0; j < m; ++j) std::copy_n(y + columns[std::size_t(j)] * width, width, gathered[j]);
+  const Matrix right = transposed(gathered[0], gathered.stride, m, width);
+  Vec sizes{};
+  for (Index t = 0; t < width; ++t) {
+    for (Index j = 0; j < right.width; j += LANES) sizes = max(abs(load(right[t] + j)), sizes);
+  }
+  for (Index i : rows) {
+    for (Index t = 0; t < width; ++t) size = std::max(size, std::abs(x[i * width + t]));
+  }
+  size = std::max(size, largest(sizes));
+  std::vector<double> block(std::size_t(n * m));
+  for (Index i = 0; i < n; ++i) {
+    const Real* point = x + rows[std::size_t(i)] * width;
+    for (Index j = 0; j < right.width; j += SparseRow::BLOCK) {
+      with_constant<SparseRow::BLOCK / PANEL>((right.width - j) / PANEL, [&](auto panels) {
+        constexpr int COUNT = 2 * decltype(panels)::value;
+        Vec squares[COUNT] = {};
+        for (Index t = 0; t < width; ++t) {
+          for (int k = 0; k < COUNT; ++k)
+            squares[k] += (load(right[t] + j + k * LANES) - point[t]) * (load(right[t] + j + k * LANES) - point[t]);
+        }
+        for (int k = 0; k < COUNT; ++k) store(noise[i] + j + k * LANES, squares[k]);
+      });
+    }
+    std::copy_n(noise[i], m, block.begin() + i * m);
+    for (Index j = 0; j < noise.width; j += LANES) store(noise[i] + j, rounding * size * sqrt(load(noise[i] + j)));
+  }
+  return Excess(block, std::move(noise), n, m);
+}
+
+// From the points `x` and `y` under the squared distance, or else from a sampled `block` with its `noise`, whose
+// padding comes last and has weight 0.
+inline void fine_scale(const Arguments& args, const Team& everyone) {
+  const Index n = args.integer("n"), m = args.integer("m"), width = args.integer("width");
+  const auto a = args.in("a", n), b = args.in("b", m), x = args.optional("x", n * width),
+             y = args.optional("y", m * width);
+  const auto blocks = args.optional<const double>("block", n * m), noises = args.optional<const double>("noise", n * m);
+  const auto spread = args.out("spread", 1), reach = args.out("reach", 1);
+  const FineScaleTuning tuning(args);
+  everyone.each_item(args.batch, [&](Index item, const Team&) {
+    const std::vector<Index> rows = sample_of(a[item], n, tuning), columns = sample_of(b[item], m, tuning);
+    *spread[item] = *reach[item] = INFINITE;
+    if (rows.empty() || columns.empty()) return;
+    const auto from_block = [&] {
+      std::vector<double> block;
+      Matrix noise(Index(rows.size()), Index(columns.size()));
+      noise.fill(0);
+      for (Index i : rows) {
+        for (Index j : columns) block.push_back(blocks[item][i * m + j]), noise[i][j] = Real(noises[item][i * m + j]);
+      }
+      return Excess(block, std::move(noise), Index(rows.size()), Index(columns.size()));
+    };
+    Excess excess =
+        blocks.data ? from_block() : squared_excess(x[item], y[item], width, rows, columns, tuning.rounding);
+    *reach[item] = excess.reach(tuning);
+    *spread[item] = excess.spread_within(*reach[item], tuning);
+  });
+}
+
+}  // namespace torch_lot

@@ -1,0 +1,109 @@
+"""The scale of a cost among the pairs that are near each other, from a small sample.
+
+An outlier, a class coordinate or a forbidden pair makes some costs far larger than those between which a plan
+chooses. The spread of all costs then says nothing of the detail that a solver must resolve.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.pool import Pool
+from torch_lot._runtime.sampling import take_rows
+from torch_lot.costs.operator import CostOperator
+
+# The sample has this many points a side, evenly spaced among those with at least this share of the mean weight.
+SAMPLE, SIGNIFICANT = 64, 0.01
+# Near pairs are those within REACH times their own mean. That bound grows, in STEPS, from what gives COVERAGE of the
+# points a neighbour. Under one scale it grows until it has all pairs.
+REACH, STEPS, COVERAGE = 16.0, 8, 0.75
+# Their row and column means are fitted by SWEEPS, in ROUNDS, between which residuals past TRIM deviations go.
+SWEEPS, ROUNDS, TRIM = 2, 3, 5.0
+# With fewer near pairs than this for each point, the fit would be exact and say nothing.
+LEAST_PAIRS = 1.5
+# Differences below this many machine epsilons of the inputs are ties.
+ROUNDING = 8.0
+
+
+class FineScale(NamedTuple):
+    """Each is `(..., 1, 1)`. `spread` is the standard deviation of the near pairs' centred cost, or infinity if they
+    are too few or all tie; `reach` is the most by which a near pair costs more than its points' best."""
+
+    spread: Tensor
+    reach: Tensor
+
+
+def sample_of(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Indices `(..., k)`, and which of them are not padding."""
+    is_significant = weights * (weights > 0).sum(-1, keepdim=True) >= SIGNIFICANT
+    places, size = is_significant.cumsum(-1), min(SAMPLE, weights.shape[-1])
+    count, slots = places[..., -1:], torch.arange(size, device=weights.device)
+    wanted = (slots * count.clamp(min=size) // size + 1).minimum(count)
+    return torch.searchsorted(places, wanted), slots < count
+
+
+def pooled_sample(points: Tensor, weights: Tensor, pool: Pool) -> tuple[Tensor, Tensor]:
+    """The points that `sample_of` would take from the shards of all processes together, and their mask as weights."""
+    places = (weights * pool.sum((weights > 0).sum(-1, keepdim=True)) >= SIGNIFICANT).cumsum(-1)
+    (before, count), slots = pool.running_sum(places[..., -1:]), torch.arange(SAMPLE, device=weights.device)
+    wanted = (slots * count.clamp(min=SAMPLE) // SAMPLE + 1).minimum(count) - before
+    rows = take_rows(points, torch.searchsorted(places, wanted).clamp_(max=places.shape[-1] - 1))
+    is_here = (wanted > 0) & (wanted <= places[..., -1:])
+    return pool.sum(rows * is_here[..., None]), (slots < count).to(weights.dtype)
+
+
+def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Raw costs, as exact as can be; what the inputs' rounding could change each by; and the two sides' masks."""
+    (rows, row_mask), (columns, column_mask) = sample_of(a), sample_of(b)
+    cost, wide, rounding = cost.take(rows, columns), widest_float(cost.device), ROUNDING * torch.finfo(cost.dtype).eps
+    if cost.is_opaque:
+        block = cost.to_dense().to(wide)
+        return block, rounding * block.abs().nan_to_num_(0, 0, 0), row_mask, column_mask
+    x, y = (points.abs().amax((-2, -1), keepdim=True).to(wide) for points in cost.tensors)
+    block, power = cost.map(lambda points: points.to(wide)).to_dense(), cost.power
+    noise = (x * y).expand_as(block) if power is None else x.maximum(y) * block.abs().pow(max(1 - 1 / power, 0))
+    return block, rounding * noise, row_mask, column_mask
+
+
+def fine_scale(cost: CostOperator, a: Tensor, b: Tensor) -> FineScale:
+    block, noise, rows, columns = sampled_block(cost, a, b)
+    rows, columns = rows[..., None], columns[..., None, :]
+    by_rows, by_columns = block - block.amin(-1, keepdim=True), block - block.amin(-2, keepdim=True)
+    excess = (by_rows - by_rows.amin(-2, keepdim=True) + (by_columns - by_columns.amin(-1, keepdim=True))) / 2
+    excess = excess.nan_to_num_(torch.inf, torch.inf).where(rows & columns, torch.inf)
+    untied = excess.where(excess > noise, torch.inf)
+
+    reach = _covering(untied.amin(-1), rows[..., 0]).maximum(_covering(untied.amin(-2), columns[..., 0, :]))
+    reach = reach.clamp(max=torch.finfo(cost.dtype).max / REACH**2)
+    for _ in range(STEPS):
+        is_near = untied <= reach
+        reach = reach.maximum(REACH * _total(untied.where(is_near, 0)) / _total(is_near).clamp(min=1))
+
+    is_near, points = excess <= reach, _total(rows) + _total(columns)
+    for _ in range(ROUNDS):
+        excess, counts = excess.where(is_near, 0), [is_near.sum(dim, keepdim=True).clamp(min=1) for dim in (-1, -2)]
+        near, pairs = (is_near, counts), _total(is_near).clamp(min=1)
+        for _ in range(SWEEPS):
+            # Both orders, so that neither side comes first.
+            excess = (
+                _centred(_centred(excess, 0, *near), 1, *near) + _centred(_centred(excess, 1, *near), 0, *near)
+            ) / 2
+        spread, tie = (_total(excess.square()) / pairs).sqrt(), _total(noise.where(is_near, 0)) / pairs
+        is_near = is_near & (excess.abs() <= TRIM * spread)
+    spread = spread.where((pairs >= LEAST_PAIRS * points) & (spread > tie), torch.inf)
+    return FineScale(spread.to(cost.dtype), reach.to(cost.dtype))
+
+
+def _centred(values: Tensor, side: int, is_near: Tensor, counts: list[Tensor]) -> Tensor:
+    return torch.addcmul(values, values.sum(-1 - side, keepdim=True) / counts[side], is_near, value=-1)
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum((-2, -1), keepdim=True)
+
+
+def _covering(nearest: Tensor, is_real: Tensor) -> Tensor:
+    place = (COVERAGE * (is_real.sum(-1, keepdim=True) - 1)).long()
+    return nearest.sort(-1).values.gather(-1, place)[..., None]

@@ -1,0 +1,56 @@
+"""Finding the tensors being learnt that a user's function holds or captures."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+
+class Captures(TorchFunctionMode):
+    """Within it, each tensor with an earlier history is replaced by a leaf, so that a gradient stops there."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._first_node = torch.autograd._get_sequence_nr()
+        self._leaves: dict[int, Tensor] = {}
+        self._originals: dict[int, Tensor] = {}
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.is_grad_enabled():
+            args, kwargs = tree_map_only(Tensor, self._cut, (args, kwargs))
+        return function(*args, **(kwargs or {}))
+
+    def _cut(self, tensor: Tensor) -> Tensor:
+        node: Any = tensor.grad_fn
+        if node is None or node._sequence_nr() >= self._first_node:
+            return tensor
+        if id(tensor) not in self._leaves:
+            leaf = self._leaves[id(tensor)] = tensor.detach().requires_grad_()
+            self._originals[id(leaf)] = tensor
+        return self._leaves[id(tensor)]
+
+    def original(self, leaf: Tensor) -> Tensor:
+        return self._originals.get(id(leaf), leaf)
+
+
+def leaves_of(result: Tensor) -> list[Tensor]:
+    """The leaves that `result` depends on. They include those of TorchScript and of extensions, which no mode sees."""
+    found, seen = [], set()
+    waiting: list[Any] = [result.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+            found += [node.variable] if node.name() == "torch::autograd::AccumulateGrad" else []
+    return found
+
+
+@contextmanager
+def saving_plainly() -> Iterator[None]:
+    """For a graph that is used at once: under a caller's checkpoint, using it would rerun their whole forward."""
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
+        yield

@@ -1,0 +1,85 @@
+"""Suspending, for the length of a call, the settings of the caller's that a solver cannot work under."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch.utils import _python_dispatch, checkpoint
+
+_BACKENDS: Any = torch.backends
+
+
+class _ExactProducts:
+    """TF32 and bfloat16 products are set for the whole process: the last call to end puts them back."""
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+        self._restore: Callable[[], None] | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._restore = self._restore or _suspend_reduced_products()
+            self._calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if self._calls == 0 and self._restore is not None:
+                self._restore()
+                self._restore = None
+
+
+def _suspend_reduced_products() -> Callable[[], None] | None:
+    """Returns what undoes it. Only the older setter keeps torch's two interfaces in step, so that both can be read."""
+    settings = []
+    if hasattr(torch.backends, "fp32_precision"):
+        products = _BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul
+        if all(each.fp32_precision in ("ieee", "none") for each in products):
+            return None
+        settings = list(zip(products, _own_precisions(products), strict=True))
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the caller used the newer interface
+        for each, _ in settings:
+            each.fp32_precision = "ieee"
+        overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+
+    def restore() -> None:
+        torch.set_float32_matmul_precision(overall)
+        for each, precision in settings:
+            each.fp32_precision = precision
+
+    return restore
+
+
+def _own_precisions(products: tuple[Any, ...]) -> list[str]:
+    """What each was itself set to. Reading gives an inherited value too, and writing that back would pin it."""
+    inherited, found = _BACKENDS.fp32_precision, []
+    _BACKENDS.fp32_precision = "none"
+    for each, parent in zip(products, (_BACKENDS.cudnn, _BACKENDS.mkldnn), strict=True):
+        found.append("none" if each.fp32_precision == parent.fp32_precision else each.fp32_precision)
+    _BACKENDS.fp32_precision = inherited
+    return found
+
+
+_EXACT_PRODUCTS = _ExactProducts()
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend autocast and reduced-precision float32 products (TF32, bfloat16)."""
+    with _EXACT_PRODUCTS:
+        if torch.amp.autocast_mode.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            with torch.autocast(device.type, enabled=False):
+                yield
+        else:
+            yield
+
+
+def suspend_selective_checkpointing(stack: ExitStack) -> None:
+    """It would keep every iteration's products, and refuses their reuse in place. The solve is recomputed whole."""
+    if type(_python_dispatch._get_current_dispatch_mode()).__module__ == checkpoint.__name__:
+        stack.enter_context(_python_dispatch._pop_mode_temporarily())

@@ -1,0 +1,41 @@
+"""No result is worse than the plans that need no solver: the independent one and, with `rho`, the empty one."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_lot._frontend.inputs import Inputs
+from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.pairing import Factors
+from torch_lot.solvers.low_rank.problem import Problem
+
+
+def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Tensor) -> Tensor:
+    """That plan's transport cost plus marginal penalties, `(..., 1, 1)`. The independent one costs `mean_cost`."""
+    if problem.options.balanced:
+        return mean_cost
+    totals = [side.total[..., None].to(mean_cost.dtype) for side in (inputs.a, inputs.b)]
+    if problem.x.is_relaxed and problem.y.is_relaxed:
+        return problem.x.rho * totals[0] + problem.y.rho * totals[1]
+    free, mass = totals if problem.x.is_relaxed else totals[::-1]
+    return mass * mean_cost + min(problem.options.rhos) * (mass * (mass / free).log() - mass + free)
+
+
+def trivial_where(items: Tensor, inputs: Inputs, problem: Problem, factors: Factors) -> Factors:
+    """`factors`, with that plan for the batch `items`."""
+    hard = [side.total for side, rho in zip((inputs.a, inputs.b), problem.options.rhos, strict=True) if math.isinf(rho)]
+    # The empty plan keeps a trace of mass, so that its g can still be divided by.
+    mass = 1 if problem.options.balanced else hard[0][..., None] if hard else tuning.EMPTY**2
+
+    def trivial(factor: Factor, weights: Tensor) -> Factor:
+        first, *logits = factor.source
+        source = (first, *(each.masked_fill(items, 0) for each in logits))
+        source = source if logits else (first.masked_fill(items, 1 / problem.rank),)
+        return replace(
+            factor, source=source, mixing=None, mass=torch.where(items, (mass * weights).to(weights.dtype), factor.mass)
+        )
+
+    return trivial(factors[0], problem.x.weights), trivial(factors[1], problem.y.weights)

@@ -1,0 +1,57 @@
+"""Costs with several scales: which one a solver works at, and whether the float type can hold both."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.twins.fine_scale import FineScale, pooled_sample, sample_of
+from torch_lot._runtime.numbers import Number, as_tensor, at_most, ratio, within
+from torch_lot.solvers.term import Fault
+
+if TYPE_CHECKING:
+    from torch_lot._frontend.inputs import Inputs
+
+# Up to this ratio of the whole spread to the fine one, the data has one scale. From twice it on, the fine one counts.
+ONE_SCALE = 2.5
+
+
+class NeedsFloat64(Exception):
+    """Raised, before any iteration, for the front end to solve again in float64."""
+
+
+def fine_scale_of(inputs: "Inputs") -> FineScale:
+    cost, weights, pool = inputs.cost.map(Tensor.detach), (inputs.a.shares, inputs.b.shares), inputs.pool
+    if pool.group is None and (host := inputs.backend.on_host) is not None and not cost.is_opaque:
+        (rows, a), (columns, b) = map(sample_of, weights)
+        found = host.fine_scale(
+            cost.take(rows, columns).map(Tensor.cpu), *(side.to("cpu", cost.dtype) for side in (a, b))
+        )
+        return FineScale(*(each.to(cost.device) for each in found))
+    if pool.group is None:
+        return inputs.backend.fine_scale(cost, *weights)
+    (x, a), (y, b) = (pooled_sample(rows, side, pool) for rows, side in zip(cost.tensors, weights, strict=True))
+    return FineScale(*pool.first(*inputs.backend.fine_scale(cost.over(x, y), a, b)))
+
+
+def working_spread(whole: Number, fine: Number) -> Number:
+    """`whole` under one scale, `fine` under several, and continuous between them."""
+    share = within(ratio(whole, fine) / ONE_SCALE - 1, 0, 1)
+    return at_most(whole, 2 * ONE_SCALE * fine) * (1 - share) + at_most(fine, whole) * share
+
+
+def require_precision(inputs: "Inputs", largest: Number, smallest: Number, digits: float) -> tuple[Fault, ...]:
+    """See to it that numbers of size `largest` round to within `smallest` / `digits`, or else give the fault."""
+    is_lost = torch.finfo(inputs.a.shares.dtype).eps * digits * largest > smallest
+    if is_lost is False:
+        return ()
+    is_lost = as_tensor(is_lost, inputs.valid).view(inputs.valid.shape) & inputs.valid
+    if inputs.may_widen and is_lost.any():
+        raise NeedsFloat64
+    if inputs.may_widen:
+        return ()
+    cause = (
+        f"cannot resolve this problem in {inputs.a.shares.dtype}: some costs are too large beside the differences "
+        "that decide the plan. Use float64, raise epsilon, or bring outliers and class coordinates nearer."
+    )
+    return (Fault(is_lost, cause),)
