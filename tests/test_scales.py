@@ -179,6 +179,22 @@ def test_tiny_weights(backend, device, d):
     assert solution.iterations < 400
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_point_of_tiny_weight_holds_no_more_than_that(plain_backend, device, seed):
+    x, y = (with_point(cloud, 300).double() for cloud in bulk(150, device, seed))
+    a = (8 * normal(151, seed=seed, device=device, dtype=torch.float64)).softmax(0)
+    a[-1], a[x[:-1].sum(1).argmax()] = 1e-13, 1e-4
+    solution = SinkhornLoss(debias=False, backend=plain_backend).solve(x, y, a, a)
+    assert solution.plan.to_dense()[:, -1].sum() < 1e-12
+    assert plan_cost(solution, x, y) < 1.01 * exact_cost(squared_distances(x, y), a, a)
+
+
+def test_clouds_whose_costs_are_near_the_least_float32(make_plain, device):
+    x, y = clouds(40, 30, device=device)
+    tiny, plain = (make_plain().solve(scale * x, scale * y) for scale in (2.0**-57, 1))
+    assert_near(tiny.value.double() * 2.0**114, plain.value, 1e-2)
+
+
 @pytest.mark.parametrize("cost", [lambda x, y: torch.cdist(x, y), "euclidean"])
 def test_one_point_against_several(plain_backend, device, cost):
     for seed in range(20):

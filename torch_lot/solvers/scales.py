@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 # Up to this ratio of the whole spread to the fine one, the data has one scale. From twice it on, the fine one counts.
 ONE_SCALE = 2.5
+# Temperatures go down to 1e-6 of the spread, and a float32 inverts nothing below 1e-38.
+LEAST_SPREAD = 1e-28
 
 
 class NeedsFloat64(Exception):
@@ -38,6 +40,13 @@ def working_spread(whole: Number, fine: Number) -> Number:
     """`whole` under one scale, `fine` under several, and continuous between them."""
     share = within(ratio(whole, fine) / ONE_SCALE - 1, 0, 1)
     return at_most(whole, 2 * ONE_SCALE * fine) * (1 - share) + at_most(fine, whole) * share
+
+
+def require_range(inputs: "Inputs", spread: Number) -> None:
+    """Ask for float64 if an inverse temperature far below this `spread` would overflow."""
+    is_tiny = (spread > 0) & (spread < LEAST_SPREAD)
+    if inputs.may_widen and (is_tiny if isinstance(is_tiny, bool) else is_tiny.any()):
+        raise NeedsFloat64
 
 
 def require_precision(inputs: "Inputs", largest: Number, smallest: Number, digits: float) -> tuple[Fault, ...]:

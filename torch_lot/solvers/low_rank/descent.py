@@ -28,7 +28,7 @@ from torch_lot.solvers.low_rank.mirror import Iterate, delta
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.stopping import StopRule
 from torch_lot.solvers.low_rank.walk import Report, Walk
-from torch_lot.solvers.scales import ONE_SCALE, require_precision
+from torch_lot.solvers.scales import ONE_SCALE, require_precision, require_range
 from torch_lot.solvers.term import Fault, Tick
 
 
@@ -66,6 +66,7 @@ class Run:
     def fit_to(self, inputs: Inputs, whole_spread: Tensor, fine: Tensor) -> None:
         """Allow for a cost that has several scales."""
         whole, fine = self.numbers(whole_spread.to(fine.device), fine)
+        require_range(inputs, whole)
         self.faults = require_precision(inputs, whole, fine, tuning.DIGITS)
         self.is_deep = self.options.reads_host and not self.all_hold(negated(whole > ONE_SCALE * fine))[0]
 

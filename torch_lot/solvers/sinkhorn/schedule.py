@@ -71,8 +71,11 @@ def cool(
         epsilon = target * (log_range * (stage / stages).clamp_(max=1)).exp_()
         aim = Aim(rough, rough, (allowance - spent) // stage)
         fixed = _stage(problem, f, g, epsilon, aim, stages < stage, False, tick)
+        if fixed.iterations == aim.limit:
+            fixed = _without_surpluses(problem, fixed, allowance - spent - fixed.iterations, tick)
         (f, g), spent = fixed.potentials(), spent + fixed.iterations
-    return _finish(problem, f, g, target, _goal(problem, is_polished), spent, tick)
+    fixed = _finish(problem, f, g, target, _goal(problem, is_polished), spent, tick)
+    return _without_surpluses(problem, fixed, options.budget - fixed.iterations, tick)
 
 
 def _finish(problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor, goal: float, spent: int, tick: Tick) -> FixedPoint:
@@ -91,7 +94,32 @@ def _finish(problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor, goal: float
         )
         if spent >= options.budget or fixed.iterations < aim.limit:
             return FixedPoint(best[0], best[1], epsilon, best[2], spent)
-        (f, g), rests = fixed.potentials(), ~(best[2].error > goal)
+        fixed = _without_surpluses(problem, fixed._replace(iterations=spent), options.budget - spent - 1, tick)
+        (f, g), rests, spent = fixed.potentials(), ~(best[2].error > goal), fixed.iterations
+
+
+def _without_surpluses(problem: Scaling, fixed: FixedPoint, limit: int, tick: Tick) -> FixedPoint:
+    """A light column can hold many times its weight within the tolerance, and if it is far, dominate the cost.
+
+    A row that it holds whole is only released by a step far longer than Sinkhorn's. So such columns take ever longer
+    ones, each followed by a plain iteration that takes back what was too much.
+    """
+    options = problem.options
+    for attempt in range(min(tuning.RELEASES, limit // 2) if options.balanced and options.reads_host else 0):
+        surplus = fixed.sweep.v + fixed.sweep.column_log_sums
+        if float(surplus.max()) <= tuning.LARGEST_SURPLUS:
+            break
+        is_over = (surplus > tuning.LARGEST_SURPLUS) & (problem.b > 0) & fixed.sweep.error.isfinite()
+        if not is_over.any():
+            break
+        trial, rests = fixed, ~is_over.any(-1, keepdim=True)
+        for beyond in (tuning.RELEASE_GROWTH**attempt - 1) * surplus.where(is_over, 0), 0:
+            f, g = trial._replace(sweep=trial.sweep._replace(v=-trial.sweep.column_log_sums - beyond)).potentials()
+            trial = _stage(problem, f, g, fixed.epsilon, Aim(0, 0, 1), rests, False, tick)
+        is_kept = ~rests & ((trial.sweep.error <= options.tolerance) | (fixed.sweep.error > options.tolerance))
+        f, g, sweep = select(is_kept, (trial.f, trial.g, trial.sweep), (fixed.f, fixed.g, fixed.sweep))
+        fixed = FixedPoint(f, g, fixed.epsilon, sweep, fixed.iterations + 2)
+    return fixed
 
 
 def average(problem: Scaling, epsilon: Tensor, is_polished: bool, tick: Tick) -> FixedPoint:

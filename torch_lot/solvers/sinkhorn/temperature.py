@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.numbers import Number, all_hold, as_numbers, as_tensor, at_least, at_most, where
-from torch_lot.solvers.scales import fine_scale_of, require_precision, working_spread
+from torch_lot.solvers.scales import fine_scale_of, require_precision, require_range, working_spread
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.problem import Scaling, offset_size, spread_of
 from torch_lot.solvers.term import Fault
@@ -29,6 +29,7 @@ def temperature_of(
     count = 1 if is_symmetric and given is not None else len(inputs)
     spreads = [spread_of(inputs[k], problems[k], is_rough=given is not None) for k in range(count)]
     whole = as_numbers((*spreads,), reads_host)
+    require_range(cross, whole[0])
     epsilon = _default(inputs, whole, reads_host) if given is None else given
     faults: tuple[Fault, ...] = ()
     if cross.cost.is_opaque:

@@ -35,6 +35,9 @@ FIRST_ROUND = 256
 POLISHED_ENTRIES, POLISH, POLISH_ITERATIONS = 128**2, 0.01, 48
 # Any other solve goes on towards this share, since its error is concentrated in a few points' gradients.
 MARGIN = 0.5
+# While a column's sum is above exp(LARGEST_SURPLUS) times its weight, a stage that stalls, and the last, ends
+# with up to RELEASES steps on such columns, each RELEASE_GROWTH times as long as the last.
+LARGEST_SURPLUS, RELEASES, RELEASE_GROWTH = 1.0, 6, 8.0
 # No polish aims below this many machine epsilons.
 NOISE = 32
 
