@@ -10,8 +10,8 @@ dependencies = ["torch"]
 def low_rank_ot_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankOTLoss:
     """Low-rank optimal transport as a loss, linear in the number of points: `loss(x, y, a=None, b=None)`.
 
-    Takes the arguments of `torch_lot.LowRankOTLoss`, such as `rank`, `cost`, `epsilon`, `debias`, `rho`,
-    `reduction`, `tol` and `max_iter`.
+    Takes the arguments of `torch_lot.LowRankOTLoss`, such as `rank`, `moments`, `cost`, `epsilon`, `debias`,
+    `rho`, `reduction`, `tol` and `max_iter`.
     """
     return _torch_lot.LowRankOTLoss(*args, **options)
 

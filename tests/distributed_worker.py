@@ -28,6 +28,8 @@ def check_ddp_gradients():
         (90, {"cost": "cosine"}),
         (90, {"rho": 2.0}),
         (90, {"epsilon": 0.05}),
+        (90, {"moments": 2}),
+        (90, {"moments": 2, "rho": 2.0}),
         (90, {"tol": None, "max_iter": 20}),
     ]:
         x, y = clouds(n, n - 10, dtype=torch.float64)
@@ -56,6 +58,17 @@ def check_weights_and_plan():
         assert_near(gradient_a / 2, shard(wanted_a, cut), 1e-4, scale=1)
     mapped = pooled().solve(*shards).plan.barycenter(shards[1], at=x[10:])
     assert_near(mapped, LowRankOTLoss(6).solve(x, y, a).plan.barycenter(y, at=x[10:]))
+
+
+def check_gaussians_in_high_dimension():
+    (x, y), a = clouds(200, 190, 140, dtype=torch.float64), weights(200, dtype=torch.float64)
+    shards, alone = (shard(x, 70), shard(y, 100), shard(a, 70)), LowRankOTLoss(2, moments=2)
+    value, gradient, _, gradient_a = value_and_gradients(pooled(2, moments=2), *shards)
+    wanted, wanted_gradient, _, wanted_a = value_and_gradients(alone, x, y, a)
+    assert_near(value, wanted, 1e-6)
+    assert_near(gradient / 2, shard(wanted_gradient, 70), 1e-4)
+    assert_near(gradient_a / 2, shard(wanted_a, 70), 1e-4)
+    assert_near(pooled(2, moments=2).solve(*shards).plan.map(x + 0.1), alone.solve(x, y, a).plan.map(x + 0.1))
 
 
 def check_exchange_is_bounded():
@@ -123,6 +136,7 @@ if __name__ == "__main__":
     for check in (
         check_ddp_gradients,
         check_weights_and_plan,
+        check_gaussians_in_high_dimension,
         check_exchange_is_bounded,
         check_collectives_are_few,
         check_faults_hang_nobody,

@@ -33,6 +33,7 @@ def losses(x, y):
         "GeomLoss's, low rank": SamplesLoss("lowrank", rank=3, reach=2.0, tol=1e-4),
         "unbalanced": SinkhornLoss(0.5, cost=PNorm(3, power=1.5), rho=(None, 2.0), debias=False),
         "variant": LowRankOTLoss(3, fixed_g=torch.tensor([0.5, 0.3, 0.2]), projection="dykstra", debias=False),
+        "Gaussian": LowRankOTLoss(2, moments=2),
         "warm": LowRankOTLoss(3, init=LowRankOTLoss(3).solve(x, y)),
     }
 
@@ -66,6 +67,8 @@ def solutions(x, y):
         ]:
             found[f"{kind}, {name}"] = loss(**options).solve(source, y, given), (source, y)
     found["sketched"] = LowRankOTLoss(3, cost="euclidean", cost_rank=4).solve(x, y), (x, y)
+    for cost in "sqeuclidean", "cosine":
+        found[f"Gaussian, {cost}"] = LowRankOTLoss(2, moments=2, cost=cost).solve(x, y), (x, y)
     found["history"] = LowRankOTLoss(3, epsilon=0.05, history=True).solve(x, y), (x, y)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(*STREAM_EVERYTHING)
@@ -79,13 +82,15 @@ def solutions(x, y):
 
 
 def facts(solution, points):
-    plan, unseen = solution.plan, None
-    if points is not None and hasattr(plan, "g"):
+    plan, unseen, mapped = solution.plan, None, None
+    if points is not None:
         x, y = points
         unseen = plan.barycenter(y, at=x + 0.1), plan.T.barycenter(x, at=y + 0.1)
+        mapped = plan.map(x + 0.1), plan.T.map(y + 0.1)
     fields = {name: getattr(solution, name) for name in ("value", "transport_cost", "converged", "epsilon")}
     return {"solution": solution, "transposed": plan.T, "dense": plan.to_dense(), "points": points} | {
         "unseen": unseen,
+        "mapped": mapped,
         "fields": {name: field.detach().clone() for name, field in fields.items()},
     }
 

@@ -277,6 +277,9 @@ def test_passes_over_a_factor(agree, dtype, size, is_streamed):
 
     agree("add_slopes", added)
     agree("moments", lambda backend: backend.moments(source, mass, x, origin))
+    agree("second_moments", lambda backend: backend.second_moments(source, mass, x, origin).to(dtype))
+    forms = normal(*size[0], 7, size[3] + 1, size[3] + 1, seed=6, dtype=torch.float64)
+    agree("quadratic_forms", lambda backend: backend.quadratic_forms(source, x, origin, forms + forms.mT))
 
 
 @sizes

@@ -88,6 +88,27 @@ def test_unseen_points_and_warm_starts(stored):
         assert LowRankOTLoss(3)(x, y, init=facts["solution"]) > 0
 
 
+def test_maps(stored):
+    for name, facts in stored["solutions"].items():
+        if facts["unseen"] is None:
+            continue
+        (x, y), plan = facts["points"], facts["solution"].plan
+        if "mapped" not in facts and name in ("low rank, cosine", "sketched"):
+            with pytest.raises(ValueError, match=r"stored by torch_lot 0\.1\.0 .* use barycenter"):
+                plan.map(x)
+            continue
+        wanted = facts.get("mapped", facts["unseen"])
+        assert_near(plan.map(x + 0.1), wanted[0], 1e-6)
+        assert_near(plan.T.map(y + 0.1), wanted[1], 1e-6)
+
+
+def test_an_old_loss_takes_a_new_option(stored):
+    loss = copy.deepcopy(stored["losses"]["warm"][0])
+    assert loss.moments == 1
+    loss.moments = 2
+    assert_near(loss(*stored["clouds"]), LowRankOTLoss(3, moments=2, init=loss.init)(*stored["clouds"]))
+
+
 def test_functions_and_warnings(stored):
     warning, *functions = stored["others"]
     assert isinstance(warning, torch_lot.ConvergenceWarning)

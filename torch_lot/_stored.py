@@ -104,6 +104,7 @@ _FROM_FORMAT_1: dict[str, Callable[[State], State]] = {
     "DenseCost": lambda state: _renamed(_matrix=None)(state) | {"tensors": (state["_matrix"],)},
     "FactoredCost": _paired_cost,
     "LazyCost": _lazy_cost,
+    "LowRankOTLoss": lambda state: state | {"moments": 1, "_option_names": (*state["_option_names"], "moments")},
     "Extension": _extension,
     "Factor": _renamed(width=None),
     "LowRankPlan": _renamed(_factors="factors", _g="g_column", _multipliers="multipliers", _extensions="extensions"),

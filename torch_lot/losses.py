@@ -44,7 +44,10 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         cost: "sqeuclidean", "euclidean", "cosine", a `torch_lot.costs.PNorm`, or a callable or module from
             blocks `(..., k, d)` and `(..., l, d)` to their costs `(..., k, l)`. Time is linear for
             "sqeuclidean" and "cosine", or with `cost_rank`; memory always is.
-        debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds.
+        moments: 1 sees each component's mean. 2 sees its covariance too, and returns the sum over components of
+            g times the W2^2 between its two Gaussians. That trains better, and needs "sqeuclidean" or "cosine".
+        debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds. With `moments=2` there
+            is nothing to remove, and it is ignored.
         reduction: "mean", "sum" or "none", over the batch.
         cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
         process_group: each process passes its own shard of x and y, and gets the loss of the pooled clouds,
@@ -76,9 +79,12 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         max_iter: int | None = None,
         seed: int = 0,
         process_group: Any = None,
+        moments: int = 1,
         **solver_options: Any,
     ) -> None:
-        options = dict(rank=rank, cost=cost, epsilon=epsilon, debias=debias, rho=rho, cost_rank=cost_rank)
+        options = dict(
+            rank=rank, moments=moments, cost=cost, epsilon=epsilon, debias=debias, rho=rho, cost_rank=cost_rank
+        )
         options |= dict(backend=backend, tol=tol, max_iter=max_iter, seed=seed, process_group=process_group)
         LowRankLossOptions.from_keywords(**options, **solver_options)
         super().__init__(reduction, **options, **solver_options)

@@ -39,7 +39,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
             play no part. "lowrank" is `LowRankOTLoss(rank)`, in which `blur` plays none either. Kernel
             losses, `backend="multiscale"`, cluster labels and costs given as KeOps strings go to GeomLoss.
         rank: for `loss="lowrank"`.
-        **solver_options: `tol`, `max_iter` and the other keywords of the loss that does the work.
+        **solver_options: `tol`, `max_iter`, `moments` and the other keywords of the loss that does the work.
     """
 
     _version = FORMAT  # torch writes it into every state_dict

@@ -2,13 +2,16 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import require_memory
+from torch_lot._frontend.checks import check_matrices
+from torch_lot._runtime.autograd import recomputed
+from torch_lot._runtime.device import LEAST_TILE, require_memory, tile_entries
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
 
@@ -19,11 +22,20 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance, or broke down."""
 
 
+class Placement(NamedTuple):
+    """`function(points, values)` places a run of points of this `width`, and holds about `entries` numbers for each."""
+
+    width: int
+    entries: int
+    function: Callable[[Tensor, Tensor], Tensor]
+    values: Tensor
+
+
 class Plan(Stored, ABC):
     """A transport plan of shape `(..., n, m)` that is never stored whole.
 
     A plan is a constant: its products are differentiable in `v` alone. Users rely on `shape`, `T`, `@`,
-    `barycenter` and `to_dense`; the rest is for this package.
+    `barycenter`, `map` and `to_dense`; the rest is for this package.
     """
 
     result_dtype: torch.dtype | None = None
@@ -76,12 +88,49 @@ class Plan(Stored, ABC):
             product = self.marginals[0][..., None] * self.row_means(matrix)
         return self.as_result(product[..., 0] if is_vector else product)
 
-    def barycenter(self, v: Tensor) -> Tensor:
-        """For each source point, the mean of `v` over its targets: maps points, carries one-hot labels."""
+    def barycenter(self, v: Tensor, at: Tensor | None = None) -> Tensor:
+        """For each source point, the mean of `v` over its targets: maps points, carries one-hot labels.
+
+        Args:
+            v: `(m,)` or `(..., m, k)`, a value for each target point.
+            at: `(..., l, d)`, new source points to use in place of the plan's own. Each gets its targets by the rule
+                that the solve ended on. They are constants here: `map` is differentiable in its points.
+        """
         matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
-            mean = self.row_means(matrix).where(~self.marginals[0][..., None].isnan(), torch.nan)
+            if at is None:
+                mean = self.row_means(matrix).where(~self.marginals[0][..., None].isnan(), torch.nan)
+            else:
+                mean = self._placed("at", at.detach() if isinstance(at, Tensor) else at, matrix)
         return self.as_result(mean[..., 0] if is_vector else mean)
+
+    def map(self, z: Tensor) -> Tensor:
+        """Send any points `z` `(..., l, d)` of the source's space to the target's. Differentiable in `z`.
+
+        Under `moments=2` this blends the components' affine maps. Otherwise it is `barycenter(y, at=z)`.
+        """
+        with full_precision(self.marginals[0].device):
+            return self.as_result(self._placed("z", z, None))
+
+    def placement(self, v: Tensor | None) -> Placement | None:
+        """How new points get their mean of `v`, or with no `v` their image. None if the plan knows no points."""
+        return None
+
+    def _placed(self, name: str, points: Tensor, v: Tensor | None) -> Tensor:
+        mass = self.marginals[0][..., :1, None]
+        check_matrices(**{name: points, "the plan": mass})
+        if (placement := self.placement(v)) is None:
+            raise ValueError(
+                f"{name} needs a plan from a loss's solve on point clouds, got one that knows no points: it is from a "
+                "cost operator or a baseline, or is a Sinkhorn plan stored by torch_lot 0.1.0"
+            )
+        if points.shape[-1] != placement.width:
+            raise ValueError(f"{name} must have shape (..., l, {placement.width}), got {tuple(points.shape)}")
+        batch = torch.broadcast_shapes(points.shape[:-2], mass.shape[:-2])
+        length = max(tile_entries(mass.device) // (batch.numel() * placement.entries), LEAST_TILE)
+        tiles = points.to(mass.dtype).expand(*batch, -1, -1).split(length, -2)
+        found = torch.cat([recomputed(placement.function, tile, placement.values) for tile in tiles], -2)
+        return found.masked_fill_(mass.isnan(), torch.nan)
 
     def to_dense(self) -> Tensor:
         """The whole `(..., n, m)` matrix."""

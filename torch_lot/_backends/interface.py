@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._backends.twins import atoms, clustering, fine_scale, gibbs, lloyd, logits, moments
+from torch_lot._backends.twins import atoms, clustering, fine_scale, gibbs, lloyd, logits, moments, quadratics
 from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot._backends.twins.logits import Logits
 from torch_lot._runtime import sampling
@@ -108,6 +108,12 @@ class Backend:
         for run, shares in self.share_tiles(source):
             mean = (shares.mT @ slopes).add_(rows[..., run, :] - origin, alpha=curvature)
             out[..., run, :].addcmul_(mean, mass[..., run].mT)
+
+    def second_moments(self, source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+        return quadratics.second_moments(self.share_tiles(source), mass, rows, origin)
+
+    def quadratic_forms(self, source: Source, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
+        return quadratics.quadratic_forms(self.share_tiles(source), rows, origin, forms)
 
     # Passes over a cost.
 

@@ -191,6 +191,20 @@ class NativeBackend(Backend):
         arguments |= dict(out=out, mass=mass, rows=rows, origin=origin, slopes=slopes)
         run("add_slopes", rows.dtype, rows.shape[:-2].numel(), arguments)
 
+    def second_moments(self, source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+        arguments, batch, dimension = native_low_rank.source_arguments(source), rows.shape[:-2], rows.shape[-1]
+        found = rows.new_empty(*batch, arguments["rank"], dimension + 1, dimension + 1, dtype=torch.float64)
+        arguments |= dict(dimension=dimension, mass=mass, rows=rows, origin=origin, moments=found)
+        run("second_moments", rows.dtype, batch.numel(), arguments)
+        return found
+
+    def quadratic_forms(self, source: Source, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
+        out = rows.new_empty(*rows.shape[:-1], rows.shape[-1] + 1)
+        arguments = native_low_rank.source_arguments(source) | dict(dimension=rows.shape[-1])
+        arguments |= dict(rows=rows, origin=origin, forms=forms, out=out)
+        run("quadratic_forms", rows.dtype, rows.shape[:-2].numel(), arguments)
+        return out
+
     def stored(self, cost: CostOperator, for_kernels: bool = False) -> CostOperator:
         described = _described(cost) if cost.norm is not None and self.stores(cost) else None
         if described is None:

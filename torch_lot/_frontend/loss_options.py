@@ -19,11 +19,17 @@ class LowRankLossOptions(LowRankOptions):
     debias: bool = True
     cost_rank: int | None = None
     process_group: Any = None
+    moments: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.function = ground.resolve(self.cost)
         check_flag("debias", self.debias)
+        self.moments = as_integer("moments", self.moments)
+        if self.moments > 2:
+            raise ValueError(f"moments must be 1 or 2, got {self.moments}")
+        if self.moments == 2 and not ground.is_factored(self.function):
+            raise ValueError(f"cost must be 'sqeuclidean' or 'cosine' with moments=2, got {self.cost!r}")
         if self.cost_rank is not None:
             self.cost_rank = as_integer("cost_rank", self.cost_rank)
             if ground.is_factored(self.function):

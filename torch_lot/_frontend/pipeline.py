@@ -25,6 +25,7 @@ from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
+from torch_lot.solvers.gaussians.value import GaussianPairs
 from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.debiasing import debiased
 from torch_lot.solvers.low_rank.options import LowRankOptions
@@ -65,13 +66,16 @@ def low_rank_on_clouds(
         if options.cost_rank is not None:
             clouds = clouds.sketched(options.cost_rank, options.seed, options.debias)
         result = low_rank.solve(clouds.cross(), _starting_beside(inputs, options), tick)
-        term = debiased(result, clouds.own, ground.is_negative_type(clouds.cost)) if options.debias else result.term
+        gaussians = GaussianPairs(result) if options.moments == 2 else None
+        if gaussians is not None:
+            term = gaussians.term()
+        else:
+            term = debiased(result, clouds.own, ground.is_negative_type(clouds.cost)) if options.debias else result.term
         value = loss_value(term, inputs, options, LOW_RANK)
-        return (
-            value
-            if wanted == "value"
-            else reported(result.solution(clouds.cost, clouds.tensors), value, term.converged)
-        )
+        if wanted == "value":
+            return value
+        solution = result.solution(clouds.cost, clouds.tensors, () if gaussians is None else gaussians.maps())
+        return reported(solution, value, term.converged)
 
     return _solved(solve, points, a, b, shape, options, work, LOW_RANK, pool)
 
@@ -92,7 +96,7 @@ def sinkhorn_on_clouds(
     def solve(inputs: Inputs, tick: Tick) -> Any:
         clouds = Clouds.of(inputs)
         terms = [clouds.cross(), *(clouds.own(side) for side in (0, 1) if options.debias)]
-        return _sinkhorn_loss(terms, options, ground.is_negative_type(clouds.cost), wanted, tick)
+        return _sinkhorn_loss(terms, options, ground.is_negative_type(clouds.cost), wanted, tick, clouds)
 
     return _solved(solve, points, a, b, shape, options, hosting.pass_size(shape, x.shape[-1]), SINKHORN)
 
@@ -116,7 +120,12 @@ def sinkhorn_on_matrices(
 
 
 def _sinkhorn_loss(
-    terms: list[Inputs], options: sinkhorn.SinkhornOptions, negative_type: bool, wanted: Wanted, tick: Tick
+    terms: list[Inputs],
+    options: sinkhorn.SinkhornOptions,
+    negative_type: bool,
+    wanted: Wanted,
+    tick: Tick,
+    clouds: Clouds | None = None,
 ) -> Any:
     """From the cross problem, followed by the two self problems if it is debiased."""
     if len(terms) > 1:
@@ -125,7 +134,7 @@ def _sinkhorn_loss(
         result, own = sinkhorn.solve(terms[0], options, tick), []
         term = result.term()
     if wanted == "solution":
-        return _sinkhorn_solution(result, term, terms[0], options)
+        return _sinkhorn_solution(result, term, terms[0], options, clouds)
     value = loss_value(term, terms[0], options, SINKHORN)
     if wanted == "value":
         return value
@@ -156,8 +165,10 @@ def sinkhorn_on_operator(
     return _solved(solve, cost, a, b, shape, options, hosting.pass_size(shape, _width(cost)), SINKHORN)
 
 
-def _sinkhorn_solution(result: SinkhornResult, term: Term, inputs: Inputs, options: SolverOptions) -> Solution:
-    solution, faults = result.solution()
+def _sinkhorn_solution(
+    result: SinkhornResult, term: Term, inputs: Inputs, options: SolverOptions, clouds: Clouds | None = None
+) -> Solution:
+    solution, faults = result.solution() if clouds is None else result.solution(clouds.cost, clouds.tensors)
     term = term.with_faults(faults)
     return reported(solution, loss_value(term, inputs, options, SINKHORN), term.converged)
 

@@ -8,6 +8,7 @@
 #include "fine_scale.hpp"
 #include "lloyd.hpp"
 #include "moments.hpp"
+#include "quadratics.hpp"
 #include "sinkhorn.hpp"
 #include "start.hpp"
 #include "walk.hpp"
@@ -22,6 +23,8 @@ struct NamedKernel {
 
 constexpr NamedKernel KERNELS[] = {
     {"add_slopes", add_slopes},
+    {"quadratic_forms", quadratic_forms},
+    {"second_moments", second_moments},
     {"advance", advance},
     {"assess", assess},
     {"attempt", attempt},

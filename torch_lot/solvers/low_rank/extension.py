@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from torch_lot._frontend.checks import check_matrices
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.ground import operator_between
 from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.norms import SQUARED
+from torch_lot.solution import Placement
+from torch_lot.solvers.gaussians.map import AffineMaps
 from torch_lot.solvers.low_rank.factor import Factor
 
 
@@ -16,8 +18,11 @@ from torch_lot.solvers.low_rank.factor import Factor
 class Extension(Stored, kind="rule for unseen points"):
     """Gives new points of `side` the shares softmax(bias - sharpness * their mean cost to each component).
 
-    `partners` holds, if `is_factored`, each component's mean of the other side's rows in the cost operator;
-    otherwise the other side's points.
+    Attributes:
+        partners: if `is_factored`, each component's mean of the other side's rows in the cost operator; otherwise
+            the other side's points.
+        targets: where those rows are not the points, each component's mean point on the other side. With `affine`
+            maps, which are then between directions, its mean length.
     """
 
     cost: CostFunction
@@ -27,18 +32,46 @@ class Extension(Stored, kind="rule for unseen points"):
     is_factored: bool
     bias: Tensor
     sharpness: Tensor
+    targets: Tensor | None = None
+    affine: AffineMaps | None = None
 
-    @torch.no_grad()
-    def __call__(self, points: Tensor, other: Factor) -> Tensor:
-        check_matrices(**{"at": points, "the plan": self.bias})
-        if points.shape[-1] != self.width:
-            raise ValueError(f"at must have shape (..., l, {self.width}), got {tuple(points.shape)}")
-        batch = torch.broadcast_shapes(points.shape[:-2], self.bias.shape[:-2])
-        points, partners = points.to(other.mass.dtype).expand(*batch, -1, -1), self.partners
-        if self.is_factored:
+    def averaging(self, values: Tensor, other: Factor) -> Placement:
+        """Gives a point the mean of the components' `values` `(..., r, k)`."""
+        spans = None if self.is_factored else other.means(None).mT
+
+        def average(points: Tensor, values: Tensor) -> Tensor:
+            return self._logits(points, spans).softmax(-1).to(values.dtype) @ values
+
+        return Placement(self.width, self.width + sum(values.shape[-2:]), average, values)
+
+    def mapping(self, other: Factor, g: Tensor) -> Placement:
+        if self.affine is not None:
+            return Placement(self.width, self.affine.entries, self._blended, self.affine.offsets)
+        if not self.is_factored:
+            return self.averaging(other.reduce(self.partners.to(g.dtype)) / g, other)
+        if self.targets is None and self.cost != SQUARED:
+            raise ValueError(
+                "map needs the target points, which a plan stored by torch_lot 0.1.0 lacks for this cost. Solve again, "
+                "or use barycenter(y, at=z)."
+            )
+        return self.averaging((self.partners if self.targets is None else self.targets).to(g.dtype), other)
+
+    def _logits(self, points: Tensor, spans: Tensor | None) -> Tensor:
+        """`spans` has each component's distribution over the other side's points, unless the cost is factored."""
+        partners = self.partners
+        if spans is None:
             operator = operator_between(self.cost, points, points)
             costs = operator.over(operator.tensors[self.side].to(partners.dtype), partners).to_dense()
         else:
             operator = operator_between(self.cost, *((partners, points) if self.side else (points, partners)))
-            costs = (operator.T if self.side else operator) @ other.means(None).mT
-        return (self.bias.mT - self.sharpness * costs).softmax(-1).to(other.mass.dtype)
+            costs = (operator.T if self.side else operator) @ spans
+        return self.bias.mT - self.sharpness * costs
+
+    def _blended(self, points: Tensor, _: Tensor) -> Tensor:
+        assert self.affine is not None
+        shares = self.affine.shares(self._logits(points, None))
+        rows = self.affine(operator_between(self.cost, points, points).tensors[self.side], shares)
+        if self.targets is None:
+            return rows
+        # The cosine's rows are (-x / |x|, 1) and (y / |y|, 1).
+        return normalize(rows[..., :-1], dim=-1) * (shares @ self.targets) * (-1 if self.side else 1)

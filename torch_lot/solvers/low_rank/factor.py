@@ -42,6 +42,10 @@ class Factor(Stored, kind="low-rank factor"):
         """Sums `(..., r, k)` under the shares, as sums under Q."""
         return sums if self.mixing is None else self.mixing.to(sums.dtype).mT @ sums
 
+    def unmixed(self, values: Tensor) -> Tensor:
+        """Values `(..., r, k)` of the components of Q, as values of those of the shares."""
+        return values if self.mixing is None else self.mixing.to(values.dtype) @ values
+
     def reduce(self, v: Tensor) -> Tensor:
         """Q^T v, for `v` `(..., n, k)`."""
         total = sum((shares * self.mass[..., run]) @ v[..., run, :] for run, shares in self.tiles())
@@ -49,7 +53,7 @@ class Factor(Stored, kind="low-rank factor"):
 
     def expand(self, values: Tensor) -> Tensor:
         """diag(1 / mass) Q `values`, for `values` `(..., r, k)`."""
-        mixed = values if self.mixing is None else self.mixing.to(values.dtype) @ values
+        mixed = self.unmixed(values)
         return torch.cat([shares.mT @ mixed for _, shares in self.tiles()], -2)
 
     def dense(self) -> Tensor:

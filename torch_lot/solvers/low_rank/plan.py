@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.precision import full_precision
-from torch_lot.solution import Plan
+from torch_lot.solution import Placement, Plan
 from torch_lot.solvers.low_rank.extension import Extension
 from torch_lot.solvers.low_rank.factor import Factor
 
@@ -44,22 +44,11 @@ class LowRankPlan(Plan, kind="low-rank plan"):
         extensions = None if self.extensions is None else self.extensions[::-1]
         return LowRankPlan(self.factors[::-1], self.g_column, multipliers, extensions)
 
-    def barycenter(self, v: Tensor, at: Tensor | None = None) -> Tensor:
-        """For each source point, the mean of `v` over its targets: maps points, carries one-hot labels.
-
-        Args:
-            v: `(m,)` or `(..., m, k)`, a value for each target point.
-            at: `(..., l, d)`, new source points to use in place of the plan's own. Each joins the components
-                by the rule that the solve ended on, in O(d r) for a factored cost.
-        """
-        if at is None:
-            return super().barycenter(v)
+    def placement(self, v: Tensor | None) -> Placement | None:
         if self.extensions is None:
-            raise ValueError("at needs a plan from LowRankOTLoss.solve on point clouds, got one that knows no points")
-        matrix, is_vector = self.as_matrix(v)
-        with full_precision(v.device):
-            mean = self.extensions[0](at, self.factors[1]) @ (self.factors[1].reduce(matrix) / self.g_column)
-        return self.as_result(mean[..., 0] if is_vector else mean)
+            return None
+        extension, other, g = self.extensions[0], self.factors[1], self.g_column
+        return extension.mapping(other, g) if v is None else extension.averaging(other.reduce(v) / g, other)
 
     @property
     def marginals(self) -> tuple[Tensor, Tensor]:

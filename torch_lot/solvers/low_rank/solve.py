@@ -1,5 +1,7 @@
 """One low-rank solve, coarse to fine: start on a sample, anneal on a larger one, descend on all points."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +11,9 @@ from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.numbers import as_tensor, negated
 from torch_lot._runtime.records import Pair, select
 from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
+from torch_lot.solvers.gaussians.map import AffineMaps
 from torch_lot.solvers.low_rank import atoms, starts, tuning
 from torch_lot.solvers.low_rank.descent import Descent, Run, anneal, descend
 from torch_lot.solvers.low_rank.extension import Extension
@@ -24,7 +28,7 @@ from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, in_smaller_form, pose
 from torch_lot.solvers.low_rank.starts import Components
 from torch_lot.solvers.low_rank.theorem import theorem_step
-from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
+from torch_lot.solvers.low_rank.value import factors_of, potential, term_of, weight_gradients
 from torch_lot.solvers.low_rank.walk import Walk, starting_iterate
 from torch_lot.solvers.scales import fine_scale_of
 from torch_lot.solvers.term import Term, Tick
@@ -41,10 +45,14 @@ class LowRankResult(NamedTuple):
     pairing: Pairing
     term: Term
 
-    def solution(self, cost: CostFunction | None = None, clouds: tuple[Tensor, ...] = ()) -> Solution:
+    def solution(
+        self, cost: CostFunction | None = None, clouds: tuple[Tensor, ...] = (), maps: Sequence[AffineMaps] = ()
+    ) -> Solution:
         """With the ground `cost` and the `clouds` that it was between, the plan can place unseen points."""
-        run, pairing, term = self.run, self.pairing, self.term
-        extensions = None if cost is None else (self._extension(0, cost, clouds), self._extension(1, cost, clouds))
+        run, pairing, term, extensions = self.run, self.pairing, self.term, None
+        if cost is not None:
+            x, y = (self._extension(side, cost, clouds, maps[side] if maps else None) for side in (0, 1))
+            extensions = x, y
         plan = LowRankPlan(
             pairing.factors, pairing.g.to(run.spread.dtype), self.descent.iterate.multipliers, extensions
         )
@@ -61,17 +69,32 @@ class LowRankResult(NamedTuple):
         objective = objective + self.term.value.to(objective.dtype)
         return {"objective": objective, "delta": delta, "step": step, "epsilon": epsilon}
 
-    def _extension(self, side: int, cost: CostFunction, clouds: tuple[Tensor, ...]) -> Extension:
+    def weight_gradients(self) -> list[Tensor]:
+        potentials = _potentials(self.problem, self.descent, self.pairing)
+        return weight_gradients(self.inputs, self.problem, self.pairing, *potentials, is_own=False)
+
+    def bias(self, side: int) -> Tensor:
+        """A point's logits are this, less the sharpness times its cost to each component's mean row or points."""
         problem, iterate, pairing, other = self.problem, self.descent.iterate, self.pairing, 1 - side
         sharpness = iterate.point.sharpness
         # The multipliers are for the centred cost: give back what centring took from the other side.
         prices = iterate.multipliers[side] + pairing.factors[other].reduce(problem.sides[other].offsets.mT) / pairing.g
+        prices = prices if pairing.summary is None else prices - pairing.summary.variances[other]
+        return problem.shut(sharpness * prices + (1 - sharpness * problem.options.epsilon) * iterate.point.g.log())
+
+    def _extension(
+        self, side: int, cost: CostFunction, clouds: tuple[Tensor, ...], maps: AffineMaps | None
+    ) -> Extension:
+        pairing, other, targets = self.pairing, clouds[1 - side].detach(), None
         if pairing.summary is None or pairing.origin is None:
-            partners = clouds[other].detach().clone()
+            partners = other.clone()
         else:
-            partners, prices = pairing.summary.means[other] + pairing.origin, prices - pairing.summary.variances[other]
-        bias = problem.shut(sharpness * prices + (1 - sharpness * problem.options.epsilon) * iterate.point.g.log())
-        return Extension(cost, side, clouds[side].shape[-1], partners, pairing.summary is not None, bias, sharpness)
+            partners = pairing.summary.means[1 - side] + pairing.origin
+            if cost != SQUARED:
+                values = other if maps is None else torch.linalg.vector_norm(other, dim=-1, keepdim=True)
+                targets = (pairing.factors[1 - side].reduce(values) / pairing.g).to(other.dtype)
+        rule = pairing.summary is not None, self.bias(side), self.descent.iterate.point.sharpness
+        return Extension(cost, side, clouds[side].shape[-1], partners, *rule, targets, maps)
 
 
 def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = False) -> LowRankResult:
@@ -180,14 +203,15 @@ def walk_from(problem: Problem, start: Iterate, run: Run) -> Walk:
 def conclude(
     inputs: Inputs, problem: Problem, descent: Descent, factors: Factors, is_own: bool = False
 ) -> tuple[Pairing, Term]:
-    _, slope, multipliers = descent.iterate[:3]
     pairing = pair_with_cost(inputs, factors, problem.floor)
-
-    def potentials() -> tuple[list[Tensor], Tensor]:
-        sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
-        return [potential(*side, problem.options.epsilon) for side in sides], multipliers
-
+    potentials = partial(_potentials, problem, descent, pairing)
     return pairing, term_of(inputs, problem, pairing, descent.converged, descent.residual, potentials, is_own)
+
+
+def _potentials(problem: Problem, descent: Descent, pairing: Pairing) -> tuple[list[Tensor], Tensor]:
+    _, slope, multipliers = descent.iterate[:3]
+    sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
+    return [potential(*side, problem.options.epsilon) for side in sides], multipliers
 
 
 def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | None]:

@@ -62,8 +62,7 @@ def term_of(
     def differentiate(gradients: Gradients, scale: Tensor) -> None:
         pairing.differentiate(gradients, scale)
         if any(side.needs_gradient for side in weights):
-            found = with_empty_bins(inputs, problem, pairing, *potentials(), is_own)
-            found = found if options.balanced else _relaxed_gradients(inputs, problem, found)
+            found = weight_gradients(inputs, problem, pairing, *potentials(), is_own)
             for side, f in zip(weights, found, strict=True):
                 if side.needs_gradient:
                     side.add_gradient(gradients, f[..., 0, :], scale[..., 0], options.balanced, inputs.pool)
@@ -73,25 +72,39 @@ def term_of(
     return Term(value, converged, (residual,), differentiate)
 
 
+def weight_gradients(
+    inputs: Inputs, problem: Problem, pairing: Pairing, potentials: Sequence[Tensor], multipliers: Tensor, is_own: bool
+) -> list[Tensor]:
+    """Each side's, `(..., 1, n)`. Without `rho`, they are in the normalised weights."""
+    found = with_empty_bins(inputs, problem, pairing, potentials, multipliers, is_own)
+    return found if problem.options.balanced else _relaxed_gradients(inputs, problem, found)
+
+
 def _penalties(inputs: Inputs, pairing: Pairing, options: LowRankOptions) -> Tensor:
     """The entropy and marginal terms of the objective, which do not depend on the cost."""
-    g, local = pairing.g, torch.zeros_like(pairing.transport_cost)
-    for factor, weights, rho in zip(pairing.factors, (inputs.a, inputs.b), options.rhos, strict=True):
-        if options.epsilon > 0:
-            local += options.epsilon * (factor.mass * (_entropies(factor).to(g.dtype) - 1)).sum((-2, -1))
-        if math.isfinite(rho):
-            wanted = weights.shares.to(g.dtype) * weights.total
-            log_ratio = (factor.mass[..., 0, :] / wanted).log().clamp(min=-tuning.LARGEST_EXPONENT)
-            local += rho * (wanted * kl_density(log_ratio.where(wanted > 0, 0))).sum(-1)
+    g, local = pairing.g, marginal_penalties(inputs, pairing, options)
+    for factor in pairing.factors if options.epsilon > 0 else ():
+        local += options.epsilon * (factor.mass * (entropies(factor).to(g.dtype) - 1)).sum((-2, -1))
     of_g = options.epsilon * (torch.xlogy(g, g) - g).sum((-2, -1)) if options.g_is_free else 0
     return inputs.pool.sum(local) + of_g
 
 
-def _entropies(factor: Factor) -> Tensor:
+def marginal_penalties(inputs: Inputs, pairing: Pairing, options: LowRankOptions) -> Tensor:
+    """rho KL(mass, weights) for both sides, over this process's points."""
+    total = torch.zeros_like(pairing.transport_cost)
+    for factor, weights, rho in zip(pairing.factors, (inputs.a, inputs.b), options.rhos, strict=True):
+        if math.isfinite(rho):
+            wanted = weights.shares.to(total.dtype) * weights.total
+            log_ratio = (factor.mass[..., 0, :] / wanted).log().clamp(min=-tuning.LARGEST_EXPONENT)
+            total += rho * (wanted * kl_density(log_ratio.where(wanted > 0, 0))).sum(-1)
+    return total
+
+
+def entropies(factor: Factor) -> Tensor:
     """Each point's mean of log Q over its shares, `(..., 1, n)`."""
     mixed = (factor.collected(shares) for _, shares in factor.tiles())
-    entropies = torch.cat([torch.xlogy(shares, shares).sum(-2, keepdim=True) for shares in mixed], -1)
-    return entropies + factor.mass.where(factor.mass > 0, 1).log()
+    of_shares = torch.cat([torch.xlogy(shares, shares).sum(-2, keepdim=True) for shares in mixed], -1)
+    return of_shares + factor.mass.where(factor.mass > 0, 1).log()
 
 
 def potential(side: Side, factor: Factor, gradient: Tensor, multipliers: Tensor, epsilon: float) -> Tensor:
@@ -100,7 +113,7 @@ def potential(side: Side, factor: Factor, gradient: Tensor, multipliers: Tensor,
     for run, shares in factor.tiles():
         costs = gradient[..., run] if side.features is None else gradient @ side.features[..., run]
         parts.append((shares * (costs - multipliers)).sum(-2, keepdim=True))
-    f = torch.cat(parts, -1) + side.offsets + (epsilon * _entropies(factor) if epsilon > 0 else 0)
+    f = torch.cat(parts, -1) + side.offsets + (epsilon * entropies(factor) if epsilon > 0 else 0)
     return f.to(widest_float(f.device))
 
 

@@ -11,7 +11,8 @@ from torch_lot._backends.twins import gibbs
 from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
-from torch_lot.solution import Plan
+from torch_lot.solution import Placement, Plan
+from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,9 +25,16 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
     row_mass: Tensor
     column_mass: Tensor
     solved_on: Backend | None = None
+    extensions: tuple[SinkhornExtension, SinkhornExtension] | None = None
 
     def transposed(self) -> "SinkhornPlan":
-        return SinkhornPlan(self.cost.T, self.columns, self.rows, self.column_mass, self.row_mass, self.solved_on)
+        masses, extensions = self.marginals[::-1], None if self.extensions is None else self.extensions[::-1]
+        return SinkhornPlan(self.cost.T, self.columns, self.rows, *masses, self.solved_on, extensions)
+
+    def placement(self, v: Tensor | None) -> Placement | None:
+        if self.extensions is None:
+            return None
+        return self.extensions[0].averaging(self.extensions[0].partners if v is None else v)
 
     @property
     def marginals(self) -> tuple[Tensor, Tensor]:

@@ -14,8 +14,11 @@ from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.factored import FactoredCost
+from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
 from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
 from torch_lot.solvers.sinkhorn.problem import Scaling
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
@@ -164,12 +167,33 @@ class SinkhornResult:
                 out.addcmul_(own - origin, mass, value=2 * cost.CURVATURE)
             out.addcmul_(means if cost.CURVATURE else means.add_(origin), mass, value=cost.INNER)
 
-    def solution(self) -> tuple[Solution, tuple[Fault, ...]]:
-        """With the marginal error of the plan as it is returned, and a fault if that is not the solver's."""
+    def _extension(self, side: int, cost: CostFunction, clouds: tuple[Tensor, ...]) -> SinkhornExtension:
+        potential, weights = self._unshifted[1 - side], self.problem.a if side else self.problem.b
+        epsilon, partners = self.fixed.epsilon.to(potential.dtype), clouds[1 - side].detach().clone()
+        if cost == SQUARED:  # between far clouds, the problem's offsets have rounded away more than epsilon
+            shares, offsets = (
+                (self.inputs.a, self.inputs.b)[side].shares.to(potential.dtype),
+                (self.problem.column, self.problem.row)[side],
+            )
+            mean = shares.unsqueeze(-2) @ clouds[side].detach().to(shares.dtype) / shares.sum(-1)[..., None, None]
+            potential = potential - offsets + (partners - mean).square().sum(-1)
+        prices = potential + epsilon * weights.to(potential.dtype).log()
+        return SinkhornExtension(cost, side, clouds[side].shape[-1], partners, prices[..., None], epsilon[..., None])
+
+    def solution(
+        self, ground: CostFunction | None = None, clouds: tuple[Tensor, ...] = ()
+    ) -> tuple[Solution, tuple[Fault, ...]]:
+        """With the marginal error of the plan as it is returned, and a fault if that is not the solver's.
+
+        With the `ground` cost and the `clouds` that it was between, the plan can place unseen points.
+        """
         fixed, problem, term, rows = self.fixed, self.problem, self.term(), self._normalised(0)
         masses, error = (self._mass(0), self._mass(1)), fixed.sweep.error[..., 0]
         faults: tuple[Fault, ...] = ()
-        plan = SinkhornPlan(problem.lean, tuple(rows), tuple(self._normalised(1)), *masses, problem.backend)
+        extensions = (
+            None if ground is None else (self._extension(0, ground, clouds), self._extension(1, ground, clouds))
+        )
+        plan = SinkhornPlan(problem.lean, tuple(rows), tuple(self._normalised(1)), *masses, problem.backend, extensions)
         cost = self._transport_cost()
         with torch.no_grad():
             if problem.lean is not problem.cost and self.inputs.cost.is_opaque:  # a function may not repeat itself

@@ -1,0 +1,25 @@
+"""The directions in which a plan's components spread the most, over both clouds."""
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.twins.quadratics import narrowed
+from torch_lot._runtime.pool import Pool
+from torch_lot.solvers.gaussians import tuning
+from torch_lot.solvers.low_rank.pairing import Factors
+
+
+def leading_directions(factors: Factors, rows: list[Tensor], means: Tensor, seed: int, pool: Pool) -> Tensor:
+    """An orthonormal basis `(..., d, DIRECTIONS)`, by subspace iteration. `means` are the components', stacked."""
+    like, generator = rows[0], torch.Generator().manual_seed(seed)
+    basis = torch.randn(like.shape[-1], tuning.DIRECTIONS, generator=generator, dtype=torch.float32, device="cpu")
+    basis, centre = basis.to(like), means.mean(-2, keepdim=True).to(like.dtype)
+    offsets = (means - centre).to(like.dtype)
+    for _ in range(tuning.DIRECTION_ROUNDS):
+        product = like.new_zeros(*like.shape[:-2], *basis.shape[-2:])
+        for side, factor in enumerate(factors):
+            for run, shares in narrowed(factor.tiles(), centre[side]):
+                residuals = (rows[side][..., run, :] - centre[side]).sub_(shares.mT @ offsets[side])
+                product += residuals.mT @ (residuals @ basis).mul_(factor.mass[..., run].mT)
+        basis = torch.linalg.qr(pool.sum(product).to(means.dtype))[0].to(like.dtype)
+    return pool.first(basis)[0]

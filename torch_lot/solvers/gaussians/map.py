@@ -1,0 +1,101 @@
+"""The map of a plan with Gaussian components: their own OT maps, which are affine, blended."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.storing import Stored
+from torch_lot.solvers.gaussians import tuning
+from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
+from torch_lot.solvers.gaussians.mixture import Mixture, Slopes
+
+
+@dataclass(frozen=True, eq=False)
+class AffineMaps(Stored, kind="affine maps"):
+    """Component k sends a row to `offsets`_k + T_k (row - `origin`), and has a share softmax(`softening` logits).
+
+    T_k is `slopes`_k, or with a `basis` that on the head and the diagonal `tail_slopes`_k on the tail.
+    """
+
+    origin: Tensor
+    basis: Tensor | None
+    slopes: Tensor
+    tail_slopes: Tensor | None
+    offsets: Tensor
+    softening: Tensor
+
+    @property
+    def entries(self) -> int:
+        """How many numbers mapping one row takes."""
+        return self.slopes.shape[-3] * self.slopes.shape[-1] + self.offsets.shape[-1]
+
+    def shares(self, logits: Tensor) -> Tensor:
+        # Denormal shares would make the products slow.
+        logits = (self.softening * logits).log_softmax(-1).clamp(min=tuning.LEAST_LOG_SHARE)
+        return logits.exp().to(self.slopes.dtype)
+
+    def __call__(self, rows: Tensor, shares: Tensor) -> Tensor:
+        z = rows - self.origin
+        heads = z if self.basis is None else z @ self.basis
+        moved = (shares.unsqueeze(-1) * heads.unsqueeze(-2)).flatten(-2) @ self.slopes.flatten(-3, -2)
+        if self.tail_slopes is not None:
+            moved = self._with_tails(moved, z, heads, shares @ self.tail_slopes)
+        return moved + shares @ self.offsets
+
+    def of_own(self, rows: Tensor) -> Tensor:
+        """T_k (row_k - origin), for a row of each component."""
+        z = rows - self.origin
+        heads = z if self.basis is None else z @ self.basis
+        moved = (heads.unsqueeze(-2) @ self.slopes).squeeze(-2)
+        return moved if self.tail_slopes is None else self._with_tails(moved, z, heads, self.tail_slopes)
+
+    def _with_tails(self, moved: Tensor, z: Tensor, heads: Tensor, tail_slopes: Tensor) -> Tensor:
+        assert self.basis is not None
+        tails = (z - heads @ self.basis.mT) * tail_slopes
+        return tails + (moved - tails @ self.basis) @ self.basis.mT
+
+
+def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, reads_host: bool) -> list[Slopes]:
+    """Each side's slopes for points that the plan has not seen, from about `counts` `(..., r, 1)` in each component.
+
+    Along a direction in which a component's own points hardly vary, the exact slope has no bound. There the map only
+    scales by the ratio of the two sides' spreads.
+    """
+    scatters, traces = (
+        torch.stack([side.scatters for side in mixtures]),
+        torch.stack([side.traces for side in mixtures]),
+    )
+    width, traces = scatters.shape[-1], traces.unsqueeze(-1)
+    share = (tuning.SHRINKAGE * (width / counts).square()).clamp(*tuning.SHRINKAGE_BOUNDS)
+    # A component of one point has no spread, and borrows that of the others.
+    traces = traces + share * traces.sum(-2, keepdim=True) * g / g.sum(-2, keepdim=True)
+    ratios = (traces.flip(0) / traces).sqrt()
+    # With no spread in any component but for rounding, there is nothing to tell a slope from.
+    ridges = torch.stack([side.ridge for side in mixtures])
+    is_spread = traces.sum(-2, keepdim=True) > tuning.LEAST_SPREAD * width * ridges.sum(-2, keepdim=True)
+    least, identity = share * traces / width, torch.eye(width, dtype=traces.dtype, device=traces.device)
+    padded = scatters + least.unsqueeze(-1) * identity
+    trust = identity - least.unsqueeze(-1) * torch.linalg.inv_ex(padded)[0]
+    excess = overlap(padded, least, reads_host).slopes - ratios.unsqueeze(-1) * identity
+    slopes = (ratios.unsqueeze(-1) * identity + trust @ excess @ trust).where(is_spread.unsqueeze(-1), 0)
+    x, y = (side.tail_scatters for side in mixtures)
+    if x is None or y is None:
+        return [Slopes(side, None) for side in slopes]
+    tails = torch.stack([x, y])
+    least = tuning.TAIL_SHRINKAGE * traces / tails.shape[-1]
+    tail_slopes = diagonal_overlap(tails + least).slopes.where(is_spread, 0)
+    return [Slopes(*side) for side in zip(slopes, tail_slopes, strict=True)]
+
+
+def posterior_temperature(mixtures: list[Mixture], overlaps: Tensor, g: Tensor) -> Tensor:
+    """`(..., 1, 1)`: the inner product of two points at which a Gaussian's log density changes by 1.
+
+    For spreads s and t in every direction it is s t, which tr(A B) / F(A, B) gives whatever the number of directions.
+    The median over the components is taken, so that one that holds outliers does not blur the rest.
+    """
+    each, order = (
+        ((mixtures[0].scatters * mixtures[1].scatters).sum((-2, -1)) / (overlaps * g[..., 0])).nan_to_num(0, 0).sort(-1)
+    )
+    mass = g[..., 0].gather(-1, order).cumsum(-1)
+    return each.gather(-1, (mass < mass[..., -1:] / 2).sum(-1, keepdim=True)).unsqueeze(-1)
