@@ -4,19 +4,15 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import ot
 import torch
+from scores import scores
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from tqdm import trange
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
-LATENT, BATCH = 10, 512
-
-
-def exact_distance(x: Tensor, y: Tensor) -> float:
-    return ot.emd2([], [], torch.cdist(x, y).square().double().cpu().numpy())
+LATENT, BATCH = 12, 1024
 
 
 def main() -> None:
@@ -24,30 +20,32 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--loss", choices=["lowrank", "sinkhorn"], default="lowrank")
-    parser.add_argument("--steps", type=int, default=120)
+    parser.add_argument("--moments", type=int, choices=[1, 2], default=2, help="of the low-rank loss")
+    parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--out", type=Path, default=Path("out/digits.png"))
     args = parser.parse_args()
     torch.manual_seed(args.seed)
 
     images = torch.tensor(load_digits().data / 16, dtype=torch.float32, device=args.device)
     train, held_out = images[torch.randperm(len(images))].split([1297, 500])
-    generator = nn.Sequential(nn.Linear(LATENT, 256), nn.ReLU(), nn.Linear(256, 64), nn.Sigmoid()).to(args.device)
-    optimiser = torch.optim.Adam(generator.parameters(), lr=1e-2)
+    layers = nn.Linear(LATENT, 256), nn.SiLU(), nn.Linear(256, 256), nn.SiLU(), nn.Linear(256, 64), nn.Sigmoid()
+    generator = nn.Sequential(*layers).to(args.device)
+    optimiser = torch.optim.Adam(generator.parameters(), lr=1e-2, betas=(0.8, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, args.steps)
-    loss = LowRankOTLoss(rank=48) if args.loss == "lowrank" else SinkhornLoss()
+    loss = LowRankOTLoss(rank=24, moments=args.moments) if args.loss == "lowrank" else SinkhornLoss()
 
     def sample(count: int) -> Tensor:
         return generator(torch.randn(count, LATENT, device=args.device))
 
-    print(f"Exact W2^2 to held-out digits, before: {exact_distance(sample(500).detach(), held_out):.2f}")
+    print(f"Against held-out digits, before: {scores(sample(500).detach(), held_out)}")
     for _ in trange(args.steps):
         optimiser.zero_grad()
         loss(sample(BATCH), train[torch.randperm(len(train))[:BATCH]]).backward()
         optimiser.step()
         schedule.step()
     samples = sample(500).detach()
-    print(f"Exact W2^2 to held-out digits, after: {exact_distance(samples, held_out):.2f}")
-    print(f"Real training digits: {exact_distance(train[:500], held_out):.2f}")
+    print(f"After: {scores(samples, held_out)}")
+    print(f"Real training digits: {scores(train[:500], held_out)}")
 
     grid = nn.functional.pad(samples[:96].reshape(6, 16, 8, 8), (1, 1, 1, 1)).transpose(1, 2).reshape(60, 160)
     args.out.parent.mkdir(parents=True, exist_ok=True)

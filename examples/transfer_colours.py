@@ -1,4 +1,7 @@
-"""Give one photograph the colours of another. Every pixel is a point."""
+"""Give one photograph the colours of another. Every pixel is a point.
+
+The exact map jumps between the palette's modes, which leaves seams. That of a few Gaussian components is smooth.
+"""
 
 import argparse
 import sys
@@ -14,7 +17,7 @@ from torch import Tensor
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
-HELD_OUT, LEVELS = 2000, 20
+HELD_OUT, LEVELS, EPSILON = 2000, 20, 0.03
 
 
 def load_photograph(path: Path) -> np.ndarray:
@@ -28,19 +31,13 @@ def load_photograph(path: Path) -> np.ndarray:
 
 
 def by_low_rank(source: Tensor, target: Tensor, rank: int, seed: int) -> Tensor:
-    plan = LowRankOTLoss(rank, debias=False, seed=seed, progress=True).solve(source, target).plan
-    # Each pixel moves by its component's shift. Moving it to the component's mean would leave `rank` colours.
-    return source + plan.barycenter(target) - plan.barycenter(plan.T.barycenter(source))
+    return LowRankOTLoss(rank, moments=2, seed=seed, progress=True).solve(source, target).plan.map(source)
 
 
 def by_sinkhorn(source: Tensor, target: Tensor) -> Tensor:
     """Sinkhorn is quadratic, so it gets the two colour histograms."""
-    (x, bins, a), (y, _, b) = (
-        ((pixels * LEVELS).round() / LEVELS).unique(dim=0, return_inverse=True, return_counts=True)
-        for pixels in (source, target)
-    )
-    plan = SinkhornLoss(debias=False, progress=True).solve(x, y, a, b).plan
-    return source + (plan.barycenter(y) - x)[bins]
+    (x, a), (y, b) = (((side * LEVELS).round() / LEVELS).unique(dim=0, return_counts=True) for side in (source, target))
+    return SinkhornLoss(EPSILON, debias=False, progress=True).solve(x, y, a, b).plan.map(source)
 
 
 def main() -> None:
@@ -49,7 +46,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--loss", choices=["lowrank", "sinkhorn"], default="lowrank")
     parser.add_argument("--data", type=Path, nargs=2, metavar=("SOURCE", "PALETTE"), help="two image files")
-    parser.add_argument("--rank", type=int, default=64)
+    parser.add_argument("--rank", type=int, default=2, help="a higher one is truer to the palette, and less smooth")
     parser.add_argument("--out", type=Path, default=Path("out/transfer_colours.jpg"))
     args = parser.parse_args()
     torch.manual_seed(args.seed)

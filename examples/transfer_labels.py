@@ -1,7 +1,6 @@
 """Carry labels from one domain to another through a plan, to points it was solved on and to unseen ones.
 
-Rows are scaled to unit norm. With `--counts`, for histograms, they are scaled to sum to 1 instead, and each
-domain's columns are standardised.
+Each round solves a plan with the last round's labels in the cost: see `adaptation.py`.
 """
 
 import argparse
@@ -10,37 +9,43 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from domains import DATA_HELP, Domain, load_domains
+from adaptation import RHO, SINKHORN_EPSILON, centred, joint, mutual_neighbours, smoothed
+from domains import DATA_HELP, Domain, load_domains, prepared
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot
+from torch.nn.functional import one_hot
 from tqdm import tqdm
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
+from torch_lot.solution import Plan
 
-METHODS = ("nearest neighbour, no adaptation", "through the plan", "unseen points")
-
-
-def prepared(x: Tensor, are_counts: bool) -> Tensor:
-    if not are_counts:
-        return normalize(x)
-    shares = normalize(x, p=1)
-    return (shares - shares.mean(0)) / shares.std(0).clamp(min=1e-9)
+METHODS = ("nearest neighbour, no adaptation", "plan on features alone", "plan with labels", "unseen points")
+Loss = LowRankOTLoss | SinkhornLoss
 
 
-def accuracies(source: Domain, target: Domain, loss: LowRankOTLoss | SinkhornLoss) -> list[float]:
+def labelled_plan(x: Tensor, known: Tensor, votes: Tensor, loss: Loss, rounds: int) -> tuple[Plan, Tensor]:
+    """The last round's plan from `x` to `known`, and the guesses that were in its cost."""
+    carried, neighbours = votes[torch.cdist(x, known).argmin(1)], mutual_neighbours(x)
+    for _ in range(rounds):
+        guesses = smoothed(carried, neighbours)
+        plan = loss.solve(joint(x, guesses), joint(known, votes)).plan
+        carried = plan.barycenter(votes)
+    return plan, guesses
+
+
+def accuracies(source: Domain, target: Domain, loss: Loss, rounds: int) -> list[float]:
     """One for each of METHODS. Target labels only score."""
     (known, labels), (x, truth) = source, target
     votes = one_hot(labels).float()
     nearest = votes[torch.cdist(x, known).argmin(1)]
-    carried = loss.solve(x, known).plan.barycenter(votes)
+    x, known = centred(x), centred(known)
+    plain = loss.solve(x, known).plan.barycenter(votes)
+    carried = labelled_plan(x, known, votes, loss, rounds)[0].barycenter(votes)
 
     unseen, seen = torch.randperm(len(x)).tensor_split([len(x) // 5])
-    plan = loss.solve(x[seen], known).plan
-    if isinstance(loss, LowRankOTLoss):
-        extended = plan.barycenter(votes, at=x[unseen])
-    else:  # Sinkhorn's plan has no rule for new points, so each borrows from the nearest one that it has
-        extended = plan.barycenter(votes)[torch.cdist(x[unseen], x[seen]).argmin(1)]
-    answers = (nearest, truth), (carried, truth), (extended, truth[unseen])
+    plan, guesses = labelled_plan(x[seen], known, votes, loss, rounds)
+    borrowed = guesses[torch.cdist(x[unseen], x[seen]).argmin(1)]
+    extended = plan.barycenter(votes, at=joint(x[unseen], borrowed))
+    answers = (nearest, truth), (plain, truth), (carried, truth), (extended, truth[unseen])
     return [100 * (guess.argmax(1) == right).float().mean().item() for guess, right in answers]
 
 
@@ -52,7 +57,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help=DATA_HELP)
     parser.add_argument("--counts", action="store_true", help="the features are histograms")
     parser.add_argument("--rank", type=int, default=100)
-    parser.add_argument("--epsilon", type=float, help="in cost units; by default, each loss's own")
+    parser.add_argument("--epsilon", type=float, help=f"by default 0, and {SINKHORN_EPSILON} for Sinkhorn")
+    parser.add_argument("--rounds", type=int, default=5, choices=range(1, 101), metavar="1..100")
     parser.add_argument("--out", type=Path, default=Path("out/transfer_labels.png"))
     args = parser.parse_args()
     torch.manual_seed(args.seed)
@@ -62,11 +68,13 @@ def main() -> None:
         for name, (x, y) in load_domains(args.data).items()
     }
     if args.loss == "lowrank":
-        loss = LowRankOTLoss(args.rank, epsilon=args.epsilon or 0.0, debias=False, seed=args.seed)
+        loss = LowRankOTLoss(args.rank, epsilon=args.epsilon or 0.0, rho=RHO, debias=False, seed=args.seed)
     else:
-        loss = SinkhornLoss(args.epsilon, debias=False)
-    pairs = tqdm(list(permutations(domains, 2)))
-    table = {f"{source} to {target}": accuracies(domains[source], domains[target], loss) for source, target in pairs}
+        loss = SinkhornLoss(args.epsilon or SINKHORN_EPSILON, rho=RHO, debias=False)
+    table = {
+        f"{source} to {target}": accuracies(domains[source], domains[target], loss, args.rounds)
+        for source, target in tqdm(list(permutations(domains, 2)))
+    }
     table["mean"] = torch.tensor(list(table.values())).mean(0).tolist()
     print(f"Accuracy (%): {'; '.join(METHODS)}")
     for name, row in table.items():
@@ -76,7 +84,7 @@ def main() -> None:
     for method, scores in zip(METHODS, zip(*table.values(), strict=True), strict=True):
         axis.plot(scores, list(table), "o", label=method)
     axis.set(xlabel="target accuracy (%)", ymargin=0.2)
-    figure.legend(loc="outside upper center", ncols=3)
+    figure.legend(loc="outside upper center", ncols=2)
     args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out)
     print(f"Saved {args.out}")

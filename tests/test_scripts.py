@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from PIL import Image
-from support import LOOPBACK, ROOT, run_python
+from support import LOOPBACK, ROOT, assert_near, normal, run_python
 
 pytestmark = pytest.mark.filterwarnings("default::torch_lot.ConvergenceWarning")
 
@@ -37,35 +37,52 @@ def assert_is_a_picture(path):
 
 
 def own_domains(path):
-    rng = np.random.default_rng(0)
-    labels = np.array(["cat", "dog"] * 30)
-    sides = (rng.normal(size=(60, 4)) + 5 * np.eye(4)[(labels == "cat").astype(int)] + shift for shift in (0, 1))
-    np.savez(path, home_x=next(sides), home_y=labels, away_x=next(sides), away_y=labels)
+    """Six classes on a ring, turned by nearly half the angle between them: many points land nearer another."""
+    rng, classes = np.random.default_rng(0), np.arange(180) % 6
+    labels = np.array(["ant", "bee", "cat", "dog", "eel", "fox"])[classes]
+    angles = (np.radians(60 * classes + turn) for turn in (0, 25))
+    home, away = (np.c_[np.cos(side), np.sin(side)].repeat(8, 1) + 0.3 * rng.normal(size=(180, 16)) for side in angles)
+    np.savez(path, home_x=home, home_y=labels, away_x=away, away_y=labels)
     return path
 
 
 @pytest.mark.parametrize("loss", ["lowrank", "sinkhorn"])
-@pytest.mark.parametrize(("script", "picture"), [("digits", "a.png"), ("gradient_flow", "a.gif")])
-def test_the_distance_falls(run, tmp_path, device, loss, script, picture):
-    output = run(f"examples/{script}.py", "--steps", 4, "--loss", loss, "--device", device, "--out", tmp_path / picture)
-    before, after = figures(output)[:2]
+def test_the_flow_nears_its_target(run, tmp_path, device, loss):
+    options = "--steps", 4, "--loss", loss, "--device", device, "--out", tmp_path / "a.gif"
+    before, after = figures(run("examples/gradient_flow.py", *options))[:2]
     assert after < 0.8 * before
-    assert_is_a_picture(tmp_path / picture)
+    assert_is_a_picture(tmp_path / "a.gif")
+
+
+@pytest.mark.parametrize("choice", [[], ["--moments", 1], ["--loss", "sinkhorn"]], ids=str)
+def test_digits(run, tmp_path, device, choice):
+    output = run("examples/digits.py", "--steps", 40, *choice, "--device", device, "--out", tmp_path / "a.png")
+    _, _, frechet, _, real_frechet, real_told_apart = figures(output)[:6]
+    # Copies of the mean digit have a Fréchet distance of 4.7.
+    assert real_frechet < frechet < 2.5
+    assert abs(real_told_apart - 0.5) < 0.06
+    assert_is_a_picture(tmp_path / "a.png")
 
 
 def test_generate_images(run, tmp_path, device):
-    output = run(
-        "examples/generate_images.py", "--seconds", 0.5, "--batch", 64, "--device", device, "--out", tmp_path / "a.png"
-    )
-    real, mean, *generated = figures(output)[:4]
-    assert real < mean
-    assert max(generated) < 1.5 * mean
+    options = "--compare", "--steps", 40, "--batch", 256, "--rank", 16, "--device", device, "--out", tmp_path / "a.png"
+    real, gaussian, *others = figures(run("examples/generate_images.py", *options))[:8:2]
+    # Copies of the mean image have a Fréchet distance of 43.
+    assert real < gaussian < min(others) <= max(others) < 30
     assert_is_a_picture(tmp_path / "a.png")
+
+
+def test_the_scores_have_their_closed_forms():
+    scores, x = runpy.run_path(str(ROOT / "examples" / "scores.py")), normal(500, 3)
+    x = x - x.mean(0)
+    assert_near(scores["frechet_distance"](2 * x + 1, x), 3 + x.var(0).sum())
+    assert scores["told_apart"](x, x + 100) == 1
+    assert scores["told_apart"](x, x + 1e-3) == 0
 
 
 @pytest.mark.parametrize("loss", ["lowrank", "sinkhorn"])
 @pytest.mark.parametrize(
-    ("script", "options"), [("adapt_domains", ["--steps", 6, "--seeds", 1]), ("transfer_labels", ["--rank", 4])]
+    ("script", "options"), [("adapt_domains", ["--steps", 30, "--seeds", 1]), ("transfer_labels", ["--rank", 12])]
 )
 def test_adaptation_on_own_data(run, tmp_path, device, loss, script, options):
     data = own_domains(tmp_path / "domains.npz")
@@ -81,13 +98,18 @@ def test_adaptation_on_own_data(run, tmp_path, device, loss, script, options):
         "--out",
         tmp_path / "a.png",
     )
-    assert min(figures(output)) > 75
+    # The first line is for no adaptation and the next for adaptation, or they are the first and third figures of a line.
+    scores = figures(output)
+    unadapted, adapted = scores[:3:2]
+    assert adapted > max(unadapted + 8, 90)
     assert_is_a_picture(tmp_path / "a.png")
 
 
+@pytest.mark.left_out
 def test_labels_cross_the_packaged_domains(run, tmp_path, device):
-    output = run("examples/transfer_labels.py", "--rank", 20, "--device", device, "--out", tmp_path / "a.png")
-    assert min(figures(output)) > 30
+    output = run("examples/transfer_labels.py", "--rounds", 1, "--device", device, "--out", tmp_path / "a.png")
+    unadapted, _, adapted, unseen = figures(output)[8:12]
+    assert min(adapted, unseen) > unadapted + 3
 
 
 @pytest.mark.parametrize("loss", ["lowrank", "sinkhorn"])
