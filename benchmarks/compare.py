@@ -13,17 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import problems
+from benchmarks.matching import compare_matchings
 from benchmarks.measuring import exact_cost, measure, parse_arguments, save, training_step
-from benchmarks.page import Table, duration, multiple, write
+from benchmarks.page import Table, timing, write
 from benchmarks.peers import SOLVERS
 from benchmarks.scale import large_clouds
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-
-
-def timing(seconds: float, ours: float | None = None) -> str:
-    return duration(seconds) if ours is None else f"{duration(seconds)} ({multiple(seconds / ours)})"
 
 
 def machine(device: str) -> str:
@@ -129,6 +126,8 @@ def compare_steps(args: argparse.Namespace) -> Table:
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
-    tables = [each(arguments) for each in (compare_plans, compare_sinkhorn, compare_steps, large_clouds)]
+    tables = [
+        each(arguments) for each in (compare_plans, compare_sinkhorn, compare_steps, large_clouds, compare_matchings)
+    ]
     parts = {table.name: "\n".join(table.lines) for table in tables}
     write(PAGE, arguments.out / PAGE.name, {"machine": machine(arguments.device), **parts})

@@ -26,6 +26,10 @@ def multiple(ratio: float) -> str:
     return f"{float(f'{ratio:.2g}'):,g}x"
 
 
+def timing(seconds: float, ours: float | None = None) -> str:
+    return duration(seconds) if ours is None else f"{duration(seconds)} ({multiple(seconds / ours)})"
+
+
 def write(page: Path, out: Path, parts: dict[str, str]) -> None:
     """Save `page` as `out`, with each named place filled."""
     text = page.read_text()

@@ -38,3 +38,12 @@ def pixels(n: int) -> Clouds:
     generator = _generator()
     x, y = (torch.tensor(image).reshape(-1, 3).float() for image in load_sample_images().images)
     return x[torch.randint(len(x), (n,), generator=generator)], y[torch.randint(len(y), (n,), generator=generator)]
+
+
+def planted(n: int, d: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Normal points, their shuffled images under the gradient of a convex function, and the optimal matching."""
+    generator = _generator()
+    planes, offsets = torch.randn(d, 4 * d, generator=generator) / d**0.5, torch.randn(4 * d, generator=generator)
+    x, order = torch.randn(n, d, generator=generator), torch.randperm(n, generator=generator)
+    images = x / 5 + (4 * (x @ planes + offsets)).sigmoid() @ planes.T
+    return x, images[order], order.argsort()

@@ -1,15 +1,12 @@
 """Move a ring of points onto two moons by gradient descent on the loss, and save the animation."""
 
 import argparse
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import numpy as np
-import ot
 import torch
 from matplotlib.animation import FuncAnimation
-from sklearn.datasets import make_moons
+from planar import exact_distance, load_points, moons, ring
 from torch import Tensor
 from tqdm import trange
 
@@ -18,30 +15,13 @@ from torch_lot import LowRankOTLoss, SinkhornLoss
 POINTS = 1000
 
 
-def ring() -> Tensor:
-    angles = torch.randint(8, (POINTS,)) * torch.pi / 4
-    return 5 * torch.stack([angles.cos(), angles.sin()], 1) + 0.56 * torch.randn(POINTS, 2)
-
-
 def targets(path: Path | None) -> tuple[Tensor, Tensor]:
     """Two draws of the target: one to flow to, and one held out."""
     if path is None:
-        moons = torch.tensor(make_moons(POINTS, shuffle=False)[0], dtype=torch.float32)
-        return 3 * moons + 0.6 * torch.rand(POINTS, 1) - 1, 3 * moons + 0.6 * torch.rand(POINTS, 1) - 1
-    try:
-        points = torch.tensor(np.asarray(np.load(path), dtype=np.float32))
-    except (OSError, ValueError, TypeError, EOFError) as error:
-        sys.exit(f"--data {path}: cannot read it as one numeric array saved by numpy.save ({error})")
-    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 2:
-        sys.exit(f"--data {path}: wanted points of shape (n, 2), got shape {tuple(points.shape)}")
-    if not points.isfinite().all():
-        sys.exit(f"--data {path}: the points hold NaN or infinity")
+        return moons(POINTS), moons(POINTS)
+    points = load_points(path)
     first, second = points[torch.randperm(len(points))[: 2 * POINTS]].chunk(2)
     return first, second
-
-
-def exact_distance(x: Tensor, y: Tensor) -> float:
-    return ot.emd2([], [], ot.dist(x.double().cpu().numpy(), y.double().cpu().numpy()), numItermax=10**7)
 
 
 def main() -> None:
@@ -56,7 +36,7 @@ def main() -> None:
     args = parser.parse_args()
     torch.manual_seed(args.seed)
 
-    x, y, held_out = (points.to(args.device) for points in (ring(), *targets(args.data)))
+    x, y, held_out = (points.to(args.device) for points in (ring(POINTS), *targets(args.data)))
     loss = LowRankOTLoss(args.rank) if args.loss == "lowrank" else SinkhornLoss()
     frames = [x]
     for _ in trange(args.steps):

@@ -102,8 +102,10 @@ def content():
         "losses": {name: (loss, loss.state_dict(), loss(x, y).detach()) for name, loss in losses(x, y).items()},
         "operators": {name: (cost, cost.to_dense().detach()) for name, cost in operators(x, y).items()},
         "solutions": {name: facts(*pair) for name, pair in solutions(x, y).items()},
+        "sampler": torch_lot.OTPlanSampler(within_labels=True, sweeps=3, seed=5),
         "others": [
             ConvergenceWarning("kept"),
+            torch_lot.match,
             *(solve_low_rank, solve_sinkhorn, factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn),
             *(getattr(torch_lot.functional, name) for name in torch_lot.functional.__all__),
         ],

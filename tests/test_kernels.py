@@ -22,6 +22,7 @@ from torch_lot.solvers.low_rank.objective import TransportCost
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.solve import resumed
 from torch_lot.solvers.low_rank.starts import Sample
+from torch_lot.solvers.matching.slots import slots_of
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 from torch_lot.solvers.sinkhorn.sweeps import Aim
@@ -384,3 +385,31 @@ def test_exact_transport(calls, dtype, seed):
     assert_near((q.T @ (r / g) * costs).sum(), exact, 1e-5)
     within = ((q / g) @ costs * (r / g)).sum(-1, keepdim=True)
     assert_near(g * multipliers.sum(0), g * within, 1e-5)
+
+
+@pytest.mark.parametrize(("count", "d", "blocks"), [(5, 1, 1), (43, 3, 3), (611, 19, 37)])
+def test_group_points(agree, dtype, count, d, blocks):
+    points, draws = normal(count, d, dtype=dtype), normal(count, seed=1).argsort().int()
+    block_of_place = torch.bucketize(torch.arange(count), count * torch.arange(blocks) // blocks, right=True)
+    agree(
+        "group_points", lambda backend: block_of_place[backend.group_points(points, blocks, draws).argsort()].double()
+    )
+
+
+@pytest.mark.parametrize(("n", "m", "d"), [(5, 5, 1), (43, 37, 3), (611, 611, 19), (203, 41, 2)])
+def test_solve_blocks(agree, dtype, n, m, d):
+    def solved(backend):
+        slots = slots_of(*clouds(n, m, d, dtype=dtype), torch.Generator().manual_seed(0))
+        count = len(slots.y)
+        slices = torch.tensor([[0, 1, 1], [1, count, 2], [2, count, 2]])
+        return backend.solve_blocks(slots, normal(count).argsort(), slices), slots.partners(m).double()
+
+    agree("solve_blocks", solved)
+
+
+def test_nan_cannot_hang_a_block(dtype):
+    slots = slots_of(*clouds(70, 70, dtype=dtype), torch.Generator().manual_seed(0))
+    slots.x[3], slots.y[5], slots.prices[9] = torch.nan, torch.inf, torch.nan
+    order = NATIVE.group_points(slots.x, 2, torch.arange(70).int())
+    NATIVE.solve_blocks(slots, order, torch.tensor([[0, 35, 1], [35, 70, 1]]))
+    assert sorted(slots.sources.tolist()) == list(range(70))

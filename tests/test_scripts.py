@@ -98,7 +98,7 @@ def test_adaptation_on_own_data(run, tmp_path, device, loss, script, options):
         "--out",
         tmp_path / "a.png",
     )
-    # The first line is for no adaptation and the next for adaptation, or they are the first and third figures of a line.
+    # In both outputs the first figure is for no adaptation, and the third for adaptation.
     scores = figures(output)
     unadapted, adapted = scores[:3:2]
     assert adapted > max(unadapted + 8, 90)
@@ -136,6 +136,18 @@ def test_transfer_colours(run, tmp_path, device, loss):
     assert_is_a_picture(tmp_path / "a.png")
 
 
+@pytest.mark.parametrize("options", [[], ["--conditional"]], ids=str)
+def test_flow_matching(run, tmp_path, device, options):
+    moon = np.arange(600) % 2
+    points = np.c_[2 * np.random.default_rng(0).normal(size=(600, 2)) + 6 * moon[:, None] - 3, moon]
+    np.save(tmp_path / "points.npy", points[:, : 2 + len(options)])
+    options = *options, "--data", tmp_path / "points.npy", "--steps", 120, "--pool", 5, "--device", device
+    scores = figures(run("examples/flow_matching.py", *options, "--out", tmp_path / "a.png"))
+    independent, exact, pooled = scores[:9:3]
+    assert max(exact, pooled) < independent / 2
+    assert_is_a_picture(tmp_path / "a.png")
+
+
 def test_generate_distributed(tmp_path):
     result = run_python("examples/generate_distributed.py", "--steps", 5, "--out", tmp_path / "a.png", env=LOOPBACK)
     assert figures(result.stdout)[0] < 8
@@ -165,6 +177,7 @@ ROWS = {"a_x": np.ones((20, 3)), "a_y": np.ones(20)}
         ("gradient_flow", b"1,2\n3,4\n", "saved by numpy.save"),
         ("gradient_flow", ROWS, "one numeric array"),
         ("gradient_flow", np.ones((9, 3)), r"got shape \(9, 3\)"),
+        ("flow_matching", np.ones((9, 3)), r"shape \(n, 2\), got shape \(9, 3\)"),
         ("transfer_labels", np.ones(3), "wanted an .npz file"),
         ("transfer_labels", ROWS, r"found the domains \['a'\]"),
         ("transfer_labels", {**ROWS, "b_x": np.ones((20, 3))}, "b_y"),
@@ -199,7 +212,7 @@ def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
     places, page = r"<!-- ([\w ]+) -->\n(.*?)<!-- end -->", ROOT / "docs" / "benchmarks.md"
     new, old = (dict(re.findall(places, path.read_text(), re.DOTALL)) for path in (tmp_path / page.name, page))
-    assert len(old) == 5
+    assert len(old) == 6
     assert all(new[name] != old[name] and "nan" not in new[name].replace("nan MB", "") for name in old)
     assert all(re.search(r"\d m?s\b", new[name]) for name in old if name != "machine")
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")

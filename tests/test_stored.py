@@ -85,7 +85,8 @@ def test_unseen_points_and_warm_starts(stored):
         x, y = facts["points"]
         assert_near(facts["solution"].plan.barycenter(y, at=x + 0.1), facts["unseen"][0], 1e-6)
         assert_near(facts["transposed"].barycenter(x, at=y + 0.1), facts["unseen"][1], 1e-6)
-        assert LowRankOTLoss(3)(x, y, init=facts["solution"]) > 0
+        if hasattr(facts["solution"].plan, "g"):  # only a low-rank plan is a start
+            assert LowRankOTLoss(3)(x, y, init=facts["solution"]) > 0
 
 
 def test_maps(stored):
@@ -107,6 +108,11 @@ def test_an_old_loss_takes_a_new_option(stored):
     assert loss.moments == 1
     loss.moments = 2
     assert_near(loss(*stored["clouds"]), LowRankOTLoss(3, moments=2, init=loss.init)(*stored["clouds"]))
+
+
+def test_the_sampler():
+    sampler = torch.load(FOLDER / "0.2.0-every-class.pt", weights_only=False)["sampler"]
+    assert vars(sampler) == {"within_labels": True, "sweeps": 3, "seed": 5}
 
 
 def test_functions_and_warnings(stored):

@@ -3,6 +3,7 @@
 from torch_lot import _stored, costs, functional
 from torch_lot._runtime.storing import restore
 from torch_lot.losses import LowRankOTLoss, SinkhornLoss
+from torch_lot.matching import OTPlanSampler, match
 from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
 from torch_lot.solvers.api import solve_low_rank, solve_sinkhorn
@@ -11,11 +12,13 @@ __version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "LowRankOTLoss",
+    "OTPlanSampler",
     "SamplesLoss",
     "SinkhornLoss",
     "Solution",
     "costs",
     "functional",
+    "match",
     "restore",
     "solve_low_rank",
     "solve_sinkhorn",

@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import check_matrices
+from torch_lot._frontend.checks import as_integer, check_matrices
 from torch_lot._runtime.autograd import recomputed
-from torch_lot._runtime.device import LEAST_TILE, require_memory, tile_entries
+from torch_lot._runtime.device import LEAST_TILE, require_memory, tile_entries, widest_float
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
 
@@ -35,7 +35,7 @@ class Plan(Stored, ABC):
     """A transport plan of shape `(..., n, m)` that is never stored whole.
 
     A plan is a constant: its products are differentiable in `v` alone. Users rely on `shape`, `T`, `@`,
-    `barycenter`, `map` and `to_dense`; the rest is for this package.
+    `barycenter`, `map`, `sample` and `to_dense`; the rest is for this package.
     """
 
     result_dtype: torch.dtype | None = None
@@ -52,6 +52,10 @@ class Plan(Stored, ABC):
     @abstractmethod
     def entries(self) -> Tensor:
         """The whole matrix, whatever its size."""
+
+    @abstractmethod
+    def pairs_at(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """A row and a column `(..., count)` for each pair of uniform `levels` `(2, ..., count)`."""
 
     @abstractmethod
     def spoiled(self, valid: Tensor) -> "Plan":
@@ -131,6 +135,22 @@ class Plan(Stored, ABC):
         tiles = points.to(mass.dtype).expand(*batch, -1, -1).split(length, -2)
         found = torch.cat([recomputed(placement.function, tile, placement.values) for tile in tiles], -2)
         return found.masked_fill_(mass.isnan(), torch.nan)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """`count` independent pairs (i, j), each with a chance in proportion to P_ij: rows and columns `(..., count)`.
+
+        With no `generator`, it draws from torch's own, as `torch.rand` does.
+        """
+        count, mass = as_integer("count", count, 0), self.marginals[0]
+        if generator is not None and not isinstance(generator, torch.Generator):
+            raise TypeError(f"generator must be a torch.Generator or None, got {type(generator).__name__}")
+        if not ((totals := mass.sum(-1)) > 0).all():
+            raise ValueError(f"sample needs a plan of positive mass, got a mass of {totals.tolist()}")
+        device = mass.device if generator is None else generator.device
+        shape, dtype = (2, *mass.shape[:-1], count), widest_float(mass.device)
+        levels = torch.rand(shape, generator=generator, dtype=dtype, device=device).to(mass.device)
+        with torch.no_grad(), full_precision(mass.device):
+            return self.pairs_at(levels) if count else (levels[0].long(), levels[1].long())
 
     def to_dense(self) -> Tensor:
         """The whole `(..., n, m)` matrix."""

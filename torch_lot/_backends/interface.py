@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._backends.twins import atoms, clustering, fine_scale, gibbs, lloyd, logits, moments, quadratics
+from torch_lot._backends.twins import atoms, blocks, clustering, fine_scale, gibbs, lloyd, logits, moments, quadratics
 from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot._backends.twins.logits import Logits
 from torch_lot._runtime import sampling
@@ -40,6 +40,8 @@ class Backend:
         return self
 
     fine_scale = staticmethod(fine_scale.fine_scale)
+    group_points = staticmethod(blocks.group_points)
+    solve_blocks = staticmethod(blocks.solve_blocks)
     # The inner loops of the low-rank solver, and its passes over a cloud's logits.
     atom_radius = staticmethod(atoms.atom_radius)
     spread = staticmethod(clustering.spread)

@@ -23,6 +23,7 @@ from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.norms import EUCLIDEAN
 from torch_lot.costs.operator import Centred, CostOperator
+from torch_lot.solvers.matching.slots import Slots
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.problem import Scaling
 from torch_lot.solvers.sinkhorn.sweeps import Aim, Sweep
@@ -246,3 +247,23 @@ class NativeBackend(Backend):
             return super().gibbs_cost(cost, matrix, mass)
         plan = matrix._replace(u=matrix.u + log_weights(mass))
         return _distance_cost(cost, [plan._asdict(), plan.T._asdict()]).to(mass.dtype)
+
+    @staticmethod
+    def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
+        order, sizes = torch.empty_like(draws, dtype=torch.int64), dict(count=len(points), dimension=points.shape[1])
+        run("group_points", points.dtype, 1, dict(points=points, blocks=blocks, draws=draws, order=order) | sizes)
+        return order
+
+    @staticmethod
+    def solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:
+        savings = slots.prices.new_empty(len(slices))
+        sizes = dict(
+            n=len(slots.x), count=len(slots.y), dimension=slots.y.shape[1], blocks=len(slices), length=len(order)
+        )
+        run(
+            "solve_blocks",
+            slots.x.dtype,
+            1,
+            slots._asdict() | dict(order=order, slices=slices, savings=savings) | sizes,
+        )
+        return savings

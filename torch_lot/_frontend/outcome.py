@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +25,13 @@ def solving(device: torch.device, options: SolverOptions, solver: str) -> Iterat
     keep_tiles_in_heap(device)
     with full_precision(device), ExitStack() as stack:
         suspend_selective_checkpointing(stack)
-        yield stack.enter_context(_progress_bar(solver)).update if options.progress else lambda iterations: None
+        yield stack.enter_context(progress_of(solver, options.progress))
+
+
+@contextmanager
+def progress_of(title: str, is_shown: bool) -> Iterator[Tick]:
+    with _progress_bar(title) if is_shown else nullcontext() as bar:
+        yield (lambda iterations: None) if bar is None else bar.update
 
 
 def _progress_bar(title: str) -> Any:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_lot._frontend.clouds import Clouds
 from torch_lot._frontend.options import DEFAULT_TOL
 from torch_lot._frontend.outcome import warn
+from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.sampling import draw, take_rows, uniform
 from torch_lot.baselines.common import checked, finished
@@ -42,6 +43,10 @@ class KernelPlan(Plan, kind="kernel plan"):
 
     def entries(self) -> Tensor:
         return self.left @ self.right.mT
+
+    def pairs_at(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """A negative entry is never drawn."""
+        return pairs_by_rows(self.marginals, levels, lambda index: take_rows(self.left, index) @ self.right.mT)
 
     def spoiled(self, valid: Tensor) -> "KernelPlan":
         return replace(self, left=self.left.where(valid[..., None, None], torch.nan))

@@ -2,10 +2,12 @@
 #include <Python.h>
 
 #include "atoms.hpp"
+#include "blocks.hpp"
 #include "cost_passes.hpp"
 #include "exact.hpp"
 #include "factor.hpp"
 #include "fine_scale.hpp"
+#include "grouping.hpp"
 #include "lloyd.hpp"
 #include "moments.hpp"
 #include "quadratics.hpp"
@@ -23,25 +25,27 @@ struct NamedKernel {
 
 constexpr NamedKernel KERNELS[] = {
     {"add_slopes", add_slopes},
-    {"quadratic_forms", quadratic_forms},
-    {"second_moments", second_moments},
     {"advance", advance},
     {"assess", assess},
+    {"atom_radius", atom_radius},
     {"attempt", attempt},
     {"centre", centre},
     {"distance_cost", distance_cost},
     {"entries", entries},
     {"exact_shares", exact_shares},
     {"factored_spread", factored_spread},
-    {"atom_radius", atom_radius},
     {"fine_scale", fine_scale},
+    {"group_points", group_points},
     {"keep", keep},
     {"lloyd", lloyd},
     {"moments", moments},
     {"paired_clusters", paired_clusters},
     {"product", product},
+    {"quadratic_forms", quadratic_forms},
     {"row_means", row_means},
+    {"second_moments", second_moments},
     {"softmax", softmax},
+    {"solve_blocks", solve_blocks},
     {"spread", spread},
     {"subsample", subsample},
     {"summarise", summarise},

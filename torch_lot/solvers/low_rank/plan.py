@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.pairs import column_at
 from torch_lot._runtime.precision import full_precision
 from torch_lot.solution import Placement, Plan
 from torch_lot.solvers.low_rank.extension import Extension
@@ -59,6 +60,13 @@ class LowRankPlan(Plan, kind="low-rank plan"):
 
     def entries(self) -> Tensor:
         return (self.factors[0].dense() / self.g_column.mT) @ self.factors[1].dense().mT
+
+    def pairs_at(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """An entry of Q gives the row and the component, and that component of R the column."""
+        if self.factors[0].pool.group is not None:
+            raise ValueError("sample needs a plan of one process, got one whose points are shared by a process_group")
+        entries, n = column_at(self.factors[0].dense().mT.flatten(-2).unsqueeze(-2), levels[0]), self.shape[-2]
+        return entries % n, column_at(self.factors[1].dense().mT, levels[1], entries // n)
 
     def spoiled(self, valid: Tensor) -> "LowRankPlan":
         valid = valid[..., None, None]

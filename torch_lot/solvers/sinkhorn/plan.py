@@ -9,6 +9,8 @@ from torch_lot._backends.choice import automatic
 from torch_lot._backends.interface import Backend
 from torch_lot._backends.twins import gibbs
 from torch_lot._backends.twins.gibbs import Gibbs
+from torch_lot._runtime.pairs import pairs_by_rows
+from torch_lot._runtime.sampling import take_rows
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Placement, Plan
@@ -47,6 +49,14 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
         matrix = tiling.fill(self.cost, gibbs.entries, *Gibbs(*self.rows).packed())
         sums = matrix.sum(-1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
         return matrix.mul_(self.row_mass[..., None] / sums)
+
+    def pairs_at(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        rows, columns = Gibbs(*self.rows).packed()
+
+        def rows_at(index: Tensor) -> Tensor:
+            return tiling.fill(self.cost.take(index, None), gibbs.entries, take_rows(rows, index), columns)
+
+        return pairs_by_rows(self.marginals, levels, rows_at)
 
     def spoiled(self, valid: Tensor) -> "SinkhornPlan":
         rows, columns = (mass.where(valid[..., None], torch.nan) for mass in self.marginals)

@@ -1,0 +1,50 @@
+"""The two steps of a matching's sweep, on the host, with SciPy's assignment solver."""
+
+import torch
+from torch import Tensor
+
+from torch_lot.solvers.matching.slots import VACANT, Slots
+
+
+def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
+    """An order of the n `points` in which those from n k / `blocks` to n (k + 1) / `blocks` are neighbours.
+
+    Each cut is across the line between the two points whose `draws` are least and greatest.
+    """
+    count = len(points)
+    order, runs = torch.arange(count), [(0, blocks)]
+    while runs:
+        first, last = runs.pop()
+        if last - first > 1:
+            members = order[count * first // blocks : count * last // blocks]
+            own, ranks = points[members], draws[members]
+            members.copy_(members[(own * (own[ranks.argmax()] - own[ranks.argmin()])).sum(1).argsort()])
+            runs += [(first, (first + last) // 2), ((first + last) // 2, last)]
+    return order
+
+
+def solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:
+    """Reassign, in place, the slots `order`[begin:end:step] for each row of `slices`, and return what each saved.
+
+    SciPy takes no prices, so these are left as they are.
+    """
+    try:
+        from scipy.optimize import linear_sum_assignment
+    except ImportError as error:  # torch.hub installs no requirements
+        raise ImportError("Without the compiled core, match needs SciPy: run `pip install scipy`.") from error
+
+    savings = torch.zeros(len(slices), dtype=torch.float64)
+    for block, bounds in enumerate(slices.tolist()):
+        members = order[slice(*bounds)]
+        sources = slots.sources[members]
+        is_vacant = sources == VACANT
+        x, y = slots.x[sources].double(), slots.y[members].double()
+        # The solver is far faster on costs from which the block's own shift has been taken.
+        x_origin, y = x.median(0)[0], y - y.median(0)[0]
+        halves = y.square().sum(1) / 2
+        costs = torch.addmm(halves, x_origin - x, y.T)
+        costs[is_vacant] = slots.vacancy[members] + y @ x_origin + halves
+        columns = torch.from_numpy(linear_sum_assignment(costs.numpy())[1])
+        if (saving := (costs.diagonal() - costs.gather(1, columns[:, None])[:, 0]).sum()) > 0:
+            slots.sources[members[columns]], savings[block] = sources, saving
+    return savings

@@ -1,0 +1,50 @@
+"""The labels of a matching: their checks, and the points of each class."""
+
+import torch
+from torch import Tensor
+
+from torch_lot._frontend.checks import batch_shape, check_tensor
+
+Labels = tuple[Tensor, Tensor]
+# An error names at most this many classes.
+NAMED_CLASSES = 10
+
+
+def checked_labels(labels: Labels, x: Tensor, y: Tensor) -> tuple[torch.Size, Labels]:
+    """The batch shape of the call, and both sides' labels on the host, with one flat batch dimension."""
+    if not isinstance(labels, tuple | list) or len(labels) != 2:
+        raise TypeError(f"labels must be a pair of tensors, (of x, of y), got {type(labels).__name__}")
+    shapes = {"x": x.shape[:-2], "y": y.shape[:-2]}
+    for side, (given, cloud) in enumerate(zip(labels, (x, y), strict=True)):
+        check_tensor(name := f"labels[{side}]", given)
+        if given.shape[-1:] != cloud.shape[-2:-1]:
+            raise ValueError(f"{name} must have shape (..., {cloud.shape[-2]}), got {tuple(given.shape)}")
+        if given.is_floating_point() and given.isnan().any():
+            raise ValueError(f"{name} must name a class for each point, got NaN")
+        shapes[name] = given.shape[:-1]
+    batch = batch_shape(shapes)
+    of_x, of_y = (side.detach().cpu().expand(*batch, -1).reshape(-1, side.shape[-1]) for side in labels)
+    return batch, (of_x, of_y)
+
+
+def members_of_classes(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
+    """For each class of each batch item: the item, and the class's points in x and in y."""
+    n, m = (side.shape[-1] for side in labels)
+    least, most, found = n // m, -(-n // m), []
+    for item, both in enumerate(torch.cat(labels, -1)):
+        names, codes = both.unique(return_inverse=True)
+        sides = codes.split([n, m])
+        counts = [side.bincount(minlength=len(names)).tolist() for side in sides]
+        wrong = [
+            f"class {name} has {in_x} in x and {in_y} in y"
+            for name, in_x, in_y in zip(names.tolist(), *counts, strict=True)
+            if not least * in_y <= in_x <= most * in_y
+        ]
+        if wrong:
+            ratio = "" if n == m else f"{least} times " if least == most else f"{least} to {most} times "
+            where = f" in batch item {item}" if len(labels[0]) > 1 else ""
+            listed = "; ".join(wrong[:NAMED_CLASSES]) + ("; ..." if len(wrong) > NAMED_CLASSES else "")
+            raise ValueError(f"labels must give each class {ratio}as many points in x as in y, but{where} {listed}")
+        rows, columns = (side.argsort(stable=True).split(sizes) for side, sizes in zip(sides, counts, strict=True))
+        found += [(item, *pair) for pair in zip(rows, columns, strict=True)]
+    return found

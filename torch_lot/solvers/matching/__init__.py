@@ -1,0 +1,9 @@
+"""Point-to-point matching under the squared cost, by exact solves of small blocks.
+
+Each point of y has floor(n / m) *slots* that must hold a point of x and, if m does not divide n, one that may be
+*vacant*. A *sweep* groups the slots into blocks of neighbours, and reassigns each block's points exactly, so the cost
+never rises. The first sweeps take their blocks from large cells, which moves points over long distances.
+
+Each slot keeps its *price*, the dual variable of its last solve. The next solve starts from it, and so has few paths
+to find. The cost is taken as -<x, y>, which differs from half the squared distance by a term in x and a term in y.
+"""

@@ -1,0 +1,69 @@
+"""Which sweeps are made, and when to stop."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.interface import Backend
+from torch_lot.solvers.matching import tuning
+from torch_lot.solvers.matching.slots import VACANT, Slots
+from torch_lot.solvers.matching.sweeper import Sweeper, dealt
+from torch_lot.solvers.term import Tick
+
+
+def match_all(
+    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Backend, tick: Tick
+) -> list[Tensor]:
+    """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
+    is_small = [len(x) <= tuning.EXACT_POINTS for x, _ in problems]
+    small = [Sweeper(x.double(), y.double(), seed, backend, tick) for x, y in itertools.compress(problems, is_small)]
+    exact = iter(_exactly(small, backend) if small else [])
+    return [
+        next(exact) if is_exact else _by_sweeps(Sweeper(x, y, seed, backend, tick), sweeps)
+        for (x, y), is_exact in zip(problems, is_small, strict=True)
+    ]
+
+
+def _exactly(sweepers: list[Sweeper], backend: Backend) -> list[Tensor]:
+    """Each problem is one block of a single sweep, so that the threads share them."""
+    before = 0
+    for each in sweepers:
+        if each.count > max(tuning.BLOCK, tuning.WARM_RATIO * each.slots.y.shape[1]):
+            each.coarse_to_fine()
+            for _ in range(tuning.WARM_SWEEPS):
+                each.among_neighbours(each.count // tuning.WARM_BLOCKS)
+        each.slots.sources.add_(before * (each.slots.sources != VACANT))
+        before += len(each.slots.x)
+    slots = Slots(*map(torch.cat, zip(*(each.slots for each in sweepers), strict=True)))
+    counts = [each.count for each in sweepers]
+    backend.solve_blocks(slots, torch.arange(len(slots.y)), dealt(torch.tensor([0, *counts]).cumsum(0), 1))
+    solved = zip(sweepers, slots.sources.split(counts), strict=True)
+    return [each.slots._replace(sources=sources).partners(each.m) for each, sources in solved]
+
+
+def _by_sweeps(sweeper: Sweeper, sweeps: int | None) -> Tensor:
+    sweeper.coarse_to_fine()
+    slots, savings = sweeper.slots, []
+    sample = torch.randint(sweeper.m, (tuning.SAMPLE,), generator=sweeper.generator)
+    for index in range(tuning.MOST_SWEEPS if sweeps is None else sweeps):
+        savings.append(sweeper.among_neighbours(tuning.BLOCK))
+        if index % tuning.STRAYS_EVERY == 0:
+            savings[-1] += sweeper.among_strays()
+        if sweeps is None and len(savings) >= tuning.WINDOW:
+            saving = sum(savings[-tuning.WINDOW :]) / (tuning.WINDOW * len(slots.x))
+            if saving <= tuning.LEAST_SAVING * _typical_cost(slots, sample):
+                break
+    return slots.partners(sweeper.m)
+
+
+def _typical_cost(slots: Slots, sample: Tensor) -> float:
+    """Half the mean squared distance of these slots' pairs, once the best shift and scaling are taken out.
+
+    Neither changes which matching is best, and either can dwarf what a better matching would save.
+    """
+    x, y = slots.x[slots.sources[sample]].double(), slots.y[sample].double()
+    reach = torch.linalg.vector_norm(x, dim=1) + torch.linalg.vector_norm(y, dim=1)
+    is_kept = reach <= reach.quantile(1 - tuning.TRIM)
+    x, y = (side[is_kept] - side[is_kept].mean(0) for side in (x, y))
+    return max(float(x.norm() * y.norm() - (x * y).sum()) / len(x), 0.0)

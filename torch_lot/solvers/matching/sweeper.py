@@ -1,0 +1,63 @@
+"""The kinds of sweep: which slots share a block."""
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.interface import Backend
+from torch_lot.solvers.matching import tuning
+from torch_lot.solvers.matching.slots import VACANT, slots_of
+from torch_lot.solvers.term import Tick
+
+
+def dealt(bounds: Tensor, step: int) -> Tensor:
+    """Rows (begin, end, step) that deal each run between two `bounds` into `step` blocks."""
+    begins, ends = bounds[:-1, None] + torch.arange(step), bounds[1:, None]
+    return torch.stack(torch.broadcast_tensors(begins, ends, torch.tensor(step)), -1).view(-1, 3)
+
+
+class Sweeper:
+    """Improves the `slots` of one pair of clouds in place. Each sweep returns what it saved."""
+
+    def __init__(self, x: Tensor, y: Tensor, seed: int, backend: Backend, tick: Tick) -> None:
+        self.generator, self.backend, self.tick = torch.Generator().manual_seed(seed), backend, tick
+        self.slots, self.m = slots_of(x, y, self.generator), len(y)
+        self.count = len(self.slots.y)
+        self._draws = torch.randperm(2 * self.count, generator=self.generator, dtype=torch.int32)
+        self._order = torch.arange(self.count)
+
+    def coarse_to_fine(self) -> None:
+        """The start: each block is spread over a cell, and the cells shrink from the whole cloud to a block."""
+        blocks_in_cell = self.count / tuning.START_BLOCK
+        while round(blocks_in_cell) > 1:
+            self.among_neighbours(tuning.START_BLOCK, round(blocks_in_cell))
+            blocks_in_cell /= tuning.SHRINKING
+
+    def among_neighbours(self, block: int, blocks_in_cell: int = 1) -> float:
+        """Pairs are neighbours if their points are, at a random place on the way from x to y."""
+        blend, jitter, offset = torch.rand(3, generator=self.generator, dtype=torch.float64).tolist()
+        size = block * blocks_in_cell * (1 + tuning.BLOCK_JITTER * (2 * jitter - 1))
+        cells, draws = max(round(self.count / size), 1), self._draws[int(offset * self.count) :][: self.count]
+        self._order = self.backend.group_points(self._held().lerp_(self.slots.y, blend), cells, draws)
+        slices = dealt(self.count * torch.arange(cells + 1) // cells, blocks_in_cell)
+        self.tick(1)
+        return float(self.backend.solve_blocks(self.slots, self._order, slices).sum())
+
+    def among_strays(self) -> float:
+        """One block, of the pairs whose moves differ most from those of their last neighbours, and some others.
+
+        Two pairs that cross between far clusters in opposite directions are never neighbours.
+        """
+        runs = self._order[: self.count // tuning.STRAY_RUN * tuning.STRAY_RUN].view(-1, tuning.STRAY_RUN)
+        moves = self._held().sub_(self.slots.y).index_select(0, runs.view(-1)).view(*runs.shape, -1)
+        oddness, places = torch.linalg.vector_norm(moves.sub_(moves.mean(1, keepdim=True)), dim=-1).max(1)
+        chosen = oddness.topk(min(tuning.BLOCK, len(runs)))[1]
+        others = torch.randint(self.count, (tuning.BLOCK // 2,), generator=self.generator)
+        strays = torch.cat([runs[chosen, places[chosen]], others]).unique()
+        return float(self.backend.solve_blocks(self.slots, strays, torch.tensor([[0, len(strays), 1]])))
+
+    def _held(self) -> Tensor:
+        """Each slot's point of x. A vacant one goes by the first slot of its point of y."""
+        sources = self.slots.sources.view(-1, self.m)
+        if self.count > len(self.slots.x):
+            sources = sources.where(sources != VACANT, sources[0])
+        return self.slots.x.index_select(0, sources.view(-1))
