@@ -23,3 +23,11 @@ def sinkhorn_loss(*args: _Any, **options: _Any) -> _torch_lot.SinkhornLoss:
     `tol` and `max_iter`.
     """
     return _torch_lot.SinkhornLoss(*args, **options)
+
+
+def low_rank_gw_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankGWLoss:
+    """Low-rank Gromov-Wasserstein, a loss between different spaces: `loss(x, y, a=None, b=None, features=None)`.
+
+    Takes the arguments of `torch_lot.LowRankGWLoss`, such as `rank`, `cost`, `fused`, `debias`, `epsilon` and `rho`.
+    """
+    return _torch_lot.LowRankGWLoss(*args, **options)

@@ -82,7 +82,7 @@ def main() -> None:
     parser.add_argument("--conditional", action="store_true", help="tell the model the class, and pair within classes")
     parser.add_argument("--data", type=Path, help="a .npy file of points, (n, 2); with --conditional, and a class each")
     parser.add_argument("--pool", type=int, default=32, help="how many batches are matched at once")
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--out", type=Path, default=Path("out/flow_matching.png"))
     args = parser.parse_args()
     if min(args.pool, args.steps) < 1:
@@ -93,7 +93,7 @@ def main() -> None:
     held_out, seen = torch.randperm(len(points)).tensor_split([min(HELD_OUT, len(points) // 2)])
     noise, real, classes = ring(len(held_out)).to(args.device), points[held_out], labels[held_out]
     pools = {"independent pairs": None, f"exact pairs in {BATCH}": 1, f"match on {args.pool * BATCH:,}": args.pool}
-    figure, axes = plt.subplots(1, 3, figsize=(11, 4.4), sharex=True, sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(11, 4.9), sharex=True, sharey=True, layout="constrained")
     for axis, (name, pool) in zip(axes, pools.items(), strict=True):
         torch.manual_seed(args.seed)
         model = Velocity(1 + int(labels.max())).to(args.device)

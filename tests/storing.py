@@ -11,7 +11,15 @@ import torch
 from support import ROOT, Mahalanobis, clouds, normal, squared_distances, weights
 
 import torch_lot
-from torch_lot import ConvergenceWarning, LowRankOTLoss, SamplesLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
+from torch_lot import (
+    ConvergenceWarning,
+    LowRankGWLoss,
+    LowRankOTLoss,
+    SamplesLoss,
+    SinkhornLoss,
+    solve_low_rank,
+    solve_sinkhorn,
+)
 from torch_lot.baselines import factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 
@@ -34,6 +42,7 @@ def losses(x, y):
         "unbalanced": SinkhornLoss(0.5, cost=PNorm(3, power=1.5), rho=(None, 2.0), debias=False),
         "variant": LowRankOTLoss(3, fixed_g=torch.tensor([0.5, 0.3, 0.2]), projection="dykstra", debias=False),
         "Gaussian": LowRankOTLoss(2, moments=2),
+        "Gromov-Wasserstein": LowRankGWLoss(3, cost=(trained_cost(), "euclidean"), fused=2.0),
         "warm": LowRankOTLoss(3, init=LowRankOTLoss(3).solve(x, y)),
     }
 
@@ -69,6 +78,7 @@ def solutions(x, y):
     found["sketched"] = LowRankOTLoss(3, cost="euclidean", cost_rank=4).solve(x, y), (x, y)
     for cost in "sqeuclidean", "cosine":
         found[f"Gaussian, {cost}"] = LowRankOTLoss(2, moments=2, cost=cost).solve(x, y), (x, y)
+    found["Gromov-Wasserstein"] = LowRankGWLoss(3).solve(batch[0], y), None
     found["history"] = LowRankOTLoss(3, epsilon=0.05, history=True).solve(x, y), (x, y)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(*STREAM_EVERYTHING)
@@ -106,6 +116,7 @@ def content():
         "others": [
             ConvergenceWarning("kept"),
             torch_lot.match,
+            torch_lot.solve_low_rank_gw,
             *(solve_low_rank, solve_sinkhorn, factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn),
             *(getattr(torch_lot.functional, name) for name in torch_lot.functional.__all__),
         ],

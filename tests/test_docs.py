@@ -41,6 +41,8 @@ def test_links_and_commands_have_targets(page):
         torch_lot.SinkhornLoss,
         torch_lot.solve_low_rank,
         torch_lot.solve_sinkhorn,
+        torch_lot.LowRankGWLoss,
+        torch_lot.solve_low_rank_gw,
         torch_lot.match,
         torch_lot.OTPlanSampler,
         torch_lot.costs.PNorm,

@@ -2,15 +2,16 @@
 
 from torch_lot import _stored, costs, functional
 from torch_lot._runtime.storing import restore
-from torch_lot.losses import LowRankOTLoss, SinkhornLoss
+from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.matching import OTPlanSampler, match
 from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
-from torch_lot.solvers.api import solve_low_rank, solve_sinkhorn
+from torch_lot.solvers.api import solve_low_rank, solve_low_rank_gw, solve_sinkhorn
 
 __version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
+    "LowRankGWLoss",
     "LowRankOTLoss",
     "OTPlanSampler",
     "SamplesLoss",
@@ -21,6 +22,7 @@ __all__ = [
     "match",
     "restore",
     "solve_low_rank",
+    "solve_low_rank_gw",
     "solve_sinkhorn",
 ]
 

@@ -4,12 +4,19 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lot._frontend import pipeline
+from torch_lot._frontend import gromov, pipeline
 from torch_lot._frontend.checks import check_choice
 from torch_lot._frontend.options import DEFAULT_RANK, REDUCTIONS
 from torch_lot.solution import Solution
 
-__all__ = ["low_rank_ot_loss", "low_rank_ot_solution", "sinkhorn_loss", "sinkhorn_solution"]
+__all__ = [
+    "low_rank_gw_loss",
+    "low_rank_gw_solution",
+    "low_rank_ot_loss",
+    "low_rank_ot_solution",
+    "sinkhorn_loss",
+    "sinkhorn_solution",
+]
 
 
 def _reduce(value: Tensor, reduction: str) -> Tensor:
@@ -53,3 +60,25 @@ def sinkhorn_solution(
 ) -> Solution:
     """`SinkhornLoss(**options).solve(x, y, a, b)`."""
     return pipeline.sinkhorn_on_clouds(x, y, a, b, options, "solution")
+
+
+def low_rank_gw_loss(
+    x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, reduction: str = "mean", **options: Any
+) -> Tensor:
+    """`LowRankGWLoss(reduction=reduction, **options)(x, y, a, b)`. The options include `features`."""
+    check_choice("reduction", reduction, REDUCTIONS)
+    return _reduce(low_rank_gw_solution(x, y, a, b, **options).value, reduction)
+
+
+def low_rank_gw_solution(
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    features: gromov.Features | None = None,
+    rank: int = DEFAULT_RANK,
+    **options: Any,
+) -> Solution:
+    """`LowRankGWLoss(rank, **options).solve(x, y, a, b, features=features)`."""
+    return gromov.on_clouds(x, y, a, b, features, {"rank": rank, **options})

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torch_lot import functional
 from torch_lot._frontend.checks import check_choice
+from torch_lot._frontend.gromov import Features, GromovLossOptions
 from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions
 from torch_lot._frontend.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho
 from torch_lot._runtime.storing import FORMAT, Stored
@@ -28,6 +29,9 @@ class _OptionsModule(Stored, nn.Module):
 
     def _options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._option_names}
+
+    def _starting_from(self, init: Solution | None) -> dict[str, Any]:
+        return self._options() if init is None else {**self._options(), "init": init}
 
     def extra_repr(self) -> str:
         options = {**self._options(), "reduction": self.reduction}
@@ -100,9 +104,6 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         """The unreduced value with its plan. `init` is an earlier solution on the same points, since moved."""
         return functional.low_rank_ot_solution(x, y, a, b, **self._starting_from(init))
 
-    def _starting_from(self, init: Solution | None) -> dict[str, Any]:
-        return self._options() if init is None else {**self._options(), "init": init}
-
 
 class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     """Entropic optimal transport between two point clouds, solved to a tolerance in bounded memory.
@@ -149,3 +150,88 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     def solve(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Solution:
         """The unreduced value with its plan."""
         return functional.sinkhorn_solution(x, y, a, b, **self._options())
+
+
+class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
+    """Low-rank Gromov-Wasserstein: a loss between clouds that share no features, from the costs within each.
+
+    L(x, y) = min sum (A_ik - B_jl)^2 P_ij P_kl + fused <|u - v|^2, P> - epsilon H(Q, R, g), for P = Q diag(1/g) R^T.
+
+    Args:
+        rank: the number of components.
+        cost: what gives A from x and B from y: any cost of `LowRankOTLoss`, or a pair, one a side. Time is linear for
+            "sqeuclidean" and "cosine", or with `cost_rank`.
+        fused: the weight of the linear term, if a call has `features=(u, v)`: attributes that both sides share.
+        debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for a turned, mirrored or shifted copy.
+        reduction, cost_rank: as for `LowRankOTLoss`.
+        epsilon, rho, backend, tol, max_iter, seed, progress: as for `solve_low_rank_gw`.
+
+    Shape:
+        x `(..., n, d)`, y `(..., m, e)`, a `(..., n)`, b `(..., m)`, u `(..., n, k)`, v `(..., m, k)`. Leading
+        dimensions broadcast.
+
+    Example:
+        >>> x, y = torch.randn(300, 2, requires_grad=True), torch.rand(200, 5)
+        >>> LowRankGWLoss(rank=8)(x, y).backward()
+
+    Scetbon, Peyré and Cuturi, Linear-Time Gromov Wasserstein Distances using Low Rank Couplings and Costs, 2022.
+    """
+
+    def __init__(
+        self,
+        rank: int = DEFAULT_RANK,
+        *,
+        cost: GroundCost | tuple[GroundCost, GroundCost] = "sqeuclidean",
+        fused: float = 1.0,
+        debias: bool = True,
+        epsilon: float = 0.0,
+        rho: Rho = None,
+        reduction: str = "mean",
+        seed: int = 0,
+        cost_rank: int | None = None,
+        backend: str = "auto",
+        tol: float | None = DEFAULT_TOL,
+        max_iter: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        options = dict(rank=rank, cost=cost, fused=fused, debias=debias, epsilon=epsilon, rho=rho, seed=seed)
+        options |= dict(cost_rank=cost_rank, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
+        GromovLossOptions.from_keywords(**options)
+        super().__init__(reduction, **options)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The modules in a pair of costs become the submodules `cost_x` and `cost_y`."""
+        if name == "cost":
+            sides = value if isinstance(value, tuple | list) else (None, None)
+            self._modules.pop(name, None)
+            for own, side in zip(("cost_x", "cost_y"), sides, strict=False):
+                self._modules.pop(own, None)
+                if isinstance(side, nn.Module):
+                    self.add_module(own, side)
+        super().__setattr__(name, value)
+
+    def forward(
+        self,
+        x: Tensor,
+        y: Tensor,
+        a: Tensor | None = None,
+        b: Tensor | None = None,
+        *,
+        features: Features | None = None,
+        init: Solution | None = None,
+    ) -> Tensor:
+        options = self._starting_from(init)
+        return functional.low_rank_gw_loss(x, y, a, b, features=features, reduction=self.reduction, **options)
+
+    def solve(
+        self,
+        x: Tensor,
+        y: Tensor,
+        a: Tensor | None = None,
+        b: Tensor | None = None,
+        *,
+        features: Features | None = None,
+        init: Solution | None = None,
+    ) -> Solution:
+        """The unreduced value with its plan. `init` is an earlier solution on the same points, since moved."""
+        return functional.low_rank_gw_solution(x, y, a, b, features=features, **self._starting_from(init))

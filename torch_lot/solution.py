@@ -126,7 +126,7 @@ class Plan(Stored, ABC):
         if (placement := self.placement(v)) is None:
             raise ValueError(
                 f"{name} needs a plan from a loss's solve on point clouds, got one that knows no points: it is from a "
-                "cost operator or a baseline, or is a Sinkhorn plan stored by torch_lot 0.1.0"
+                "cost operator, a baseline or Gromov-Wasserstein, or is a Sinkhorn plan stored by torch_lot 0.1.0"
             )
         if points.shape[-1] != placement.width:
             raise ValueError(f"{name} must have shape (..., l, {placement.width}), got {tuple(points.shape)}")
@@ -183,7 +183,7 @@ class Solution(Stored, kind="solution"):
 
     Attributes:
         value: the objective, debiased if that was asked for. The only differentiable field.
-        transport_cost: <C, P> of `plan`, in the units of the cost.
+        transport_cost: <C, P> of `plan`, in the units of the cost. For Gromov-Wasserstein, the plan's distortion.
         plan: the plan from x to y.
         converged: whether the stop rule was met, by the debiasing terms too.
         iterations: the iterations spent on `plan`; in a batch, by the slowest item.

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend import pipeline
+from torch_lot._frontend import gromov, pipeline
 from torch_lot._frontend.options import DEFAULT_TOL, Rho
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
+from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
@@ -91,3 +92,55 @@ def solve_sinkhorn(
     """
     options = SinkhornOptions(epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
     return pipeline.sinkhorn_on_operator(cost, a, b, options)
+
+
+@torch.compiler.disable
+def solve_low_rank_gw(
+    cost_x: CostOperator,
+    cost_y: CostOperator,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    rank: int,
+    cost: CostOperator | None = None,
+    fused: float = 1.0,
+    epsilon: float = 0.0,
+    rho: Rho = None,
+    backend: str = "auto",
+    tol: float | None = DEFAULT_TOL,
+    max_iter: int | None = None,
+    seed: int = 0,
+    init: str | Solution = "auto",
+    progress: bool = False,
+) -> Solution:
+    """Minimise sum (A_ik - B_jl)^2 P_ij P_kl + fused <C, P> - epsilon H(Q, R, g), for P = Q diag(1/g) R^T.
+
+    The solution's `transport_cost` is the first two terms.
+
+    Args:
+        cost_x, cost_y: A `(..., n, n)` and B `(..., m, m)`, the costs within each space. They may be asymmetric, and
+            must be finite.
+        cost: C `(..., n, m)`, if there are costs between the spaces too.
+        epsilon, rho: as for `solve_low_rank`, but in the units of a squared cost.
+        tol: stop when a round gains less than this share of the transport cost. None spends all of `max_iter`.
+        max_iter: the budget of mirror steps, over all rounds.
+        init: "auto", or an earlier `Solution`.
+        a, b, rank, backend, seed, progress: as for `solve_low_rank`.
+
+    Example:
+        >>> path = (torch.arange(6.0)[:, None] - torch.arange(6.0)).abs()
+        >>> solution = solve_low_rank_gw(DenseCost(path), DenseCost(path[:4, :4]), rank=2)
+    """
+    options = GromovOptions(
+        rank=rank,
+        fused=fused,
+        epsilon=epsilon,
+        rho=rho,
+        backend=backend,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        init=init,
+        progress=progress,
+    )
+    return gromov.on_operators(cost_x, cost_y, a, b, cost, options)

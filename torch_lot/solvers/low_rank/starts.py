@@ -12,7 +12,7 @@ from torch_lot._runtime.numbers import as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import noise
 from torch_lot.solvers.low_rank import atoms, tuning
-from torch_lot.solvers.low_rank.objective import cost_gradients
+from torch_lot.solvers.low_rank.objective import TransportCost, cost_gradients
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Problem
 from torch_lot.solvers.scales import working_spread
@@ -186,4 +186,9 @@ def earlier_components(problem: Problem, plan: LowRankPlan) -> Components:
     g = plan.g[..., None].to(like).nan_to_num(1.0)
     g = (g / g.sum(-2, keepdim=True)).maximum(problem.floor) if problem.options.g_is_free else problem.floor
     multipliers = torch.stack([0 * g, 0 * g]) if plan.multipliers is None else plan.multipliers.to(like).nan_to_num(0)
+    if (
+        not problem.options.balanced
+    ):  # their sum sets the mass, exponentially, so it must be that of the cost as it is now
+        within = TransportCost(problem)((x, y), g).within - problem.options.epsilon * g.clamp(min=tuning.EMPTY).log()
+        multipliers = multipliers + (within - multipliers.sum(0)) / 2
     return Components(None, (x, y), g, multipliers)

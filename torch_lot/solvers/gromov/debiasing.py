@@ -1,0 +1,50 @@
+"""L(x, y) - L(x, x) / 2 - L(y, y) / 2, where the self terms start from (Q, Q) and (R, R), and only descend.
+
+At that start the squares, entropies and penalties cancel, and leave g^T (A' - B')^2 g, which is never negative.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.autograd import Gradients
+from torch_lot.solvers.gromov.objective import Linear
+from torch_lot.solvers.gromov.rounds import Round, Rounds
+from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.term import Term
+
+
+def debiased(cross: Rounds, last: Round, term: Term, linear_terms: list[Linear | None]) -> Term:
+    """`linear_terms` are those of each cloud against itself."""
+    options, solution, own = cross.options, last.result.solution(), []
+    cancels, slack = options.rhos[0] == options.rhos[1], last.result.descent.slack.view(())
+    at_start = _at_start(last, term, linear_terms)
+    # All that the self terms could then gain is the cross term's slack, which would push points that are in place.
+    agree = at_start.value <= slack.maximum(options.tolerance * last.transport_cost)
+    if cancels and options.reads_host and agree:
+        return at_start
+    for side, linear in enumerate(linear_terms):
+        space, factor = cross.spaces[side], last.result.pairing.factors[side]
+        init = replace(solution, plan=LowRankPlan((factor, factor), last.result.pairing.g))
+        own.append(Rounds((space, space), linear, cross.inputs, options, cross.tick).solve(init)[1])
+    found = term.debiased(own[0], own[1], slack if cancels else None)
+    return at_start.where(agree, found) if cancels and not options.reads_host else found
+
+
+def _at_start(last: Round, term: Term, linear_terms: list[Linear | None]) -> Term:
+    x, y, g, _ = distortion = last.distortion
+    differences = x.mean_costs - y.mean_costs
+    linear = distortion.linear_term()
+    for side, own in zip((x, y), linear_terms, strict=True):
+        linear = linear if own is None else linear - own.total(side.distributions * g, side.distributions) / 2
+
+    def differentiate(gradients: Gradients, scale: Tensor) -> None:
+        for side, sign in (x, 2), (y, -2):
+            gradients.add_term(side.total(sign * g[:, None] * differences * g, has_squares=False), scale)
+        gradients.add_term(linear, scale)
+        for side in x, y:  # the value is at its least, 0
+            if side.space.weights.needs_gradient:
+                side.space.weights.add_gradient(gradients, torch.zeros_like(side.marginal), scale[0], normalised=False)
+
+    return term._replace(value=(g @ differences.square() @ g + linear.detach()).relu(), differentiate=differentiate)

@@ -1,0 +1,83 @@
+"""The first cost, from the best of many guesses at how the two spaces lie against each other."""
+
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torch_lot._frontend.inputs import Inputs
+from torch_lot._runtime.records import Pair
+from torch_lot._runtime.sampling import draw
+from torch_lot.solvers.gromov import tuning
+from torch_lot.solvers.gromov.embedding import Embedding, distortions_at, embedded, slope_at, without_empty_axes
+from torch_lot.solvers.gromov.heats import Heat
+from torch_lot.solvers.gromov.objective import Linear
+from torch_lot.solvers.gromov.options import GromovOptions
+from torch_lot.solvers.gromov.spaces import Space
+
+
+def first_slope(spaces: tuple[Space, Space], linear: Linear | None, like: Inputs, options: GromovOptions) -> Pair:
+    """The two factors of the distortion's gradient, but for offsets. `like` gives the backend."""
+    x, y = (embedded(space, options.seed) for space in spaces)
+    if options.reads_host:
+        x, y = (without_empty_axes(side) for side in (x, y))
+    in_order, its_distortion = _by_order_of_means(x, y, linear)
+    alignments = torch.cat([_guesses(x, y, options.seed), in_order[None]])
+
+    def heat(count: int) -> Heat:
+        return Heat(x.sampled(count, options.seed), y.sampled(count, options.seed + 1), linear, like, options)
+
+    is_small = max(len(x.rows), len(y.rows)) <= tuning.HEATS[0][0]
+    for count, temperatures, kept in tuning.HEATS[:1] if is_small else tuning.HEATS:
+        alignments, distortions = heat(count).entropic(alignments, temperatures)
+        alignments, least = _best_distinct(alignments, distortions, kept)
+    # Which alignment is best depends on the rank.
+    best = _best_distinct(*heat(tuning.FINAL_POINTS).low_rank(alignments), 1)[0][0]
+    # A sample cannot tell the true alignment of two copies from one that fits its own noise.
+    return slope_at(in_order.where(its_distortion <= tuning.COPY * least, best), x, y)
+
+
+def _best_distinct(alignments: Tensor, distortions: Tensor, count: int) -> Pair:
+    """`count` of them, with those that repeat a better one last; and the least distortion."""
+    distortions, order = distortions.nan_to_num(torch.inf).sort(stable=True)
+    units = normalize(alignments[order].flatten(1), eps=torch.finfo(alignments.dtype).tiny)
+    repeats = (units @ units.T > tuning.SAME).tril(-1).any(1)
+    return alignments[order[repeats.int().argsort(stable=True)[:count]]], distortions[0]
+
+
+def _by_order_of_means(x: Embedding, y: Embedding, linear: Linear | None) -> Pair:
+    """The alignment and distortion of the plan that keeps the order of the row means: between copies, the true one."""
+    orders = [side.means.argsort(stable=True) for side in (x, y)]
+    sums = [side.weights[order].cumsum(0) for side, order in zip((x, y), orders, strict=True)]
+    ends = torch.cat(sums).sort()[0]
+    masses = ends.diff(prepend=ends.new_zeros(1))
+    rows, columns = (
+        order[torch.searchsorted(own, ends - masses / 2).clamp(max=len(own) - 1)]
+        for order, own in zip(orders, sums, strict=True)
+    )
+    left, right = (torch.column_stack([side.coordinates, side.means]) for side in (x, y))
+    moments = left[rows].T @ (masses[:, None] * right[columns])
+    distortion = distortions_at(moments, x, y)
+    if linear is not None:
+        pairs = draw(masses, tuning.HEATS[-1][0], 0)
+        distortion = distortion + linear.block(rows[pairs], columns[pairs]).diagonal().mean()
+    return moments[:-1, :-1], distortion
+
+
+def _guesses(x: Embedding, y: Embedding, seed: int) -> Tensor:
+    """Principal axes on each other with every choice of signs; turns among axes of like length; and none at all."""
+    sizes = [side.variances for side in (x, y)]
+    count, like = min(tuning.TURNED_AXES, *map(len, sizes)), sizes[0]
+    signed, axes = min(tuning.SIGNED_AXES, count), torch.arange(count, device=like.device)
+    signs = 1 - 2 * (torch.arange(2**signed, device=like.device)[:, None] >> axes & 1)
+    flips = (signs * (axes < signed)).to(like.dtype).diag_embed()
+
+    logs = torch.stack([side[:count] for side in sizes]).clamp(min=torch.finfo(like.dtype).tiny).log().mean(0)
+    mixing = (-((logs[:, None] - logs) / tuning.ALIKE).square() / 2).exp()
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.randn(tuning.TURNS, count, count, generator=generator, dtype=torch.float32, device="cpu").to(like)
+    left, _, right = torch.linalg.svd(draws * mixing)
+
+    guesses = like.new_zeros(len(flips) + tuning.TURNS + 1, *map(len, sizes))
+    guesses[:-1, :count, :count] = torch.cat([flips, left @ right])
+    return sizes[0].sqrt()[:, None] * guesses * sizes[1].sqrt()
