@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import problems
+from benchmarks.gromov import compare_alignments, large_alignments
 from benchmarks.matching import compare_matchings
 from benchmarks.measuring import exact_cost, measure, parse_arguments, save, training_step
 from benchmarks.page import Table, timing, write
@@ -126,8 +127,7 @@ def compare_steps(args: argparse.Namespace) -> Table:
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
-    tables = [
-        each(arguments) for each in (compare_plans, compare_sinkhorn, compare_steps, large_clouds, compare_matchings)
-    ]
+    comparisons = compare_plans, compare_sinkhorn, compare_steps, large_clouds, compare_matchings
+    tables = [each(arguments) for each in (*comparisons, compare_alignments, large_alignments)]
     parts = {table.name: "\n".join(table.lines) for table in tables}
     write(PAGE, arguments.out / PAGE.name, {"machine": machine(arguments.device), **parts})

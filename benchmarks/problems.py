@@ -47,3 +47,9 @@ def planted(n: int, d: int) -> tuple[Tensor, Tensor, Tensor]:
     x, order = torch.randn(n, d, generator=generator), torch.randperm(n, generator=generator)
     images = x / 5 + (4 * (x @ planes + offsets)).sigmoid() @ planes.T
     return x, images[order], order.argsort()
+
+
+def embedded(clouds: tuple[Tensor, ...], d: int) -> Clouds:
+    """Two clouds, each centred and of unit size, with the second turned into d dimensions."""
+    x, y = ((side - side.mean(0)) / side.var(0).sum().sqrt() for side in clouds)
+    return x, y @ torch.linalg.qr(torch.randn(d, d, generator=_generator()))[0][: y.shape[1]]

@@ -238,6 +238,13 @@ def test_a_collapsed_cloud(clouds):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@pytest.mark.parametrize("m", [1, 2, 5])
+def test_a_rank_above_the_smaller_cloud(m):
+    solution = LowRankGWLoss(8).solve(*spaces(15, m))
+    assert solution.plan.g.shape == (m,)
+    assert 0 < solution.value <= solution.transport_cost
+
+
 def test_a_sketch_is_near_the_distance():
     x, y = spaces(300, 250)
     exact, sketched = (LowRankGWLoss(6, cost="euclidean", cost_rank=rank, debias=False) for rank in (None, 40))

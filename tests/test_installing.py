@@ -97,6 +97,7 @@ for name in "low_rank_ot_loss", "sinkhorn_loss":
     before = loss(x.requires_grad_(), y + 2)
     before.backward()
     assert loss(x - 10 * x.grad, y + 2) < before
+assert torch.hub.load({str(source)!r}, "low_rank_gw_loss", source="local", rank=2)(x, 2 * x) > 0
 assert utils.MINE and models.MINE
 """
     call(python, "-c", script, cwd=tmp_path)
@@ -106,5 +107,5 @@ def test_hub_entry_points_have_help():
     names = {}
     exec((ROOT / "hubconf.py").read_text(), names)
     public = {name: value for name, value in names.items() if callable(value) and not name.startswith("_")}
-    assert set(public) == {"low_rank_ot_loss", "sinkhorn_loss"}
+    assert set(public) == {"low_rank_gw_loss", "low_rank_ot_loss", "sinkhorn_loss"}
     assert all("Takes the arguments" in value.__doc__ for value in public.values())

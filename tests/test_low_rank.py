@@ -164,7 +164,7 @@ def test_unseen_points_follow_the_true_map(device):
 
 def test_unseen_points_need_a_plan_on_points():
     x, y = clouds()
-    with pytest.raises(ValueError, match=r"at needs a plan from LowRankOTLoss\.solve"):
+    with pytest.raises(ValueError, match=r"at needs a plan from a loss's solve on point clouds"):
         solve_low_rank(FactoredCost(x, y), rank=2).plan.barycenter(y, at=x)
     with pytest.raises(ValueError, match=r"at must have shape \(\.\.\., l, 2\), got \(30, 1\)"):
         LowRankOTLoss(2).solve(x, y).plan.barycenter(y, at=x[:, :1])

@@ -148,6 +148,20 @@ def test_flow_matching(run, tmp_path, device, options):
     assert_is_a_picture(tmp_path / "a.png")
 
 
+def test_align_spaces(run, tmp_path, device):
+    classes = np.repeat(np.arange(4), [20, 30, 40, 50])
+    for name, d in ("x", 3), ("y", 5):
+        rng = np.random.default_rng(d)
+        points = np.array([[0, 0, 0], [4, 0, 0], [0, 7, 0], [3, 3, 9]])[classes] + rng.normal(size=(140, 3)) / 2
+        table = np.c_[d * points @ np.linalg.qr(rng.normal(size=(d, d)))[0][:3], classes]
+        np.savetxt(tmp_path / name, rng.permutation(table), delimiter=",", header="v," * d + "label", comments="")
+    options = "--data", tmp_path / "x", tmp_path / "y", "--rank", 8, "--steps", 25, "--device", device
+    _, accuracy, before, after = figures(run("examples/align_spaces.py", *options, "--out", tmp_path / "a.png"))[:4]
+    assert accuracy > 95
+    assert after < before / 3
+    assert_is_a_picture(tmp_path / "a.png")
+
+
 def test_generate_distributed(tmp_path):
     result = run_python("examples/generate_distributed.py", "--steps", 5, "--out", tmp_path / "a.png", env=LOOPBACK)
     assert figures(result.stdout)[0] < 8
@@ -212,7 +226,7 @@ def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
     places, page = r"<!-- ([\w ]+) -->\n(.*?)<!-- end -->", ROOT / "docs" / "benchmarks.md"
     new, old = (dict(re.findall(places, path.read_text(), re.DOTALL)) for path in (tmp_path / page.name, page))
-    assert len(old) == 6
+    assert len(old) == 8
     assert all(new[name] != old[name] and "nan" not in new[name].replace("nan MB", "") for name in old)
     assert all(re.search(r"\d m?s\b", new[name]) for name in old if name != "machine")
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")

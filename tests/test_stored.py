@@ -48,7 +48,7 @@ def test_the_first_files_solutions(first):
 def test_losses(stored):
     for name, (loss, state, value) in stored["losses"].items():
         assert_near(loss(*stored["clouds"]), value, 0.05)
-        assert list(state) == (["cost.map"] if "learnable" in name else [])
+        assert list(state) == (["cost.map"] if "learnable" in name else ["cost_x.map"] if "Gromov" in name else [])
         blank = copy.deepcopy(loss)
         for parameter in blank.parameters():
             parameter.data.zero_()

@@ -24,6 +24,7 @@ def debiased(cross: Rounds, last: Round, term: Term, linear_terms: list[Linear |
     agree = at_start.value <= slack.maximum(options.tolerance * last.transport_cost)
     if cancels and options.reads_host and agree:
         return at_start
+    options = replace(options, rank=len(last.distortion.g))  # the other cloud may have capped it
     for side, linear in enumerate(linear_terms):
         space, factor = cross.spaces[side], last.result.pairing.factors[side]
         init = replace(solution, plan=LowRankPlan((factor, factor), last.result.pairing.g))

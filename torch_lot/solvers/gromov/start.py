@@ -1,6 +1,5 @@
 """The first cost, from the best of many guesses at how the two spaces lie against each other."""
 
-
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize

@@ -1,0 +1,103 @@
+"""Align two unpaired views that share no feature, carry labels across, and train an encoder with the loss.
+
+By default the views are two halves of scikit-learn's digits: one as 8 x 8 pixels, and the other enlarged to 14 x 14,
+transposed and inverted. Only the distances within each view are used.
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from sklearn.datasets import load_digits
+from tables import Table, read_table
+from torch import Tensor, nn
+from torch.nn.functional import interpolate, one_hot
+from tqdm import trange
+
+from torch_lot import LowRankGWLoss, Solution
+
+
+def packaged_views() -> list[Table]:
+    digits = load_digits()
+    first, second = (half.numpy() for half in torch.randperm(len(digits.data)).chunk(2))
+    enlarged = interpolate(torch.tensor(digits.images[second])[:, None], size=14, mode="bicubic")
+    views = digits.data[first], (16 - enlarged).mT.flatten(1).numpy()
+    return [Table(view, list(map(str, digits.target[rows]))) for view, rows in zip(views, (first, second), strict=True)]
+
+
+def of_unit_size(numbers: np.ndarray) -> Tensor:
+    """Two views seldom have the same units, and the loss compares their distances as they are."""
+    centred = numbers - numbers.mean(0)
+    return torch.tensor(centred / np.sqrt(np.square(centred).sum(1).mean()), dtype=torch.float32)
+
+
+def in_the_plane(points: Tensor) -> Tensor:
+    """The first two principal components."""
+    axes = torch.linalg.eigh(points.T @ points)[1].flip(1)[:, :2]
+    return nn.functional.pad(points @ axes, (0, 2 - axes.shape[1]))
+
+
+def train_encoder(x: Tensor, y: Tensor, solution: Solution, loss: LowRankGWLoss, steps: int) -> Tensor:
+    """Codes in the plane for the rows of y, whose distances are to be those of their partners in x."""
+    encoder = nn.Sequential(nn.Linear(y.shape[1], 128), nn.SiLU(), nn.Linear(128, 2)).to(y.device)
+    optimiser, values = torch.optim.Adam(encoder.parameters(), lr=1e-2), []
+    for _ in trange(steps, desc="encoder"):
+        # Each solve starts from the last, and the first from the alignment of the views themselves.
+        solution = loss.solve(x, encoder(y), init=solution)
+        optimiser.zero_grad()
+        solution.value.backward()
+        optimiser.step()
+        values.append(solution.value.item())
+    print(f"The encoder's loss: {values[0]:.3f} before, {values[-1]:.3f} after")
+    return encoder(y).detach()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--data", type=Path, nargs=2, metavar=("X", "Y"), help="CSV or .npy, with a row for each point")
+    parser.add_argument("--label-column", default="label", help="its classes are carried from X, and scored on Y")
+    parser.add_argument("--rank", type=int, default=50)
+    parser.add_argument("--steps", type=int, default=60)
+    parser.add_argument("--out", type=Path, default=Path("out/align_spaces.png"))
+    args = parser.parse_args()
+    if min(args.rank, args.steps) < 1:
+        parser.error(f"--rank and --steps must be at least 1, got {args.rank} and {args.steps}")
+    torch.manual_seed(args.seed)
+
+    tables = [read_table(path, args.label_column) for path in args.data] if args.data else packaged_views()
+    x, y = (of_unit_size(table.numbers).to(args.device) for table in tables)
+    loss = LowRankGWLoss(args.rank, debias=False, seed=args.seed)
+    solution = loss.solve(x, y)
+    print(f"{len(x)} points in {x.shape[1]}-D and {len(y)} in {y.shape[1]}-D: distortion {solution.transport_cost:.4f}")
+
+    if tables[0].labels is None:
+        title, classes = "component", solution.plan.q.argmax(1)
+    else:
+        names, codes = np.unique(tables[0].labels, return_inverse=True)
+        title, classes = "label", torch.tensor(codes, device=args.device)
+    carried = solution.plan.T.barycenter(one_hot(classes).float()).argmax(1)
+    if tables[0].labels is not None and tables[1].labels is not None:
+        print(f"Labels carried to Y: {100 * np.mean(names[carried.cpu().numpy()] == tables[1].labels):.1f}% right")
+
+    panels = {
+        f"X, {x.shape[1]}-D, by {title}": (in_the_plane(x), classes),
+        f"Y, {y.shape[1]}-D, by carried {title}": (in_the_plane(y), carried),
+        f"the encoder's codes for Y, by carried {title}": (train_encoder(x, y, solution, loss, args.steps), carried),
+    }
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.9), layout="constrained")
+    for axis, (name, (points, colours)) in zip(axes, panels.items(), strict=True):
+        axis.scatter(*points.cpu().T, c=colours.cpu() % 10, cmap="tab10", vmin=0, vmax=9, s=6)
+        axis.set(title=name, xticks=[], yticks=[])
+    for axis in axes[:2]:
+        axis.set_xlabel("first two principal components")
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.out)
+    print(f"Saved {args.out}")
+
+
+if __name__ == "__main__":
+    main()
