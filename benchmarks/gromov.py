@@ -17,7 +17,7 @@ from torch_lot import LowRankGWLoss
 Solve = Callable[[], Any]
 RANK = 10
 # OTT's default is ten thousand or more.
-OTT_ITERATIONS, OTT_INNER_ITERATIONS = 100, 1000
+OTT_ITERATIONS, OTT_INNER_ITERATIONS = 500, 1000
 
 
 def ours(x: Tensor, y: Tensor, device: str) -> Solve:

@@ -9,7 +9,7 @@ from torch_lot import LowRankOTLoss, SinkhornLoss
 
 if sys.platform == "linux":
     # Set before anything imports KeOps. The unoptimised builds stay out of the user's own cache.
-    cache = Path(__file__).parent.parent / ".keops_cache" / os.environ.get("PYTEST_XDIST_WORKER", "gw0")
+    cache = Path(__file__).parent.parent / ".keops_cache" / os.environ.get("PYTEST_XDIST_WORKER", "main")
     cache.mkdir(parents=True, exist_ok=True)
     os.environ.update(CXX=str(Path(__file__).parent / "quick_cxx"), KEOPS_CACHE_FOLDER=str(cache))
 
@@ -94,11 +94,4 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """KeOps is slow on a CPU, so a plain run gives it only the last case of each test, for each loss and device."""
-    last = {}
-    for item in items:
-        params = item.callspec.params if hasattr(item, "callspec") else {}
-        is_thinned = params.get("backend") == "keops"
-        last[(item.function, params.get("kind"), params.get("device")) if is_thinned else item] = item
-    plain = {item for item in last.values() if not item.get_closest_marker("left_out")}
-    items[:] = [item for item in items if (item in plain) != config.getoption("--left-out")]
+    items[:] = [item for item in items if bool(item.get_closest_marker("left_out")) == config.getoption("--left-out")]

@@ -13,8 +13,12 @@ from torch_lot._backends import library
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 NATIVE = pytest.mark.skipif(not library.is_built(), reason="the compiled core is not built")
-# One worker takes every KeOps test, so that each formula is compiled once.
-KEOPS = [pytest.mark.xdist_group("keops"), pytest.mark.skipif(sys.platform == "win32", reason="no KeOps on Windows")]
+# One worker takes every KeOps test, so that each formula is compiled once. Even so, that takes minutes.
+KEOPS = [
+    pytest.mark.xdist_group("keops"),
+    pytest.mark.skipif(sys.platform == "win32", reason="no KeOps on Windows"),
+    pytest.mark.left_out,
+]
 
 
 def normal(*shape, seed=0, device="cpu", dtype=torch.float32):

@@ -59,7 +59,7 @@ except RuntimeError as error:
 
 @pytest.mark.parametrize(
     "route",
-    ["folder", "no compiler", *(pytest.param(name, marks=pytest.mark.left_out) for name in ("source archive", "git"))],
+    ["no compiler", *(pytest.param(name, marks=pytest.mark.left_out) for name in ("folder", "source archive", "git"))],
 )
 def test_the_readme_example_runs_once_installed(tmp_path, python, source, route):
     """Every route goes through a wheel. The core is built without optimising, which is quicker."""

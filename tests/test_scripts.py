@@ -162,6 +162,7 @@ def test_align_spaces(run, tmp_path, device):
     assert_is_a_picture(tmp_path / "a.png")
 
 
+@pytest.mark.left_out
 def test_generate_distributed(tmp_path):
     result = run_python("examples/generate_distributed.py", "--steps", 5, "--out", tmp_path / "a.png", env=LOOPBACK)
     assert figures(result.stdout)[0] < 8
@@ -222,6 +223,7 @@ def test_benchmark_figures(run, tmp_path, device, script, picture):
     assert_is_a_picture(tmp_path / f"{picture}.png")
 
 
+@pytest.mark.left_out
 def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
     places, page = r"<!-- ([\w ]+) -->\n(.*?)<!-- end -->", ROOT / "docs" / "benchmarks.md"

@@ -86,7 +86,7 @@ def test_unseen_points_and_warm_starts(stored):
         assert_near(facts["solution"].plan.barycenter(y, at=x + 0.1), facts["unseen"][0], 1e-6)
         assert_near(facts["transposed"].barycenter(x, at=y + 0.1), facts["unseen"][1], 1e-6)
         if hasattr(facts["solution"].plan, "g"):  # only a low-rank plan is a start
-            assert LowRankOTLoss(3)(x, y, init=facts["solution"]) > 0
+            assert LowRankOTLoss(facts["solution"].plan.g.shape[-1])(x, y, init=facts["solution"]) > 0
 
 
 def test_maps(stored):
