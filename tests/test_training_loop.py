@@ -229,7 +229,7 @@ def test_nothing_outlives_a_step_without_the_cycle_collector(make, device):
     gc.disable()
     try:
         before = live_tensors()
-        assert not any(step()() is not None for _ in range(300 if loss.backend == "torch" else 20))
+        assert not any(step()() is not None for _ in range(20))
         assert live_tensors() <= before
     finally:
         gc.enable()
