@@ -47,6 +47,19 @@ def source(tmp_path):
     return folder
 
 
+# The routes compile the same source, so an object is kept under the checksum of its preprocessed text.
+CACHING_COMPILER = """#!/bin/bash
+set -eo pipefail
+[[ " $* " == *" -c "* ]] || exec {compiler} "$@"
+flags=()
+while [ $# -gt 0 ]; do
+  if [ "$1" = -o ]; then object=$2; shift; else flags+=("$1"); fi
+  shift
+done
+kept="{cache}/$({compiler} "${{flags[@]}}" -E -P | cksum | tr ' ' -).o"
+[ -f "$kept" ] || {compiler} "${{flags[@]}}" -O0 -o "$kept"
+cp "$kept" "$object"
+"""
 NATIVE_OR_WHY = """
 import torch_lot
 print(torch_lot.__path__[0])
@@ -73,7 +86,7 @@ def test_the_readme_example_runs_once_installed(tmp_path, python, source, route)
         call(sys.executable, "-c", "from setuptools import build_meta; build_meta.build_sdist('dist')", cwd=source)
         (origin,) = source.glob("dist/*")
     wrapper = tmp_path / "compile"
-    wrapper.write_text(f'#!/bin/sh\nexec {compiler} "$@" -O0\n')
+    wrapper.write_text(CACHING_COMPILER.format(compiler=compiler, cache=tmp_path.parent))
     wrapper.chmod(0o755)
     tools = "env", f"CC={wrapper}", f"CXX={wrapper}"
     call(*tools, *pip, "wheel", "--no-deps", "--no-build-isolation", "--no-cache-dir", origin, cwd=tmp_path)

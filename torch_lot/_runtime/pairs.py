@@ -34,7 +34,8 @@ def pairs_by_rows(marginals: Pair, levels: Tensor, rows_at: Callable[[Tensor], T
     columns = torch.empty_like(rows)
     for run in point_tiles(distinct.shape[-1], marginals[1]):
         band = distinct[..., run].contiguous()
-        bounds = torch.searchsorted(places, places.new_tensor([run.start, run.stop]).repeat(*places.shape[:-1], 1))
+        ends = torch.arange(run.start, run.stop + 1, run.stop - run.start, device=places.device)
+        bounds = torch.searchsorted(places, ends.repeat(*places.shape[:-1], 1))
         draws = slice(int(bounds[..., 0].min()), int(bounds[..., 1].max()))
         own = places[..., draws] - run.start
         found = column_at(rows_at(band), levels[1][..., draws], own.clamp(0, band.shape[-1] - 1))
