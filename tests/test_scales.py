@@ -238,8 +238,6 @@ def tight_clusters(count, d, n, device, seed=0):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_tight_clusters_at_a_far_higher_rank(backend, device, seed):
-    if backend == "keops" and seed > 0:
-        pytest.skip("a minute for each seed on KeOps, which shares the schedule that they test")
     x, y = tight_clusters(5, 4, 500, device, seed)
     low, high = (LowRankOTLoss(rank, debias=False, backend=backend)(x, y) for rank in (10, 64))
     assert high <= 1.001 * low
