@@ -17,6 +17,7 @@ FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-
 INSTRUCTION_SETS = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64") and "universal" not in sysconfig.get_platform():
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"]
 # One build then serves every Python from 3.10 on, but for the free-threaded ones.
 IS_STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
 FINGERPRINT = runpy.run_path(str(CORE.parent / "fingerprint.py"))["fingerprint"]()

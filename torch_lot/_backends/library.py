@@ -21,7 +21,7 @@ def builds() -> tuple[dict[str, Build], str]:
     """The builds that this processor can run, by instruction set, the fastest last; and why there is no other."""
     found: dict[str, Build] = {}
     wanted = fingerprint()
-    for instructions in "baseline", "avx2":
+    for instructions in "baseline", "avx2", "avx512":
         try:
             build = {
                 dtype: importlib.import_module(f"torch_lot._backends._core_{instructions}_{name}")
@@ -34,7 +34,7 @@ def builds() -> tuple[dict[str, Build], str]:
         if any(wanted not in (None, module.fingerprint) for module in build.values()):
             return found, "its source has changed since it was built"
         found[instructions] = build
-        if not build[torch.float32].has_avx2:
+        if len(found) == build[torch.float32].instruction_sets:
             break
     return found, ""
 

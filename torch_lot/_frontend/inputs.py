@@ -99,6 +99,8 @@ def prepare(
 ) -> Inputs:
     """Check the values of arguments whose shapes `check_weights` has passed."""
     batch, dtype = shape[:-2], working_dtype(*cost.tensors)
+    if cost.matrix is None:  # or every pass would copy the points
+        cost = cost.map(Tensor.contiguous)
     cost = cost.map(lambda tensor: _broadcast(tensor.to(dtype), batch, 2))
     like = cost.tensors[0]
     given = [None if side is None else _broadcast(side.to(working_dtype(side, like)), batch, 1) for side in (a, b)]

@@ -96,4 +96,6 @@ def take_rows(points: Tensor, index: Tensor | None) -> Tensor:
 
 def take_columns(matrix: Tensor, index: Tensor) -> Tensor:
     """Columns `index` `(..., k)` of `matrix` `(..., d, n)`."""
+    if index.ndim == 1 and matrix.ndim == 2:  # many times faster than `gather`
+        return matrix.index_select(1, index)
     return matrix.gather(-1, index[..., None, :].expand(*matrix.shape[:-1], -1))

@@ -70,8 +70,8 @@ struct RightFactor {
   static RightFactor of(const Matrix& matrix) { return {matrix[0], PANEL, matrix.stride}; }
 };
 
-// Twelve accumulators, and the operands, fill the sixteen vector registers.
-constexpr int PRODUCT_ROWS = 6, DOT_ROWS = 3, DOT_COLUMNS = 4;
+// The accumulators and the operands fit in the vector registers: 32 with AVX-512, and else 16.
+constexpr int PRODUCT_ROWS = 6, DOT_ROWS = VECTOR_BYTES == 64 ? 4 : 3, DOT_COLUMNS = 4;
 
 template <int ROWS>
 inline void multiply_panel(LeftFactor left, const Real* right, Index step, Index depth, Real* out, Index stride) {
@@ -118,7 +118,7 @@ inline void add_dot_block(const Real* a, Index a_stride, const Real* b, Index b_
     for (int j = 0; j < COLUMNS; ++j) {
       Vec right = load(b + j * b_stride + t);
 #ifdef __AVX2__
-      asm("" : "+x"(right));  // or the compiler loads it again for each row
+      asm("" : "+v"(right));  // or the compiler loads it again for each row
 #endif
 #pragma GCC unroll 4
       for (int i = 0; i < ROWS; ++i) totals[i][j] += left[i] * right;
@@ -157,7 +157,8 @@ template <class Body>
 inline void each_above(const Real* row, Index length, Real threshold, const Body& body) {
   for (Index j = 0; j < length; j += PANEL) {
     const Vec least = splat(threshold);
-    unsigned lanes = unsigned(lanes_above(load(row + j), least) | lanes_above(load(row + j + LANES), least) << LANES);
+    const auto above = [&](Index at) { return unsigned(lanes_above(load(row + at), least)); };
+    unsigned lanes = above(j) | above(j + LANES) << LANES;
     for (; lanes; lanes &= lanes - 1) body(j + __builtin_ctz(lanes));
   }
 }

@@ -1,8 +1,8 @@
 // Whether points form tight clusters, and of what size. The twin of _backends/twins/atoms.py.
 #pragma once
 
+#include "algebra.hpp"
 #include "arguments.hpp"
-#include "storage.hpp"
 #include "team.hpp"
 
 namespace torch_lot {
@@ -18,25 +18,34 @@ inline void atom_radius(const Arguments& args, const Team& everyone) {
     const Buffer mass(weights[item], count);
     // Pairs with a point of weight 0 are infinitely far.
     Matrix distances((count + every - 1) / every, count);
+    Buffer probed((count + every - 1) / every * width);
     Index probes = 0;
-    Vec total{};
     for (Index i = 0; i < count; i += every) {
       if (!(mass[i] > 0)) continue;
-      for (Index j = 0; j < points.width; j += PANEL) {
-        Vec squares[2] = {};
-        for (Index t = 0; t < width; ++t) {
-          for (int k = 0; k < 2; ++k) {
-            const Vec difference = load(points[t] + j + k * LANES) - points[t][i];
-            squares[k] += difference * difference;
-          }
-        }
-        for (int k = 0; k < 2; ++k) {
-          const auto is_real = load(mass + j + k * LANES) > 0;
-          total += is_real ? squares[k] : Vec{};
-          store(distances[probes] + j + k * LANES, is_real ? squares[k] : splat(INFINITE));
-        }
-      }
+      for (Index t = 0; t < width; ++t) probed[probes * width + t] = points[t][i];
       ++probes;
+    }
+    Vec total{};
+    constexpr int GROUP = 6;  // these probes share each load
+    for (Index j = 0; j < points.width; j += LANES) {
+      const auto is_real = load(mass + j) > 0;
+      for (Index first = 0; first < probes; first += GROUP) {
+        with_constant<GROUP>(probes - first, [&](auto height) {
+          Vec squares[height()] = {};
+          for (Index t = 0; t < width; ++t) {
+            const Vec column = load(points[t] + j);
+#pragma GCC unroll 6
+            for (int k = 0; k < decltype(height)::value; ++k) {
+              const Vec difference = column - probed[(first + k) * width + t];
+              squares[k] += difference * difference;
+            }
+          }
+          for (int k = 0; k < decltype(height)::value; ++k) {
+            total += is_real ? squares[k] : Vec{};
+            store(distances[first + k] + j, is_real ? squares[k] : splat(INFINITE));
+          }
+        });
+      }
     }
     const Index real = std::count_if(mass.data(), mass + count, [](Real weight) { return weight > 0; });
     Real radius = widest * sum(total) / Real(probes * real);

@@ -177,11 +177,15 @@ PyObject* run(PyObject*, PyObject* positional) {
   });
 }
 
-bool has_avx2() {
+// How many of the baseline, AVX2 and AVX-512, in that order, this processor runs.
+int instruction_sets() {
 #ifdef __x86_64__
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
+             ? 3
+             : 2;
 #else
-  return false;
+  return 1;
 #endif
 }
 
@@ -209,7 +213,7 @@ PyMODINIT_FUNC TORCH_LOT_INIT(TORCH_LOT_MODULE)() {
   data_ptr_name = PyUnicode_InternFromString("data_ptr");
   nbytes_name = PyUnicode_InternFromString("nbytes");
   PyObject* module = PyErr_Occurred() ? nullptr : PyModule_Create(&MODULE);
-  if (module && (PyModule_AddIntConstant(module, "has_avx2", has_avx2()) < 0 ||
+  if (module && (PyModule_AddIntConstant(module, "instruction_sets", instruction_sets()) < 0 ||
                  PyModule_AddStringConstant(module, "fingerprint", TORCH_LOT_TEXT(TORCH_LOT_FINGERPRINT)) < 0)) {
     Py_CLEAR(module);
   }

@@ -13,7 +13,14 @@
 #include <utility>
 
 #ifdef __SSE2__
+// GCC 12 warns about the deliberately undefined vectors in its own AVX-512 header.
+#pragma GCC diagnostic push
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#pragma GCC diagnostic ignored "-Wuninitialized"
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #endif
 
 namespace torch_lot {
@@ -21,7 +28,9 @@ namespace torch_lot {
 using Real = TORCH_LOT_REAL;
 using Index = std::ptrdiff_t;
 
-#ifdef __AVX2__
+#ifdef __AVX512F__
+constexpr Index VECTOR_BYTES = 64;
+#elif defined(__AVX2__)
 constexpr Index VECTOR_BYTES = 32;
 #else
 constexpr Index VECTOR_BYTES = 16;
@@ -52,7 +61,9 @@ inline Vec load(const Real* from) {
 
 inline void store(Real* to, Vec v) { std::memcpy(to, &v, sizeof v); }
 
-#ifdef __AVX2__
+#ifdef __AVX512F__
+#define TORCH_LOT_X86(name) _mm512_##name
+#elif defined(__AVX2__)
 #define TORCH_LOT_X86(name) _mm256_##name
 #elif defined(__SSE2__)
 #define TORCH_LOT_X86(name) _mm_##name
@@ -68,10 +79,14 @@ inline Floats min(Floats a, Floats b) { return TORCH_LOT_X86(min_ps)(a, b); }
 inline Doubles min(Doubles a, Doubles b) { return TORCH_LOT_X86(min_pd)(a, b); }
 inline Floats sqrt(Floats v) { return TORCH_LOT_X86(sqrt_ps)(v); }
 inline Doubles sqrt(Doubles v) { return TORCH_LOT_X86(sqrt_pd)(v); }
-inline int sign_bits(Floats v) { return TORCH_LOT_X86(movemask_ps)(v); }
-inline int sign_bits(Doubles v) { return TORCH_LOT_X86(movemask_pd)(v); }
 // One bit for each lane in which a > b.
-inline int lanes_above(Vec a, Vec b) { return sign_bits(Vec(a > b)); }
+#ifdef __AVX512F__
+inline int lanes_above(Floats a, Floats b) { return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ); }
+inline int lanes_above(Doubles a, Doubles b) { return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ); }
+#else
+inline int lanes_above(Floats a, Floats b) { return TORCH_LOT_X86(movemask_ps)(Floats(a > b)); }
+inline int lanes_above(Doubles a, Doubles b) { return TORCH_LOT_X86(movemask_pd)(Doubles(a > b)); }
+#endif
 #else
 inline Vec max(Vec a, Vec b) { return a > b ? a : b; }
 inline Vec min(Vec a, Vec b) { return a < b ? a : b; }
@@ -88,14 +103,24 @@ inline int lanes_above(Vec a, Vec b) {
 
 inline Vec abs(Vec v) { return max(-v, v); }
 
+// Merges the halves of `v` until it has `BYTES`.
+template <std::size_t BYTES, class Vector, class Merge>
+inline auto narrowed(Vector v, Merge merge) {
+  if constexpr (sizeof v == BYTES) {
+    return v;
+  } else {
+    typedef Real Half __attribute__((vector_size(sizeof(Vector) / 2)));
+    Half halves[2];
+    std::memcpy(halves, &v, sizeof v);
+    return narrowed<BYTES>(merge(halves[0], halves[1]), merge);
+  }
+}
+
 template <class Merge>
 inline Real fold(Vec v, Merge merge) {
-  typedef Real Half __attribute__((vector_size(16)));
-  Half halves[VECTOR_BYTES / 16];
-  std::memcpy(halves, &v, sizeof v);
-  const Half half = VECTOR_BYTES == 16 ? halves[0] : merge(halves[0], halves[VECTOR_BYTES / 16 - 1]);
+  const auto part = narrowed<16>(v, merge);
   constexpr int last = 16 / sizeof(Real) - 1;
-  return IS_DOUBLE ? merge(half[0], half[1]) : merge(merge(half[0], half[last - 1]), merge(half[1], half[last]));
+  return IS_DOUBLE ? merge(part[0], part[1]) : merge(merge(part[0], part[last - 1]), merge(part[1], part[last]));
 }
 
 inline Real sum(Vec v) {
@@ -107,7 +132,8 @@ template <int COUNT>
 inline void add_sums(double* out, const Vec (&vectors)[COUNT]) {
 #ifdef __AVX2__
   if constexpr (COUNT == 4 && !IS_DOUBLE) {
-    const auto pairs = [&](int k) { return _mm256_hadd_ps(Floats(vectors[k]), Floats(vectors[k + 1])); };
+    const auto half = [&](int k) { return __m256(narrowed<32>(vectors[k], [](auto a, auto b) { return a + b; })); };
+    const auto pairs = [&](int k) { return _mm256_hadd_ps(half(k), half(k + 1)); };
     const __m256 halves = _mm256_hadd_ps(pairs(0), pairs(2));
     const __m128 sums = _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1);
     return _mm256_storeu_pd(out, _mm256_loadu_pd(out) + _mm256_cvtps_pd(sums));
@@ -136,12 +162,12 @@ inline void transpose(Vec (&rows)[LANES]) {
 #pragma GCC unroll 4
   for (Index round = 1; round < LANES; round *= 2) {
     Vec mixed[LANES];
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (Index i = 0; i < LANES / 2; ++i) {
       mixed[2 * i] = interleaved<0>(rows[i], rows[i + LANES / 2], std::make_index_sequence<LANES>());
       mixed[2 * i + 1] = interleaved<LANES / 2>(rows[i], rows[i + LANES / 2], std::make_index_sequence<LANES>());
     }
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (Index i = 0; i < LANES; ++i) rows[i] = mixed[i];
   }
 }

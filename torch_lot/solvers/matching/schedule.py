@@ -50,11 +50,14 @@ def _by_sweeps(sweeper: Sweeper, sweeps: int | None) -> Tensor:
         savings.append(sweeper.among_neighbours(tuning.BLOCK))
         if index % tuning.STRAYS_EVERY == 0:
             savings[-1] += sweeper.among_strays()
-        if sweeps is None and len(savings) >= tuning.WINDOW:
-            saving = sum(savings[-tuning.WINDOW :]) / (tuning.WINDOW * len(slots.x))
-            if saving <= tuning.LEAST_SAVING * _typical_cost(slots, sample):
-                break
+        if sweeps is None and _no_longer_pay(savings, len(slots.x) * _typical_cost(slots, sample)):
+            break
     return slots.partners(sweeper.m)
+
+
+def _no_longer_pay(savings: list[float], cost: float) -> bool:
+    windows = tuning.LEAST_SAVINGS.items()
+    return any(len(savings) >= count and sum(savings[-count:]) <= count * share * cost for count, share in windows)
 
 
 def _typical_cost(slots: Slots, sample: Tensor) -> float:
