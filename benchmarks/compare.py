@@ -17,7 +17,7 @@ from benchmarks.gromov import compare_alignments, large_alignments
 from benchmarks.matching import compare_matchings
 from benchmarks.measuring import exact_cost, measure, parse_arguments, save, training_step
 from benchmarks.page import Table, timing, write
-from benchmarks.peers import SOLVERS
+from benchmarks.peers import SOLVERS, plan_of
 from benchmarks.scale import large_clouds
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
@@ -48,11 +48,7 @@ def compare_plans(args: argparse.Namespace) -> Table:
             runs = [measure(solver, x, y, rank, args.device, isolated=not args.quick) for solver in SOLVERS.values()]
             cells = []
             for factors, seconds, megabytes in runs:
-                q, r, g = (torch.tensor(factor).double() for factor in factors)
-                plan = q / g @ r.T
-                error = (plan.sum(0) - 1 / len(y)).abs().sum() + (plan.sum(1) - 1 / len(x)).abs().sum()
-                time = timing(seconds, runs[0].seconds if cells else None)
-                infeasible = "" if error < 1e-2 else f" (marginals off by {error:.2f})"
+                (plan, infeasible), time = plan_of(factors), timing(seconds, runs[0].seconds if cells else None)
                 cells.append(f"{(plan * costs).sum() / exact:.3f}{infeasible}, {time}, {megabytes:.0f} MB")
             table.add(name, rank, f"{costs.mean() / exact:.3f}", *cells)
     return table

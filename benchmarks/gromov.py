@@ -9,26 +9,19 @@ import ot
 import torch
 from torch import Tensor
 
-from benchmarks import problems
+from benchmarks import peers, problems
 from benchmarks.measuring import measure
 from benchmarks.page import Table, duration, multiple, timing
+from benchmarks.peers import Solve
 from torch_lot import LowRankGWLoss
 
-Solve = Callable[[], Any]
 RANK = 10
 # OTT's default is ten thousand or more.
-OTT_ITERATIONS, OTT_INNER_ITERATIONS = 500, 1000
+OTT_ITERATIONS, OTT_INNER_ITERATIONS = 2000, 1000
 
 
 def ours(x: Tensor, y: Tensor, device: str) -> Solve:
-    loss, x, y = LowRankGWLoss(RANK, debias=False), x.to(device), y.to(device)
-    loss(x[:20], y[:20])
-
-    def solve() -> list[np.ndarray]:
-        plan = loss.solve(x, y).plan
-        return [factor.cpu().numpy() for factor in (plan.q, plan.r, plan.g)]
-
-    return solve
+    return peers.ours(x, y, RANK, device, LowRankGWLoss)
 
 
 def pot(x: Tensor, y: Tensor, device: str) -> Solve:
@@ -38,7 +31,6 @@ def pot(x: Tensor, y: Tensor, device: str) -> Solve:
 
 def ott(x: Tensor, y: Tensor, device: str) -> Solve:
     """Compiled beforehand."""
-    import jax
     from ott.geometry.pointcloud import PointCloud
     from ott.problems.quadratic.quadratic_problem import QuadraticProblem
     from ott.solvers.quadratic.gromov_wasserstein_lr import LRGromovWasserstein
@@ -49,9 +41,7 @@ def ott(x: Tensor, y: Tensor, device: str) -> Solve:
         output = solver(QuadraticProblem(PointCloud(x).to_LRCGeometry(), PointCloud(y).to_LRCGeometry()))
         return output.q, output.r, output.g
 
-    arrays = jax.device_put((x.numpy(), y.numpy()), jax.devices("cpu" if device == "cpu" else "gpu")[0])
-    compiled = jax.jit(factors).lower(*arrays).compile()
-    return lambda: [np.asarray(factor) for factor in compiled(*arrays)]
+    return peers.jitted(factors, x, y, device)
 
 
 def distortion(within_x: Tensor, within_y: Tensor, plan: Tensor) -> Tensor:
@@ -74,10 +64,7 @@ def compare_alignments(args: argparse.Namespace) -> Table:
         runs = [measure(solver, x, y, args.device, isolated=not args.quick, repeats=3) for solver in (ours, pot, ott)]
         cells = []
         for factors, seconds, _ in runs:
-            q, r, g = (torch.tensor(factor).double() for factor in factors)
-            plan = q / g @ r.T
-            error = (plan.sum(0) - 1 / len(y)).abs().sum() + (plan.sum(1) - 1 / len(x)).abs().sum()
-            infeasible = "" if error < 1e-2 else f" (marginals off by {error:.2f})"
+            plan, infeasible = peers.plan_of(factors)
             time = timing(seconds, runs[0].seconds if cells else None)
             cells.append(f"{distortion(*within, plan) / independent:.3f}{infeasible}, {time}")
         table.add(name, *cells)

@@ -10,9 +10,9 @@ from torch import Tensor
 from benchmarks import problems
 from benchmarks.measuring import measure
 from benchmarks.page import Table, duration, timing
+from benchmarks.peers import Solve
 from torch_lot import match
 
-Solve = Callable[[], np.ndarray]
 # The exact solver takes cubic time and quadratic memory.
 LARGEST_EXACT = 5000
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import ot
+import torch
 from torch import Tensor
 
 from torch_lot import LowRankOTLoss
@@ -12,8 +13,8 @@ from torch_lot import LowRankOTLoss
 Solve = Callable[[], Any]
 
 
-def ours(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
-    loss, x, y = LowRankOTLoss(rank, debias=False), x.to(device), y.to(device)
+def ours(x: Tensor, y: Tensor, rank: int, device: str, kind: type = LowRankOTLoss) -> Solve:
+    loss, x, y = kind(rank, debias=False), x.to(device), y.to(device)
     loss(x[:20], y[:20])
 
     def solve() -> list[np.ndarray]:
@@ -28,9 +29,16 @@ def pot(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
     return lambda: ot.lowrank.lowrank_sinkhorn(x.double().numpy(), y.double().numpy(), rank=rank, warn=False)
 
 
+def jitted(factors: Callable[[Any, Any], Any], x: Tensor, y: Tensor, device: str) -> Solve:
+    import jax
+
+    arrays = jax.device_put((x.numpy(), y.numpy()), jax.devices("cpu" if device == "cpu" else "gpu")[0])
+    compiled = jax.jit(factors).lower(*arrays).compile()
+    return lambda: [np.asarray(factor) for factor in compiled(*arrays)]
+
+
 def ott(x: Tensor, y: Tensor, rank: int, device: str, **options: float) -> Solve:
     """At its defaults, compiled beforehand."""
-    import jax
     from ott.geometry.pointcloud import PointCloud
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear.sinkhorn_lr import LRSinkhorn
@@ -39,9 +47,7 @@ def ott(x: Tensor, y: Tensor, rank: int, device: str, **options: float) -> Solve
         output = LRSinkhorn(rank=rank, **options)(LinearProblem(PointCloud(x, y)))
         return output.q, output.r, output.g
 
-    arrays = jax.device_put((x.numpy(), y.numpy()), jax.devices("cpu" if device == "cpu" else "gpu")[0])
-    compiled = jax.jit(factors).lower(*arrays).compile()
-    return lambda: [np.asarray(factor) for factor in compiled(*arrays)]
+    return jitted(factors, x, y, device)
 
 
 def ott_tuned(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
@@ -49,6 +55,14 @@ def ott_tuned(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
     x, y = x - x.mean(0), y - y.mean(0)
     scale = (x.square().sum(1).mean() + y.square().sum(1).mean()).sqrt()
     return ott(x / scale, y / scale, rank, device, threshold=1e-5)
+
+
+def plan_of(factors: list[np.ndarray]) -> tuple[Tensor, str]:
+    """The plan in float64, and a remark if it misses its uniform marginals."""
+    q, r, g = (torch.tensor(factor).double() for factor in factors)
+    plan = q / g @ r.T
+    error = (plan.sum(0) - 1 / len(r)).abs().sum() + (plan.sum(1) - 1 / len(q)).abs().sum()
+    return plan, "" if error < 1e-2 else f" (marginals off by {error:.2f})"
 
 
 SOLVERS = {"torch_lot (float32)": ours, "POT (float64)": pot, "OTT (float32)": ott, "OTT tuned (float32)": ott_tuned}

@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy.sparse.csgraph import shortest_path
 from support import (
+    KEOPS,
     Mahalanobis,
     as_array,
     assert_matches_finite_differences,
@@ -168,6 +169,30 @@ def test_gradients_match_finite_differences(options):
     (x, y), loss = spaces(9, 8, **WIDE), LowRankGWLoss(3, fused=0.5, **options)
     inputs = x, y, weights(9, **WIDE), weights(8, seed=1, **WIDE), normal(9, 1, **WIDE), normal(8, 1, seed=3, **WIDE)
     assert_matches_finite_differences(lambda x, y, a, b, *uv: loss(x, y, a, b, features=uv), *inputs, tolerance=3e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"cost": one_way, "debias": False}, {"cost": ("euclidean", "cosine")}, {"rho": 5.0}],
+    ids=["default", "asymmetric", "pair", "rho"],
+)
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_weight_of_zero_has_its_one_sided_derivative(options, side):
+    (x, y), loss = spaces(9, 8, **WIDE), LowRankGWLoss(3, fused=0.5, **options)
+    both, features = [weights(9, **WIDE), weights(8, seed=1, **WIDE)], spaces(9, 8, seed=3, **WIDE)
+    features, step = (features[0], features[1][:, :2]), 1e-5
+    both[side][2] = 0
+    value, *gradients = value_and_gradients(lambda a, b: loss(x, y, a, b, features=features), *both)
+    earlier = loss.solve(x, y, *both, features=features)
+    both[side][2] = step
+    ahead = loss(x, y, *both, features=features, init=earlier)
+    assert_near(gradients[side][2], (ahead - value) / step, 1e-2, scale=gradients[side].abs().max())
+
+
+@pytest.mark.parametrize("backend", [pytest.param("keops", marks=KEOPS)])
+def test_keops_gives_the_same_value(backend):
+    x, y = spaces(40, 30)
+    assert_near(*(LowRankGWLoss(3, backend=name, debias=False)(x, y) for name in (backend, "torch")), 1e-2)
 
 
 def test_a_learnable_cost_in_a_pair():

@@ -178,11 +178,11 @@ def _solved(
         backend = choice.choose(options.backend, call.costs[0].tensors[0], options.reads_host)
         init = options.init if isinstance(options.init, Solution) else None
         work = hosting.pass_size(torch.Size((n, m)), options.rank, options.rank)
-        if backend.on_host is not None and (options.backend == "native" or work <= hosting.SMALL):
+        if (host := hosting.host_backend(backend, options, work)) is not None:
             call = Call(
                 [hosting.on_host(cost) for cost in call.costs], hosting.moved(call.weights, torch.device("cpu"))
             )
-            backend, init = backend.on_host, hosting.moved(init, torch.device("cpu"))
+            backend, init = host, hosting.moved(init, torch.device("cpu"))
             stack.enter_context(full_precision(torch.device("cpu")))
         found = [
             solve(call.item(batch, index), init and items.item_of(init, index), tick)

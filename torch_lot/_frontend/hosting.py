@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_lot._backends.interface import Backend
+from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.ground import is_built_in
@@ -24,6 +26,11 @@ def pass_size(shape: torch.Size, width: int, rank: int | None = None) -> int:
     """The multiply-adds of one pass over points of this `width`: to all others, or to `rank` components."""
     n, m = shape[-2:]
     return shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m)) * (width + ENTRY_COST)
+
+
+def host_backend(backend: Backend, options: SolverOptions, work: int) -> Backend | None:
+    """The backend to solve with in host memory, if a problem of this `pass_size` should move there."""
+    return backend.on_host if options.backend == "native" or work <= SMALL else None
 
 
 @dataclass(frozen=True)

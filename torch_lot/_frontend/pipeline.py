@@ -213,12 +213,8 @@ def _solved(
     with solving(device, options, solver) as tick, ExitStack() as stack:
         backend = choice.choose(options.backend, cost.tensors[0], options.reads_host)
         # A group's collectives may need the device that the tensors came on.
-        if (
-            backend.on_host is not None
-            and pool.group is None
-            and (options.backend == "native" or work <= hosting.SMALL)
-        ):
-            cost, backend = hosting.on_host(cost), backend.on_host
+        if pool.group is None and (host := hosting.host_backend(backend, options, work)) is not None:
+            cost, backend = hosting.on_host(cost), host
             a, b = (None if side is None else side.cpu() for side in (a, b))
             stack.enter_context(full_precision(cost.device))
         inputs = prepare(cost, a, b, shape, options, backend, pool)

@@ -19,7 +19,7 @@ def debiased(cross: Rounds, last: Round, term: Term, linear_terms: list[Linear |
     """`linear_terms` are those of each cloud against itself."""
     options, solution, own = cross.options, last.result.solution(), []
     cancels, slack = options.rhos[0] == options.rhos[1], last.result.descent.slack.view(())
-    at_start = _at_start(last, term, linear_terms)
+    at_start = _at_start(last, term, linear_terms) if cancels else term
     # All that the self terms could then gain is the cross term's slack, which would push points that are in place.
     agree = at_start.value <= slack.maximum(options.tolerance * last.transport_cost)
     if cancels and options.reads_host and agree:

@@ -5,37 +5,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
+from torch_lot._frontend.inputs import EmptyBins, Inputs
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.operator import CostOperator
-from torch_lot.solvers.gromov.spaces import Space
+from torch_lot.solvers.gromov.spaces import Space, wide_factors
 from torch_lot.solvers.low_rank.pairing import Factors
 
 
-class Linear(NamedTuple):
-    """The term `weight` <C, P>, for the cost C of `inputs`."""
+class Linear:
+    """The term `weight` <C, P>, for the cost C of `inputs`. `factors` are those of `weight` C, if it has any."""
 
-    inputs: Inputs
-    weight: float
-
-    def factors(self, dtype: torch.dtype) -> Pair | None:
-        """Those of `weight` C, if it has any. Differentiable."""
-        if (cost := self.inputs.cost.factored) is None:
-            return None
-        left, right = (rows.to(dtype) for rows in cost.tensors)
-        left, right = cost.factors_about(self.inputs.b.shares.to(dtype)[None] @ right.detach(), left, right)
-        return self.weight * left, right
+    def __init__(self, inputs: Inputs, weight: float) -> None:
+        self.inputs, self.weight, factors = inputs, weight, wide_factors(inputs)
+        self.factors = None if factors is None else (weight * factors[0], factors[1])
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         return self.weight * self.inputs.cost.map(Tensor.detach).take(rows, columns).to_dense()
 
     def total(self, left: Tensor, right: Tensor) -> Tensor:
         """At the plan left right^T. Differentiable in the cost."""
-        if (factors := self.factors(left.dtype)) is not None:
-            return ((left.T @ factors[0]) * (right.T @ factors[1])).sum()
+        if self.factors is not None:
+            return ((left.T @ self.factors[0]) * (right.T @ self.factors[1])).sum()
         return self.weight * self.inputs.cost.total(
             lambda block, rows, columns: rows * (block.to(rows.dtype) @ columns), left, right
         )
@@ -61,6 +54,15 @@ class Side(NamedTuple):
             costs_from = space.times(distributions, transposed=True)
         offsets = squares + (squares if space.is_symmetric else space.squares_times(p, transposed=True))
         return Side(space, distributions, p, costs_to, costs_from, distributions.T @ costs_to, offsets)
+
+    def with_empty_bins(self) -> "Side":
+        """With the rows that the points of weight 0 would have."""
+        forth, back = self.space.from_empty_bins()
+        return self._replace(
+            costs_to=forth.times(self.distributions),
+            costs_from=back.times(self.distributions),
+            offsets=forth.squares_times(self.marginal) + back.squares_times(self.marginal),
+        )
 
     def scaled(self, factor: Tensor) -> "Side":
         return self._replace(marginal=factor * self.marginal, offsets=factor * self.offsets)
@@ -112,6 +114,19 @@ class Distortion(NamedTuple):
             torch.column_stack([right, torch.ones_like(y.offsets), y.offsets]),
         )
 
+    def empty_bins(self, side: int) -> EmptyBins | None:
+        """The gradient in the plan, as a cost from the points of weight 0 on this side."""
+        own, linear = (self.x, self.y)[side], self.linear
+        if own.space.weights.empty is None:
+            return None
+        mask = own.space.weights.empty.mask
+        if linear is not None and (bins := (linear.inputs.a, linear.inputs.b)[side].empty) is not None:
+            linear = Linear(linear.inputs._replace(cost=bins.cost.T if side else bins.cost), linear.weight)
+            mask = mask & bins.mask
+        filled = self._replace(y=own.with_empty_bins()) if side else self._replace(x=own.with_empty_bins())
+        cost = with_linear_term(filled.slope(), linear)
+        return EmptyBins(cost.T if side else cost, mask)
+
     def differentiate(self, gradients: Gradients, scale: Tensor) -> None:
         """With the plan frozen."""
         masses = self.g[:, None] * self.g
@@ -122,11 +137,10 @@ class Distortion(NamedTuple):
 
 def with_linear_term(slope: Pair, linear: Linear | None) -> CostOperator:
     """The cost of a round."""
-    factors = None if linear is None else linear.factors(slope[0].dtype)
-    if factors is not None:
-        return FactoredCost.unchecked(*(torch.cat(pair, 1) for pair in zip(slope, factors, strict=True)))
     if linear is None:
         return FactoredCost.unchecked(*slope)
+    if linear.factors is not None:
+        return FactoredCost.unchecked(*(torch.cat(pair, 1) for pair in zip(slope, linear.factors, strict=True)))
     return _plus_factors(linear, slope)
 
 

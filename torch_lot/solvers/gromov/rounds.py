@@ -136,7 +136,9 @@ class Rounds:
         last.distortion.differentiate(gradients, scale)
         if any(space.weights.needs_gradient for space in self.spaces):
             with torch.no_grad():
-                potentials = last.result.weight_gradients()
-            for side, f in zip((self.inputs.a, self.inputs.b), potentials, strict=True):
+                inputs = last.result.inputs
+                a, b = (side._replace(empty=last.distortion.empty_bins(k)) for k, side in enumerate(inputs[1:3]))
+                potentials = last.result._replace(inputs=inputs._replace(a=a, b=b)).weight_gradients()
+            for side, f in zip((a, b), potentials, strict=True):
                 if side.needs_gradient:
                     side.add_gradient(gradients, f[0], scale[0], self.options.balanced)

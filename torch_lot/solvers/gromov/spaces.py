@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_lot._backends.interface import Backend
 from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.device import fits_whole, widest_float
+from torch_lot._runtime.records import Pair
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
 
@@ -21,7 +22,7 @@ class Space(ABC):
     precision: float
 
     def __init__(self, inputs: Inputs, is_symmetric: bool) -> None:
-        self.weights, self.is_symmetric = inputs.a, is_symmetric
+        self.weights, self.is_symmetric, self._inputs = inputs.a, is_symmetric, inputs
         self.shares = inputs.a.shares.to(widest_float(inputs.valid.device))
 
     @abstractmethod
@@ -40,18 +41,30 @@ class Space(ABC):
         """The symmetric part of A, times v."""
         return self.times(v) if self.is_symmetric else (self.times(v) + self.times(v, True)) / 2
 
+    def from_empty_bins(self) -> list["Space"]:
+        """A and A^T, with the rows of the points of weight 0 as the caller gave them."""
+        bins = self._inputs.a.empty, self._inputs.b.empty
+        return [space_of(self._inputs._replace(cost=each.cost), is_symmetric=False) for each in bins if each is not None]
+
+
+def wide_factors(inputs: Inputs) -> Pair | None:
+    """Those of the cost, if it has any, in the widest float. Differentiable."""
+    if (cost := inputs.cost.factored) is None:
+        return None
+    left, right, shares = (each.to(widest_float(cost.device)) for each in (*cost.tensors, inputs.b.shares))
+    return cost.factors_about(shares[None] @ right.detach(), left, right)
+
 
 def space_of(inputs: Inputs, is_symmetric: bool) -> Space:
-    return (_Tiled if inputs.cost.factored is None else _Factored)(inputs, is_symmetric)
+    factors = wide_factors(inputs)
+    return _Tiled(inputs, is_symmetric) if factors is None else _Factored(inputs, is_symmetric, factors)
 
 
 class _Factored(Space):
-    def __init__(self, inputs: Inputs, is_symmetric: bool) -> None:
+    def __init__(self, inputs: Inputs, is_symmetric: bool, factors: Pair) -> None:
         super().__init__(inputs, is_symmetric)
-        assert inputs.cost.factored is not None
-        left, right = (rows.to(self.shares.dtype) for rows in inputs.cost.tensors)
-        self._live = inputs.cost.factored.factors_about(self.shares[None] @ right.detach(), left, right)
-        self._factors, self.precision = [side.detach() for side in self._live], torch.finfo(left.dtype).eps
+        self._live, self._factors = factors, [side.detach() for side in factors]
+        self.precision = torch.finfo(self.shares.dtype).eps
 
     def times(self, v: Tensor, transposed: bool = False) -> Tensor:
         return self._factors[transposed] @ (self._factors[not transposed].T @ v)
