@@ -1,10 +1,8 @@
 """Low-rank Gromov-Wasserstein against POT's and OTT's, and on large clouds."""
 
 import argparse
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import ot
 import torch
 from torch import Tensor

@@ -1,7 +1,6 @@
 """`match` against POT's exact solver and its BSP-OT (Genest, Bonneel, Nivoliers and Coeurjolly, 2025)."""
 
 import argparse
-from collections.abc import Callable
 
 import numpy as np
 import ot

@@ -138,21 +138,6 @@ def test_coincident_points_on_each_backend(make, device):
     assert_near(gradient[2], 1 / 3)
 
 
-@pytest.mark.parametrize("target", ["x", "y", "a"])
-def test_second_backward_raises(make, device, target):
-    x, y = (cloud.requires_grad_() for cloud in clouds(device=device))
-    a = weights(30, device=device).requires_grad_()
-    (gradient,) = torch.autograd.grad(make()(x, y, a) + x.pow(3).sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match="second backward"):
-        torch.autograd.grad(gradient.square().sum(), {"x": x, "y": y, "a": a}[target])
-
-
-def test_nested_func_grad_raises(make_plain, device):
-    x, y = clouds(device=device)
-    with pytest.raises(RuntimeError, match="second backward"):
-        torch.func.grad(lambda x: torch.func.grad(make_plain())(x, y).square().sum())(x)
-
-
 @pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean", squared_distances])
 def test_what_is_saved_is_small_and_fixed(kind, device, cost):
     x, y = (cloud.requires_grad_() for cloud in clouds(200, 190, device=device))

@@ -7,6 +7,8 @@ from torch import Tensor
 from torch_lot._frontend import gromov, pipeline
 from torch_lot._frontend.checks import check_choice
 from torch_lot._frontend.options import DEFAULT_RANK, REDUCTIONS
+from torch_lot._frontend.registered import value_of
+from torch_lot._frontend.sinkhorn_call import solution_wanted
 from torch_lot.solution import Solution
 
 __all__ = [
@@ -37,7 +39,7 @@ def low_rank_ot_loss(
 ) -> Tensor:
     """`LowRankOTLoss(rank, reduction=reduction, **options)(x, y, a, b)`."""
     check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(pipeline.low_rank_on_clouds(x, y, a, b, {"rank": rank, **options}, "value"), reduction)
+    return _reduce(value_of("low_rank", (x, y, a, b), {"rank": rank, **options}), reduction)
 
 
 def low_rank_ot_solution(
@@ -52,14 +54,20 @@ def sinkhorn_loss(
 ) -> Tensor:
     """`SinkhornLoss(reduction=reduction, **options)(x, y, a, b)`."""
     check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(pipeline.sinkhorn_on_clouds(x, y, a, b, options, "value"), reduction)
+    return _reduce(value_of("sinkhorn", (x, y, a, b), options), reduction)
 
 
 def sinkhorn_solution(
-    x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, **options: Any
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    differentiable: bool = False,
+    **options: Any,
 ) -> Solution:
-    """`SinkhornLoss(**options).solve(x, y, a, b)`."""
-    return pipeline.sinkhorn_on_clouds(x, y, a, b, options, "solution")
+    """`SinkhornLoss(**options).solve(x, y, a, b, differentiable=differentiable)`."""
+    return pipeline.sinkhorn_on_clouds(x, y, a, b, options, solution_wanted(differentiable))
 
 
 def low_rank_gw_loss(

@@ -147,9 +147,15 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     def forward(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Tensor:
         return functional.sinkhorn_loss(x, y, a, b, reduction=self.reduction, **self._options())
 
-    def solve(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Solution:
-        """The unreduced value with its plan."""
-        return functional.sinkhorn_solution(x, y, a, b, **self._options())
+    def solve(
+        self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, differentiable: bool = False
+    ) -> Solution:
+        """The unreduced value with its plan.
+
+        If `differentiable`, gradients reach the points, weights and cost through the plan and `transport_cost` too.
+        Each backward then makes a linear solve, within `max_iter` iterations.
+        """
+        return functional.sinkhorn_solution(x, y, a, b, differentiable=differentiable, **self._options())
 
 
 class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):

@@ -12,6 +12,7 @@ from torch_lot._frontend import pipeline
 from torch_lot._frontend.checks import as_number, check_choice, check_flag, check_matrices, check_tensor, working_dtype
 from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions
 from torch_lot._frontend.options import DEFAULT_RANK
+from torch_lot._frontend.outcome import Wanted
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot.costs.lazy import CostFunction
@@ -203,11 +204,11 @@ class _OnOneBatchDimension:
         return matrix.expand(*(x.shape[:-2] or (1,)), -1, -1).reshape(*x.shape[:-1], -1)
 
 
-def _sinkhorn(
-    x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any], wanted: pipeline.Wanted
-) -> Any:
+def _sinkhorn(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any], wanted: Wanted) -> Any:
     cost = options["cost"]
     if not isinstance(cost, _OnOneBatchDimension) or cost.takes_blocks(x, y):
+        if wanted == "value":
+            return functional.sinkhorn_loss(x, y, a, b, reduction="none", **options)
         return pipeline.sinkhorn_on_clouds(x, y, a, b, options, wanted)
     pairs = [(x, y), (x, x), (y, y)] if options["debias"] else [(x, y)]
     return pipeline.sinkhorn_on_matrices([cost.whole(*pair) for pair in pairs], a, b, options, wanted)

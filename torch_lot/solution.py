@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -23,19 +24,24 @@ class ConvergenceWarning(UserWarning):
 
 
 class Placement(NamedTuple):
-    """`function(points, values)` places a run of points of this `width`, and holds about `entries` numbers for each."""
+    """`function(points, values)` places a run of points of this `width`, and holds about `entries` numbers for each.
+
+    If it `is_live`, what it captures has a gradient too, and it bounds its own memory in backward.
+    """
 
     width: int
     entries: int
     function: Callable[[Tensor, Tensor], Tensor]
     values: Tensor
+    is_live: bool = False
 
 
 class Plan(Stored, ABC):
     """A transport plan of shape `(..., n, m)` that is never stored whole.
 
-    A plan is a constant: its products are differentiable in `v` alone. Users rely on `shape`, `T`, `@`,
-    `barycenter`, `map`, `sample` and `to_dense`; the rest is for this package.
+    By default a plan is frozen: no gradient reaches the points, weights or cost through it. A Sinkhorn solve with
+    `differentiable=True` gives one that follows them. Users rely on `shape`, `T`, `@`, `barycenter`, `map`, `sample`
+    and `to_dense`; the rest is for this package.
     """
 
     result_dtype: torch.dtype | None = None
@@ -86,7 +92,10 @@ class Plan(Stored, ABC):
         return torch.Size((*rows.shape, columns.shape[-1]))
 
     def __matmul__(self, v: Tensor) -> Tensor:
-        """P v, for `v` of shape `(m,)` or `(..., m, k)`; a batched plan also takes `(..., m)`."""
+        """P v, for `v` of shape `(m,)` or `(..., m, k)`; a batched plan also takes `(..., m)`.
+
+        Differentiable in `v` alone, unless the plan is from a Sinkhorn solve with `differentiable=True`.
+        """
         matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
             product = self.marginals[0][..., None] * self.row_means(matrix)
@@ -94,6 +103,8 @@ class Plan(Stored, ABC):
 
     def barycenter(self, v: Tensor, at: Tensor | None = None) -> Tensor:
         """For each source point, the mean of `v` over its targets: maps points, carries one-hot labels.
+
+        Differentiable in `v` alone, unless the plan is from a Sinkhorn solve with `differentiable=True`.
 
         Args:
             v: `(m,)` or `(..., m, k)`, a value for each target point.
@@ -109,9 +120,10 @@ class Plan(Stored, ABC):
         return self.as_result(mean[..., 0] if is_vector else mean)
 
     def map(self, z: Tensor) -> Tensor:
-        """Send any points `z` `(..., l, d)` of the source's space to the target's. Differentiable in `z`.
+        """Send any points `z` `(..., l, d)` of the source's space to the target's.
 
         Under `moments=2` this blends the components' affine maps. Otherwise it is `barycenter(y, at=z)`.
+        Differentiable in `z` alone, unless the plan is from a Sinkhorn solve with `differentiable=True`.
         """
         with full_precision(self.marginals[0].device):
             return self.as_result(self._placed("z", z, None))
@@ -133,7 +145,8 @@ class Plan(Stored, ABC):
         batch = torch.broadcast_shapes(points.shape[:-2], mass.shape[:-2])
         length = max(tile_entries(mass.device) // (batch.numel() * placement.entries), LEAST_TILE)
         tiles = points.to(mass.dtype).expand(*batch, -1, -1).split(length, -2)
-        found = torch.cat([recomputed(placement.function, tile, placement.values) for tile in tiles], -2)
+        place = placement.function if placement.is_live else partial(recomputed, placement.function)
+        found = torch.cat([place(tile, placement.values) for tile in tiles], -2)
         return found.masked_fill_(mass.isnan(), torch.nan)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
@@ -153,7 +166,7 @@ class Plan(Stored, ABC):
             return self.pairs_at(levels) if count else (levels[0].long(), levels[1].long())
 
     def to_dense(self) -> Tensor:
-        """The whole `(..., n, m)` matrix."""
+        """The whole `(..., n, m)` matrix. A constant, unless it is from a Sinkhorn solve with `differentiable=True`."""
         rows = self.marginals[0]
         what = f"to_dense() of a plan of shape {tuple(self.shape)}"
         require_memory(self.shape.numel(), rows, what, "Use plan @ v or plan.barycenter(v).")
@@ -182,8 +195,9 @@ class Solution(Stored, kind="solution"):
     """The result of one solve. Tensors have the shape of the batch.
 
     Attributes:
-        value: the objective, debiased if that was asked for. The only differentiable field.
+        value: the objective, debiased if that was asked for. Differentiable.
         transport_cost: <C, P> of `plan`, in the units of the cost. For Gromov-Wasserstein, the plan's distortion.
+            A constant, unless it is from a Sinkhorn solve with `differentiable=True`.
         plan: the plan from x to y.
         converged: whether the stop rule was met, by the debiasing terms too.
         iterations: the iterations spent on `plan`; in a batch, by the slowest item.

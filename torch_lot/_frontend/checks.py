@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Collection
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,15 +30,14 @@ def as_integer(name: str, value: object, least: int = 1) -> int:
 
 def as_number(name: str, value: object, *, zero: bool = False, infinite: bool = False) -> float:
     """A positive number as a float. A one-element tensor will do, such as a solution's `epsilon`."""
+    number: Any = (
+        value.item() if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad else value
+    )
+    is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if is_real and (number > 0 or (zero and number == 0)) and (infinite or number < math.inf):
+        return float(number)
     wanted = f"{name} must be a {'' if infinite else 'finite '}number {'>=' if zero else '>'} 0, got {value!r}"
-    if isinstance(value, Tensor) and value.numel() == 1 and not value.requires_grad:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(wanted)
-    number = float(value)
-    if not (number > 0 or (zero and number == 0)) or (math.isinf(number) and not infinite):
-        raise ValueError(wanted)
-    return number
+    raise (ValueError if is_real else TypeError)(wanted)
 
 
 def check_tensor(name: str, value: object) -> None:

@@ -23,6 +23,7 @@ from torch_lot._frontend.clouds import Clouds
 from torch_lot._frontend.inputs import Inputs, check_weights, prepare
 from torch_lot._frontend.outcome import loss_value, reported, solving
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.refusing import first_order_only
 from torch_lot.costs import ground, user_gradients
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.norms import SQUARED
@@ -162,7 +163,7 @@ def _solved(
             for cost, given in zip(own.costs, sides, strict=False)
         ]
         for inputs in clean:
-            if isinstance(inputs.cost, LazyCost) and not ground.is_built_in(inputs.cost.function):
+            if inputs.cost.calls_user:
                 user_gradients.learns(inputs.cost)
         like = clean[0]._replace(valid=torch.stack([inputs.valid for inputs in clean]).all(), dtype=dtype)
         linear: list[Linear | None] = [None] * 3
@@ -172,7 +173,8 @@ def _solved(
         last, term = rounds.solve(init)
         term = debiased(rounds, last, term, linear[1:]) if debias else term
         solution = replace(last.result.solution(), transport_cost=last.transport_cost, iterations=rounds.iterations)
-        return reported(solution, loss_value(term, like, options, GROMOV), term.converged)
+        value = first_order_only(loss_value(term, like, options, GROMOV), "for Gromov-Wasserstein")
+        return reported(solution, value, term.converged)
 
     with solving(device, options, GROMOV) as tick, ExitStack() as stack:
         backend = choice.choose(options.backend, call.costs[0].tensors[0], options.reads_host)

@@ -11,7 +11,6 @@ from torch_lot._backends.interface import Backend
 from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.storing import Stored
-from torch_lot.costs.ground import is_built_in
 from torch_lot.costs.lazy import CostFunction, LazyCost
 from torch_lot.costs.operator import CostOperator
 
@@ -48,8 +47,8 @@ class _Relayed:
 def on_host(cost: CostOperator) -> CostOperator:
     """The same cost over copies in host memory. Gradients flow back through the copy."""
     copied = cost.map(Tensor.cpu)
-    if isinstance(copied, LazyCost) and not is_built_in(copied.function):
-        copied.function = _Relayed(copied.function, cost.device)
+    if isinstance(copied, LazyCost) and copied.calls_user:
+        return copied.calling(_Relayed(copied.function, cost.device))
     return copied
 
 

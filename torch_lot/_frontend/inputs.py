@@ -11,6 +11,8 @@ from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.pool import ALONE, Pool
+from torch_lot._runtime.variation import is_transformed, needs_a_rule
+from torch_lot.costs import user_gradients
 from torch_lot.costs.operator import CostOperator
 
 
@@ -99,6 +101,8 @@ def prepare(
 ) -> Inputs:
     """Check the values of arguments whose shapes `check_weights` has passed."""
     batch, dtype = shape[:-2], working_dtype(*cost.tensors)
+    if is_transformed():
+        _refuse_transforms(cost, a, b)
     if cost.matrix is None:  # or every pass would copy the points
         cost = cost.map(Tensor.contiguous)
     cost = cost.map(lambda tensor: _broadcast(tensor.to(dtype), batch, 2))
@@ -142,6 +146,17 @@ def prepare(
     if y.needs_gradient:
         y = y._replace(empty=_empty_bins(raw.map(Tensor.detach).T, y, indices[1], indices[0], options, pool))
     return Inputs(cost, x, y, valid, pool, backend, dtype)
+
+
+def _refuse_transforms(cost: CostOperator, a: Tensor | None, b: Tensor | None) -> None:
+    """The calls that have a rule for `vmap` and forward mode hand plain tensors on to here."""
+    dtype = working_dtype(*cost.tensors)
+    corner = user_gradients.corner(cost.map(lambda tensor: tensor.to(dtype))) if cost.calls_user else None
+    if any(map(needs_a_rule, (*cost.tensors, a, b, corner))):
+        raise RuntimeError(
+            "vmap and forward mode (jvp) need the value of LowRankOTLoss or SinkhornLoss, with no init or "
+            "process_group and no cost that is being learnt, got another call. Use batch dimensions, and backward."
+        )
 
 
 def _empty_bins(

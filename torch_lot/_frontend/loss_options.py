@@ -39,6 +39,11 @@ class LowRankLossOptions(LowRankOptions):
         if self.process_group is not None:
             self._check_shardable()
 
+    def second_order_obstacle(self) -> str | None:
+        if self.moments == 2 or self.cost_rank is not None:
+            return "with moments=2 or cost_rank, whose gradients hold the plan or the landmarks fixed"
+        return super().second_order_obstacle() if self.process_group is None else "with a process_group"
+
     def _check_shardable(self) -> None:
         pool_of(self.process_group)
         if not ground.is_factored(self.function):

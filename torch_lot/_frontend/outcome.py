@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,7 +16,10 @@ from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.device import keep_tiles_in_heap
 from torch_lot._runtime.precision import full_precision, suspend_selective_checkpointing
 from torch_lot.solution import ConvergenceWarning, Solution
-from torch_lot.solvers.term import Term, Tick
+from torch_lot.solvers.term import Term, Tick, unseen
+
+# With "potentials", the value and then its dual potentials. With "differentiable", a solution with such a plan.
+Wanted = Literal["value", "solution", "differentiable", "potentials"]
 
 
 @contextmanager
@@ -31,7 +34,7 @@ def solving(device: torch.device, options: SolverOptions, solver: str) -> Iterat
 @contextmanager
 def progress_of(title: str, is_shown: bool) -> Iterator[Tick]:
     with _progress_bar(title) if is_shown else nullcontext() as bar:
-        yield (lambda iterations: None) if bar is None else bar.update
+        yield unseen if bar is None else bar.update
 
 
 def _progress_bar(title: str) -> Any:

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,9 @@ from torch_lot._frontend.clouds import Clouds, points_of
 from torch_lot._frontend.inputs import Inputs, check_weights, prepare
 from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions, pool_of
 from torch_lot._frontend.options import SolverOptions
-from torch_lot._frontend.outcome import loss_value, reported, solving
+from torch_lot._frontend.outcome import Wanted, loss_value, reported, solving
+from torch_lot._frontend.second_order import SecondOrder
+from torch_lot._frontend.sinkhorn_call import SINKHORN, SinkhornCall
 from torch_lot._frontend.widening import in_enough_precision
 from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.pool import ALONE, Pool
@@ -29,12 +32,10 @@ from torch_lot.solvers.gaussians.value import GaussianPairs
 from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.debiasing import debiased
 from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.sinkhorn import solve as sinkhorn
-from torch_lot.solvers.sinkhorn.value import SinkhornResult
-from torch_lot.solvers.term import Term, Tick
+from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
+from torch_lot.solvers.term import Term, Tick, unseen
 
-LOW_RANK, SINKHORN = "Low-rank OT", "Sinkhorn"
-Wanted = Literal["value", "solution", "potentials"]
+LOW_RANK = "Low-rank OT"
 
 
 @torch.compiler.disable
@@ -44,7 +45,7 @@ def low_rank_on_clouds(
     a: Tensor | None,
     b: Tensor | None,
     keywords: dict[str, Any],
-    wanted: Literal["value", "solution"],
+    wanted: Wanted,
 ) -> Any:
     pool = pool_of(keywords.get("process_group"))
     with pool.agreement() as facts:
@@ -61,23 +62,45 @@ def low_rank_on_clouds(
     is_linear = ground.is_factored(options.function) or options.cost_rank is not None
     work = hosting.pass_size(shape, x.shape[-1], options.rank if is_linear else None)
 
-    def solve(inputs: Inputs, tick: Tick) -> Any:
+    def terms(inputs: Inputs, tick: Tick) -> tuple[Term, Callable[[], Solution]]:
         clouds = Clouds.of(inputs)
         if options.cost_rank is not None:
             clouds = clouds.sketched(options.cost_rank, options.seed, options.debias)
         result = low_rank.solve(clouds.cross(), _starting_beside(inputs, options), tick)
-        gaussians = GaussianPairs(result) if options.moments == 2 else None
-        if gaussians is not None:
-            term = gaussians.term()
-        else:
-            term = debiased(result, clouds.own, ground.is_negative_type(clouds.cost)) if options.debias else result.term
-        value = loss_value(term, inputs, options, LOW_RANK)
-        if wanted == "value":
-            return value
-        solution = result.solution(clouds.cost, clouds.tensors, () if gaussians is None else gaussians.maps())
-        return reported(solution, value, term.converged)
+        if options.moments == 2:
+            gaussians = GaussianPairs(result)
+            return gaussians.term(), lambda: result.solution(clouds.cost, clouds.tensors, gaussians.maps())
+        term = debiased(result, clouds.own, ground.is_negative_type(clouds.cost)) if options.debias else result.term
+        return term, lambda: result.solution(clouds.cost, clouds.tensors)
 
+    solve = partial(_low_rank_result, terms, options, wanted)
     return _solved(solve, points, a, b, shape, options, work, LOW_RANK, pool)
+
+
+def low_rank_on_operator(cost: CostOperator, a: Tensor | None, b: Tensor | None, options: LowRankOptions) -> Solution:
+    shape = _checked_operator(cost, a, b, options)
+    options.check_init(shape, cost.device)
+    work = hosting.pass_size(shape, _width(cost), None if cost.factored is None else options.rank)
+
+    def terms(inputs: Inputs, tick: Tick) -> tuple[Term, Callable[[], Solution]]:
+        result = low_rank.solve(inputs, _starting_beside(inputs, options), tick)
+        return result.term, result.solution
+
+    return _solved(partial(_low_rank_result, terms, options, "solution"), cost, a, b, shape, options, work, LOW_RANK)
+
+
+def _low_rank_result(
+    terms: Callable[[Inputs, Tick], tuple[Term, Callable[[], Solution]]],
+    options: LowRankOptions,
+    wanted: Wanted,
+    inputs: Inputs,
+    tick: Tick,
+) -> Any:
+    """`terms` solves, and gives the objective and what builds its solution."""
+    second = SecondOrder(inputs, options, options.second_order_obstacle(), "in the weights of a low-rank loss")
+    term, solution = terms(second.inputs, tick)
+    value = second.attach(loss_value(term, inputs, options, LOW_RANK), lambda again: terms(again, unseen)[0])
+    return value if wanted == "value" else reported(solution(), value, term.converged)
 
 
 @torch.compiler.disable
@@ -89,16 +112,15 @@ def sinkhorn_on_clouds(
     keywords: dict[str, Any],
     wanted: Wanted,
 ) -> Any:
-    """With "potentials", the value and then its dual potentials."""
     options = SinkhornLossOptions.from_keywords(**keywords)
     points, shape = _checked_clouds(x, y, a, b, options)
 
-    def solve(inputs: Inputs, tick: Tick) -> Any:
+    def problems(inputs: Inputs) -> list[Inputs]:
         clouds = Clouds.of(inputs)
-        terms = [clouds.cross(), *(clouds.own(side) for side in (0, 1) if options.debias)]
-        return _sinkhorn_loss(terms, options, ground.is_negative_type(clouds.cost), wanted, tick, clouds)
+        return [clouds.cross(), *(clouds.own(side) for side in (0, 1) if options.debias)]
 
-    return _solved(solve, points, a, b, shape, options, hosting.pass_size(shape, x.shape[-1]), SINKHORN)
+    call = SinkhornCall(problems, options, wanted, has_clouds=True)
+    return _solved(call.result, points, a, b, shape, options, hosting.pass_size(shape, x.shape[-1]), SINKHORN)
 
 
 @torch.compiler.disable
@@ -109,68 +131,22 @@ def sinkhorn_on_matrices(
     options, (cost, *within) = SinkhornLossOptions.from_keywords(**keywords), map(DenseCost, matrices)
     shape = _checked_operator(cost, a, b, options)
 
-    def solve(inputs: Inputs, tick: Tick) -> Any:
-        terms, like = [inputs], inputs.a.shares
+    def problems(inputs: Inputs) -> list[Inputs]:
+        found, like = [inputs], inputs.a.shares
         for own, given in zip(within, (inputs.a.given, inputs.b.given), strict=False):
             own = own.map(lambda matrix: matrix.to(like).expand(*shape[:-2], -1, -1))
-            terms.append(prepare(own, given, given, check_weights(own, given, given, options), options, inputs.backend))
-        return _sinkhorn_loss(terms, options, False, wanted, tick)
+            found.append(prepare(own, given, given, check_weights(own, given, given, options), options, inputs.backend))
+        return found
 
-    return _solved(solve, cost, a, b, shape, options, hosting.pass_size(shape, 1), SINKHORN)
-
-
-def _sinkhorn_loss(
-    terms: list[Inputs],
-    options: sinkhorn.SinkhornOptions,
-    negative_type: bool,
-    wanted: Wanted,
-    tick: Tick,
-    clouds: Clouds | None = None,
-) -> Any:
-    """From the cross problem, followed by the two self problems if it is debiased."""
-    if len(terms) > 1:
-        term, (result, *own) = sinkhorn.solve_debiased(terms, options, negative_type, tick)
-    else:
-        result, own = sinkhorn.solve(terms[0], options, tick), []
-        term = result.term()
-    if wanted == "solution":
-        return _sinkhorn_solution(result, term, terms[0], options, clouds)
-    value = loss_value(term, terms[0], options, SINKHORN)
-    if wanted == "value":
-        return value
-    return value, *(f - own[side].potentials[side] if own else f for side, f in enumerate(result.potentials))
-
-
-def low_rank_on_operator(cost: CostOperator, a: Tensor | None, b: Tensor | None, options: LowRankOptions) -> Solution:
-    shape = _checked_operator(cost, a, b, options)
-    options.check_init(shape, cost.device)
-    work = hosting.pass_size(shape, _width(cost), None if cost.factored is None else options.rank)
-
-    def solve(inputs: Inputs, tick: Tick) -> Solution:
-        result = low_rank.solve(inputs, _starting_beside(inputs, options), tick)
-        return reported(result.solution(), loss_value(result.term, inputs, options, LOW_RANK), result.term.converged)
-
-    return _solved(solve, cost, a, b, shape, options, work, LOW_RANK)
+    call = SinkhornCall(problems, options, wanted, obstacle="with a cost function that takes only whole clouds")
+    return _solved(call.result, cost, a, b, shape, options, hosting.pass_size(shape, 1), SINKHORN)
 
 
 def sinkhorn_on_operator(
-    cost: CostOperator, a: Tensor | None, b: Tensor | None, options: sinkhorn.SinkhornOptions
+    cost: CostOperator, a: Tensor | None, b: Tensor | None, options: SinkhornOptions, wanted: Wanted
 ) -> Solution:
-    shape = _checked_operator(cost, a, b, options)
-
-    def solve(inputs: Inputs, tick: Tick) -> Solution:
-        result = sinkhorn.solve(inputs, options, tick)
-        return _sinkhorn_solution(result, result.term(), inputs, options)
-
-    return _solved(solve, cost, a, b, shape, options, hosting.pass_size(shape, _width(cost)), SINKHORN)
-
-
-def _sinkhorn_solution(
-    result: SinkhornResult, term: Term, inputs: Inputs, options: SolverOptions, clouds: Clouds | None = None
-) -> Solution:
-    solution, faults = result.solution() if clouds is None else result.solution(clouds.cost, clouds.tensors)
-    term = term.with_faults(faults)
-    return reported(solution, loss_value(term, inputs, options, SINKHORN), term.converged)
+    shape, call = _checked_operator(cost, a, b, options), SinkhornCall(lambda inputs: [inputs], options, wanted)
+    return _solved(call.result, cost, a, b, shape, options, hosting.pass_size(shape, _width(cost)), SINKHORN)
 
 
 def _checked_clouds(
@@ -218,7 +194,7 @@ def _solved(
             a, b = (None if side is None else side.cpu() for side in (a, b))
             stack.enter_context(full_precision(cost.device))
         inputs = prepare(cost, a, b, shape, options, backend, pool)
-        if isinstance(cost, LazyCost) and not ground.is_built_in(cost.function):
+        if cost.calls_user:
             # The first call is in the caller's grad mode, since `parametrize.cached()` keeps what it computes.
             user_gradients.learns(inputs.cost)
         found = in_enough_precision(lambda clean: solve(clean, tick), inputs, options)

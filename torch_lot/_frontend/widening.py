@@ -11,7 +11,6 @@ from torch_lot._frontend.inputs import Inputs
 from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.storing import Stored
-from torch_lot.costs.ground import is_built_in
 from torch_lot.costs.lazy import CostFunction, LazyCost
 from torch_lot.solvers.scales import NeedsFloat64
 
@@ -37,8 +36,8 @@ def in_enough_precision(solve: Callable[[Inputs], _Result], inputs: Inputs, opti
     except NeedsFloat64:
         pass  # leaving the handler frees what the first try held
     cost = inputs.cost.map(Tensor.double)
-    if isinstance(cost, LazyCost) and not is_built_in(cost.function):
-        cost.function = _InFloat32(cost.function)
+    if isinstance(cost, LazyCost) and cost.calls_user:
+        cost = cost.calling(_InFloat32(cost.function))
     a, b = (side._replace(shares=_renormalised(side.shares, inputs)) for side in (inputs.a, inputs.b))
     return solve(inputs._replace(cost=cost, a=a, b=b))
 

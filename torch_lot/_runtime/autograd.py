@@ -1,8 +1,8 @@
 """Gradients at a frozen plan, and recomputation in place of saved tiles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,12 +31,11 @@ class Gradients:
             self.of(term).add_(scale[..., 0, 0])
 
     def attach(self, value: Tensor, valid: Tensor | None = None) -> Tensor:
-        """`value` with these gradients. Where not `valid`, both are NaN. A second backward raises."""
+        """`value` with these gradients, which are constants. Where not `valid`, both are NaN."""
         if not self._pairs:
             return value if valid is None else value.where(valid, torch.nan)
         tensors, gradients = zip(*self._pairs.values(), strict=True)
-        # The copy leaves the caller free to change the value in place.
-        return _FirstOrder.apply(value, valid, *tensors, *gradients).clone()
+        return _FirstOrder.apply(value, valid, *tensors, *gradients)
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -51,43 +50,21 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(output, inputs[1], *inputs[len(inputs) // 2 + 1 :])
+        ctx.save_for_backward(inputs[1], *inputs[len(inputs) // 2 + 1 :])
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        value, valid, *gradients = ctx.saved_tensors
+        valid, *gradients = ctx.saved_tensors
         if valid is not None:
             # A gradient scaler looks for NaN in gradients; an item the caller left out must not spread it.
             upstream = upstream.where(valid | (upstream == 0), torch.nan)
-            gradients = [each.where(_against(valid, each), 0) for each in gradients]
-        if torch.is_grad_enabled():
-            upstream = _RefuseBackward.apply(upstream, value)
-        return None, None, *(_against(upstream, each) * each for each in gradients), *(None for _ in gradients)
+            gradients = [each.where(against(valid, each), 0) for each in gradients]
+        return None, None, *(against(upstream, each) * each for each in gradients), *(None for _ in gradients)
 
 
-def _against(per_item: Tensor, tensor: Tensor) -> Tensor:
+def against(per_item: Tensor, tensor: Tensor) -> Tensor:
+    """A number for each batch item, shaped to multiply `tensor`."""
     return per_item.reshape(*per_item.shape, *(1,) * (tensor.ndim - per_item.ndim)) if per_item.ndim else per_item
-
-
-class _RefuseBackward(torch.autograd.Function):
-    """Passes a gradient on. Through `value` it lies on every path of a second backward."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(gradient: Tensor, value: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
-        raise RuntimeError(
-            "torch_lot does not support a second backward (double backward): its losses are differentiated "
-            "at a frozen plan, which is exact to first order only."
-        )
 
 
 def under_torch_func() -> bool:
@@ -103,13 +80,28 @@ def gradient_only(term: Tensor) -> Tensor:
     return term - term.detach()
 
 
-def _pull_back(function: Callable[..., Tensor], wanted: list[int], gradient: Tensor, *tensors: Tensor) -> Any:
-    inputs = [tensor.detach().requires_grad_(index in wanted) for index, tensor in enumerate(tensors)]
-    with torch.enable_grad(), full_precision(gradient.device):
-        output = function(*inputs)
-    if not output.requires_grad:
-        return tuple(torch.zeros_like(inputs[index]) for index in wanted)
-    return torch.autograd.grad(output, [inputs[index] for index in wanted], gradient, materialize_grads=True)
+def _pull_back(function: Callable[..., Any], needs: tuple[bool, ...], *tensors: Tensor) -> tuple[Tensor, ...]:
+    """`tensors` are the function's arguments, and then the gradient in each of its results."""
+    is_nested, gradients = torch.is_grad_enabled(), tensors[len(needs) :]
+    inputs = [
+        tensor if is_nested and tensor.requires_grad else tensor.detach().requires_grad_(need)
+        for tensor, need in zip(tensors, needs, strict=False)
+    ]
+    with torch.enable_grad(), full_precision(gradients[0].device):
+        results = function(*inputs)
+        wanted = [tensor for tensor, need in zip(inputs, needs, strict=True) if need]
+        return pulled_back([results] if isinstance(results, Tensor) else results, wanted, gradients, is_nested)
+
+
+def pulled_back(
+    results: Sequence[Tensor], inputs: Sequence[Tensor], gradients: Sequence[Tensor], create_graph: bool = False
+) -> tuple[Tensor, ...]:
+    """`torch.autograd.grad`, with zeros for what does not depend on an input."""
+    pairs = [pair for pair in zip(results, gradients, strict=True) if pair[0].requires_grad]
+    if not pairs or not inputs:
+        return tuple(map(torch.zeros_like, inputs))
+    results, gradients = zip(*pairs, strict=True)
+    return torch.autograd.grad(results, inputs, gradients, create_graph=create_graph, materialize_grads=True)
 
 
 class _Recomputed(torch.autograd.Function):
@@ -125,15 +117,14 @@ class _Recomputed(torch.autograd.Function):
         ctx.save_for_backward(*inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         needs = ctx.needs_input_grad[1:]
-        pull_back = partial(_pull_back, ctx.function, [index for index, need in enumerate(needs) if need])
-        gradients = iter(_Recomputed.apply(pull_back, gradient, *ctx.saved_tensors))
+        gradients = iter(_Recomputed.apply(partial(_pull_back, ctx.function, needs), *ctx.saved_tensors, *upstream))
         return None, *(next(gradients) if need else None for need in needs)
 
 
 def recomputed(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """`function(*tensors)`, saving only its arguments for backward.
+    """`function(*tensors)`, saving only its arguments for backward, at every order.
 
     Unlike `torch.utils.checkpoint` it works under `torch.func.grad`, and hands `function` plain tensors
     there, which KeOps needs. It does not differentiate what `function` captures.

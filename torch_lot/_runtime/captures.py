@@ -1,7 +1,7 @@
 """Finding the tensors being learnt that a user's function holds or captures."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -37,6 +37,18 @@ class Captures(TorchFunctionMode):
         return self._originals.get(id(leaf), leaf)
 
 
+class Substitution(TorchFunctionMode):
+    """Within it, torch's functions get each of `new` in place of the tensor with the same place in `old_ids`."""
+
+    def __init__(self, old_ids: Sequence[int], new: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._new = dict(zip(old_ids, new, strict=True))
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, lambda tensor: self._new.get(id(tensor), tensor), (args, kwargs))
+        return function(*args, **(kwargs or {}))
+
+
 def leaves_of(result: Tensor) -> list[Tensor]:
     """The leaves that `result` depends on. They include those of TorchScript and of extensions, which no mode sees."""
     found, seen = [], set()
@@ -52,5 +64,7 @@ def leaves_of(result: Tensor) -> list[Tensor]:
 @contextmanager
 def saving_plainly() -> Iterator[None]:
     """For a graph that is used at once: under a caller's checkpoint, using it would rerun their whole forward."""
-    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
+    hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+    are_allowed = torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+    with hooks if are_allowed else nullcontext():  # torch.func forbids them
         yield

@@ -7,10 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._frontend.checks import check_choice
-from torch_lot._runtime.storing import Stored
 from torch_lot.costs.factored import FactoredCost, SquaredDistances
 from torch_lot.costs.lazy import CostFunction, LazyCost
-from torch_lot.costs.norms import EUCLIDEAN, SQUARED, PNorm
+from torch_lot.costs.norms import EUCLIDEAN, SQUARED, BuiltIn, PNorm
 from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.sketch import Sketch
 
@@ -21,7 +20,7 @@ def _unit_rows(points: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Cosine(Stored, kind="cosine"):
+class Cosine(BuiltIn, kind="cosine"):
     """1 - cos(x, y). A zero vector is at cost 1 from everything."""
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
@@ -45,7 +44,7 @@ def resolve(cost: GroundCost) -> CostFunction:
 
 
 def is_built_in(cost: CostFunction) -> bool:
-    return isinstance(cost, PNorm | Cosine)
+    return isinstance(cost, BuiltIn)
 
 
 def is_factored(cost: CostFunction) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_lot._frontend.checks import check_matrices
 from torch_lot._runtime.autograd import under_torch_func, wants_gradient
 from torch_lot.costs import user_gradients
-from torch_lot.costs.norms import PNorm
+from torch_lot.costs.norms import BuiltIn, PNorm
 from torch_lot.costs.operator import Tiling
 from torch_lot.costs.paired import PairedCost
 from torch_lot.costs.tiling import OnTile
@@ -50,6 +50,10 @@ class LazyCost(PairedCost, kind="lazy cost"):
         return self.function if type(self.function) is PNorm else None
 
     @property
+    def calls_user(self) -> bool:
+        return not isinstance(self.function, BuiltIn)
+
+    @property
     def T(self) -> "LazyCost":
         twin = self.over(*self.tensors[::-1])
         twin.is_swapped = self.norm is None and not self.is_swapped  # a transposed tile is slow to read
@@ -84,6 +88,14 @@ class LazyCost(PairedCost, kind="lazy cost"):
         return Tiling(
             entries, group, user_gradients.kept if is_kept else partial(user_gradients.rerun_unchanged, is_learnt)
         )
+
+    def smooth(self) -> "LazyCost":
+        return self if self.norm is None else self.calling(self.norm.smoothly)
+
+    def calling(self, function: CostFunction) -> "LazyCost":
+        twin = self.over(*self.tensors)
+        twin.function = function
+        return twin
 
     def keeping_graph(self) -> "LazyCost":
         """This cost, with a user's function saving what it needs for backward, in memory that grows as n x m."""

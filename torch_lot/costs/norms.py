@@ -15,8 +15,12 @@ COINCIDENT = 1e-14
 DIRECT_WIDTH = 6
 
 
+class BuiltIn(Stored):
+    """A cost function of this package's own, which holds no tensor."""
+
+
 @dataclass(frozen=True)
-class PNorm(Stored, kind="norm"):
+class PNorm(BuiltIn, kind="norm"):
     """The cost |x - y|_p ^ power, for 1 <= p <= inf and power > 0.
 
     Where two points coincide, its gradient is zero.
@@ -38,6 +42,17 @@ class PNorm(Stored, kind="norm"):
             distances = _euclidean_by_product(x, y)
         else:
             distances = torch.cdist(x, y, self.p, compute_mode="donot_use_mm_for_euclid_dist")
+        return self._powered(distances)
+
+    def smoothly(self, x: Tensor, y: Tensor) -> Tensor:
+        """The same without `cdist`, which has no second derivative."""
+        if self.p == 2 and x.shape[-1] > DIRECT_WIDTH and x.device.type != "mps":
+            return self._powered(_euclidean_by_product(x, y))
+        differences = x.unsqueeze(-2) - y.unsqueeze(-3)
+        apart = (differences != 0).any(-1)
+        return self._powered(torch.linalg.vector_norm(differences.where(apart[..., None], 1), self.p, -1) * apart)
+
+    def _powered(self, distances: Tensor) -> Tensor:
         if self.power == 1:
             return distances
         apart = distances > 0
@@ -49,9 +64,9 @@ def _euclidean_by_product(x: Tensor, y: Tensor) -> Tensor:
     left, right = SquaredDistances.factors(x.double(), y.double())
     squares = left @ right.mT.contiguous()
     if not squares.requires_grad:
-        return squares.float().clamp_min_(0).sqrt_()
+        return squares.to(x.dtype).clamp_min_(0).sqrt_()
     apart = squares > COINCIDENT * left[..., -2:-1]
-    return squares.where(apart, 1).sqrt().float() * apart
+    return squares.where(apart, 1).sqrt().to(x.dtype) * apart
 
 
 SQUARED, EUCLIDEAN = PNorm(2, power=2), PNorm(2)

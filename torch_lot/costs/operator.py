@@ -99,6 +99,11 @@ class CostOperator(Stored, ABC):
         return self.factored is None and self.norm is None
 
     @property
+    def calls_user(self) -> bool:
+        """Whether the entries come from a user's function."""
+        return False
+
+    @property
     def matrix(self) -> Tensor | None:
         """The entries, if they are stored."""
         return None
@@ -110,6 +115,10 @@ class CostOperator(Stored, ABC):
         half_mean = (a * row).sum(-1, keepdim=True) / 2
         row, column = row - half_mean, column - half_mean
         return Centred(self.less(row, column), row, column)
+
+    def smooth(self) -> "CostOperator":
+        """This cost, computed in a way that autograd can differentiate twice."""
+        return self
 
     def tiling(self) -> Tiling:
         return Tiling(tile_entries(self.device), TILES_PER_GROUP if self.device.type == "cpu" else 1, recomputed)

@@ -23,7 +23,18 @@ SAME = 1e-4
 
 def learns(cost: CostOperator) -> bool:
     """Whether the function itself holds or captures a tensor that needs a gradient."""
-    return torch.is_grad_enabled() and cost.block(*(rows[..., :2, :].detach() for rows in cost.tensors)).requires_grad
+    return torch.is_grad_enabled() and corner(cost).requires_grad
+
+
+def corner(cost: CostOperator) -> Tensor:
+    """A few entries, which depend on nothing but what the function holds or captures."""
+    return cost.block(*(rows[..., :2, :].detach() for rows in cost.tensors))
+
+
+def learnt_tensors(cost: CostOperator) -> list[Tensor]:
+    with saving_plainly(), Captures() as captures:
+        block = corner(cost)
+    return [captures.original(leaf) for leaf in leaves_of(block)]
 
 
 def total_with_gradients(cost: CostOperator, function: tiling.OnTile, rows: Tensor, columns: Tensor) -> Tensor:

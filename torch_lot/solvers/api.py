@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_lot._frontend import gromov, pipeline
 from torch_lot._frontend.options import DEFAULT_TOL, Rho
+from torch_lot._frontend.sinkhorn_call import solution_wanted
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
 from torch_lot.solvers.gromov.options import GromovOptions
@@ -73,6 +74,7 @@ def solve_sinkhorn(
     tol: float | None = DEFAULT_TOL,
     max_iter: int | None = None,
     progress: bool = False,
+    differentiable: bool = False,
 ) -> Solution:
     """Minimise <C, P> + epsilon KL(P, a x b) over plans P with marginals a and b.
 
@@ -83,6 +85,7 @@ def solve_sinkhorn(
             reads nothing on the host.
         max_iter: the budget of iterations; None picks one that suits `tol`.
         progress: show a progress bar.
+        differentiable: let gradients reach the cost and the weights through the plan and `transport_cost` too.
 
     Example:
         >>> costs = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
@@ -91,7 +94,7 @@ def solve_sinkhorn(
     Cuturi, Sinkhorn Distances, 2013.
     """
     options = SinkhornOptions(epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
-    return pipeline.sinkhorn_on_operator(cost, a, b, options)
+    return pipeline.sinkhorn_on_operator(cost, a, b, options, solution_wanted(differentiable))
 
 
 @torch.compiler.disable

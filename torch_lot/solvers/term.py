@@ -11,11 +11,19 @@ from torch_lot._runtime.autograd import Gradients
 Tick = Callable[[int], object]
 
 
+def unseen(iterations: int) -> None:
+    """The tick of steps that are not the solve's own."""
+
+
 class Fault(NamedTuple):
     """The batch `items` that have not converged for a `cause` that more iterations would not mend."""
 
     items: Tensor
     cause: str
+
+
+def _no_model() -> Tensor:
+    raise NotImplementedError
 
 
 class Term(NamedTuple):
@@ -24,6 +32,7 @@ class Term(NamedTuple):
     Attributes:
         converged, residuals: these have a number for each batch item, in any shape.
         differentiate: adds `scale` `(..., 1, 1)` times the value's gradient at the frozen plan to `gradients`.
+        model: the value up to a constant, with its second derivatives, if the solver knows them.
     """
 
     value: Tensor
@@ -31,6 +40,7 @@ class Term(NamedTuple):
     residuals: tuple[Tensor, ...]
     differentiate: Callable[[Gradients, Tensor], None]
     faults: tuple[Fault, ...] = ()
+    model: Callable[[], Tensor] = _no_model
 
     def with_faults(self, faults: tuple[Fault, ...]) -> "Term":
         converged = self.converged
@@ -47,11 +57,15 @@ class Term(NamedTuple):
             own_x.differentiate(gradients, half)
             own_y.differentiate(gradients, half)
 
+        def model() -> Tensor:
+            return self.model() - (own_x.model() + own_y.model()) / 2
+
         value = self.value.sub(own_x.value + own_y.value, alpha=0.5)
         if noise is not None:
             value = value.where(value < -noise, value.relu())
         converged = self.converged & own_x.converged & own_y.converged
-        return Term(value, converged, self.residuals + own_x.residuals + own_y.residuals, differentiate, self.faults)
+        residuals = self.residuals + own_x.residuals + own_y.residuals
+        return Term(value, converged, residuals, differentiate, self.faults, model)
 
     def where(self, mask: Tensor, other: "Term") -> "Term":
         """This term for the batch items in `mask`, and `other` for the rest."""
@@ -67,4 +81,5 @@ class Term(NamedTuple):
             self.converged.where(flags, other.converged),
             (*residuals,),
             differentiate,
+            model=lambda: self.model().where(mask, other.model()),
         )

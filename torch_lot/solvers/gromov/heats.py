@@ -16,6 +16,7 @@ from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.sinkhorn import solve as sinkhorn
+from torch_lot.solvers.term import unseen
 
 
 class Heat:
@@ -32,7 +33,7 @@ class Heat:
         tolerance = tuning.STEP_TOLERANCE if self.options.reads_host else None
         for temperature in temperatures:
             own = sinkhorn.SinkhornOptions(epsilon=temperature, tol=tolerance, max_iter=tuning.STEP_ITERATIONS)
-            plan = sinkhorn.solve(self._inputs(alignments, torch.float32), own, _unseen).solution()[0].plan
+            plan = sinkhorn.solve(self._inputs(alignments, torch.float32), own, unseen).solution()[0].plan
             alignments, distortions = self._at(plan)
         return alignments, distortions
 
@@ -43,7 +44,7 @@ class Heat:
         )
         own = LowRankOptions(rank=rank, seed=self.options.seed, tol=tolerance, max_iter=tuning.FINAL_ITERATIONS)
         for _ in range(tuning.FINAL_STEPS):
-            plan = low_rank.solve(self._inputs(alignments, alignments.dtype), own, _unseen).solution().plan
+            plan = low_rank.solve(self._inputs(alignments, alignments.dtype), own, unseen).solution().plan
             alignments, distortions = self._at(plan)
         return alignments, distortions
 
@@ -72,7 +73,3 @@ class Heat:
         moments = torch.column_stack([self.x.coordinates, self.x.means]).T @ product
         linear = 0 if self.block is None else (plan.to_dense() * self.block).sum((-2, -1))
         return moments[..., :-1, :-1], distortions_at(moments, self.x, self.y) + linear
-
-
-def _unseen(iterations: int) -> None:
-    """These steps are not the solve's iterations."""

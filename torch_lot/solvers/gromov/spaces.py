@@ -44,7 +44,9 @@ class Space(ABC):
     def from_empty_bins(self) -> list["Space"]:
         """A and A^T, with the rows of the points of weight 0 as the caller gave them."""
         bins = self._inputs.a.empty, self._inputs.b.empty
-        return [space_of(self._inputs._replace(cost=each.cost), is_symmetric=False) for each in bins if each is not None]
+        return [
+            space_of(self._inputs._replace(cost=each.cost), is_symmetric=False) for each in bins if each is not None
+        ]
 
 
 def wide_factors(inputs: Inputs) -> Pair | None:

@@ -71,6 +71,9 @@ class LowRankOptions(SolverOptions):
                 f"variants, got {self.rho!r}"
             )
 
+    def second_order_obstacle(self) -> str | None:
+        return "for low rank with epsilon or rho, whose plan moves with the points" if self.is_smooth else None
+
     def check_init(self, shape: torch.Size, device: torch.device) -> None:
         """An earlier solution must be one for the same points."""
         plan = self.init.plan if isinstance(self.init, Solution) else None

@@ -31,7 +31,7 @@ from torch_lot.solvers.low_rank.theorem import theorem_step
 from torch_lot.solvers.low_rank.value import factors_of, potential, term_of, weight_gradients
 from torch_lot.solvers.low_rank.walk import Walk, starting_iterate
 from torch_lot.solvers.scales import fine_scale_of
-from torch_lot.solvers.term import Term, Tick
+from torch_lot.solvers.term import Term, Tick, unseen
 
 
 class LowRankResult(NamedTuple):
@@ -114,7 +114,7 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
             run, descent = _descended(inputs, problem, doomed, tick)
             factors = factors_of(inputs, problem, descent.iterate.point)
         if isinstance(exact, Tensor):
-            solved = solve_exactly(inputs, problem, exact, doomed, lambda count: None)
+            solved = solve_exactly(inputs, problem, exact, doomed, unseen)
             descent, factors = merged(exact, solved[1:], (descent, factors))
     pairing, term = conclude(inputs, problem, descent, factors, is_own)
     if exact is not True and (worse := _worse_than_trivial(inputs, problem, run, pairing, term)) is not None:

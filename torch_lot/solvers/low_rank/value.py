@@ -67,9 +67,15 @@ def term_of(
                 if side.needs_gradient:
                     side.add_gradient(gradients, f[..., 0, :], scale[..., 0], options.balanced, inputs.pool)
 
+    def model() -> Tensor:
+        """With no epsilon or rho, the optimal plan is a vertex, and stays where it is as the cost changes."""
+        cost = inputs.cost.smooth()
+        q, r = (factor.dense().to(cost.dtype) for factor in pairing.factors)
+        return (q * (cost @ (r / pairing.g.mT.to(r.dtype).clamp(min=torch.finfo(r.dtype).tiny)))).sum((-2, -1))
+
     value = pairing.transport_cost
     value = value + _penalties(inputs, pairing, options) if options.is_smooth else value
-    return Term(value, converged, (residual,), differentiate)
+    return Term(value, converged, (residual,), differentiate, model=model)
 
 
 def weight_gradients(

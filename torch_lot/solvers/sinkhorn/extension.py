@@ -28,7 +28,9 @@ class SinkhornExtension(Stored, kind="Sinkhorn's rule for unseen points"):
     prices: Tensor
     epsilon: Tensor
 
-    def averaging(self, v: Tensor) -> Placement:
+    def averaging(self, v: Tensor | None) -> Placement:
+        """Of `v`, or with none of the partners themselves."""
+        v = self.partners if v is None else v
         return Placement(self.width, self.width + v.shape[-1], self._average, v)
 
     def _average(self, points: Tensor, v: Tensor) -> Tensor:
@@ -51,5 +53,5 @@ def _best_gain(block: Tensor, rows: Tensor, prices: Tensor) -> Tensor:
 
 def _sums(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Each row has its best gain and epsilon; each column its price, and then the numbers to sum."""
-    exponents = (columns[..., :1].mT.detach() - block - rows[..., :1]) / rows[..., 1:]
+    exponents = (columns[..., :1].mT - block - rows[..., :1]) / rows[..., 1:]
     return exponents.clamp(min=exponent_floor(exponents.dtype)).exp() @ columns[..., 1:]

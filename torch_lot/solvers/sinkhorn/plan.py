@@ -34,9 +34,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
         return SinkhornPlan(self.cost.T, self.columns, self.rows, *masses, self.solved_on, extensions)
 
     def placement(self, v: Tensor | None) -> Placement | None:
-        if self.extensions is None:
-            return None
-        return self.extensions[0].averaging(self.extensions[0].partners if v is None else v)
+        return None if self.extensions is None else self.extensions[0].averaging(v)
 
     @property
     def marginals(self) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch_lot._runtime.records import Pair, select
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.problem import Scaling
 from torch_lot.solvers.sinkhorn.sweeps import Aim, Sweep
-from torch_lot.solvers.term import Tick
+from torch_lot.solvers.term import Tick, unseen
 
 
 class FixedPoint(NamedTuple):
@@ -29,7 +29,8 @@ class FixedPoint(NamedTuple):
 
 def _goal(problem: Scaling, is_polished: bool) -> float:
     tolerance, noise = problem.options.tolerance, tuning.NOISE * torch.finfo(problem.a.dtype).eps
-    return min(tolerance, max((tuning.POLISH if is_polished else tuning.MARGIN) * tolerance, noise))
+    polish = tuning.FLOAT64_POLISH if problem.a.dtype == torch.float64 else tuning.POLISH
+    return min(tolerance, max((polish if is_polished else tuning.MARGIN) * tolerance, noise))
 
 
 def _stage(
@@ -58,7 +59,7 @@ def cool(
     f, g = torch.zeros_like(problem.a), torch.zeros_like(problem.b)
     log_range = (tuning.HOTTEST * spread / target).clamp_(min=1).log_().nan_to_num_(0, 0)
     if guess is not None:
-        error = _stage(problem, *guess, target, Aim(0, 0, 1), None, False, lambda count: None).sweep.error
+        error = _stage(problem, *guess, target, Aim(0, 0, 1), None, False, unseen).sweep.error
         fits = error < tuning.GOOD_GUESS * options.tolerance
         f, g, log_range = guess[0].where(fits, f), guess[1].where(fits, g), log_range.masked_fill(fits, 0)
 

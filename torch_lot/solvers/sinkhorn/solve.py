@@ -11,6 +11,7 @@ from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.device import widest_float
 from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solvers.sinkhorn.implicit import live_weights
 from torch_lot.solvers.sinkhorn.problem import has_exact_spread, pose
 from torch_lot.solvers.sinkhorn.schedule import average, cool
 from torch_lot.solvers.sinkhorn.temperature import temperature_of
@@ -93,4 +94,9 @@ def _with_mass_term(term: Term, a: Weights, b: Weights, epsilon: Tensor) -> Term
             if side.needs_gradient:
                 side.add_gradient(gradients, sign * epsilon * excess, scale[..., 0], normalised=False)
 
-    return term._replace(value=term.value + (epsilon / 2 * excess.square())[..., 0], differentiate=differentiate)
+    def model() -> Tensor:
+        x, y = (live_weights(side, (side.shares * side.total).to(excess.dtype), False).sum(-1) for side in (a, b))
+        return term.model() + epsilon[..., 0] / 2 * (x - y).square()
+
+    value = term.value + (epsilon / 2 * excess.square())[..., 0]
+    return term._replace(value=value, differentiate=differentiate, model=model)

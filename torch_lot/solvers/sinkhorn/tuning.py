@@ -33,6 +33,8 @@ FIRST_ROUND = 256
 # Potentials converge later than the plan. So where they are the weights' gradient, or the problem has at most
 # POLISHED_ENTRIES, the solve goes on towards POLISH times the tolerance for up to POLISH_ITERATIONS more.
 POLISHED_ENTRIES, POLISH, POLISH_ITERATIONS = 128**2, 0.01, 48
+# float64 is what finite differences are taken in, and has the digits for this share in its place.
+FLOAT64_POLISH = 1e-5
 # Any other solve goes on towards this share, since its error is concentrated in a few points' gradients.
 MARGIN = 0.5
 # While a column's sum is above exp(LARGEST_SURPLUS) times its weight, a stage that stalls, and the last, ends
@@ -52,6 +54,9 @@ SELF_NOISE, SELF_ITERATIONS = 8, 8
 # and are kept if they come within this factor of the tolerance.
 EQUAL_VALUES, EQUAL_SPREADS, GOOD_GUESS = 1e-3, 1e-5, 4
 
+# A derivative divides the error of its linear solve by epsilon, so that solve aims at this share of the tolerance.
+RESPONSE_SHARE = 1e-3
+
 # A second evaluation of the same plan may differ by this much in L1, through rounding alone.
 LEAST_DRIFT = 1e-4
 
@@ -65,6 +70,6 @@ LARGEST_EXPONENT = 600
 LOG_ZERO = -1e30
 
 # Anderson acceleration: its memory, its relative and least ridge, and how far it may jump beyond the plain step.
-MEMORY, RIDGE, LEAST_RIDGE, JUMP = 6, 1e-4, 1e-20, 4.0
+MEMORY, RIDGE, LEAST_RIDGE, JUMP = 6, 1e-4, 1e-30, 4.0
 # An accelerated step that multiplies the least error so far by this much is taken back.
 SETBACK = 2.0

@@ -19,6 +19,7 @@ from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
+from torch_lot.solvers.sinkhorn.implicit import Implicit
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
 from torch_lot.solvers.sinkhorn.problem import Scaling
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
@@ -117,7 +118,10 @@ class SinkhornResult:
                 if side.needs_gradient:
                     side.add_gradient(gradients, gradient, scale[..., 0], options.balanced)
 
-        return Term(value, error <= options.tolerance, (error,), differentiate).with_faults(self._faults)
+        term = Term(
+            value, error <= options.tolerance, (error,), differentiate, model=lambda: Implicit(self, inputs).model()
+        )
+        return term.with_faults(self._faults)
 
     def _normalised(self, side: int) -> Gibbs:
         """The plan from `side`, with rows that sum to 1."""

@@ -1,0 +1,137 @@
+"""The losses as the operator `torch_lot::loss`, which `torch.compile` and `torch.export` record as one node.
+
+Exported programs store its schema and its `options`, so neither may change. The options are JSON, in which
+{"integer": k} and {"real": k} stand for entry k of `integers` and `reals`: a new value then needs no new graph.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lot._frontend import transforms
+from torch_lot._frontend.checks import working_dtype
+from torch_lot._frontend.whole import TRAILING, Loss, Tensors, on_one_batch, scaled
+from torch_lot._runtime.autograd import under_torch_func, wants_gradient
+from torch_lot._runtime.refusing import barred, refusal
+from torch_lot.costs.norms import PNorm
+
+
+def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
+    """A loss before reduction. A compiler gets the operator if the options can be written down, or else a break."""
+    x, y, a, b = tensors
+    if torch.compiler.is_compiling() and not under_torch_func():
+        numbers = _Numbers()
+        options = numbers.encoded(keywords)
+        are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
+        if numbers.is_complete and are_tensors:
+            wanted = [wants_gradient(tensor) for tensor in tensors]
+            return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, solver, options, wanted)[0]
+    return transforms.value_of(solver, tensors, keywords)
+
+
+class _Numbers:
+    """Takes the numbers out of options, in Python that a compiler can trace."""
+
+    def __init__(self) -> None:
+        self.integers: list[int] = []
+        self.reals = [torch.ones((), dtype=torch.float64, device="cpu")]
+        self.is_complete = True
+
+    def encoded(self, value: Any) -> str:
+        if isinstance(value, bool):
+            return "true" if value else "false"
+        if isinstance(value, str) and value.isidentifier():
+            return '"' + value + '"'
+        if isinstance(value, int):
+            self.integers.append(value)
+            return '{"integer": ' + str(len(self.integers) - 1) + "}"
+        if isinstance(value, float) or (isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad):
+            self.reals.append(self.reals[0] * (value.cpu() if isinstance(value, Tensor) else value))
+            return '{"real": ' + str(len(self.reals) - 1) + "}"
+        if isinstance(value, (tuple, list)):
+            return "[" + ", ".join([self.encoded(each) for each in value]) + "]"
+        if isinstance(value, dict):
+            return "{" + ", ".join(['"' + name + '": ' + self.encoded(each) for name, each in value.items()]) + "}"
+        if type(value) is PNorm:
+            return self.encoded({"norm": (value.p, value.power)})
+        self.is_complete = self.is_complete and value is None
+        return "null"
+
+
+def _decoded(options: str, integers: Sequence[int], reals: Tensor) -> dict[str, Any]:
+    readers: dict[str, Any] = {"integer": integers.__getitem__, "real": reals.tolist().__getitem__}
+    readers["norm"] = lambda pair: PNorm(*pair)
+
+    def read(fields: dict[str, Any]) -> Any:
+        return next((readers[name](each) for name, each in fields.items() if name in readers), fields)
+
+    return json.loads(options, object_hook=read)
+
+
+@torch.library.custom_op(
+    "torch_lot::loss",
+    mutates_args=(),
+    schema="(Tensor x, Tensor y, Tensor? a, Tensor? b, Tensor reals, SymInt[] integers, str solver, str options, "
+    "bool[] wanted) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+)
+def _loss(
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None,
+    b: Tensor | None,
+    reals: Tensor,
+    integers: Sequence[int],
+    solver: str,
+    options: str,
+    wanted: Sequence[bool],
+) -> tuple[Tensor, ...]:
+    """The values, and each item's gradient in x, y, a and b. Those that are not `wanted` are empty."""
+    loss = Loss(solver, _decoded(options, integers, reals), wanted)
+    with torch.inference_mode(False):  # an operator runs below autograd, and this brings it back
+        value, *gradients = loss.with_gradients(on_one_batch([_savable(each) for each in (x, y, a, b)]))
+    return value, *(gradients.pop(0) if flag else value.new_empty(0) for flag in wanted)
+
+
+def _savable(tensor: Tensor | None) -> Tensor | None:
+    return tensor.clone() if tensor is not None and tensor.is_inference() else tensor
+
+
+@_loss.register_fake
+def _shapes(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, *others: Any) -> tuple[Tensor, ...]:
+    pairs, wanted = [*zip((x, y, a, b), TRAILING, strict=True)], others[-1]
+    batch = torch.broadcast_shapes(*(tensor.shape[:-count] for tensor, count in pairs if tensor is not None))
+    value = x.new_empty(batch, dtype=working_dtype(x, y))
+    return value, *(
+        value.new_empty((*batch, *tensor.shape[-count:]) if flag and tensor is not None else 0)
+        for (tensor, count), flag in zip(pairs, wanted, strict=True)
+    )
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    """A program may have been exported with no gradient in some input, and now need one. Backward then solves again."""
+    ctx.needs = [tensor is not None and tensor.requires_grad for tensor in inputs[:4]]
+    ctx.shapes = [None if tensor is None else tensor.shape for tensor in inputs[:4]]
+    is_known = all(flag or not need for flag, need in zip(inputs[-1], ctx.needs, strict=True))
+    ctx.options = None if is_known else inputs[5:-1]
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.save_for_backward(output[0], *(output[1:] if is_known else inputs[:5]))
+
+
+def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Any, ...]:
+    value, *gradients = ctx.saved_tensors
+    if ctx.options is not None:
+        with torch.no_grad():
+            _, *gradients = _loss(*gradients, *ctx.options, ctx.needs)
+    if torch.is_grad_enabled():
+        upstream = barred(refusal("through a compiled or exported loss"), upstream, value)
+    found = (
+        scaled(upstream, gradient).sum_to_size(shape) if need else None
+        for gradient, shape, need in zip(gradients, ctx.shapes, ctx.needs, strict=True)
+    )
+    return *found, None, None, None, None, None
+
+
+_loss.register_autograd(_backward, setup_context=_save)

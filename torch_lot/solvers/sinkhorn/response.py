@@ -1,0 +1,127 @@
+"""The linear system that says how the potentials respond when the marginals are disturbed.
+
+For a plan P with marginals p and q, and k = 1 + epsilon / rho on each side, a shortfall (r, s) in the marginals is made
+up by multiplying P_ij by exp(u_i + v_j), where
+
+    [diag(k p)  P        ] [u]   [r]
+    [P^T        diag(k q)] [v] = [s].
+
+The matrix is symmetric, so the same solve serves backward. Without `rho` it is singular along (1, -1).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.interface import Backend
+from torch_lot._backends.twins import gibbs
+from torch_lot._backends.twins.gibbs import Gibbs
+from torch_lot._frontend.options import SolverOptions
+from torch_lot._frontend.outcome import warn
+from torch_lot._runtime import conjugate_gradients
+from torch_lot._runtime.device import fits_whole
+from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.records import Pair
+from torch_lot._runtime.refusing import barred, refusal
+from torch_lot.costs import tiling
+from torch_lot.costs.operator import CostOperator
+from torch_lot.solvers.sinkhorn import tuning
+
+Means = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Response:
+    """The plan from each side, with rows that sum to 1, and its `masses`. All but `cost` are in the widest float."""
+
+    cost: CostOperator
+    conditionals: tuple[Gibbs, Gibbs]
+    masses: Pair
+    options: SolverOptions
+    backend: Backend
+
+    def to(self, shortfall: Tensor) -> Tensor:
+        """(u, v), joined as the `shortfall` is. That must be zero, and matters only by its gradient."""
+        return _Solved.apply(self, shortfall)
+
+    @torch.no_grad()
+    def solve(self, shortfall: Tensor) -> Tensor:
+        """Conjugate gradients on v, with u eliminated."""
+        (p, q), options, (forth, back) = self.masses, self.options, self._means()
+        noise = self._noise()
+        stiff_x, stiff_y = (1 + noise + self.conditionals[0].epsilon / rho for rho in options.rhos)
+        r, s = shortfall.split([p.shape[-1], q.shape[-1]], -1)
+        r, s = _per_mass(r, p) / stiff_x, _per_mass(s, q)
+        wanted = s - back(r)
+        if options.balanced:
+            wanted = wanted - (q * wanted).sum(-1, keepdim=True) / q.sum(-1, keepdim=True)
+        size, rounding = (q * wanted.abs()).sum(-1, keepdim=True), noise * shortfall.abs().sum(-1, keepdim=True)
+        aim = (tuning.RESPONSE_SHARE * options.tolerance * size).maximum(rounding)
+        v, error = conjugate_gradients.solve(
+            lambda v: stiff_y * v - back(forth(v)) / stiff_x, wanted, q, aim, options.budget, options.reads_host
+        )
+        if options.reads_host and (missed := error > (options.tolerance * size).maximum(rounding)).any():
+            warn(
+                f"The linear solve for a derivative of Sinkhorn's plan did not converge in max_iter={options.budget} "
+                f"iterations: residual {(error / size)[missed].max().item():.0e}, tolerance tol={options.tolerance:g}. "
+                "Raise max_iter or epsilon."
+            )
+        return torch.cat([r - forth(v) / stiff_x, v], -1)
+
+    def _noise(self) -> Tensor:
+        """The relative rounding error of the plan's entries. As a ridge, it keeps the matrix positive definite when
+        the plan falls into blocks, each of which adds a singular direction."""
+        (p, q), rows = self.masses, self.conditionals[0]
+        sizes = _per_mass((p * rows.f.abs()).sum(-1, True) + (q * rows.g.abs()).sum(-1, True), p.sum(-1, True))
+        wide, precision = (
+            torch.finfo(p.dtype).eps,
+            torch.finfo(self.cost.dtype if self.cost.calls_user else p.dtype).eps,
+        )
+        return tuning.NOISE * wide + max(tuning.NOISE * wide, precision) * sizes / rows.epsilon
+
+    def _means(self) -> tuple[Means, Means]:
+        """Each row's mean of a vector over its columns, and each column's over its rows."""
+        cost, (p, q), (rows, columns) = self.cost, self.masses, self.conditionals
+        if not fits_whole(torch.Size((2, *cost.shape))):  # the widest float takes twice the room
+            return (
+                lambda v: self.backend.row_means(cost, rows, v[..., None])[..., 0],
+                lambda u: self.backend.row_means(cost.T, columns, u[..., None])[..., 0],
+            )
+        matrix = tiling.fill(cost, _wide_entries, *rows.packed())
+        return (
+            lambda v: (matrix @ v[..., None])[..., 0],
+            lambda u: _per_mass(((p * u)[..., None, :] @ matrix)[..., 0, :], q),
+        )
+
+
+def _wide_entries(block: Tensor, rows: Tensor, columns: Tensor, out: Tensor) -> Tensor:
+    return gibbs.entries(block.to(rows.dtype), rows, columns, out)
+
+
+def _per_mass(values: Tensor, masses: Tensor) -> Tensor:
+    return (values / masses).where(masses > torch.finfo(masses.dtype).tiny ** 0.5, 0)
+
+
+class _Solved(torch.autograd.Function):
+    @staticmethod
+    def forward(response: Response, shortfall: Tensor) -> Tensor:
+        return torch.zeros_like(shortfall)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.response = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[None, Tensor | None]:
+        if gradient is None:
+            return None, None
+        with full_precision(gradient.device):
+            found = ctx.response.solve(gradient)
+        if torch.is_grad_enabled():  # the matrix depends on the inputs too
+            found = barred(refusal("through a differentiable plan"), found, gradient, *ctx.saved_tensors)
+        return None, found
