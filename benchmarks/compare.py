@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import problems
+from benchmarks.components import compare_moments, compare_ranks
 from benchmarks.gromov import compare_alignments, large_alignments
 from benchmarks.matching import compare_matchings
 from benchmarks.measuring import exact_cost, measure, parse_arguments, save, training_step
@@ -96,7 +97,7 @@ def compare_steps(args: argparse.Namespace) -> Table:
         "SinkhornLoss()": (SinkhornLoss, 4096),
         "GeomLoss": (geomloss, 4096),
     }
-    sizes = [32, 64] if args.quick else [32, 128, 512, 2048, 4096, 2**15, 2**17]
+    sizes = [32, 64] if args.quick else [32, 128, 512, 1024, 2048, 4096, 2**15, 2**17]
     curves: dict[str, list[float]] = {name: [] for name in losses}
     table = Table("steps", "points a side", *losses)
     for n in sizes:
@@ -123,7 +124,7 @@ def compare_steps(args: argparse.Namespace) -> Table:
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
-    comparisons = compare_plans, compare_sinkhorn, compare_steps, large_clouds, compare_matchings
-    tables = [each(arguments) for each in (*comparisons, compare_alignments, large_alignments)]
+    comparisons = compare_plans, compare_sinkhorn, compare_steps, compare_ranks, compare_moments, large_clouds
+    tables = [each(arguments) for each in (*comparisons, compare_matchings, compare_alignments, large_alignments)]
     parts = {table.name: "\n".join(table.lines) for table in tables}
     write(PAGE, arguments.out / PAGE.name, {"machine": machine(arguments.device), **parts})

@@ -1,9 +1,11 @@
 """Move a ring of points onto two moons by gradient descent on the loss, and save the animation."""
 
 import argparse
+import math
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import torch
 from matplotlib.animation import FuncAnimation
 from planar import exact_distance, load_points, moons, ring
@@ -12,7 +14,7 @@ from tqdm import trange
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
-POINTS = 1000
+POINTS, FRAMES, PAUSE = 1000, 24, 4
 
 
 def targets(path: Path | None) -> tuple[Tensor, Tensor]:
@@ -22,6 +24,27 @@ def targets(path: Path | None) -> tuple[Tensor, Tensor]:
     points = load_points(path)
     first, second = points[torch.randperm(len(points))[: 2 * POINTS]].chunk(2)
     return first, second
+
+
+def animate(steps: Tensor, target: Tensor, name: str, path: Path) -> None:
+    """The first few steps do most of the moving, so frames are spaced by distance, and fall between steps."""
+    figure, axis = plt.subplots(figsize=(3.8, 4.2), layout="constrained")
+    axis.scatter(*target.T, s=4, color="0.75", label="target")
+    angles = steps[0, :, 1].atan2(steps[0, :, 0])
+    dots = axis.scatter(*steps[0].T, s=4, c=angles, cmap="hsv", label="moving points, coloured by where they start")
+    axis.set(aspect="equal", xticks=[], yticks=[])
+    figure.legend(loc="outside lower center", fontsize=8, markerscale=2, frameon=False)
+
+    def show(time: float) -> None:
+        step = math.ceil(time)
+        dots.set_offsets(steps[step].lerp(steps[int(time)], step - time))
+        axis.set_title(f"{name}, step {step}")
+
+    travelled = np.r_[0, steps.diff(dim=0).norm(dim=-1).mean(1).cumsum(0)]
+    times = np.interp(np.linspace(0, travelled[-1], FRAMES), travelled, range(len(steps))).tolist()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    FuncAnimation(figure, show, [0] * PAUSE + times + times[-1:] * PAUSE).save(path, writer="pillow", fps=8, dpi=90)
+    print(f"Saved {path}")
 
 
 def main() -> None:
@@ -45,19 +68,7 @@ def main() -> None:
     print(f"Exact W2^2 to the target: {exact_distance(frames[0], y):.3f} before, {exact_distance(x, y):.4f} after")
     print(f"To a held-out draw: {exact_distance(x, held_out):.4f} (the target: {exact_distance(y, held_out):.4f})")
 
-    figure, axis = plt.subplots(figsize=(3.6, 3.6), layout="constrained")
-    axis.scatter(*y.cpu().T, s=4, color="0.75")
-    dots = axis.scatter(*frames[0].cpu().T, s=4, c=frames[0][:, 1].atan2(frames[0][:, 0]).cpu(), cmap="hsv")
-    axis.set(aspect="equal", xticks=[], yticks=[])
-
-    def show(step: int) -> None:
-        dots.set_offsets(frames[step].cpu())
-        axis.set_title(f"{args.loss}, step {step}")
-
-    shown = [step for step in range(len(frames)) if step < 10 or step % 10 == 0]
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    FuncAnimation(figure, show, shown).save(args.out, writer="pillow", fps=4)
-    print(f"Saved {args.out}")
+    animate(torch.stack(frames).cpu(), y.cpu(), type(loss).__name__, args.out)
 
 
 if __name__ == "__main__":

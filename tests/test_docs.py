@@ -8,6 +8,7 @@ import torch
 from support import ROOT
 
 import torch_lot
+import torch_lot.baselines
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,6 +35,18 @@ def test_links_and_commands_have_targets(page):
     assert [path for path in links + scripts + modules if not path.exists()] == []
 
 
+def test_links_to_sections_have_targets():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    links = [
+        (page, *link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text())
+    ]
+    assert links
+    assert [link for link in links if link[2] not in anchors(link[0].parent / (link[1] or link[0].name))] == []
+
+
 @pytest.mark.parametrize(
     "public",
     [
@@ -52,6 +65,13 @@ def test_docstring_examples(public):
     examples = doctest.DocTestParser().get_examples(public.__doc__)
     assert examples
     exec("".join(example.source for example in examples), {"torch": torch, **vars(torch_lot), **vars(torch_lot.costs)})
+
+
+def test_the_reference_has_every_public_name():
+    listed = set(re.findall(r"~([\w.]+)", (ROOT / "docs" / "reference" / "index.rst").read_text()))
+    modules = torch_lot, torch_lot.functional, torch_lot.costs, torch_lot.baselines
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert public - listed == {"torch_lot.costs", "torch_lot.functional"}
 
 
 def empty_tables(text):

@@ -41,7 +41,8 @@ class _OptionsModule(Stored, nn.Module):
 class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
     """Low-rank optimal transport between two point clouds, in time and memory linear in their sizes.
 
-    L(x, y) = min <C, Q diag(1/g) R^T> - epsilon H(Q, R, g), over Q with marginals (a, g) and R with (b, g).
+    `L(x, y) = min <C, Q diag(1/g) R^T> - epsilon H(Q, R, g)`, over Q with marginals (a, g) and R with (b, g).
+    C is the matrix of costs, and H the entropy.
 
     Args:
         rank: the number of components. The loss sees detail down to the size of one.
@@ -56,7 +57,8 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
         process_group: each process passes its own shard of x and y, and gets the loss of the pooled clouds,
             with gradients that suit `DistributedDataParallel`.
-        epsilon, rho, backend, tol, max_iter, seed, **solver_options: as for `solve_low_rank`.
+        epsilon, rho, backend, tol, max_iter, seed: as for `solve_low_rank`.
+        **solver_options: its other options.
 
     Shape:
         x `(..., n, d)`, y `(..., m, d)`, a `(..., n)`, b `(..., m)`. Leading dimensions broadcast.
@@ -96,6 +98,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
     def forward(
         self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, init: Solution | None = None
     ) -> Tensor:
+        """The loss between x and y, with the weights a and b, which are uniform by default."""
         return functional.low_rank_ot_loss(x, y, a, b, reduction=self.reduction, **self._starting_from(init))
 
     def solve(
@@ -108,7 +111,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
 class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     """Entropic optimal transport between two point clouds, solved to a tolerance in bounded memory.
 
-    L(x, y) = min <C, P> + epsilon KL(P, a x b), over plans P with marginals a and b.
+    `L(x, y) = min <C, P> + epsilon KL(P, a x b)`, over plans P with marginals a and b.
 
     Args:
         epsilon: in cost units. None picks one from the spread of the cost, for all three terms of `debias`;
@@ -145,6 +148,7 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
         super().__init__(reduction, **options)
 
     def forward(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Tensor:
+        """The loss between x and y, with the weights a and b, which are uniform by default."""
         return functional.sinkhorn_loss(x, y, a, b, reduction=self.reduction, **self._options())
 
     def solve(
@@ -161,7 +165,8 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
 class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
     """Low-rank Gromov-Wasserstein: a loss between clouds that share no features, from the costs within each.
 
-    L(x, y) = min sum (A_ik - B_jl)^2 P_ij P_kl + fused <|u - v|^2, P> - epsilon H(Q, R, g), for P = Q diag(1/g) R^T.
+    `L(x, y) = min sum (A_ik - B_jl)^2 P_ij P_kl + fused <|u - v|^2, P> - epsilon H(Q, R, g)`,
+    for `P = Q diag(1/g) R^T`.
 
     Args:
         rank: the number of components.
@@ -226,6 +231,7 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
         features: Features | None = None,
         init: Solution | None = None,
     ) -> Tensor:
+        """The loss between x and y, with the weights a and b, and any `features` that they share."""
         options = self._starting_from(init)
         return functional.low_rank_gw_loss(x, y, a, b, features=features, reduction=self.reduction, **options)
 

@@ -32,7 +32,7 @@ _BACKENDS = {"auto": "auto", "tensorized": "torch", "online": "auto", "multiscal
 class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
     """A replacement for `geomloss.SamplesLoss`, called as `loss(x, y)` or `loss(a, x, b, y)`.
 
-    The cost is |x - y|^p / p, epsilon is blur^p and rho is reach^p. Points are `(n, d)` or `(B, n, d)`, and
+    The cost is `|x - y|^p / p`, epsilon is blur^p and rho is reach^p. Points are `(n, d)` or `(B, n, d)`, and
     the result is a scalar or `(B,)`; with `potentials=True`, the two dual potentials.
 
     Args:
@@ -109,6 +109,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
         return {**options, **own, **self.solver_options}
 
     def forward(self, *args: Any) -> Tensor | tuple[Tensor, Tensor]:
+        """Takes `(x, y)`, `(a, x, b, y)`, or with cluster labels `(l_x, a, x, l_y, b, y)`."""
         if len(args) not in (2, 4, 6):
             raise ValueError(
                 f"SamplesLoss takes (x, y), (a, x, b, y) or (l_x, a, x, l_y, b, y), got {len(args)} arguments"

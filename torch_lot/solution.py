@@ -88,6 +88,7 @@ class Plan(Stored, ABC):
 
     @property
     def shape(self) -> torch.Size:
+        """`(..., n, m)`."""
         rows, columns = self.marginals
         return torch.Size((*rows.shape, columns.shape[-1]))
 

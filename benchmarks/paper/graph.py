@@ -24,7 +24,7 @@ def main() -> None:
         "epsilon": [solve_sinkhorn(DenseCost(costs), epsilon=epsilon).plan.to_dense() for epsilon in epsilons],
     }
 
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.9), layout="constrained")
     for axis, (name, path), steps in zip(axes, plans.items(), (ranks, epsilons), strict=False):
         ratios = [float((plan * costs).sum() / (best * costs).sum()) for plan in path]
         print(
@@ -33,11 +33,16 @@ def main() -> None:
         )
         axis.semilogx(steps, ratios, "o-")
         axis.set(xlabel=name, ylabel="cost / exact OT")
+        axis.axhline(1, color="0.6", linestyle=":", label="exact OT")
+        axis.legend()
+    axes[0].set_title("Low rank: cost against rank")
+    axes[1].set_title("Sinkhorn: cost against epsilon")
     axes[1].invert_xaxis()
     axes[1].sharey(axes[0])
     gaps = [[float((low - entropic).abs().sum()) for low in plans["rank"]] for entropic in plans["epsilon"]]
-    figure.colorbar(axes[2].imshow(gaps, vmin=0, vmax=2), label="L1 distance between plans")
-    axes[2].set(xlabel="rank", ylabel="epsilon")
+    figure.colorbar(axes[2].imshow(gaps, vmin=0, vmax=2), label="L1 distance (0: equal, 2: disjoint)")
+    axes[2].set(title="Distance between their plans", xlabel="rank", ylabel="epsilon")
+    figure.suptitle(f"Shortest-path costs between two halves of a graph of {2 * n} nodes")
     axes[2].set_xticks(range(len(ranks)), ranks)
     axes[2].set_yticks(range(len(epsilons)), epsilons)
     save(figure, args.out / "graph.png")

@@ -134,8 +134,8 @@ def positive_feature_sinkhorn(
 ) -> Solution:
     """Sinkhorn on `rank` positive random features of the Gaussian kernel, for the squared Euclidean cost.
 
-    The kernel is, up to a constant, the integral over z of exp(-2 |x - z|^2 / epsilon) exp(-2 |y - z|^2 /
-    epsilon). It is estimated by drawing z from a Gaussian fitted to the clouds' midpoints. `value` is the
+    The kernel is, up to a constant, the integral over z of `exp(-2 (|x - z|^2 + |y - z|^2) / epsilon)`.
+    It is estimated by drawing z from a Gaussian fitted to the clouds' midpoints. `value` is the
     plan's transport cost. At small epsilon the features underflow: the solution is then NaN or not
     converged, and a `ConvergenceWarning` says so.
 

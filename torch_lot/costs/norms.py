@@ -21,7 +21,7 @@ class BuiltIn(Stored):
 
 @dataclass(frozen=True)
 class PNorm(BuiltIn, kind="norm"):
-    """The cost |x - y|_p ^ power, for 1 <= p <= inf and power > 0.
+    """The cost `|x - y|_p ^ power`, for 1 <= p <= inf and power > 0.
 
     Where two points coincide, its gradient is zero.
 

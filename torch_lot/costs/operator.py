@@ -56,11 +56,13 @@ class CostOperator(Stored, ABC):
 
     @property
     @abstractmethod
-    def shape(self) -> torch.Size: ...
+    def shape(self) -> torch.Size:
+        """`(..., n, m)`."""
 
     @property
     @abstractmethod
-    def T(self) -> "CostOperator": ...
+    def T(self) -> "CostOperator":
+        """The transpose, of the same kind."""
 
     @abstractmethod
     def block(self, *tensors: Tensor) -> Tensor:
@@ -138,13 +140,16 @@ class CostOperator(Stored, ABC):
 
     @property
     def dtype(self) -> torch.dtype:
+        """That of the first tensor that it was given."""
         return self.tensors[0].dtype
 
     @property
     def device(self) -> torch.device:
+        """That of its tensors."""
         return self.tensors[0].device
 
     def to_dense(self) -> Tensor:
+        """The whole matrix."""
         return self.block(*self.tensors)
 
     def __matmul__(self, v: Tensor) -> Tensor:

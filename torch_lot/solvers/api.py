@@ -40,8 +40,8 @@ def solve_low_rank(
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or
             one a side, where None keeps that side's constraint.
         backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
-        tol: stop when a full step would gain less than `tol` times the cost gap between neighbouring
-            components. None spends all of `max_iter` and reads nothing on the host.
+        tol: stop when a full step would gain less than `tol` times half the transport cost, or a few times the cost
+            between neighbouring components if that is less. None spends all of `max_iter` and reads nothing on the host.
         max_iter: the budget of mirror steps; None picks one that suits `tol`.
         seed: fixes the subsamples and the start.
         **solver_options: `init` ("auto", "kmeans", "random", "rank2", or an earlier `Solution`), `progress`,
