@@ -12,7 +12,6 @@ from torch import Tensor
 from torch_lot._backends import choice
 from torch_lot._frontend import hosting, items
 from torch_lot._frontend.checks import (
-    as_integer,
     batch_shape,
     check_flag,
     check_matrices,
@@ -20,7 +19,8 @@ from torch_lot._frontend.checks import (
     working_dtype,
 )
 from torch_lot._frontend.clouds import Clouds
-from torch_lot._frontend.inputs import Inputs, check_weights, prepare
+from torch_lot._frontend.inputs import Inputs, check_operator, check_weights, prepare
+from torch_lot._frontend.loss_options import checked_cost_rank
 from torch_lot._frontend.outcome import loss_value, reported, solving
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.refusing import first_order_only
@@ -53,12 +53,7 @@ class GromovLossOptions(GromovOptions):
             raise ValueError(f"cost must be one cost or a pair, one a side, got {len(sides)} of them")
         self.functions = [ground.resolve(side) for side in sides]
         check_flag("debias", self.debias)
-        if self.cost_rank is not None:
-            self.cost_rank = as_integer("cost_rank", self.cost_rank)
-            if all(map(ground.is_factored, self.functions)):
-                raise ValueError(
-                    f"cost_rank must be None for cost={self.cost!r}, which factors exactly, got {self.cost_rank}"
-                )
+        self.cost_rank = checked_cost_rank(self.cost_rank, self.cost, all(map(ground.is_factored, self.functions)))
 
 
 class Call(NamedTuple):
@@ -108,9 +103,7 @@ def on_operators(
 ) -> Solution:
     named = {"cost_x": cost_x, "cost_y": cost_y} | ({} if cost is None else {"cost": cost})
     for name, given in named.items():
-        if not isinstance(given, CostOperator):
-            hint = " Wrap a matrix as DenseCost(C)." if isinstance(given, Tensor) else ""
-            raise TypeError(f"{name} must be a DenseCost, FactoredCost or LazyCost, got {type(given).__name__}.{hint}")
+        check_operator(name, given)
         if given.device != cost_x.device:
             raise ValueError(f"{name} must be on the device of cost_x, {cost_x.device}, got {given.device}")
         n, m = (cost_x.shape[-2], cost_y.shape[-2]) if name == "cost" else (given.shape[-2],) * 2

@@ -72,6 +72,12 @@ class Inputs(NamedTuple):
     may_widen: bool = False
 
 
+def check_operator(name: str, cost: object) -> None:
+    if not isinstance(cost, CostOperator):
+        hint = " Wrap a matrix as DenseCost(C)." if isinstance(cost, Tensor) else ""
+        raise TypeError(f"{name} must be a DenseCost, FactoredCost or LazyCost, got {type(cost).__name__}.{hint}")
+
+
 def check_weights(cost: CostOperator, a: Tensor | None, b: Tensor | None, options: SolverOptions) -> torch.Size:
     """The shape `(..., n, m)` of the plan."""
     if cost.device.type == "meta" and options.reads_host:

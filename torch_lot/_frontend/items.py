@@ -16,7 +16,7 @@ def _plan(solution: Solution) -> LowRankPlan:
 
 
 def _shares(factor: Factor) -> Tensor:
-    return torch.cat([factor.collected(shares) for _, shares in factor.tiles()], -1)
+    return factor.collected(factor.shares())
 
 
 def item_of(solution: Solution, index: tuple[int, ...]) -> Solution:

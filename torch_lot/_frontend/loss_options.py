@@ -30,12 +30,7 @@ class LowRankLossOptions(LowRankOptions):
             raise ValueError(f"moments must be 1 or 2, got {self.moments}")
         if self.moments == 2 and not ground.is_factored(self.function):
             raise ValueError(f"cost must be 'sqeuclidean' or 'cosine' with moments=2, got {self.cost!r}")
-        if self.cost_rank is not None:
-            self.cost_rank = as_integer("cost_rank", self.cost_rank)
-            if ground.is_factored(self.function):
-                raise ValueError(
-                    f"cost_rank must be None for cost={self.cost!r}, which factors exactly, got {self.cost_rank}"
-                )
+        self.cost_rank = checked_cost_rank(self.cost_rank, self.cost, ground.is_factored(self.function))
         if self.process_group is not None:
             self._check_shardable()
 
@@ -72,6 +67,13 @@ class SinkhornLossOptions(SinkhornOptions):
         super().__post_init__()
         self.function = ground.resolve(self.cost)
         check_flag("debias", self.debias)
+
+
+def checked_cost_rank(cost_rank: int | None, cost: object, is_factored: bool) -> int | None:
+    cost_rank = None if cost_rank is None else as_integer("cost_rank", cost_rank)
+    if cost_rank is not None and is_factored:
+        raise ValueError(f"cost_rank must be None for cost={cost!r}, which factors exactly, got {cost_rank}")
+    return cost_rank
 
 
 def pool_of(group: Any) -> Pool:

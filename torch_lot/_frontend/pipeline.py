@@ -13,7 +13,7 @@ from torch_lot._backends import choice
 from torch_lot._frontend import hosting
 from torch_lot._frontend.checks import working_dtype
 from torch_lot._frontend.clouds import Clouds, points_of
-from torch_lot._frontend.inputs import Inputs, check_weights, prepare
+from torch_lot._frontend.inputs import Inputs, check_operator, check_weights, prepare
 from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions, pool_of
 from torch_lot._frontend.options import SolverOptions
 from torch_lot._frontend.outcome import Wanted, loss_value, reported, solving
@@ -161,9 +161,7 @@ def _checked_clouds(
 
 
 def _checked_operator(cost: Any, a: Tensor | None, b: Tensor | None, options: SolverOptions) -> torch.Size:
-    if not isinstance(cost, CostOperator):
-        hint = " Wrap a matrix as DenseCost(C)." if isinstance(cost, Tensor) else ""
-        raise TypeError(f"cost must be a DenseCost, FactoredCost or LazyCost, got {type(cost).__name__}.{hint}")
+    check_operator("cost", cost)
     shape = check_weights(cost, a, b, options)
     choice.check(options.backend, cost)
     return shape

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_lot._frontend import transforms
 from torch_lot._frontend.checks import working_dtype
 from torch_lot._frontend.whole import TRAILING, Loss, Tensors, on_one_batch, scaled
-from torch_lot._runtime.autograd import under_torch_func, wants_gradient
+from torch_lot._runtime.autograd import savable, under_torch_func, wants_gradient
 from torch_lot._runtime.refusing import barred, refusal
 from torch_lot.costs.norms import PNorm
 
@@ -91,12 +91,8 @@ def _loss(
     """The values, and each item's gradient in x, y, a and b. Those that are not `wanted` are empty."""
     loss = Loss(solver, _decoded(options, integers, reals), wanted)
     with torch.inference_mode(False):  # an operator runs below autograd, and this brings it back
-        value, *gradients = loss.with_gradients(on_one_batch([_savable(each) for each in (x, y, a, b)]))
+        value, *gradients = loss.with_gradients(on_one_batch([savable(each) for each in (x, y, a, b)]))
     return value, *(gradients.pop(0) if flag else value.new_empty(0) for flag in wanted)
-
-
-def _savable(tensor: Tensor | None) -> Tensor | None:
-    return tensor.clone() if tensor is not None and tensor.is_inference() else tensor
 
 
 @_loss.register_fake

@@ -75,6 +75,11 @@ def wants_gradient(tensor: Tensor | None) -> bool:
     return tensor is not None and tensor.requires_grad and torch.is_grad_enabled()
 
 
+def savable(tensor: Tensor | None) -> Tensor | None:
+    """Backward cannot save a tensor that was made in inference mode."""
+    return tensor.clone() if tensor is not None and tensor.is_inference() else tensor
+
+
 def gradient_only(term: Tensor) -> Tensor:
     """Zero, with the gradient of `term`."""
     return term - term.detach()

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._runtime.autograd import pulled_back
+from torch_lot._runtime.autograd import pulled_back, savable
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.refusing import barred
 from torch_lot._runtime.variation import batched_in_front
@@ -167,8 +167,7 @@ class _Product(torch.autograd.Function):
 
 def with_curvature(value: Tensor, curvature: Curvature, tensors: Slots) -> Tensor:
     """`value`, whose gradient in `tensors` must be a constant, with its second derivatives."""
-    savable = (tensor.clone() if tensor is not None and tensor.is_inference() else tensor for tensor in tensors)
-    return _Value.apply(curvature, value, *savable)
+    return _Value.apply(curvature, value, *map(savable, tensors))
 
 
 def with_constant_gradient(tensor: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ ACCELERATOR_TILE = 2**24
 TILES_PER_GROUP = 8
 # No tile is narrower than this, however large the batch.
 LEAST_TILE = 64
+# exp of this is still a float64.
+LARGEST_EXPONENT = 600
 # Just under the largest block whose release makes glibc keep blocks of that size in its heap.
 HEAP_BLOCK_BYTES = 30 * 2**20
 

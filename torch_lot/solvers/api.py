@@ -41,7 +41,7 @@ def solve_low_rank(
             one a side, where None keeps that side's constraint.
         backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
         tol: stop when a full step would gain less than `tol` times half the transport cost, or a few times the cost
-            between neighbouring components if that is less. None spends all of `max_iter` and reads nothing on the host.
+            between neighbouring components if less. None spends all of `max_iter` and reads nothing on the host.
         max_iter: the budget of mirror steps; None picks one that suits `tol`.
         seed: fixes the subsamples and the start.
         **solver_options: `init` ("auto", "kmeans", "random", "rank2", or an earlier `Solution`), `progress`,

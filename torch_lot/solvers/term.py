@@ -1,11 +1,13 @@
 """What a solve gives to a loss."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.device import LARGEST_EXPONENT
 
 # Told how many more iterations are done.
 Tick = Callable[[int], object]
@@ -20,6 +22,11 @@ class Fault(NamedTuple):
 
     items: Tensor
     cause: str
+
+
+def worth(potential: Tensor, rho: float) -> Tensor:
+    """What a unit of weight adds to a dual objective: rho (1 - exp(-potential / rho)), or with no `rho` its limit."""
+    return -rho * (-potential / rho).clamp(max=LARGEST_EXPONENT).expm1() if math.isfinite(rho) else potential
 
 
 def _no_model() -> Tensor:

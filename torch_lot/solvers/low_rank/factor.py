@@ -38,6 +38,10 @@ class Factor(Stored, kind="low-rank factor"):
         """Runs of points, each with its shares."""
         return (self.solved_on or automatic(self.mass)).share_tiles(self.source)
 
+    def shares(self) -> Tensor:
+        """All of them, `(..., r, n)`, before any mixing."""
+        return torch.cat([shares for _, shares in self.tiles()], -1)
+
     def collected(self, sums: Tensor) -> Tensor:
         """Sums `(..., r, k)` under the shares, as sums under Q."""
         return sums if self.mixing is None else self.mixing.to(sums.dtype).mT @ sums

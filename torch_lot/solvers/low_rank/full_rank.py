@@ -62,7 +62,7 @@ def merged(
 ) -> tuple[Descent, Factors]:
     """The exact result for the batch `items`, and the descent's for the rest."""
     x, y = (
-        replace(ours, source=(ours.source[0].where(items, torch.cat([tile for _, tile in theirs.tiles()], -1)),))
+        replace(ours, source=(ours.source[0].where(items, theirs.shares()),))
         for ours, theirs in zip(exact[1], descended[1], strict=True)
     )
     return select(items, exact[0], descended[0]), (x, y)

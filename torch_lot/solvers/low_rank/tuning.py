@@ -125,8 +125,6 @@ OBJECTIVE_NOISE = 1 / 8
 STEP_NOISE = 4
 # A bias that no cost can outweigh.
 SHUT = -1e30
-# exp of this is still a float64.
-LARGEST_EXPONENT = 600
 
 # Shares of a factored cost are kept up to this many entries, and recomputed in tiles past it.
 STORED_LOGITS = 2**21

@@ -9,15 +9,14 @@ from torch import Tensor
 from torch_lot._backends.twins.logits import kl_density, log_mass_ratio
 from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.device import widest_float
-from torch_lot.solvers.low_rank import tuning
+from torch_lot._runtime.device import LARGEST_EXPONENT, widest_float
 from torch_lot.solvers.low_rank.empty_bins import with_empty_bins
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing
 from torch_lot.solvers.low_rank.problem import Problem, Side, common_mass
 from torch_lot.solvers.low_rank.projections import Projected, logits_of, relaxations_of
-from torch_lot.solvers.term import Term
+from torch_lot.solvers.term import Term, worth
 
 
 def factors_of(inputs: Inputs, problem: Problem, point: Projected) -> Factors:
@@ -101,7 +100,7 @@ def marginal_penalties(inputs: Inputs, pairing: Pairing, options: LowRankOptions
     for factor, weights, rho in zip(pairing.factors, (inputs.a, inputs.b), options.rhos, strict=True):
         if math.isfinite(rho):
             wanted = weights.shares.to(total.dtype) * weights.total
-            log_ratio = (factor.mass[..., 0, :] / wanted).log().clamp(min=-tuning.LARGEST_EXPONENT)
+            log_ratio = (factor.mass[..., 0, :] / wanted).log().clamp(min=-LARGEST_EXPONENT)
             total += rho * (wanted * kl_density(log_ratio.where(wanted > 0, 0))).sum(-1)
     return total
 
@@ -127,13 +126,9 @@ def _relaxed_gradients(inputs: Inputs, problem: Problem, potentials: Sequence[Te
     """rho (1 - mass / weight), from potentials that are right up to a shift between the sides."""
     # The offsets stood in for all three entropies at unit mass; the factors now carry two of them.
     f, g = (side - problem.options.epsilon * common_mass(inputs, problem.options).log() for side in potentials)
-    limit = tuning.LARGEST_EXPONENT
     masses = (
-        side.weights * given.total[..., None] * (-h / side.rho).clamp(-limit, limit).exp()
+        side.weights * given.total[..., None] * (-h / side.rho).clamp(-LARGEST_EXPONENT, LARGEST_EXPONENT).exp()
         for side, given, h in zip(problem.sides, (inputs.a, inputs.b), (f, g), strict=True)
     )
     shift = _equalising_shift(problem, *masses)
-    return [
-        -side.rho * (-h / side.rho).clamp(max=limit).expm1() if side.is_relaxed else h
-        for side, h in zip(problem.sides, (f + shift, g - shift), strict=True)
-    ]
+    return [worth(f + shift, problem.x.rho), worth(g - shift, problem.y.rho)]

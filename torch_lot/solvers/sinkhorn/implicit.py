@@ -25,6 +25,7 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.problem import Scaling
 from torch_lot.solvers.sinkhorn.response import Response
+from torch_lot.solvers.term import worth
 
 if TYPE_CHECKING:
     from torch_lot.solvers.sinkhorn.value import SinkhornResult
@@ -133,9 +134,7 @@ class Implicit:
         for side, frozen, offset, rho in zip(
             self.weights, self.potentials, self.offsets, self.options.rhos, strict=True
         ):
-            f = frozen + offset
-            worth = -rho * (-f / rho).clamp(max=tuning.LARGEST_EXPONENT).expm1() if math.isfinite(rho) else f
-            value = value + (side * worth).sum(-1)
+            value = value + (side * worth(frozen + offset, rho)).sum(-1)
         return value
 
 

@@ -64,8 +64,6 @@ LEAST_DRIFT = 1e-4
 REBUILD, LARGEST = 12.0, 25.0
 # The logarithm of a marginal's ratio to its weight is capped here, so that errors stay finite.
 LARGEST_EXCESS = 30.0
-# exp of this is still a float64.
-LARGEST_EXPONENT = 600
 # Stands for log 0 where an infinity would turn into NaN.
 LOG_ZERO = -1e30
 

@@ -1,6 +1,5 @@
 """From the fixed point to the plan, the potentials, the objective and its gradient."""
 
-import math
 from functools import cached_property
 
 import torch
@@ -11,7 +10,7 @@ from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot._backends.twins.kernels import log_weights
 from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients, wants_gradient
-from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.device import LARGEST_EXPONENT, widest_float
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.lazy import CostFunction
@@ -23,7 +22,7 @@ from torch_lot.solvers.sinkhorn.implicit import Implicit
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
 from torch_lot.solvers.sinkhorn.problem import Scaling
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
-from torch_lot.solvers.term import Fault, Term
+from torch_lot.solvers.term import Fault, Term, worth
 
 _UNREPEATABLE = (
     "found a plan that misses its marginals when the cost is evaluated again: the cost's rounding error, or its "
@@ -72,11 +71,9 @@ class SinkhornResult:
         weights = [side.to(self._unshifted[0].dtype) for side in (problem.a, problem.b)]
         value, gradients, epsilon = torch.zeros_like(weights[0][..., 0]), [], self.fixed.epsilon
         for side, f, rho, other in zip(weights, potentials, problem.options.rhos, weights[::-1], strict=True):
-            log_ratio = (-f / rho).clamp(max=tuning.LARGEST_EXPONENT)
-            worth = -rho * log_ratio.expm1() if math.isfinite(rho) else f
-            entropy = epsilon * (other.sum(-1, keepdim=True) - log_ratio.exp())
-            value += (side * (worth + entropy / 2)).sum(-1)
-            gradients.append(worth + entropy)
+            entropy = epsilon * (other.sum(-1, keepdim=True) - (-f / rho).clamp(max=LARGEST_EXPONENT).exp())
+            gradients.append(worth(f, rho) + entropy)
+            value += (side * (gradients[-1] - entropy / 2)).sum(-1)
         return value, (gradients[0], gradients[1])
 
     @torch.no_grad()
