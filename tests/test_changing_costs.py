@@ -24,7 +24,7 @@ def problem(request, device, size):
 
 @pytest.fixture
 def loss_with(make_plain, plain_backend):
-    return lambda cost: make_plain(rank=3, cost=cost, reduction="none", backend=plain_backend)
+    return lambda cost: make_plain(rank=3, epsilon=2.0, cost=cost, reduction="none", backend=plain_backend)
 
 
 def assert_has_the_gradients_of_mapped_points(function, loss_with, problem):
