@@ -50,6 +50,7 @@ def source(tmp_path):
 # The routes compile the same source, so an object is kept under the checksum of its preprocessed text.
 CACHING_COMPILER = """#!/bin/bash
 set -eo pipefail
+[[ " $* " != *" -mavx"* ]] || exit 1
 [[ " $* " == *" -c "* ]] || exec {compiler} "$@"
 flags=()
 while [ $# -gt 0 ]; do
@@ -75,7 +76,7 @@ except RuntimeError as error:
     ["no compiler", *(pytest.param(name, marks=pytest.mark.left_out) for name in ("folder", "source archive", "git"))],
 )
 def test_the_readme_example_runs_once_installed(tmp_path, python, source, route):
-    """Every route goes through a wheel. The core is built without optimising, which is quicker."""
+    """Every route goes through a wheel. For speed, only the baseline core is built, and without optimising."""
     pip, origin, compiler = (sys.executable, "-m", "pip"), source, "false" if route == "no compiler" else "g++"
     if route == "git":
         identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"

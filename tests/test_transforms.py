@@ -147,6 +147,7 @@ def test_one_graph_for_every_size(loss):
     assert "torch_lot.loss" in graphs[0].code
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="older compilers take every float as a constant")
 def test_weights_and_a_changing_epsilon():
     loss, (x, y), a = SinkhornLoss(1.0), clouds(batch=(3,)), weights(30)
     torch.compiler.reset()

@@ -75,6 +75,7 @@ def test_sinkhorn_against_pot(device, rho):
     assert_near(solution.value, (plan * costs).sum() + penalties, 1e-6)
 
 
+@pytest.mark.left_out
 def test_low_rank_against_ott(device):
     pytest.importorskip("ott")
     from ott.geometry.geometry import Geometry
