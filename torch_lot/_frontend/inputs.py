@@ -183,9 +183,14 @@ def _probe(cost: CostOperator) -> Tensor:
     with torch.no_grad():
         if cost.matrix is not None:
             return 0 * (cost.matrix.amin(-1).abs().amax(-1) + cost.matrix.amin(-2).abs().amax(-1))
-        extremes = [end(tensor, (-2, -1)) for tensor in cost.tensors for end in (torch.amax, torch.amin)]
+        extremes = [end for tensor in cost.tensors for end in _extremes(tensor)]
     stacked = torch.stack(extremes)
     return (stacked - stacked).sum(0)
+
+
+def _extremes(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    # `aminmax` takes one pass, but is slow along a dimension.
+    return tensor.aminmax() if tensor.ndim == 2 else (tensor.amin((-2, -1)), tensor.amax((-2, -1)))
 
 
 def _with_stand_ins(cost: CostOperator, valid: Tensor) -> CostOperator:

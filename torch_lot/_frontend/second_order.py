@@ -14,6 +14,7 @@ from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with
 from torch_lot._runtime.refusing import first_order_only, refusal
 from torch_lot.costs import user_gradients
 from torch_lot.costs.lazy import CostFunction, LazyCost
+from torch_lot.costs.norms import SQUARED
 from torch_lot.solvers.term import Term
 
 _CHANGED = refusal("through a cost function that has changed since forward, or that hides its parameters from torch")
@@ -40,12 +41,9 @@ class SecondOrder:
             obstacle = obstacle or ("through a batch under a cost that is being learnt" if inputs.valid.ndim else None)
         self._obstacle = obstacle
         self._refusals = [_refusal_for(side, weights_obstacle, options) for side in (inputs.a, inputs.b)]
-        if obstacle is None:
-            a, b = (
-                side if side.given is None else side._replace(given=with_constant_gradient(side.given))
-                for side in (inputs.a, inputs.b)
-            )
-            self.inputs = inputs._replace(cost=inputs.cost.map(with_constant_gradient), a=a, b=b)
+        # The gradients in the weights, and under the squared cost, are constants as they are.
+        if obstacle is None and inputs.cost.norm != SQUARED:
+            self.inputs = inputs._replace(cost=inputs.cost.map(with_constant_gradient))
 
     def attach(self, value: Tensor, solve: Callable[[Inputs], Term]) -> Tensor:
         if not value.requires_grad:

@@ -1,5 +1,6 @@
 """Gradients at a frozen plan, and recomputation in place of saved tiles."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,6 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.precision import full_precision
+
+
+class Function(torch.autograd.Function):
+    """`apply` inspects `forward` on every call, which shows in a small step, unless its signature is kept."""
+
+    def __init_subclass__(cls) -> None:
+        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
 
 
 class Gradients:
@@ -38,7 +46,7 @@ class Gradients:
         return _FirstOrder.apply(value, valid, *tensors, *gradients)
 
 
-class _FirstOrder(torch.autograd.Function):
+class _FirstOrder(Function):
     """Takes a value, its validity, some tensors, and then the gradient in each."""
 
     generate_vmap_rule = True
@@ -109,7 +117,7 @@ def pulled_back(
     return torch.autograd.grad(results, inputs, gradients, create_graph=create_graph, materialize_grads=True)
 
 
-class _Recomputed(torch.autograd.Function):
+class _Recomputed(Function):
     generate_vmap_rule = True
 
     @staticmethod

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._runtime.autograd import pulled_back, savable
+from torch_lot._runtime.autograd import Function, pulled_back, savable
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.refusing import barred
 from torch_lot._runtime.variation import batched_in_front
@@ -85,7 +85,7 @@ def _primals(tensors: Slots) -> list[Tensor | None]:
     return [None if tensor is None else forward_ad.unpack_dual(tensor).primal for tensor in tensors]
 
 
-class _Value(torch.autograd.Function):
+class _Value(Function):
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
         return inputs[1].clone()

@@ -5,6 +5,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.autograd import Function
+
 
 def refusal(what: str) -> str:
     return f"torch_lot does not support a second backward (double backward) {what}."
@@ -33,7 +35,7 @@ def barred(message: str, tensor: Tensor, *sources: Tensor) -> Tensor:
     return _Barrier.apply(message, tensor, *sources)
 
 
-class _FirstOrderOnly(torch.autograd.Function):
+class _FirstOrderOnly(Function):
     generate_vmap_rule = True
 
     @staticmethod
