@@ -1,7 +1,7 @@
 """Each call from its arguments to its result: check, choose where to solve, solve, debias, report."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,12 +20,13 @@ from torch_lot._frontend.outcome import Wanted, loss_value, reported, solving
 from torch_lot._frontend.second_order import SecondOrder
 from torch_lot._frontend.sinkhorn_call import SINKHORN, SinkhornCall
 from torch_lot._frontend.widening import in_enough_precision
-from torch_lot._runtime.autograd import wants_gradient
+from torch_lot._runtime.autograd import under_torch_func, wants_gradient
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.precision import full_precision
 from torch_lot.costs import ground, user_gradients
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.lazy import LazyCost
+from torch_lot.costs.norms import SQUARED
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
 from torch_lot.solvers.gaussians.value import GaussianPairs
@@ -98,9 +99,16 @@ def _low_rank_result(
 ) -> Any:
     """`terms` solves, and gives the objective and what builds its solution."""
     second = SecondOrder(inputs, options, options.second_order_obstacle(), "in the weights of a low-rank loss")
-    term, solution = terms(second.inputs, tick)
+    # That makes each tensor call cheaper. It suits a solve that records no graph and hands on no tensor.
+    with torch.inference_mode() if wanted == "value" and _records_no_graph(inputs) else nullcontext():
+        term, solution = terms(second.inputs, tick)
     value = second.attach(loss_value(term, inputs, options, LOW_RANK), lambda again: terms(again, unseen)[0])
     return value if wanted == "value" else reported(solution(), value, term.converged)
+
+
+def _records_no_graph(inputs: Inputs) -> bool:
+    is_plain = inputs.backend is choice.NATIVE and inputs.pool.group is None and not under_torch_func()
+    return is_plain and inputs.cost.norm == SQUARED and not (inputs.a.needs_gradient or inputs.b.needs_gradient)
 
 
 @torch.compiler.disable

@@ -41,7 +41,7 @@ class Gradients:
     def attach(self, value: Tensor, valid: Tensor | None = None) -> Tensor:
         """`value` with these gradients, which are constants. Where not `valid`, both are NaN."""
         if not self._pairs:
-            return value if valid is None else value.where(valid, torch.nan)
+            return value.clone() if valid is None else value.where(valid, torch.nan)
         tensors, gradients = zip(*self._pairs.values(), strict=True)
         return _FirstOrder.apply(value, valid, *tensors, *gradients)
 

@@ -98,6 +98,25 @@ class Tally {
   Tally(Side points, Logits values, bool stores, Index chunks, Real* moments)
       : side(points), logits(values), stores_(stores), moments_(moments), chunks_(std::size_t(chunks)) {}
 
+  // Before a pass with SUMS. After a small change of the correction, a stored factor is only scaled, which saves its
+  // exponentials. That would also scale the shares on the floor, so each component must hold far more than those.
+  void plan_pass(Relaxation relaxation) {
+    constexpr Real LARGEST_DRIFT = 4;
+    const double least_sum = std::exp(double(logits.floor) / 3);
+    const bool is_first = applied_.empty();
+    applied_.resize(std::size_t(logits.rank)), gains_.resize(applied_.size());
+    rescales_ = stores_ && !is_first && !side.is_relaxed() && relaxation.epsilon == 0;
+    Real largest_change = 0;
+    for (std::size_t k = 0; k < applied_.size(); ++k) {
+      const Real change = logits.correction[k] - std::exchange(applied_[k], logits.correction[k]);
+      rescales_ = rescales_ && sums()[k] > least_sum && std::isfinite(change);
+      largest_change = std::max(largest_change, std::abs(change));
+      gains_[k] = rescales_ ? std::exp(change) : 1;
+    }
+    rescales_ = rescales_ && drift_ + largest_change <= LARGEST_DRIFT;
+    drift_ = rescales_ ? drift_ + largest_change : 0;
+  }
+
   // One chunk of a pass. Without SUMS, the correction must be that of the last pass.
   void work(Index index, unsigned wanted, Relaxation relaxation, Watch& watch) {
     Chunk& chunk = chunks_[std::size_t(index)];
@@ -115,7 +134,11 @@ class Tally {
       const Index length = round_up(points.end - points.begin, PANEL);
       if (needs_logits && logits.features) logits.pack_features(points, tile.features);
       if (needs_logits) logits.peaked(points, tile.features, tile.logits, tile.points[PEAK]);
-      if (needs_logits || wanted & SUMS) fill_factor(tile, points, relaxation, wanted & SUMS ? &chunk.sums : nullptr);
+      if (rescales_ && wanted & SUMS) {
+        rescale_factor(tile, length, chunk.sums);
+      } else if (needs_logits || wanted & SUMS) {
+        fill_factor(tile, points, relaxation, wanted & SUMS ? &chunk.sums : nullptr);
+      }
       if (wanted & GRAM) add_gram(tile, length, chunk);
       if (wanted & MOMENTS) add_moments(tile, points, relaxation, chunk);
     });
@@ -186,12 +209,28 @@ class Tally {
     std::fill(std::copy_n(side.weights + points.begin, count, mass), mass + length, Real(0));
     if (side.is_relaxed()) relax(tile, points, relaxation);
     for (Index j = 0; j < length; j += LANES) store(scale + j, load(mass + j) / load(scale + j));
+    scale_factor<false>(factor, scale, length, totals);
+  }
+
+  void rescale_factor(Tile& tile, Index length, std::vector<double>& totals) const {
+    Real *scale = tile.points[SCALE], *mass = tile.points[MASS];
+    std::fill_n(scale, length, Real(0));
+    for (Index k = 0; k < logits.rank; ++k) add_scaled(scale, gains_[std::size_t(k)], tile.factor()[k], length);
+    for (Index j = 0; j < length; j += LANES) {
+      store(scale + j, load(scale + j) == 0 ? Vec{} : load(mass + j) / load(scale + j));
+    }
+    scale_factor<true>(tile.factor(), scale, length, &totals);
+  }
+
+  // Multiplies each point's entries by its `scale`, and each component's by its gain if it `HAS_GAINS`.
+  template <bool HAS_GAINS>
+  void scale_factor(Matrix& factor, const Real* scale, Index length, std::vector<double>* totals) const {
     for (Index k = 0; k < logits.rank; ++k) {
-      Real* row = factor[k];
+      Real *row = factor[k], gain = HAS_GAINS ? gains_[std::size_t(k)] : 1;
       Vec total[2] = {};
       for (Index j = 0; j < length; j += PANEL) {
         for (Index h = 0; h < 2; ++h) {
-          const Vec entry = load(row + j + h * LANES) * load(scale + j + h * LANES);
+          const Vec entry = load(row + j + h * LANES) * load(scale + j + h * LANES) * gain;
           store(row + j + h * LANES, entry);
           total[h] += entry;
         }
@@ -254,7 +293,10 @@ class Tally {
     }
   }
 
-  bool stores_;
+  bool stores_, rescales_ = false;
+  // The correction of the last pass, exp of its change, and the sum of such changes since the last exponentials.
+  std::vector<Real> applied_, gains_;
+  Real drift_ = 0;
   Real* moments_;
   std::vector<Chunk> chunks_;
 };

@@ -62,6 +62,7 @@ class Dual {
   }
 
   void measure(unsigned wanted, Index chunks, const Team& team) {
+    for (Index side = 0; side < 2 && wanted & Tally::SUMS; ++side) sides_[side].plan_pass(relaxation);
     // Each side has a part of every chunk, or else chunks of its own.
     team.run(chunks, [&](Index chunk) {
       for (Index side = 0; side < 2; ++side) {
