@@ -88,15 +88,21 @@ def test_a_forked_data_loader_worker():
 
 
 @pytest.mark.parametrize("batch", [(), (8,)])
-def test_ctrl_c_stops_a_kernel(threads, batch):
+def test_ctrl_c_stops_a_kernel(threads, batch, monkeypatch):
     """The solve would take hours, and its first call alone minutes."""
     threads(2)
     x, y = clouds(30_000, 30_000, 12, batch=batch)
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+
+    def run(kernel, *arguments):
+        if kernel == "sweeps" and timer.ident is None:  # setting up can itself take longer than the timer
+            timer.start()
+        library.run(kernel, *arguments)
+
+    monkeypatch.setattr("torch_lot._backends.native.run", run)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:
-            timer.start()
             SinkhornLoss(1e-4, debias=False, tol=0, max_iter=10**6, backend="native")(x, y)
     finally:
         timer.cancel()
