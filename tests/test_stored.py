@@ -124,7 +124,6 @@ def test_functions_and_warnings(stored):
 
 @pytest.mark.xdist_group("keops")
 @pytest.mark.left_out  # two of its solutions compile KeOps formulas
-@pytest.mark.xdist_group("keops")
 def test_what_is_stored_now_has_a_version_and_names_no_class():
     everything = content()
     del everything["others"]
