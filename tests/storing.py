@@ -1,8 +1,10 @@
-"""Writes this version's file for test_stored.py: an object of every class that a user can pickle, with its results.
+"""Writes this version's files for test_stored.py: an object of every class that a user can pickle, and an exported
+program, with their results.
 
 python tests/storing.py
 """
 
+import json
 import warnings
 from functools import partial
 
@@ -123,8 +125,35 @@ def content():
     }
 
 
+class Model(torch.nn.Module):
+    """Both losses behind a layer, with every kind of option that an exported program can hold."""
+
+    def __init__(self):
+        super().__init__()
+        self.map = torch.nn.Parameter(normal(2, 2, seed=3, dtype=torch.float64))
+        self.low_rank = LowRankOTLoss(3, cost=PNorm(2, power=1.5), tol=1e-4, seed=2, debias=False)
+        self.sinkhorn = SinkhornLoss(0.5, rho=(None, 2.0))
+
+    def forward(self, x, y, a):
+        return self.low_rank(x @ self.map, y), self.sinkhorn(x @ self.map, y, a)
+
+
+def export(file):
+    """The model's program. Its example inputs, and its values and gradient on them, are stored with it."""
+    model, inputs = Model(), (*clouds(9, 8, dtype=torch.float64), weights(9, dtype=torch.float64))
+    sizes = {0: (n := torch.export.Dim("n"))}, {0: torch.export.Dim("m")}, {0: n}
+    values = torch.stack(model(*inputs))
+    results = {"values": values.tolist(), "gradient": torch.autograd.grad(values.sum(), model.map)[0].tolist()}
+    program = torch.export.export(model, inputs, dynamic_shapes=sizes)
+    for node in program.graph.nodes:  # these name the folders of the machine that exported it
+        node.meta.pop("stack_trace", None)
+    torch.export.save(program, file, extra_files={"results": json.dumps(results)})
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error", ConvergenceWarning)
     everything = content()
     with (FOLDER / f"{torch_lot.__version__}-every-class.pt").open("xb") as file:
         torch.save(everything, file)
+    with (FOLDER / f"{torch_lot.__version__}-exported.pt2").open("xb") as file:
+        export(file)

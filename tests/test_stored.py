@@ -2,12 +2,13 @@
 
 import copy
 import io
+import json
 import pickle
 import pickletools
 
 import pytest
 import torch
-from storing import FOLDER, content
+from storing import FOLDER, Model, content
 from support import assert_near, clouds
 
 import torch_lot
@@ -25,8 +26,21 @@ def stored(request):
     return torch.load(request.param, weights_only=False)
 
 
-def test_this_release_has_a_file():
-    assert (FOLDER / f"{torch_lot.__version__}-every-class.pt").exists()
+@pytest.mark.parametrize("name", ["every-class.pt", "exported.pt2"])
+def test_this_release_has_its_files(name):
+    assert (FOLDER / f"{torch_lot.__version__}-{name}").exists()
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch opens no program that a later torch exported")
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pt2")), ids=lambda path: path.stem)
+def test_an_exported_program_runs_and_trains(path):
+    extra = {"results": ""}
+    program = torch.export.load(path, extra_files=extra)
+    model, (x, y, a), results = program.module(), program.example_inputs[0], json.loads(extra["results"])
+    values = torch.stack(model(x, y, a))
+    assert_near(values, results["values"])
+    assert_near(torch.autograd.grad(values.sum(), model.map)[0], results["gradient"])
+    assert_near(model(x[:7], y[:5], a[:7])[1], Model()(x[:7], y[:5], a[:7])[1])
 
 
 def test_the_first_files_losses(first):
