@@ -20,7 +20,8 @@ if platform.machine().lower() in ("x86_64", "amd64") and "universal" not in sysc
     INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"]
 # One build then serves every Python from 3.10 on, but for the free-threaded ones.
 IS_STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
-FINGERPRINT = runpy.run_path(str(CORE.parent / "fingerprint.py"))["fingerprint"]()
+SOURCES = runpy.run_path(str(CORE.parent / "sources.py"))
+FINGERPRINT = SOURCES["fingerprint"]()
 
 
 def core(instructions: str, dtype: str, c_type: str) -> Extension:
@@ -29,7 +30,7 @@ def core(instructions: str, dtype: str, c_type: str) -> Extension:
     return Extension(
         f"torch_lot._backends.{name}",
         [str(CORE / "module.cpp")],
-        depends=sorted(map(str, CORE.glob("*.hpp"))),
+        depends=sorted(map(str, [*CORE.glob("*.hpp"), *Path("torch_lot").rglob("tuning.py")])),
         define_macros=[*macros.items(), *([("Py_LIMITED_API", "0x030A0000")] if IS_STABLE else [])],
         extra_compile_args=FLAGS + INSTRUCTION_SETS[instructions],
         extra_link_args=["-pthread", *(["-ldl"] if sys.platform == "linux" else [])],
@@ -40,7 +41,7 @@ def core(instructions: str, dtype: str, c_type: str) -> Extension:
 
 
 class BuildCore(build_ext):
-    """Compiles the one source file several times at once, each time into a folder of its own."""
+    """Compiles the one source file several times at once, each time into a folder of its own, with its constants."""
 
     def finalize_options(self) -> None:
         super().finalize_options()
@@ -49,6 +50,9 @@ class BuildCore(build_ext):
     def build_extension(self, extension: Extension) -> None:
         own = copy.copy(self)
         own.build_temp = os.path.join(self.build_temp, extension.name)
+        os.makedirs(own.build_temp, exist_ok=True)
+        Path(own.build_temp, "constants.hpp").write_text(SOURCES["constants_header"]())
+        extension.include_dirs = [own.build_temp]
         build_ext.build_extension(own, extension)
 
 

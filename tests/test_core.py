@@ -94,10 +94,10 @@ def test_ctrl_c_stops_a_kernel(threads, batch, monkeypatch):
     x, y = clouds(30_000, 30_000, 12, batch=batch)
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
 
-    def run(kernel, *arguments):
-        if kernel == "sweeps" and timer.ident is None:  # setting up can itself take longer than the timer
+    def run(kernel, *arguments, **named):
+        if kernel == "iterate" and timer.ident is None:  # setting up can itself take longer than the timer
             timer.start()
-        library.run(kernel, *arguments)
+        return library.run(kernel, *arguments, **named)
 
     monkeypatch.setattr("torch_lot._backends.native.run", run)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -118,7 +118,7 @@ def test_ctrl_c_stops_a_kernel(threads, batch, monkeypatch):
 def test_bad_numbers_that_pass_the_checks_hang_nothing(poison, options, is_streamed, request, monkeypatch):
     if is_streamed:
         request.getfixturevalue("streamed")
-    monkeypatch.setattr("torch_lot._frontend.inputs._probe", lambda cost: torch.zeros(()))
+    monkeypatch.setattr("torch_lot._frontend.cleaning._probe", lambda cost: torch.zeros(()))
     x, y = clouds(150, 9)
     x[3], matrix = poison, normal(150, 9)
     matrix[3] = -poison  # in a matrix, +inf is no bad number: it forbids a pair
@@ -130,12 +130,45 @@ def test_bad_numbers_that_pass_the_checks_hang_nothing(poison, options, is_strea
             assert poison == 1e38 or (solution.value.isnan() and not solution.converged)
 
 
-def test_an_array_of_the_wrong_size_is_refused():
-    arguments = dict(n=3, m=2, costs=torch.ones(3, 2), a=torch.ones(3), b=torch.ones(2), spread=torch.ones(1))
-    library.run("spread", torch.float32, 1, arguments)
-    for name, bad, message in [("a", torch.ones(2), "wrong size"), ("b", torch.ones(2, device="meta"), "host memory")]:
-        with pytest.raises(RuntimeError, match=f"argument {name} .*{message}"):
-            library.run("spread", torch.float32, 1, arguments | {name: bad})
+def slopes_call():
+    """The arguments of a kernel that adds to `out`."""
+    shares = normal(4, 3, 5).softmax(-2)
+    tensors = dict(out=torch.zeros(4, 5, 2), mass=torch.ones(4, 1, 5), rows=normal(4, 5, 2), slopes=normal(4, 3, 2))
+    return tensors | dict(source=(shares,), origin=torch.zeros(4, 1, 2), curvature=0.0, scale=1.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "bad", "message"),
+    [
+        ("mass", torch.ones(4, 1, 6), r"must have shape \(4, 1, 5\), got \(4, 1, 6\)"),
+        ("mass", torch.ones(4, 5, 1), "must have shape"),
+        ("mass", torch.ones(20), "must have shape"),
+        ("mass", torch.ones(4, 1, 5, dtype=torch.int32), "has the wrong dtype"),
+        ("mass", torch.ones(4, 1, 5, dtype=torch.float64), "has the wrong dtype"),
+        ("mass", None, "must be a tensor"),
+        ("scale", torch.ones(3, 1, 1), "must have shape"),
+        ("curvature", torch.ones(()), "must be a number"),
+        ("out", torch.zeros(4, 2, 5).mT, "must be contiguous"),
+        ("out", torch.zeros(5, 2).expand(4, 5, 2), "must be contiguous"),
+    ],
+)
+def test_a_wrong_call_is_refused(name, bad, message):
+    with pytest.raises(ValueError, match=f"argument {name} {message}"):
+        library.run("add_slopes", torch.float32, **slopes_call() | {name: bad})
+
+
+def test_a_missing_argument_and_a_tensor_with_no_memory_are_refused():
+    with pytest.raises(ValueError, match="argument source is missing"):
+        library.run("add_slopes", torch.float32)
+    with pytest.raises((BufferError, RuntimeError), match="meta"):
+        library.run("add_slopes", torch.float32, **slopes_call() | {"mass": torch.ones(4, 1, 5, device="meta")})
+
+
+def test_an_array_to_read_may_have_any_strides():
+    arguments = slopes_call()
+    arguments |= dict(slopes=arguments["slopes"].mT.contiguous().mT, mass=torch.ones(()).expand(4, 1, 5))
+    library.run("add_slopes", torch.float32, **arguments)
+    assert_near(arguments["out"], arguments["source"][0].mT @ arguments["slopes"], 1e-6)
 
 
 def test_a_core_built_from_other_source_is_not_used(monkeypatch):

@@ -5,10 +5,11 @@ import torch
 from support import KEOPS, assert_near, clouds, normal, squared_distances, value_and_gradients, weights
 
 from torch_lot._backends.choice import choose
-from torch_lot._backends.twins.gibbs import Gibbs
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.ground import operator_between, resolve
+from torch_lot.costs.passes import centred, factor_cost, product
 from torch_lot.costs.sketch import lr_distance
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums
 
 
 def uphill(x, y):
@@ -59,7 +60,7 @@ def case(request):
 
 @pytest.fixture
 def passes(case, device):
-    return choose(case[1], torch.empty(0, device=device), reads_host=True)
+    return choose(case[1], (), device, reads_host=True)
 
 
 @pytest.fixture
@@ -107,12 +108,12 @@ def test_products(check, passes, device):
     right, left = normal(3, 101, 19, device=device), normal(3, 23, 1, device=device)
     check(lambda cost: cost @ right, lambda matrix: matrix @ right)
     check(lambda cost: cost.T @ left, lambda matrix: matrix.mT @ left)
-    check(lambda cost: passes.product(cost, right.mT), lambda matrix: (matrix @ right).mT, differentiable=False)
+    check(lambda cost: passes[product](cost, right.mT), lambda matrix: (matrix @ right).mT, differentiable=False)
 
 
 def test_factor_cost(check, passes, device):
     left, right = normal(3, 5, 23, device=device), normal(3, 5, 101, device=device)
-    check(lambda cost: passes.factor_cost(cost, left, right), lambda matrix: (matrix * (left.mT @ right)).sum((1, 2)))
+    check(lambda cost: passes[factor_cost](cost, left, right), lambda matrix: (matrix * (left.mT @ right)).sum((1, 2)))
 
 
 def test_sub_blocks(check, device):
@@ -127,17 +128,17 @@ def test_centring(check, passes, device):
     a, b = weights(3, 23, device=device), weights(3, 101, device=device)
 
     def joined(cost):
-        centred, row, column, _ = cost.centred(a, b, passes)
-        assert_near(centred @ b[..., None], 0, 1e-4, scale=1)
-        assert_near(centred.T @ a[..., None], 0, 1e-4, scale=1)
-        return centred.to_dense() + row[..., None] + column[..., None, :]
+        rest, row, column, _ = centred(cost, a, b, passes)
+        assert_near(rest @ b[..., None], 0, 1e-4, scale=1)
+        assert_near(rest.T @ a[..., None], 0, 1e-4, scale=1)
+        return rest.to_dense() + row[..., None] + column[..., None, :]
 
     check(joined, lambda matrix: matrix, differentiable=False)
 
 
 def test_log_sum_exp(check, passes, gibbs):
     check(
-        lambda cost: passes.log_sums(cost, gibbs),
+        lambda cost: passes[log_sums](cost, gibbs),
         lambda matrix: logits(gibbs, matrix).logsumexp(-1),
         differentiable=False,
     )
@@ -146,7 +147,7 @@ def test_log_sum_exp(check, passes, gibbs):
 def test_gibbs_product(check, passes, gibbs, device):
     v = normal(101, 3, device=device)
     check(
-        lambda cost: passes.gibbs_product(cost, gibbs, v),
+        lambda cost: passes[gibbs_product](cost, gibbs, v),
         lambda matrix: logits(gibbs, matrix).exp() @ v,
         differentiable=False,
     )
@@ -155,7 +156,7 @@ def test_gibbs_product(check, passes, gibbs, device):
 def test_gibbs_cost(check, passes, gibbs):
     mass = weights(3, 23, device=gibbs.f.device)
     check(
-        lambda cost: passes.gibbs_cost(cost, gibbs, mass),
+        lambda cost: passes[gibbs_cost](cost, gibbs, mass),
         lambda matrix: (mass[..., None] * logits(gibbs, matrix).exp() * matrix).sum((1, 2)),
     )
 
@@ -167,8 +168,8 @@ def test_wide_euclidean_distances_are_exact_near_zero(device):
 
 
 def test_a_lazy_cost_is_never_evaluated_whole(make_plain, device, streamed, monkeypatch):
-    monkeypatch.setattr("torch_lot._runtime.device.CPU_TILE", 2**16)
-    monkeypatch.setattr("torch_lot._runtime.device.ACCELERATOR_TILE", 2**16)
+    monkeypatch.setattr("torch_lot._runtime.tuning.CPU_TILE", 2**16)
+    monkeypatch.setattr("torch_lot._runtime.tuning.ACCELERATOR_TILE", 2**16)
     sizes = []
 
     def cost(x, y):

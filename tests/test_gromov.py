@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy.sparse.csgraph import shortest_path
 from support import (
+    KEOPS,
     Mahalanobis,
     as_array,
     assert_matches_finite_differences,
@@ -186,6 +187,12 @@ def test_a_weight_of_zero_has_its_one_sided_derivative(options, side):
     both[side][2] = step
     ahead = loss(x, y, *both, features=features, init=earlier)
     assert_near(gradients[side][2], (ahead - value) / step, 1e-2, scale=gradients[side].abs().max())
+
+
+@pytest.mark.parametrize("backend", [pytest.param("keops", marks=KEOPS)])
+def test_keops_gives_the_same_value(backend):
+    x, y = spaces(40, 30)
+    assert_near(*(LowRankGWLoss(3, backend=name, debias=False)(x, y) for name in (backend, "torch")), 1e-2)
 
 
 def test_a_learnable_cost_in_a_pair():

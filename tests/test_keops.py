@@ -10,6 +10,7 @@ from support import KEOPS, assert_near, clouds, normal, run_python, value_and_gr
 from torch_lot._backends import lazy_tensors
 from torch_lot._backends.choice import choose
 from torch_lot.costs import LazyCost, PNorm
+from torch_lot.costs.passes import product
 
 pytestmark = KEOPS
 
@@ -31,7 +32,7 @@ def test_norms_with_coincident_points(device, cost):
     y[:2] = x[:2]
     v = normal(7, 2, device=device)
     results = (
-        value_and_gradients(lambda x, name=name: choose(name, x, True).product(LazyCost(cost, x, y), v.mT), x)
+        value_and_gradients(lambda x, name=name: choose(name, (), device, True)[product](LazyCost(cost, x, y), v.mT), x)
         for name in ("keops", "torch")
     )
     for found, wanted in zip(*results, strict=True):

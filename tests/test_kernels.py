@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from types import SimpleNamespace
 
 import ot
 import pytest
@@ -11,21 +12,32 @@ from support import ROOT, as_array, assert_near, clouds, normal, squared_distanc
 from torch.utils._pytree import tree_leaves
 
 from torch_lot._backends import library
-from torch_lot._backends.choice import NATIVE, TORCH
-from torch_lot._backends.twins.gibbs import Gibbs
-from torch_lot._backends.twins.logits import Logits, Relaxation
-from torch_lot._frontend.inputs import check_weights, prepare
+from torch_lot._backends.choice import NATIVE
+from torch_lot._frontend.cleaning import plan_shape, prepare
+from torch_lot._runtime.backend import TORCH
+from torch_lot._runtime.sampling import subsample
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.factored import SquaredDistances
+from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored
+from torch_lot.solvers.fine_scale import fine_scale
+from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
 from torch_lot.solvers.low_rank import problem as low_rank
-from torch_lot.solvers.low_rank.objective import TransportCost
+from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters
+from torch_lot.solvers.low_rank.lloyd import lloyd
+from torch_lot.solvers.low_rank.logits import Logits, Relaxation, softmax, tally
+from torch_lot.solvers.low_rank.moments import add_slopes, moments, summarise
 from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.solve import resumed
 from torch_lot.solvers.low_rank.starts import Sample
+from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
+from torch_lot.solvers.matching.blocks import group_points, solve_blocks
 from torch_lot.solvers.matching.slots import slots_of
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, log_sums, row_means
+from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
+from torch_lot.solvers.sinkhorn.schedule import cool
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
-from torch_lot.solvers.sinkhorn.sweeps import Aim
+from torch_lot.solvers.sinkhorn.value import add_factored_gradient, dual_value
+from torch_lot.solvers.term import unseen
 
 pytestmark = NEEDS_CORE
 # (batch, n, m, d): smaller than a vector; threads over items; threads over points, in several tiles.
@@ -54,19 +66,15 @@ def dtype(request):
 
 
 @pytest.fixture
-def calls(monkeypatch):
+def calls(build, monkeypatch):
     """Counts each kernel's runs, so that no test passes by falling back on torch."""
-    counts, core = Counter(), library._core
+    counts = Counter()
 
-    class Counting:
-        def __init__(self, dtype):
-            self.module, self.bind = core(dtype), core(dtype).bind
+    def counting(core):
+        return SimpleNamespace(run=lambda kernel, *rest: counts.update([kernel]) or core.run(kernel, *rest))
 
-        def run(self, kernel, *rest):
-            counts[kernel] += 1
-            self.module.run(kernel, *rest)
-
-    monkeypatch.setattr(library, "_core", Counting)
+    cores = {dtype: counting(core) for dtype, core in library.fastest().items()}
+    monkeypatch.setattr(library, "fastest", lambda: cores)
     return counts
 
 
@@ -97,10 +105,14 @@ def weighted_clouds(size, dtype):
     return *clouds(n, m, d, batch=batch, dtype=dtype), a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
 
 
+def prepared(cost, a, b, options):
+    sources = {(0, 1): cost}
+    return prepare(sources, (a, b), plan_shape(sources, (a, b), options), options, TORCH)[0]
+
+
 def inputs_of(cost, size, dtype, options):
     x, y, a, b = weighted_clouds(size, dtype)
-    operator = COSTS[cost](x, y)
-    return prepare(operator, a, b, check_weights(operator, a, b, options), options, TORCH)
+    return prepared(COSTS[cost](x, y), a, b, options)
 
 
 def logits_of(size, dtype, has_features=True, rank=7):
@@ -117,7 +129,7 @@ def gauge_free(duals, g_is_free):
 
 
 def test_every_kernel_has_a_test():
-    kernels = set(re.findall(r'\{"(\w+)", \1\}', (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
+    kernels = set(re.findall(r"KERNEL\((?!name)(\w+)\)", (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
     with open(__file__) as file:
         tested = set(re.findall(r'(?:agree\(\s*|calls\[)"(\w+)"', file.read()))
     assert len(kernels) > 15
@@ -128,10 +140,10 @@ def test_every_kernel_has_a_test():
 @pytest.mark.parametrize("cost", ["squared", "product"])
 def test_centring_and_its_spread(agree, dtype, size, cost):
     x, y, a, b = weighted_clouds(size, dtype)
-    agree("centre", lambda backend: [(each := backend.centre(COSTS[cost](x + 3, y), a, b)).cost.tensors, each[1:]])
-    agree("centre", lambda backend: backend.centre(COSTS[cost](x, x), a, a)[1:])
+    agree("centre", lambda backend: [(each := backend[centre](COSTS[cost](x + 3, y), a, b)).cost.tensors, each[1:]])
+    agree("centre", lambda backend: backend[centre](COSTS[cost](x, x), a, a)[1:])
     problem = sinkhorn.pose(inputs_of(cost, size, dtype, SinkhornOptions()), SinkhornOptions())
-    agree("factored_spread", lambda backend: backend.factored_spread(problem, a, b))
+    agree("factored_spread", lambda backend: backend[sinkhorn.factored_spread](problem, a, b))
 
 
 @sizes
@@ -139,7 +151,7 @@ def test_centring_and_its_spread(agree, dtype, size, cost):
 def test_subsample(agree, dtype, size, count):
     x, _, a, _ = weighted_clouds(size, dtype)
     a, leverage = a[..., None, :], x.square().sum(-1)[..., None, :]
-    agree("subsample", lambda backend: backend.subsample(a, leverage, count, min(count, size[1]), 5))
+    agree("subsample", lambda backend: backend[subsample](a, leverage, count, min(count, size[1]), 5))
 
 
 @sizes
@@ -149,16 +161,7 @@ def test_fine_scale(agree, dtype, size, cost, far):
     x, y, a, b = weighted_clouds(size, dtype)
     x[..., 0, :], y[..., 0, :] = far, far
     # Infinity stands for a scale that is not known.
-    agree("fine_scale", lambda backend: [1 / each for each in backend.fine_scale(COSTS[cost](x, y), a, b)])
-
-
-@sizes
-@pytest.mark.parametrize("width", [1.0, 0.01])
-def test_atom_radius(agree, dtype, size, width):
-    x, _, a, _ = weighted_clouds(size, dtype)
-    x = width * x + (torch.arange(x.shape[-2]) % 2)[:, None]
-    agree("atom_radius", lambda backend: backend.atom_radius(x.mT, a[..., None, :]))
-    assert (TORCH.atom_radius(x.mT, a[..., None, :]) > 0).all() == (width < 1)
+    agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b)])
 
 
 @sizes
@@ -168,11 +171,11 @@ def test_start(agree, dtype, size):
     x, y = (cloud / 4 + 3.0 * (torch.arange(cloud.shape[-2]) % 3)[:, None] for cloud in (x, y))
     a, b, alive = a[..., None, :], b[..., None, :], (torch.arange(3) < 2).expand(*size[0], 3)[..., None]
     for costs, rows, columns in (squared_distances(x, y), a, b), (squared_distances(y, x), b, a):
-        agree("spread", lambda backend, block=(costs, rows, columns): backend.spread(*block))
+        agree("block_spread", lambda backend, block=(costs, rows, columns): backend[block_spread](*block))
 
         def start(backend, block=(costs, rows, columns)):
             """Tries that find one clustering tie, and number its clusters differently."""
-            q, r, multipliers = backend.paired_clusters(*block, 3, alive, 1, 1.0, 0)
+            q, r, multipliers = backend[paired_clusters](*block, 3, alive, 1, 1.0, 0)
             g = q.sum(-1, keepdim=True)
             return q.mT @ q, r.mT @ (q / g), (g * multipliers).sum(-2)
 
@@ -183,7 +186,7 @@ def test_start(agree, dtype, size):
 def test_start_with_many_clusters(depth, deeper):
     x, y, a, b = weighted_clouds(((), 203, 197, 5), torch.float64)
     found, wanted = (
-        each.paired_clusters(squared_distances(x, y), a[None], b[None], 67, None, 0, depth, deeper)
+        each[paired_clusters](squared_distances(x, y), a[None], b[None], 67, None, 0, depth, deeper)
         for each in (NATIVE, TORCH)
     )
     for ours, twins in zip(found, wanted, strict=True):
@@ -197,8 +200,8 @@ def test_tally_and_softmax(agree, dtype, size, has_features, rho, epsilon):
     logits, a = logits_of(size, dtype, has_features), weighted_clouds(size, dtype)[2][..., None, :]
     side, one = low_rank.Side(a, 40 * a, a, logits.features, rho), torch.ones_like(a[..., :1])
     for wanted in (True, True), (False, False):
-        agree("tally", lambda backend, w=wanted: backend.tally(side, logits, Relaxation(2 * one, one, epsilon), *w))
-    agree("softmax", lambda backend: backend.softmax(logits, with_totals=True))
+        agree("tally", lambda backend, w=wanted: backend[tally](side, logits, Relaxation(2 * one, one, epsilon), *w))
+    agree("softmax", lambda backend: backend[softmax](logits, with_totals=True))
 
 
 @sizes
@@ -221,14 +224,14 @@ def test_mirror_steps(agree, calls, dtype, size, is_streamed, cost, options, mon
     options = LowRankOptions(rank=7 if size[1] > 7 else 2, **options)
     problem = low_rank.pose(inputs_of(cost, size, dtype, options), options)
     sample = Sample(problem)
-    start = resumed(problem, sample.paired_clusters(), sample.spread)
+    start = starting_iterate(problem, sample.paired_clusters(), sample.spread)
     epsilon = (0.3 * start.mean_gap).clamp(min=options.epsilon)
 
     def walked(backend):
         own = problem._replace(backend=backend)
-        walk = backend.walk(own, TransportCost(own), start, sample.spread)
+        walk = backend[start_walk](own, start, sample.spread)
         for share in 1.0, 0.5:
-            report = walk.attempt(share / epsilon, epsilon, 0.0, 3, None)
+            report = walk.attempt(share / epsilon, epsilon, 0.0, 3, False)
             walk.keep(torch.ones_like(epsilon, dtype=torch.bool))
         point, slope, multipliers, *rest = walk.current
         return (
@@ -241,7 +244,7 @@ def test_mirror_steps(agree, calls, dtype, size, is_streamed, cost, options, mon
 
     if problem.cost is None:
         agree("attempt", walked, slack=50)
-        assert calls["keep"] > 0
+        assert calls["start_walk"] == calls["walk_iterate"] == 1
     else:
         agree("advance", walked, slack=50)
         assert calls["assess"] > 0
@@ -258,7 +261,7 @@ def test_lloyd(agree, dtype, size):
     within = -means.square().sum(-1, keepdim=True)
     agree(
         "lloyd",
-        lambda backend: backend.lloyd(problem._replace(backend=backend), -means, within, 0 * tiny, tiny, tiny),
+        lambda backend: backend[lloyd](problem._replace(backend=backend), -means, within, 0 * tiny, tiny, tiny),
         d * 50,
     )
 
@@ -268,19 +271,19 @@ def test_lloyd(agree, dtype, size):
 def test_passes_over_a_factor(agree, dtype, size, is_streamed):
     x, _, a, _ = weighted_clouds(size, dtype)
     logits, mass, origin = logits_of(size, dtype), a[..., None, :], x[..., :1, :]
-    source = tuple(logits) if is_streamed else TORCH.softmax(logits)[:1]
+    source = tuple(logits) if is_streamed else softmax(logits)[:1]
     slopes = normal(*size[0], 7, size[3], seed=5, dtype=dtype)
 
     def added(backend):
         out = torch.ones_like(x)
-        backend.add_slopes(out, source, size[1] * mass, x, origin, 2.0, slopes)
+        backend[add_slopes](out, source, mass, x, origin, 2.0, slopes, size[1])
         return out
 
     agree("add_slopes", added)
-    agree("moments", lambda backend: backend.moments(source, mass, x, origin))
-    agree("second_moments", lambda backend: backend.second_moments(source, mass, x, origin).to(dtype))
+    agree("moments", lambda backend: backend[moments](source, mass, x, origin))
+    agree("second_moments", lambda backend: backend[second_moments](source, mass, x, origin).to(dtype))
     forms = normal(*size[0], 7, size[3] + 1, size[3] + 1, seed=6, dtype=torch.float64)
-    agree("quadratic_forms", lambda backend: backend.quadratic_forms(source, x, origin, forms + forms.mT))
+    agree("quadratic_forms", lambda backend: backend[quadratic_forms](source, x, origin, forms + forms.mT))
 
 
 @sizes
@@ -288,10 +291,10 @@ def test_passes_over_a_factor(agree, dtype, size, is_streamed):
 @pytest.mark.parametrize("floor", [None, 1e-20, 0.12])
 def test_summary(agree, dtype, size, cost, floor):
     x, _, a, _ = weighted_clouds(size, dtype)
-    shares = TORCH.softmax(logits_of(size, dtype))[0]
-    moments = [TORCH.moments((each,), a[..., None, :], x, 0 * x[..., :1, :]) for each in (shares, shares.flip(-2))]
+    shares = softmax(logits_of(size, dtype))[0]
+    sums = [moments((each,), a[..., None, :], x, 0 * x[..., :1, :]) for each in (shares, shares.flip(-2))]
     floors = None if floor is None else torch.full((*size[0], 7, 1), floor, dtype=dtype)
-    agree("summarise", lambda backend: backend.summarise(COSTS[cost](x, x), moments, floors))
+    agree("summarise", lambda backend: backend[summarise](COSTS[cost](x, x), sums, floors))
 
 
 @sizes
@@ -299,17 +302,17 @@ def test_entries_and_products(agree, dtype, size):
     x, y, a, b = weighted_clouds(size, dtype)
     v, distances = normal(*size[0], 5, size[2], dtype=dtype), COSTS["distance"](x, y)
     for cost in distances, distances.less(a, b):
-        agree("entries", lambda backend, cost=cost: backend.stored(cost).to_dense())
-        agree("product", lambda backend, cost=cost: backend.product(cost, v))
-    agree("entries", lambda backend: backend.inner_products(x.mT, y.mT))
-    agree("entries", lambda backend: backend.inner_products(x.mT, -x.mT, is_symmetric=True))
+        agree("entries", lambda backend, cost=cost: backend[stored](cost).to_dense())
+        agree("product", lambda backend, cost=cost: backend[product](cost, v))
+    agree("entries", lambda backend: backend[multiplied_out](FactoredCost(x, y)))
+    agree("entries", lambda backend: backend[multiplied_out](FactoredCost(x, -x), is_symmetric=True))
 
 
 def normalised(cost, size, dtype):
     batch, n, m, _ = size
     f, g, v = (normal(*batch, count, seed=seed, dtype=dtype) for seed, count in enumerate((n, m, m)))
     matrix = Gibbs(f, g, 0 * f, v, torch.full((*batch, 1), 0.7, dtype=dtype))
-    return matrix._replace(u=-TORCH.log_sums(cost, matrix))
+    return matrix._replace(u=-log_sums(cost, matrix))
 
 
 @sizes
@@ -317,7 +320,7 @@ def normalised(cost, size, dtype):
 @pytest.mark.parametrize("count", [3, 32, 71])
 def test_row_means(agree, dtype, size, cost, count):
     operator, v = COSTS[cost](*weighted_clouds(size, dtype)[:2]), normal(size[2], count, dtype=dtype)
-    agree("row_means", lambda backend: backend.row_means(operator, normalised(operator, size, dtype), v))
+    agree("row_means", lambda backend: backend[row_means](operator, normalised(operator, size, dtype), v, backend))
 
 
 @sizes
@@ -330,8 +333,8 @@ def test_euclidean_cost_and_gradients(agree, dtype, size):
     def through(total):
         return lambda backend: value_and_gradients(lambda x, y: total(backend, COSTS["distance"](x, y)), x, y)
 
-    agree("distance_cost", through(lambda backend, cost: backend.factor_cost(cost, q, r)))
-    agree("distance_cost", through(lambda backend, cost: backend.gibbs_cost(cost.less(a, b), matrix, a)))
+    agree("distance_cost", through(lambda backend, cost: backend[factor_cost](cost, q, r)))
+    agree("distance_cost", through(lambda backend, cost: backend[gibbs_cost](cost.less(a, b), matrix, a)))
 
 
 @pytest.mark.parametrize("size", [*SIZES[:2], ((), 311, 279, 2), ((), 71, 131, 19)], ids=str)
@@ -340,7 +343,7 @@ def test_euclidean_cost_and_gradients(agree, dtype, size):
 @pytest.mark.parametrize("rho", [None, (3.0, 8.0)], ids=str)
 def test_sweeps(agree, dtype, size, is_stored, cost, rho, monkeypatch):
     if not is_stored:
-        monkeypatch.setattr("torch_lot._runtime.device.DENSE_LIMIT", 0)
+        monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
     options = SinkhornOptions(rho=rho)
     inputs = inputs_of(cost, size, dtype, options)
     problem = sinkhorn.pose(inputs, options)
@@ -350,22 +353,42 @@ def test_sweeps(agree, dtype, size, is_stored, cost, rho, monkeypatch):
     def swept(backend):
         f, g = -0 * problem.row, 0 * problem.column
         own = problem._replace(backend=backend)
-        sweep, taken = backend.sweeps(own, f, g, epsilon, Aim(0, 0, 3), None, False, lambda count: None)
+        sweep, taken = backend[iterate](own, f, g, epsilon, Aim(0, 0, 3), False, False, lambda count: None)
         return sweep._replace(v=sweep.v * (problem.b > 0)), taken
 
-    agree("sweeps", swept, slack=50)
+    agree("iterate", swept, slack=50)
 
 
 @pytest.mark.parametrize("is_stored", [True, False])
 @pytest.mark.parametrize("rho", [None, 3.0])
 def test_symmetric_sweeps(agree, dtype, is_stored, rho, monkeypatch):
     if not is_stored:
-        monkeypatch.setattr("torch_lot._runtime.device.DENSE_LIMIT", 0)
+        monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
     options, x = SinkhornOptions(rho=rho), normal(2, 203, 3, dtype=dtype)
     cost = SquaredDistances(x, x)
-    problem = sinkhorn.pose(prepare(cost, None, None, cost.shape, options, TORCH), options)
-    arguments = -problem.row, -problem.row, torch.full((2, 1), 0.2, dtype=dtype), Aim(0, 0, 3), None, True, id
-    agree("sweeps", lambda backend: backend.sweeps(problem._replace(backend=backend), *arguments), slack=5)
+    problem = sinkhorn.pose(prepared(cost, None, None, options), options)
+    arguments = -problem.row, -problem.row, torch.full((2, 1), 0.2, dtype=dtype), Aim(0, 0, 3), False, True, id
+    agree("iterate", lambda backend: backend[iterate](problem._replace(backend=backend), *arguments), slack=5)
+
+
+@sizes
+@pytest.mark.parametrize("cost", ["squared", "product"])
+@pytest.mark.parametrize("is_balanced", [True, False])
+def test_sinkhorns_value_and_gradient(agree, dtype, size, cost, is_balanced):
+    inputs = inputs_of(cost, size, dtype, SinkhornOptions())
+    problem, (x, _) = sinkhorn.pose(inputs, SinkhornOptions()), inputs.cost.tensors
+    matrix, scale = normalised(problem.cost, size, dtype), size[1] * weights(*size[0], 1, 1, dtype=dtype)
+    fixed = cool(problem, matrix.epsilon, 0 * matrix.epsilon if size[0] else 0.0, False, unseen)
+    agree("dual_value", lambda backend: backend[dual_value](problem, fixed))
+
+    def added(backend):
+        out = torch.ones_like(x)
+        backend[add_factored_gradient](
+            out, inputs.cost, problem.cost, matrix, (problem.a, problem.b), scale, is_balanced, backend
+        )
+        return out
+
+    agree("add_factored_gradient", added)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -392,7 +415,7 @@ def test_group_points(agree, dtype, count, d, blocks):
     points, draws = normal(count, d, dtype=dtype), normal(count, seed=1).argsort().int()
     block_of_place = torch.bucketize(torch.arange(count), count * torch.arange(blocks) // blocks, right=True)
     agree(
-        "group_points", lambda backend: block_of_place[backend.group_points(points, blocks, draws).argsort()].double()
+        "group_points", lambda backend: block_of_place[backend[group_points](points, blocks, draws).argsort()].double()
     )
 
 
@@ -402,7 +425,7 @@ def test_solve_blocks(agree, dtype, n, m, d):
         slots = slots_of(*clouds(n, m, d, dtype=dtype), torch.Generator().manual_seed(0))
         count = len(slots.y)
         slices = torch.tensor([[0, 1, 1], [1, count, 2], [2, count, 2]])
-        return backend.solve_blocks(slots, normal(count).argsort(), slices), slots.partners(m).double()
+        return backend[solve_blocks](slots, normal(count).argsort(), slices), slots.partners(m).double()
 
     agree("solve_blocks", solved)
 
@@ -410,6 +433,6 @@ def test_solve_blocks(agree, dtype, n, m, d):
 def test_nan_cannot_hang_a_block(dtype):
     slots = slots_of(*clouds(70, 70, dtype=dtype), torch.Generator().manual_seed(0))
     slots.x[3], slots.y[5], slots.prices[9] = torch.nan, torch.inf, torch.nan
-    order = NATIVE.group_points(slots.x, 2, torch.arange(70).int())
-    NATIVE.solve_blocks(slots, order, torch.tensor([[0, 35, 1], [35, 70, 1]]))
+    order = NATIVE[group_points](slots.x, 2, torch.arange(70).int())
+    NATIVE[solve_blocks](slots, order, torch.tensor([[0, 35, 1], [35, 70, 1]]))
     assert sorted(slots.sources.tolist()) == list(range(70))

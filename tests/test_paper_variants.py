@@ -7,8 +7,8 @@ from scipy.optimize import LinearConstraint, minimize
 from support import as_array, assert_near, clouds, normal, squared_distances, weights
 
 from torch_lot import LowRankOTLoss, solve_low_rank, solve_sinkhorn
-from torch_lot._backends.choice import TORCH
-from torch_lot._frontend.inputs import prepare
+from torch_lot._frontend.cleaning import prepare
+from torch_lot._runtime.backend import TORCH
 from torch_lot.baselines.as_printed import algorithm_1_sinkhorn, algorithm_2_lr_dykstra, algorithm_3_lot
 from torch_lot.costs import DenseCost
 from torch_lot.solvers.low_rank import projections
@@ -21,10 +21,10 @@ DOUBLE = {"dtype": torch.float64}
 
 def project(kernels, a, b, **options):
     options, cost = LowRankOptions(rank=RANK, **options), DenseCost(a.new_zeros(N, M))
-    problem = pose(prepare(cost, a, b, cost.shape, options, TORCH), options)
+    problem = pose(prepare({(0, 1): cost}, (a, b), cost.shape, options, TORCH)[0], options)
     one, bias = a.new_ones(1, 1), a.new_zeros(2, RANK, 1)
     target = kernels[2][:, None].log() if options.g_is_free else bias[0] - torch.inf
-    kernel = projections.Kernel(kernels[0].log(), kernels[1].log(), bias, target, one)
+    kernel = projections.Xi(kernels[0].log(), kernels[1].log(), bias, target, one)
     point = projections.project(problem, kernel, one, 0 * one, 1e-12 * one, 30)
     return torch.cat([(point.means_x * point.g).flatten(), (point.means_y * point.g).flatten(), point.g.flatten()])
 

@@ -19,7 +19,7 @@ DOUBLE = {"dtype": torch.float64}
 @pytest.fixture
 def solves(monkeypatch):
     shapes, prepare = [], pipeline.prepare
-    monkeypatch.setattr(pipeline, "prepare", lambda *given: shapes.append(given[3]) or prepare(*given))
+    monkeypatch.setattr(pipeline, "prepare", lambda *given: shapes.append(given[2]) or prepare(*given))
     return shapes
 
 

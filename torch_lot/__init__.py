@@ -6,7 +6,7 @@ from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.matching import OTPlanSampler, match
 from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
-from torch_lot.solvers.api import solve_low_rank, solve_low_rank_gw, solve_sinkhorn
+from torch_lot.solving import solve_low_rank, solve_low_rank_gw, solve_sinkhorn
 
 __version__ = "0.2.0"
 __all__ = [

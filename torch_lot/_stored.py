@@ -1,7 +1,7 @@
 """The one place that knows old pickles.
 
 Release 0.1.0 (format 1) named classes by their paths, private ones included. `open_old_paths` keeps those paths
-importable, and `upgraded` turns an old object's fields into today's.
+importable, and `_upgraded` turns an old object's fields into today's. Every format names functions by path.
 """
 
 import importlib
@@ -12,8 +12,10 @@ from typing import Any
 
 import torch
 
+from torch_lot import solving
+from torch_lot._backends.choice import automatic
 from torch_lot._runtime.pool import Pool
-from torch_lot._runtime.storing import FORMAT
+from torch_lot._runtime.storing import FORMAT, ON_OPENING
 from torch_lot.costs.norms import SQUARED
 
 State = dict[str, Any]
@@ -38,12 +40,13 @@ class _LessOffsets:
     function: Any
 
 
-# What is no longer at its path. Every other class that 0.1.0 named still is.
+# What is no longer at its path. Everything else that a release named still is.
 _OLD_PATHS = {
     "torch_lot._pool.Pool": Pool,
     "torch_lot.costs.operator.Gibbs": _Gibbs,
     "torch_lot.costs.lazy._Swapped": _Swapped,
     "torch_lot.costs.lazy._LessOffsets": _LessOffsets,
+    **{f"torch_lot.solvers.api.{name}": getattr(solving, name) for name in solving.__all__},
 }
 
 
@@ -54,16 +57,24 @@ def open_old_paths() -> None:
             home = importlib.import_module(module)
         except ModuleNotFoundError:
             home = sys.modules[module] = ModuleType(module, "A path that stored objects name.")
+            parent, _, child = module.rpartition(".")
+            setattr(sys.modules[parent], child, home)
         setattr(home, name, thing)
 
 
-def upgraded(blank: object, state: State, version: int) -> State:
+def _upgraded(blank: object, state: State, version: int) -> State:
     """Today's fields for the object `blank`, from those that format `version` stored."""
     if version == FORMAT:
         return state
     names = (cls.__name__ for cls in type(blank).__mro__ if cls.__module__.startswith("torch_lot."))
     step = next((_FROM_FORMAT_1[name] for name in names if name in _FROM_FORMAT_1), None)
     return state if step is None else step(state)
+
+
+def _with_backend(blank: object, state: State, version: int) -> State:
+    """No backend is stored: a plan gets the fastest one of the machine that opens it."""
+    mass = state.get("mass", state.get("row_mass"))
+    return state if mass is None or not hasattr(blank, "solved_on") else state | {"solved_on": automatic([mass])}
 
 
 def _renamed(**new_names: str | None) -> Callable[[State], State]:
@@ -113,3 +124,4 @@ _FROM_FORMAT_1: dict[str, Callable[[State], State]] = {
     ),
     "KernelPlan": _renamed(_left="left", _right="right"),
 }
+ON_OPENING.extend([_upgraded, _with_backend])

@@ -4,12 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lot._frontend import gromov, pipeline
-from torch_lot._frontend.checks import check_choice
-from torch_lot._frontend.options import DEFAULT_RANK, REDUCTIONS
+from torch_lot._frontend.gromov import Features, GromovOnClouds
+from torch_lot._frontend.low_rank import LowRankOnClouds
+from torch_lot._frontend.pipeline import solution_of
 from torch_lot._frontend.registered import value_of
-from torch_lot._frontend.sinkhorn_call import solution_wanted
+from torch_lot._frontend.sinkhorn import SinkhornOnClouds
+from torch_lot._runtime.checks import check_choice
 from torch_lot.solution import Solution
+from torch_lot.solvers.options import DEFAULT_RANK, REDUCTIONS
 
 __all__ = [
     "low_rank_gw_loss",
@@ -46,7 +48,7 @@ def low_rank_ot_solution(
     x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, rank: int = DEFAULT_RANK, **options: Any
 ) -> Solution:
     """`LowRankOTLoss(rank, **options).solve(x, y, a, b)`."""
-    return pipeline.low_rank_on_clouds(x, y, a, b, {"rank": rank, **options}, "solution")
+    return solution_of(LowRankOnClouds, {"rank": rank, **options}, (x, y), (a, b))
 
 
 def sinkhorn_loss(
@@ -67,7 +69,7 @@ def sinkhorn_solution(
     **options: Any,
 ) -> Solution:
     """`SinkhornLoss(**options).solve(x, y, a, b, differentiable=differentiable)`."""
-    return pipeline.sinkhorn_on_clouds(x, y, a, b, options, solution_wanted(differentiable))
+    return solution_of(SinkhornOnClouds, options, (x, y), (a, b), differentiable)
 
 
 def low_rank_gw_loss(
@@ -84,9 +86,9 @@ def low_rank_gw_solution(
     a: Tensor | None = None,
     b: Tensor | None = None,
     *,
-    features: gromov.Features | None = None,
+    features: Features | None = None,
     rank: int = DEFAULT_RANK,
     **options: Any,
 ) -> Solution:
     """`LowRankGWLoss(rank, **options).solve(x, y, a, b, features=features)`."""
-    return gromov.on_clouds(x, y, a, b, features, {"rank": rank, **options})
+    return solution_of(GromovOnClouds, {"rank": rank, **options}, (x, y, features), (a, b))

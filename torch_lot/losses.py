@@ -1,17 +1,19 @@
-"""The losses as modules: each stores its options and calls its functional twin."""
+"""The losses as modules: each stores its options and calls its function in `functional`."""
 
 from typing import Any
 
 from torch import Tensor, nn
 
 from torch_lot import functional
-from torch_lot._frontend.checks import check_choice
-from torch_lot._frontend.gromov import Features, GromovLossOptions
-from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions
-from torch_lot._frontend.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho
+from torch_lot._frontend.gromov import Features, GromovOnClouds
+from torch_lot._frontend.low_rank import LowRankOnClouds
+from torch_lot._frontend.method import parsed
+from torch_lot._frontend.sinkhorn import SinkhornOnClouds
+from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot.costs.ground import GroundCost
 from torch_lot.solution import Solution
+from torch_lot.solvers.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho
 
 
 class _OptionsModule(Stored, nn.Module):
@@ -92,7 +94,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
             rank=rank, moments=moments, cost=cost, epsilon=epsilon, debias=debias, rho=rho, cost_rank=cost_rank
         )
         options |= dict(backend=backend, tol=tol, max_iter=max_iter, seed=seed, process_group=process_group)
-        LowRankLossOptions.from_keywords(**options, **solver_options)
+        parsed(LowRankOnClouds, options | solver_options)
         super().__init__(reduction, **options, **solver_options)
 
     def forward(
@@ -144,7 +146,7 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     ) -> None:
         options = dict(epsilon=epsilon, cost=cost, debias=debias, rho=rho)
         options |= dict(backend=backend, tol=tol, max_iter=max_iter, progress=progress)
-        SinkhornLossOptions.from_keywords(**options)
+        parsed(SinkhornOnClouds, options)
         super().__init__(reduction, **options)
 
     def forward(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Tensor:
@@ -207,7 +209,7 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
     ) -> None:
         options = dict(rank=rank, cost=cost, fused=fused, debias=debias, epsilon=epsilon, rho=rho, seed=seed)
         options |= dict(cost_rank=cost_rank, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
-        GromovLossOptions.from_keywords(**options)
+        parsed(GromovOnClouds, options)
         super().__init__(reduction, **options)
 
     def __setattr__(self, name: str, value: Any) -> None:

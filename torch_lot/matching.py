@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends.choice import automatic
-from torch_lot._frontend.checks import (
+from torch_lot._frontend.classes import Labels, checked_labels, members_of_classes
+from torch_lot._frontend.outcome import progress_of
+from torch_lot._runtime.checks import (
     as_integer,
     check_choice,
     check_flag,
@@ -15,8 +17,6 @@ from torch_lot._frontend.checks import (
     check_tensor,
     working_dtype,
 )
-from torch_lot._frontend.classes import Labels, checked_labels, members_of_classes
-from torch_lot._frontend.outcome import progress_of
 from torch_lot._runtime.storing import Stored
 from torch_lot.solvers.matching.schedule import match_all
 
@@ -70,7 +70,7 @@ def match(
 
     with torch.device("cpu"), progress_of("match", progress) as tick:
         xs, ys = (cloud.expand(*batch, -1, -1).reshape(-1, *cloud.shape[-2:]) for cloud in clouds)
-        backend = automatic(torch.empty(0))
+        backend = automatic(clouds)
         if labels is None:
             found = torch.stack(match_all(list(zip(xs, ys, strict=True)), sweeps, seed, backend, tick))
         else:

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from torch_lot import functional
-from torch_lot._frontend import pipeline
-from torch_lot._frontend.checks import as_number, check_choice, check_flag, check_matrices, check_tensor, working_dtype
-from torch_lot._frontend.loss_options import LowRankLossOptions, SinkhornLossOptions
-from torch_lot._frontend.options import DEFAULT_RANK
-from torch_lot._frontend.outcome import Wanted
+from torch_lot._frontend import hosting, pipeline
+from torch_lot._frontend.low_rank import LowRankOnClouds
+from torch_lot._frontend.method import parsed
+from torch_lot._frontend.sinkhorn import SinkhornOnClouds, SinkhornOnMatrices
+from torch_lot._runtime.checks import as_number, check_choice, check_flag, check_matrices, check_tensor, working_dtype
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import PNorm
+from torch_lot.solvers.options import DEFAULT_RANK
 
 _OURS = ("sinkhorn", "lowrank")
 _THEIRS = ("hausdorff", "energy", "gaussian", "laplacian")
@@ -79,8 +80,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
                 f"'multiscale', got potentials={potentials!r}, cost={cost!r}, backend={backend!r}"
             )
         if not self._needs_geomloss:
-            checker = LowRankLossOptions if loss == "lowrank" else SinkhornLossOptions
-            checker.from_keywords(**self._options())
+            parsed(LowRankOnClouds if loss == "lowrank" else SinkhornOnClouds, self._options())
         elif solver_options:
             raise TypeError(f"GeomLoss runs this loss and takes no solver options, got {solver_options}")
 
@@ -126,7 +126,10 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
             return value * (1 if self.reach is not None else _mass(a, b)) / self._unit
         if self.potentials:
             return self._potentials(x, y, a, b, options)
-        value = _sinkhorn(x, y, a, b, options, "value")
+        if _takes_blocks(options["cost"], x, y):
+            value = functional.sinkhorn_loss(x, y, a, b, reduction="none", **options)
+        else:
+            value = _sinkhorn(x, y, a, b, options).value
         return self._in_geomloss_convention(value, a, b, options["epsilon"]) / self._unit
 
     def _in_geomloss_convention(self, value: Tensor, a: Tensor | None, b: Tensor | None, epsilon: float) -> Tensor:
@@ -148,7 +151,8 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
             for side in (a, b)
         )
         with torch.no_grad():
-            value, *potentials = _sinkhorn(x, y, a, b, options, "potentials")
+            value, _, solved = _sinkhorn(x, y, a, b, options)
+            potentials = hosting.moved(tuple(solved.potentials()), value.device)
         shift = 0 * value  # NaN for an item that is not finite
         if self.reach is None and not self.debias:
             shift = shift + options["epsilon"] / 2 * _log(_mass(a, b))
@@ -167,10 +171,10 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
 
         # GeomLoss switches gradients on, whatever the caller's mode.
         with torch.set_grad_enabled(torch.is_grad_enabled()):
-            wanted = torch.is_grad_enabled()
+            has_graph = torch.is_grad_enabled()
             names = inspect.signature(geomloss.SamplesLoss).parameters
             result = geomloss.SamplesLoss(**{name: getattr(self, name) for name in names if hasattr(self, name)})(*args)
-        if wanted:
+        if has_graph:
             return result
         return result.detach() if isinstance(result, Tensor) else tuple(part.detach() for part in result)
 
@@ -205,14 +209,16 @@ class _OnOneBatchDimension:
         return matrix.expand(*(x.shape[:-2] or (1,)), -1, -1).reshape(*x.shape[:-1], -1)
 
 
-def _sinkhorn(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any], wanted: Wanted) -> Any:
-    cost = options["cost"]
-    if not isinstance(cost, _OnOneBatchDimension) or cost.takes_blocks(x, y):
-        if wanted == "value":
-            return functional.sinkhorn_loss(x, y, a, b, reduction="none", **options)
-        return pipeline.sinkhorn_on_clouds(x, y, a, b, options, wanted)
+def _takes_blocks(cost: CostFunction, x: Tensor, y: Tensor) -> bool:
+    return not isinstance(cost, _OnOneBatchDimension) or cost.takes_blocks(x, y)
+
+
+@torch.compiler.disable
+def _sinkhorn(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any]) -> pipeline.Outcome:
+    if _takes_blocks(options["cost"], x, y):
+        return pipeline.run(SinkhornOnClouds, options, (x, y), (a, b))
     pairs = [(x, y), (x, x), (y, y)] if options["debias"] else [(x, y)]
-    return pipeline.sinkhorn_on_matrices([cost.whole(*pair) for pair in pairs], a, b, options, wanted)
+    return pipeline.run(SinkhornOnMatrices, options, [options["cost"].whole(*pair) for pair in pairs], (a, b))
 
 
 def _flat_weights(name: str, weights: Tensor | None, points: Tensor) -> Tensor | None:

@@ -1,6 +1,8 @@
 """What every solver returns."""
 
 import copy
+import inspect
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,17 +12,26 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import as_integer, check_matrices
 from torch_lot._runtime.autograd import recomputed
-from torch_lot._runtime.device import LEAST_TILE, require_memory, tile_entries, widest_float
+from torch_lot._runtime.checks import as_integer, check_matrices
+from torch_lot._runtime.device import require_memory, tile_entries, widest_float
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
+from torch_lot._runtime.tuning import LEAST_TILE
 
 _Self = TypeVar("_Self", bound="Plan")
 
 
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance, or broke down."""
+
+
+def warn(message: str) -> None:
+    """A `ConvergenceWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_lot", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 class Placement(NamedTuple):
@@ -74,9 +85,9 @@ class Plan(Stored, ABC):
         """This plan, with results of this type even if it had to be solved in a wider one."""
         if dtype in (None, self.marginals[0].dtype):
             return self
-        twin = copy.copy(self)
-        vars(twin).update(vars(self), result_dtype=dtype)
-        return twin
+        copied = copy.copy(self)
+        vars(copied).update(vars(self), result_dtype=dtype)
+        return copied
 
     def as_result(self, tensor: Tensor) -> Tensor:
         return tensor if self.result_dtype is None else tensor.to(self.result_dtype)

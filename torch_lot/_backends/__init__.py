@@ -1,1 +1,1 @@
-"""Who does the arithmetic. `Backend` is the interface and its torch form; KeOps and the core override parts."""
+"""The backends other than torch: KeOps and the compiled core, each a set of replacements for passes."""

@@ -1,36 +1,47 @@
 """Which backend a call gets."""
 
+from collections.abc import Iterable
+from functools import cache
+
+import torch
 from torch import Tensor
 
-from torch_lot._backends import keops, library
-from torch_lot._backends.interface import Backend
-from torch_lot._backends.keops import KeOpsBackend
-from torch_lot._backends.native import NativeBackend
-from torch_lot.costs.operator import CostOperator
+from torch_lot._backends import keops, library, native, native_low_rank
+from torch_lot._runtime.backend import TORCH, Backend
+from torch_lot.costs.adapted import Source
 
-TORCH, NATIVE = Backend(), NativeBackend()
-
-
-def automatic(like: Tensor, reads_host: bool = False) -> Backend:
-    """The fastest backend for tensors `like` this one. If it `reads_host`, it may leave small work to the core."""
-    if library.can_read(like) and library.is_built():
-        return NATIVE
-    helper = NATIVE if reads_host and not like.is_cpu and library.is_built() else None
-    return KeOpsBackend(is_demanded=False, on_host=helper) if like.is_cuda else Backend(helper)
+NATIVE = Backend(
+    exact_shares=native_low_rank.exact_shares,
+    replacements=native.PASSES.replacements | native_low_rank.PASSES.replacements,
+)
 
 
-def choose(name: str, like: Tensor, reads_host: bool) -> Backend:
-    """The backend of this name, for a problem that `check` has passed."""
-    if name == "auto":
-        return automatic(like, reads_host)
+def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, reads_host: bool) -> Backend:
+    """The backend of this name, for a problem on these `tensors` that `check` has passed."""
+    has_core = name in ("auto", "native") and all(map(library.can_read, tensors)) and library.is_built()
+    return _chosen(name, device.type, has_core, reads_host)
+
+
+def automatic(tensors: list[Tensor]) -> Backend:
+    """The fastest backend that leaves these tensors where they are."""
+    return choose("auto", tensors, tensors[0].device, reads_host=False)
+
+
+@cache
+def _chosen(name: str, device: str, has_core: bool, reads_host: bool) -> Backend:
+    if name in ("torch", "keops"):
+        return TORCH if name == "torch" else keops.backend(is_demanded=True, on_host=None)
+    if device == "cpu":
+        return NATIVE if has_core else TORCH
     if name == "native":
-        return NATIVE if like.is_cpu else Backend(on_host=NATIVE)
-    return KeOpsBackend(is_demanded=True) if name == "keops" else TORCH
+        return Backend(on_host=NATIVE)
+    on_host = NATIVE if has_core and reads_host else None
+    return keops.backend(is_demanded=False, on_host=on_host) if device == "cuda" else Backend(on_host)
 
 
-def check(name: str, cost: CostOperator) -> None:
-    """Raise, with the cause and the remedy, if the backend of this name cannot take `cost`."""
+def check(name: str, device: torch.device, source: Source | None) -> None:
+    """Raise, with the cause and the remedy, if the backend of this name cannot work there, or on this `source`."""
     if name == "keops":
-        keops.require(cost)
+        keops.require(device, source)
     elif name == "native":
-        library.require(cost.device)
+        library.require(device)

@@ -1,37 +1,43 @@
 """The passes that KeOps does: those over a cost that it can express and, on demand, over a cloud's logits."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._backends import lazy_tensors
-from torch_lot._backends.interface import Backend
 from torch_lot._backends.lazy_tensors import POINT_WIDTH, Matrix, padded
-from torch_lot._backends.twins.gibbs import Gibbs
-from torch_lot._backends.twins.logits import Logits, Relaxation, Tally, masses, softmax, tally
-from torch_lot._runtime.device import exponent_floor, fits_whole
+from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.device import fits_whole, least_log_share
+from torch_lot.costs import passes
+from torch_lot.costs.adapted import Source, as_operator
 from torch_lot.costs.factored import FactoredCost
+from torch_lot.costs.ground import Clouds
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.problem import Side
+from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally, masses, softmax, tally
+from torch_lot.solvers.low_rank.side import Side
+from torch_lot.solvers.sinkhorn import gibbs
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 
 
-def require(cost: CostOperator) -> None:
-    if cost.factored is None and cost.norm is None:
+def require(device: torch.device, source: Source | None) -> None:
+    if source is not None and (source.calls_user if isinstance(source, Clouds) else source.is_opaque):
         raise ValueError(
-            f"backend='keops' needs a cost that KeOps can express (a built-in cost or a FactoredCost), "
-            f"got {cost!r}. Use backend='auto', which runs any cost on tiles."
+            "backend='keops' needs a cost that KeOps can express (a built-in cost or a FactoredCost), got "
+            f"{as_operator(source)!r}. Use backend='auto', which runs any cost on tiles."
         )
-    lazy_tensors.require(cost.device)
+    lazy_tensors.require(device)
 
 
 def _expressed(cost: CostOperator) -> Matrix | None:
-    if cost.factored is not None:
-        left, right = cost.factored.factors(*cost.tensors)
+    if isinstance(cost, FactoredCost):
+        left, right = cost.factors(*cost.tensors)
         return Matrix(lazy_tensors.inner_product, padded(left, POINT_WIDTH), padded(right, POINT_WIDTH))
     if not isinstance(cost, LazyCost) or cost.norm is None:
         return None
@@ -42,20 +48,22 @@ def _expressed(cost: CostOperator) -> Matrix | None:
     return Matrix(partial(lazy_tensors.less_offsets, norm), left, right)
 
 
-class KeOpsBackend(Backend):
+def backend(is_demanded: bool, on_host: Backend | None) -> Backend:
+    own = _Passes(is_demanded)
+    replaced: list[Callable[..., Any]] = [passes.stores, passes.stored, passes.product, passes.factor_cost, tally]
+    replaced += [gibbs.log_sums, gibbs.gibbs_product, gibbs.gibbs_cost]
+    return Backend(on_host, Backend(on_host), replacements={each: getattr(own, each.__name__) for each in replaced})
+
+
+class _Passes:
     """Unless it `is_demanded`, KeOps gets only the costs that are too large to store, and only if it works."""
 
-    def __init__(self, is_demanded: bool, on_host: Backend | None = None) -> None:
-        super().__init__(on_host)
+    def __init__(self, is_demanded: bool) -> None:
         self.is_demanded = is_demanded
-
-    @property
-    def for_subsamples(self) -> Backend:
-        return Backend(self.on_host)
 
     def _takes(self, cost: CostOperator) -> bool:
         # KeOps would compile a new formula for a side of one point, which needs no tiling anyway.
-        if (cost.factored is None and cost.norm is None) or min(cost.shape[-2:]) == 1:
+        if cost.is_opaque or min(cost.shape[-2:]) == 1:
             return False
         return self.is_demanded or (not fits_whole(cost.shape) and lazy_tensors.is_usable(cost.device))
 
@@ -63,31 +71,32 @@ class KeOpsBackend(Backend):
         return _expressed(cost) if self._takes(cost) else None
 
     def stores(self, cost: CostOperator) -> bool:
-        return not self._takes(cost) and super().stores(cost)
+        return not self._takes(cost) and passes.stores(cost)
+
+    def stored(self, cost: CostOperator, is_read_often: bool = True) -> CostOperator:
+        return cost if self._takes(cost) else passes.stored(cost)
 
     def product(self, cost: CostOperator, v: Tensor) -> Tensor:
-        lazy = None if cost.factored is not None else self._matrix(cost)
-        return super().product(cost, v) if lazy is None else lazy.matmul(v.mT).mT.contiguous()
+        lazy = None if cost.is_factored else self._matrix(cost)
+        return passes.product(cost, v) if lazy is None else lazy.matmul(v.mT).mT.contiguous()
 
     def factor_cost(self, cost: CostOperator, left: Tensor, right: Tensor) -> Tensor:
         if not self._takes(cost):
-            return super().factor_cost(cost, left, right)
+            return passes.factor_cost(cost, left, right)
         return (self.product(cost, right.to(cost.dtype)) * left).sum((-2, -1))
 
     def log_sums(self, cost: CostOperator, matrix: Gibbs) -> Tensor:
         lazy = self._matrix(cost)
-        return super().log_sums(cost, matrix) if lazy is None else lazy.logsumexp(*matrix.packed())
+        return gibbs.log_sums(cost, matrix) if lazy is None else lazy.logsumexp(*matrix.packed())
 
     def gibbs_product(self, cost: CostOperator, matrix: Gibbs, v: Tensor) -> Tensor:
         lazy = self._matrix(cost)
-        return super().gibbs_product(cost, matrix, v) if lazy is None else lazy.gibbs_matmul(*matrix.packed(), v)
+        return gibbs.gibbs_product(cost, matrix, v) if lazy is None else lazy.gibbs_matmul(*matrix.packed(), v)
 
     def gibbs_cost(self, cost: CostOperator, matrix: Gibbs, mass: Tensor) -> Tensor:
         lazy = self._matrix(cost)
         return (
-            super().gibbs_cost(cost, matrix, mass)
-            if lazy is None
-            else (mass * lazy.gibbs_cost(*matrix.packed())).sum(-1)
+            gibbs.gibbs_cost(cost, matrix, mass) if lazy is None else (mass * lazy.gibbs_cost(*matrix.packed())).sum(-1)
         )
 
     def tally(self, side: Side, logits: Logits, relaxation: Relaxation, with_gram: bool, with_moments: bool) -> Tally:
@@ -104,7 +113,7 @@ class KeOpsBackend(Backend):
         log_totals = (peak + rest)[..., None, :]
         mass, penalty = masses(side, log_totals, relaxation, slice(None))
         totals = self.gibbs_product(cost.T, matrix._replace(u=-rest).T, pad(features.mT, (0, 1), value=1.0) * mass.mT)
-        moments, sums = totals[..., :-1], totals[..., -1:].clamp(min=math.exp(exponent_floor(totals.dtype)))
+        moments, sums = totals[..., :-1], totals[..., -1:].clamp(min=math.exp(least_log_share(totals.dtype)))
         if relaxation.epsilon > 0:
             of_points = (torch.xlogy(mass, mass) - mass * (log_totals + 1)).sum(-1, keepdim=True)
             of_logits = (field * moments).sum(-1, keepdim=True) + (bias + correction) * totals[..., -1:]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import batch_shape, check_tensor
+from torch_lot._runtime.checks import batch_shape, check_tensor
 
 Labels = tuple[Tensor, Tensor]
 # An error names at most this many classes.

@@ -1,55 +1,39 @@
 """Solving on the host for tensors on an accelerator, where a small problem would be all launches."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_lot._backends.interface import Backend
-from torch_lot._frontend.options import SolverOptions
+from torch_lot._backends import choice
+from torch_lot._frontend.method import Method
+from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.storing import Stored
-from torch_lot.costs.lazy import CostFunction, LazyCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.adapted import Adapted, Source, adapted, as_operator, mapped
 
 _Thing = TypeVar("_Thing")
-# Up to this `pass_size`, the core does a pass in about the time that an accelerator takes to launch one.
+# Up to this many multiply-adds, the core does a pass in about the time that an accelerator takes to launch one.
 SMALL = 2**25
 # The exponential and the sums of one entry cost about this many multiply-adds.
 ENTRY_COST = 32
 
 
-def pass_size(shape: torch.Size, width: int, rank: int | None = None) -> int:
-    """The multiply-adds of one pass over points of this `width`: to all others, or to `rank` components."""
-    n, m = shape[-2:]
-    return shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m)) * (width + ENTRY_COST)
+def host_backend(backend: Backend, method: Method, source: Source, shape: torch.Size) -> Backend | None:
+    """The backend to solve with in host memory, if the problem should move there."""
+    if backend.on_host is None or method.backend == "native":
+        return backend.on_host
+    (n, m), rank = shape[-2:], method.pass_rank(source)
+    width = 1 if as_operator(source).matrix is not None else source.tensors[0].shape[-1]
+    entries = shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m))
+    return backend.on_host if entries * (width + ENTRY_COST) <= SMALL else None
 
 
-def host_backend(backend: Backend, options: SolverOptions, work: int) -> Backend | None:
-    """The backend to solve with in host memory, if a problem of this `pass_size` should move there."""
-    return backend.on_host if options.backend == "native" or work <= SMALL else None
-
-
-@dataclass(frozen=True)
-class _Relayed:
-    """A user's cost, called on the `device` that its parameters are on."""
-
-    function: CostFunction
-    device: torch.device
-
-    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        block = self.function(x.to(self.device), y.to(self.device))
-        return block.cpu() if isinstance(block, Tensor) else block
-
-
-def on_host(cost: CostOperator) -> CostOperator:
+def on_host(source: Source) -> Source:
     """The same cost over copies in host memory. Gradients flow back through the copy."""
-    copied = cost.map(Tensor.cpu)
-    if isinstance(copied, LazyCost) and copied.calls_user:
-        return copied.calling(_Relayed(copied.function, cost.device))
-    return copied
+    return adapted(mapped(source, Tensor.cpu), device=source.tensors[0].device)
 
 
 def moved(thing: _Thing, device: torch.device) -> _Thing:
@@ -57,8 +41,10 @@ def moved(thing: _Thing, device: torch.device) -> _Thing:
     found: Any = thing
     if isinstance(thing, Tensor):
         found = thing.to(device, widest_float(device) if thing.dtype == torch.float64 else None)
-    elif isinstance(thing, _Relayed):
-        found = thing.function
+    elif isinstance(thing, Adapted):
+        found = thing.function if thing.dtype is None else replace(thing, device=None)
+    elif isinstance(thing, Backend):
+        found = choice.choose("auto", (), device, reads_host=False)
     elif isinstance(thing, tuple):
         found = tuple(moved(part, device) for part in thing)
     elif isinstance(thing, dict):

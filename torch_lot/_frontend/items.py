@@ -1,13 +1,20 @@
-"""Between a batch of low-rank solutions and its items."""
+"""Between a batch and its items, for a solver that takes one at a time."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.numbers import per_item
+from torch_lot.costs.adapted import mapped
 from torch_lot.solution import Solution
+from torch_lot.solvers.inputs import EmptyBins, Inputs, Weights
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.term import Term
 
 
 def _plan(solution: Solution) -> LowRankPlan:
@@ -19,7 +26,40 @@ def _shares(factor: Factor) -> Tensor:
     return factor.collected(factor.shares())
 
 
-def item_of(solution: Solution, index: tuple[int, ...]) -> Solution:
+def inputs_at(inputs: Inputs, index: tuple[int, ...]) -> Inputs:
+    def at(tensor: Any) -> Any:
+        return None if tensor is None else tensor[index]
+
+    def weights_at(side: Weights) -> Weights:
+        empty = side.empty and EmptyBins(side.empty.cost.map(at), *map(at, side.empty[1:]))
+        return Weights(at(side.shares), at(side.total), at(side.given), empty)
+
+    own = inputs._replace(a=weights_at(inputs.a), b=weights_at(inputs.b), valid=at(inputs.valid))
+    return own.over(mapped(inputs.source, at))
+
+
+def differentiated(term: Term, valid: Tensor) -> Term:
+    """An item's term, with its gradient in the graph of its value, and nothing else of its solve."""
+    gradients = Gradients()
+    if torch.is_grad_enabled():
+        term.differentiate(gradients, 1.0)
+    residual = torch.stack([per_item(each, valid).to(term.value) for each in term.residuals]).amax(0)
+    return Term(gradients.attach(term.value, valid), per_item(term.converged, valid), (residual,), lambda *_: None)
+
+
+def _stack(tensors: list[Tensor], batch: torch.Size) -> Tensor:
+    return torch.stack(tensors).view(batch + tensors[0].shape)
+
+
+def stacked_terms(terms: list[Term], batch: torch.Size) -> Term:
+    """Of terms that are `differentiated`."""
+    value, converged, residual = (
+        _stack([*each], batch) for each in zip(*((*term[:2], *term.residuals) for term in terms), strict=True)
+    )
+    return Term(value.detach(), converged, (residual,), lambda gradients, scale: gradients.add_term(value, scale))
+
+
+def solution_at(solution: Solution, index: tuple[int, ...]) -> Solution:
     """As a warm start: only its plan is the item's."""
     plan = _plan(solution)
     x, y = (Factor((_shares(factor)[index],), factor.mass[index].nan_to_num(1.0)) for factor in plan.factors)
@@ -27,10 +67,10 @@ def item_of(solution: Solution, index: tuple[int, ...]) -> Solution:
     return replace(solution, plan=LowRankPlan((x, y), plan.g_column[index], multipliers))
 
 
-def stacked(solutions: list[Solution], batch: torch.Size) -> Solution:
-    def stack(tensors: list[Tensor]) -> Tensor:
-        return torch.stack(tensors).view(*batch, *tensors[0].shape)
-
+def stacked_solutions(solutions: list[Solution], batch: torch.Size) -> Solution:
+    if not batch:
+        return solutions[0]
+    stack = partial(_stack, batch=batch)
     plans = [_plan(solution) for solution in solutions]
     x, y = (
         Factor((stack([_shares(factor) for factor in side]),), stack([factor.mass for factor in side]))
@@ -41,4 +81,4 @@ def stacked(solutions: list[Solution], batch: torch.Size) -> Solution:
     names = "value", "transport_cost", "converged", "marginal_error", "epsilon"
     fields = {name: stack([getattr(solution, name) for solution in solutions]) for name in names}
     iterations = max(solution.iterations for solution in solutions)
-    return Solution(plan=plan.reporting_in(plans[0].result_dtype), iterations=iterations, history=None, **fields)
+    return Solution(plan=plan, iterations=iterations, history=None, **fields)

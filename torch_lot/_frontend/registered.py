@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend import transforms
-from torch_lot._frontend.checks import working_dtype
 from torch_lot._frontend.whole import TRAILING, Loss, Tensors, on_one_batch, scaled
 from torch_lot._runtime.autograd import savable, under_torch_func, wants_gradient
+from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.refusing import barred, refusal
 from torch_lot.costs.norms import PNorm
 
@@ -27,8 +27,8 @@ def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
         options = numbers.encoded(keywords)
         are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
         if numbers.is_complete and are_tensors:
-            wanted = [wants_gradient(tensor) for tensor in tensors]
-            return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, solver, options, wanted)[0]
+            flags = [wants_gradient(tensor) for tensor in tensors]
+            return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, solver, options, flags)[0]
     return transforms.value_of(solver, tensors, keywords)
 
 
@@ -88,7 +88,7 @@ def _loss(
     options: str,
     wanted: Sequence[bool],
 ) -> tuple[Tensor, ...]:
-    """The values, and each item's gradient in x, y, a and b. Those that are not `wanted` are empty."""
+    """The values, and each item's gradient in x, y, a and b. A gradient whose flag in `wanted` is False is empty."""
     loss = Loss(solver, _decoded(options, integers, reals), wanted)
     with torch.inference_mode(False):  # an operator runs below autograd, and this brings it back
         value, *gradients = loss.with_gradients(on_one_batch([savable(each) for each in (x, y, a, b)]))

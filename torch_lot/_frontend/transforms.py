@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._frontend.checks import working_dtype
-from torch_lot._frontend.whole import SOLVERS, Loss, Tensors, on_one_batch, scaled
+from torch_lot._frontend import pipeline
+from torch_lot._frontend.whole import METHODS, Loss, Tensors, on_one_batch, scaled
+from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_curvature
 from torch_lot._runtime.variation import Variation, batched_in_front, is_transformed, needs_a_rule, variation_of
 from torch_lot.costs.ground import is_built_in
@@ -18,10 +19,10 @@ from torch_lot.solution import Solution
 @torch.compiler.disable
 def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
     if not is_transformed() or not _stands_alone(tensors, keywords):
-        return SOLVERS[solver](tensors[0], tensors[1], tensors[2], tensors[3], keywords, "value")
-    wanted = tuple(bool(variation_of(tensor) & (Variation.GRADIENT | Variation.TANGENT)) for tensor in tensors)
-    loss, tensors = Loss(solver, keywords, wanted), on_one_batch(tensors)
-    return with_curvature(_Solved.apply(loss, *tensors)[0], Curvature(loss.value, wanted, (None,) * 4), tensors)
+        return pipeline.run(METHODS[solver], keywords, tensors[:2], tensors[2:]).value
+    has_gradient = tuple(bool(variation_of(tensor) & (Variation.GRADIENT | Variation.TANGENT)) for tensor in tensors)
+    loss, tensors = Loss(solver, keywords, has_gradient), on_one_batch(tensors)
+    return with_curvature(_Solved.apply(loss, *tensors)[0], Curvature(loss.value, has_gradient, (None,) * 4), tensors)
 
 
 def _stands_alone(tensors: Tensors, keywords: dict[str, Any]) -> bool:
@@ -41,7 +42,7 @@ def _stands_alone(tensors: Tensors, keywords: dict[str, Any]) -> bool:
 
 
 class _Solved(torch.autograd.Function):
-    """The values, and then the gradients that are wanted, as constants."""
+    """The values, and then the gradients that are needed, as constants."""
 
     @staticmethod
     def forward(loss: Loss, *tensors: Tensor | None) -> tuple[Tensor, ...]:
@@ -49,7 +50,7 @@ class _Solved(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.wanted, ctx.batch_dimensions = inputs[0].wanted, output[0].ndim
+        ctx.has_gradient, ctx.batch_dimensions = inputs[0].has_gradient, output[0].ndim
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*output[1:])
@@ -63,7 +64,7 @@ class _Solved(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
         gradients = iter(ctx.saved_tensors)
         return None, *(
-            scaled(upstream, next(gradients)) if wanted and upstream is not None else None for wanted in ctx.wanted
+            scaled(upstream, next(gradients)) if flag and upstream is not None else None for flag in ctx.has_gradient
         )
 
     @staticmethod
@@ -71,7 +72,7 @@ class _Solved(torch.autograd.Function):
         with forward_ad._set_fwd_grad_enabled(True):  # for a jvp around this one
             change = sum(
                 (gradient * tangent.where(gradient != 0, 0)).flatten(ctx.batch_dimensions).sum(-1).to(gradient.dtype)
-                for gradient, tangent in zip(ctx.saved_tensors, compress(tangents, ctx.wanted), strict=True)
+                for gradient, tangent in zip(ctx.saved_tensors, compress(tangents, ctx.has_gradient), strict=True)
                 if tangent is not None
             )
         return change, *(None for _ in ctx.saved_tensors)

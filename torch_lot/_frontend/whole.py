@@ -12,10 +12,14 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend import pipeline
-from torch_lot._frontend.checks import batch_shape, check_matrices, check_tensor, working_dtype
+from torch_lot._frontend.low_rank import LowRankOnClouds
+from torch_lot._frontend.method import Method
+from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import against, pulled_back
+from torch_lot._runtime.checks import batch_shape, check_matrices, check_tensor, working_dtype
 
-SOLVERS = {"low_rank": pipeline.low_rank_on_clouds, "sinkhorn": pipeline.sinkhorn_on_clouds}
+# Exported programs store these names.
+METHODS: dict[str, type[Method]] = {"low_rank": LowRankOnClouds, "sinkhorn": SinkhornOnClouds}
 # How many dimensions follow the batch, in x, y, a and b.
 TRAILING = 2, 2, 1, 1
 Tensors = Sequence[Any]  # x, y, a and b, of which the weights may be None
@@ -23,31 +27,31 @@ Tensors = Sequence[Any]  # x, y, a and b, of which the weights may be None
 
 @dataclass(frozen=True)
 class Loss:
-    """`wanted` says in which of x, y, a and b to differentiate."""
+    """`has_gradient` says in which of x, y, a and b to differentiate."""
 
     solver: str
     keywords: dict[str, Any]
-    wanted: Sequence[bool]
+    has_gradient: Sequence[bool]
 
+    @torch.compiler.disable
     def value(self, *tensors: Any) -> Tensor:
-        x, y, a, b = tensors
-        return SOLVERS[self.solver](x, y, a, b, self.keywords, "value")
+        return pipeline.run(METHODS[self.solver], self.keywords, tensors[:2], tensors[2:]).value
 
     def with_gradients(self, tensors: Tensors) -> tuple[Tensor, ...]:
         """For tensors of one batch shape: the values, and then each item's own gradients, in the values' type."""
         leaves = [
-            None if tensor is None else tensor.detach().to(working_dtype(tensor)).requires_grad_(wanted)
-            for tensor, wanted in zip(tensors, self.wanted, strict=True)
+            None if tensor is None else tensor.detach().to(working_dtype(tensor)).requires_grad_(flag)
+            for tensor, flag in zip(tensors, self.has_gradient, strict=True)
         ]
-        with torch.set_grad_enabled(any(self.wanted)):
+        with torch.set_grad_enabled(any(self.has_gradient)):
             value = self.value(*leaves)
-        inputs: list[Any] = [*compress(leaves, self.wanted)]
+        inputs: list[Any] = [*compress(leaves, self.has_gradient)]
         gradients = pulled_back([value], inputs, [torch.ones_like(value)])
         return value.detach().contiguous(), *(each.to(value.dtype).contiguous() for each in gradients)
 
 
 def on_one_batch(tensors: Tensors) -> list[Any]:
-    """Checked as far as that takes, and broadcast."""
+    """Broadcast to one batch shape, after a check that they are tensors whose batch shapes allow that."""
     check_matrices(x=tensors[0], y=tensors[1])
     shapes = {}
     for name, tensor, count in zip("xyab", tensors, TRAILING, strict=True):

@@ -1,1 +1,1 @@
-"""What the solvers stand on: autograd, devices, processes, random draws and pickling."""
+"""What every layer shares: checks, backends, autograd, devices, processes, random draws and pickling."""

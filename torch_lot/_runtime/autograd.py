@@ -1,21 +1,24 @@
 """Gradients at a frozen plan, and recomputation in place of saved tiles."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.precision import full_precision
 
 
 class Function(torch.autograd.Function):
-    """`apply` inspects `forward` on every call, which shows in a small step, unless its signature is kept."""
+    """Outside `torch.func`, `apply` skips torch's binding of default arguments, which takes longer than a small op."""
 
-    def __init_subclass__(cls) -> None:
-        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
+    @classmethod
+    def apply(cls, *inputs: Any) -> Any:
+        base: Any = super() if under_torch_func() else super(torch.autograd.Function, cls)
+        return base.apply(*inputs)
 
 
 class Gradients:
@@ -33,15 +36,15 @@ class Gradients:
             self._pairs[id(tensor)] = tensor, torch.zeros_like(tensor, memory_format=torch.contiguous_format)
         return self._pairs[id(tensor)][1]
 
-    def add_term(self, term: Tensor, scale: Tensor) -> None:
-        """Add `scale` `(..., 1, 1)` times the gradient that autograd finds for `term` `(...)`."""
+    def add_term(self, term: Tensor, scale: Number) -> None:
+        """Add `scale`, a number or `(..., 1, 1)`, times the gradient that autograd finds for `term` `(...)`."""
         if term.requires_grad:
-            self.of(term).add_(scale[..., 0, 0])
+            self.of(term).add_(scale[..., 0, 0] if isinstance(scale, Tensor) else scale)
 
     def attach(self, value: Tensor, valid: Tensor | None = None) -> Tensor:
         """`value` with these gradients, which are constants. Where not `valid`, both are NaN."""
         if not self._pairs:
-            return value.clone() if valid is None else value.where(valid, torch.nan)
+            return _FirstOrder.forward(value, valid)
         tensors, gradients = zip(*self._pairs.values(), strict=True)
         return _FirstOrder.apply(value, valid, *tensors, *gradients)
 
@@ -75,8 +78,13 @@ def against(per_item: Tensor, tensor: Tensor) -> Tensor:
     return per_item.reshape(*per_item.shape, *(1,) * (tensor.ndim - per_item.ndim)) if per_item.ndim else per_item
 
 
-def under_torch_func() -> bool:
-    return torch._C._are_functorch_transforms_active()
+def placed_at(tensors: Iterable[Any], flags: Iterable[bool]) -> list[Any]:
+    """The inverse of `itertools.compress`: the next tensor for each flag that is set, and None for the others."""
+    each = iter(tensors)
+    return [next(each) if flag else None for flag in flags]
+
+
+under_torch_func = torch._C._are_functorch_transforms_active
 
 
 def wants_gradient(tensor: Tensor | None) -> bool:
@@ -102,8 +110,8 @@ def _pull_back(function: Callable[..., Any], needs: tuple[bool, ...], *tensors: 
     ]
     with torch.enable_grad(), full_precision(gradients[0].device):
         results = function(*inputs)
-        wanted = [tensor for tensor, need in zip(inputs, needs, strict=True) if need]
-        return pulled_back([results] if isinstance(results, Tensor) else results, wanted, gradients, is_nested)
+        chosen = [*compress(inputs, needs)]
+        return pulled_back([results] if isinstance(results, Tensor) else results, chosen, gradients, is_nested)
 
 
 def pulled_back(
@@ -132,8 +140,8 @@ class _Recomputed(Function):
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
         needs = ctx.needs_input_grad[1:]
-        gradients = iter(_Recomputed.apply(partial(_pull_back, ctx.function, needs), *ctx.saved_tensors, *upstream))
-        return None, *(next(gradients) if need else None for need in needs)
+        gradients = _Recomputed.apply(partial(_pull_back, ctx.function, needs), *ctx.saved_tensors, *upstream)
+        return None, *placed_at(gradients, needs)
 
 
 def recomputed(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:

@@ -7,15 +7,15 @@ from torch import Tensor
 
 
 def solve(
-    operator: Callable[[Tensor], Tensor], wanted: Tensor, masses: Tensor, aim: Tensor, budget: int, reads_host: bool
+    operator: Callable[[Tensor], Tensor], target: Tensor, masses: Tensor, aim: Tensor, budget: int, reads_host: bool
 ) -> tuple[Tensor, Tensor]:
-    """The x with operator(x) nearest `wanted` `(..., m)`, and its weighted L1 error. An item stops at its `aim`."""
+    """The x with operator(x) nearest `target` `(..., m)`, and its weighted L1 error. An item stops at its `aim`."""
 
     def total(values: Tensor) -> Tensor:
         return (masses * values).sum(-1, keepdim=True)
 
-    found, residual, direction, energy = torch.zeros_like(wanted), wanted, wanted, total(wanted * wanted)
-    best, least = found, total(wanted.abs())
+    found, residual, direction, energy = torch.zeros_like(target), target, target, total(target * target)
+    best, least = found, total(target.abs())
     for _ in range(budget):
         is_open = least > aim
         if reads_host and not is_open.any():

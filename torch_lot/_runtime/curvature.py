@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._runtime.autograd import Function, pulled_back, savable
+from torch_lot._runtime.autograd import Function, placed_at, pulled_back, savable
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.refusing import barred
 from torch_lot._runtime.variation import batched_in_front
@@ -26,11 +26,11 @@ Slots = Sequence[Any]  # Tensor | None
 class Curvature:
     """`model` maps tensors, which start with the batch, to values with the right first and second derivatives.
 
-    For each tensor, whether its gradient is `wanted`; and the message to raise if its second derivative is wrong.
+    For each tensor, whether it `has_gradient`; and the message to raise if its second derivative is wrong.
     """
 
     model: Callable[..., Tensor]
-    wanted: tuple[bool, ...]
+    has_gradient: tuple[bool, ...]
     refusals: tuple[str | None, ...]
 
     def product(self, point: Slots, vectors: Slots, needs: Sequence[bool]) -> list[Tensor | None]:
@@ -39,39 +39,33 @@ class Curvature:
             if vector is not None and message is not None:
                 raise RuntimeError(message)
         leaves: list[Any] = [
-            None if tensor is None else tensor.detach().requires_grad_(wanted)
-            for tensor, wanted in zip(point, (True, *self.wanted), strict=True)
+            None if tensor is None else tensor.detach().requires_grad_(flag)
+            for tensor, flag in zip(point, (True, *self.has_gradient), strict=True)
         ]
         is_given = [vector is not None for vector in vectors]
         with torch.enable_grad(), full_precision(point[0].device):
             total = (leaves[0] * self.model(*leaves[1:])).sum()
             firsts = pulled_back([total], _chosen(leaves, is_given), [torch.ones_like(total)], create_graph=True)
-            return _spread(pulled_back(firsts, _chosen(leaves, needs), _chosen(vectors, is_given)), needs)
+            return placed_at(pulled_back(firsts, _chosen(leaves, needs), _chosen(vectors, is_given)), needs)
 
     def times(self, point: Slots, vectors: Slots, needs: Sequence[bool]) -> list[Tensor | None]:
         """`product`, for autograd: it is differentiable in the vectors."""
-        needs = [need and wanted for need, wanted in zip(needs, (True, *self.wanted), strict=True)]
+        needs = [need and flag for need, flag in zip(needs, (True, *self.has_gradient), strict=True)]
         if all(vector is None for vector in vectors) or not any(needs):
             return [None] * len(needs)
         barrier = barred(_THIRD, *(tensor for tensor in point if tensor is not None))
         frozen = [None if tensor is None else tensor.detach() for tensor in point]
-        return _spread(_Product.apply(self, tuple(needs), barrier, *frozen, *vectors), needs)
+        return placed_at(_Product.apply(self, tuple(needs), barrier, *frozen, *vectors), needs)
 
     def zeros(self, upstream: Tensor, tensors: Slots) -> list[Tensor | None]:
-        """What a gradient that is constant lacks, for each tensor."""
+        """For each tensor, zeros to add to its constant gradient, whose derivative is the Hessian."""
         pairs = zip(tensors, self.refusals, strict=True)
         guarded = [tensor if message is None else barred(message, tensor) for tensor, message in pairs]
-        return _spread(_Zeros.apply(self, upstream, *guarded), self.wanted)
+        return placed_at(_Zeros.apply(self, upstream, *guarded), self.has_gradient)
 
 
 def _chosen(slots: Slots, flags: Sequence[bool]) -> list[Tensor]:
     return list(compress(slots, flags))
-
-
-def _spread(tensors: Slots, flags: Sequence[bool]) -> list[Tensor | None]:
-    """The inverse of `_chosen`."""
-    each = iter(tensors)
-    return [next(each) if flag else None for flag in flags]
 
 
 def _save(ctx: Any, curvature: Curvature, tensors: Slots) -> None:
@@ -101,7 +95,7 @@ class _Value(Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor | None) -> tuple[Tensor | None, ...]:
         if upstream is None or not torch.is_grad_enabled():
-            return None, upstream, *(None for _ in ctx.curvature.wanted)
+            return None, upstream, *(None for _ in ctx.curvature.has_gradient)
         return None, upstream.detach(), *ctx.curvature.zeros(upstream, ctx.saved_tensors)
 
     @staticmethod
@@ -118,7 +112,7 @@ class _Value(Function):
 class _Zeros(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> tuple[Tensor, ...]:
-        return tuple(map(torch.zeros_like, _chosen(inputs[2:], inputs[0].wanted)))
+        return tuple(map(torch.zeros_like, _chosen(inputs[2:], inputs[0].has_gradient)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -130,12 +124,12 @@ class _Zeros(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        vectors = None, *_spread(gradients, ctx.curvature.wanted)
+        vectors = None, *placed_at(gradients, ctx.curvature.has_gradient)
         return None, *ctx.curvature.times(ctx.saved_tensors, vectors, ctx.needs_input_grad[1:])
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
-        needs = False, *ctx.curvature.wanted
+        needs = False, *ctx.curvature.has_gradient
         with forward_ad._set_fwd_grad_enabled(True):
             return (*_chosen(ctx.curvature.times(_primals(ctx.saved_tensors), tangents, needs), needs),)
 
@@ -161,7 +155,7 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         """The Hessian is symmetric. The barrier stands for the point, so that what follows depends on it too."""
         (barrier, _, *tensors), count = ctx.saved_tensors, len(ctx.needs)
-        found = ctx.curvature.times([barrier, *tensors], _spread(gradients, ctx.needs), ctx.needs_input_grad[-count:])
+        found = ctx.curvature.times([barrier, *tensors], placed_at(gradients, ctx.needs), ctx.needs_input_grad[-count:])
         return None, None, torch.zeros_like(barrier), *[None] * count, *found
 
 

@@ -4,6 +4,7 @@ A schedule written with these, with arithmetic, and with `&` and `|` serves both
 tensor call, which would be most of a small solve's time.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -37,6 +38,10 @@ def ratio(numerator: Number, denominator: Number) -> Number:
     return numerator / denominator if isinstance(denominator, Tensor) or denominator else numerator * torch.inf
 
 
+def log(value: Number) -> Number:
+    return value.log() if isinstance(value, Tensor) else math.log(value)
+
+
 def as_constant(value: float, like: Number) -> Number:
     return torch.full_like(like, value) if isinstance(like, Tensor) else value
 
@@ -47,11 +52,26 @@ def as_tensor(value: Number, like: Tensor) -> Tensor:
     return torch.full_like(like, value, dtype=torch.bool if isinstance(value, bool) else None)
 
 
+def per_item(value: Number, like: Tensor) -> Tensor:
+    """A tensor of the shape and on the device of `like`, which has an entry for each batch item."""
+    if isinstance(value, Tensor):
+        return value.view(like.shape)
+    return like.new_full(like.shape, value, dtype=torch.bool if isinstance(value, bool) else torch.float32)
+
+
 def as_numbers(tensors: tuple[Tensor, ...], reads_host: bool) -> list[Number]:
     """Each tensor has a number for every batch item. An accelerator is read once."""
     if not reads_host or tensors[0].numel() > 1:
         return list(tensors)
-    return [tensor.item() for tensor in tensors] if tensors[0].is_cpu else torch.stack(tensors).view(-1).tolist()
+    if tensors[0].is_cpu:
+        return [tensor.item() for tensor in tensors]
+    found = torch.stack(tensors).view(-1).tolist()
+    return [bool(each) if tensor.dtype == torch.bool else each for each, tensor in zip(found, tensors, strict=True)]
+
+
+def any_holds(flag: Number) -> bool:
+    """For some batch item. It reads the host."""
+    return flag if isinstance(flag, bool) else bool(flag.any())
 
 
 def all_hold(reads_host: bool, *flags: Number) -> list[bool]:

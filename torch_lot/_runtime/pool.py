@@ -1,7 +1,5 @@
 """The processes that share one problem. With no group, every method is the identity."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +48,7 @@ class Pool(Stored, kind="processes"):
         return parts[: dist.get_rank(self.group)].sum(0), parts.sum(0)
 
     def first(self, *local: Tensor) -> tuple[Tensor, ...]:
-        """The first process's tensors, so that processes that round differently still go on in step."""
+        """The first process's tensors, so that processes that round differently still take the same decisions."""
         return local if self.group is None else _unpacked(self.gather(_packed(local)[None], 0)[0], local)
 
     def count(self, n: int, m: int) -> tuple[int, int]:
@@ -58,18 +56,13 @@ class Pool(Stored, kind="processes"):
         counts = [(n, m)] if self.group is None else self._exchange((n, m))
         return sum(n for n, _ in counts), sum(m for _, m in counts)
 
-    @contextmanager
-    def agreement(self) -> Iterator[dict[str, Any]]:
-        """Raise on every process if the block raises on any, or if they note different facts in it."""
-        facts: dict[str, Any] = {}
+    def agree(self, facts: dict[str, Any] | Exception) -> None:
+        """Raise on every process if one has met an error in its input, or if their `facts` differ."""
         if self.group is None:
-            yield facts
             return
-        try:
-            yield facts
-        except Exception as error:
-            self._exchange(f"{type(error).__name__}: {error}")
-            raise
+        if isinstance(facts, Exception):
+            self._exchange(f"{type(facts).__name__}: {facts}")
+            return
         reports = self._exchange(facts)
         for rank, report in enumerate(reports):
             if isinstance(report, str):
@@ -101,3 +94,9 @@ def _unpacked(packed: Tensor, like: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 
 
 ALONE = Pool()
+
+
+def pool_of(group: Any) -> Pool:
+    if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(f"process_group must be a torch.distributed.ProcessGroup or None, got {group!r}")
+    return ALONE if group is None else Pool(group)

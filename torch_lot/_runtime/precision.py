@@ -1,8 +1,7 @@
 """Suspending, for the length of a call, the settings of the caller's that a solver cannot work under."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -68,18 +67,25 @@ def _own_precisions(products: tuple[Any, ...]) -> list[str]:
 _EXACT_PRODUCTS = _ExactProducts()
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast and reduced-precision float32 products (TF32, bfloat16)."""
-    with _EXACT_PRODUCTS:
-        if torch.amp.autocast_mode.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            with torch.autocast(device.type, enabled=False):
-                yield
-        else:
-            yield
+class full_precision:
+    """Suspends autocast on these devices, and reduced-precision float32 products (TF32, bfloat16).
 
+    With `whole=True` it suspends selective checkpointing too, which would keep every iteration's products and
+    refuse their reuse in place. The solve is then recomputed whole.
+    """
 
-def suspend_selective_checkpointing(stack: ExitStack) -> None:
-    """It would keep every iteration's products, and refuses their reuse in place. The solve is recomputed whole."""
-    if type(_python_dispatch._get_current_dispatch_mode()).__module__ == checkpoint.__name__:
-        stack.enter_context(_python_dispatch._pop_mode_temporarily())
+    def __init__(self, *devices: torch.device, whole: bool = False) -> None:
+        self._contexts: list[Any] = [_EXACT_PRODUCTS]
+        for kind in {device.type for device in devices}:
+            if torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                self._contexts.append(torch.autocast(kind, enabled=False))
+        if whole and type(_python_dispatch._get_current_dispatch_mode()).__module__ == checkpoint.__name__:
+            self._contexts.append(_python_dispatch._pop_mode_temporarily())
+
+    def __enter__(self) -> None:
+        for context in self._contexts:
+            context.__enter__()
+
+    def __exit__(self, *error: object) -> None:
+        for context in reversed(self._contexts):
+            context.__exit__(None, None, None)

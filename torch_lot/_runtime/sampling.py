@@ -8,43 +8,38 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.pool import ALONE, Pool
+from torch_lot._runtime.tuning import FILL, GOLDEN_STEP, KEPT_BITS, MIXER
 
 _WORD = 2**32
-_GOLDEN_STEP = 2654435769  # _WORD / golden ratio: its multiples cover the circle evenly
-_MIXER = 73244475  # an odd multiplier that keeps products inside int64
-# A subsample aims a little under its buffer, so that chance rarely overfills it.
-FILL = 0.92
-# A float32 holds the top 23 of a word's 32 bits, and half a step more.
-_KEPT_BITS = 23
 # A whole mass, counted in integers.
 _UNITS = 2**48
 
 
 def _to_unit_interval(words: Tensor) -> Tensor:
-    return ((words >> (32 - _KEPT_BITS)).float() + 0.5) / 2**_KEPT_BITS
+    return ((words >> (32 - KEPT_BITS)).float() + 0.5) / 2**KEPT_BITS
 
 
 def key_offset(seed: int) -> int:
     """What `uniform` adds to its keys."""
-    return (seed + 1) * _GOLDEN_STEP % _WORD
+    return (seed + 1) * GOLDEN_STEP % _WORD
 
 
 def level_offset(seed: int) -> int:
     """Where the levels of `thin` start on the circle."""
-    return seed * _MIXER**2 % _WORD
+    return seed * MIXER**2 % _WORD
 
 
 def uniform(keys: Tensor, seed: int) -> Tensor:
     """One pseudo-random number in (0, 1) for each integer key."""
     words = (keys + key_offset(seed)) & (_WORD - 1)
     for _ in range(2):
-        words = ((words ^ (words >> 16)) * _MIXER) & (_WORD - 1)
+        words = ((words ^ (words >> 16)) * MIXER) & (_WORD - 1)
     return _to_unit_interval(words ^ (words >> 16))
 
 
 def noise(weights: Tensor, rows: int, seed: int) -> Tensor:
     """`(..., rows, n)` uniform numbers for the points that carry `weights` `(..., n)`."""
-    offsets = torch.arange(rows, device=weights.device)[:, None] * _GOLDEN_STEP
+    offsets = torch.arange(rows, device=weights.device)[:, None] * GOLDEN_STEP
     return uniform((weights > 0).cumsum(-1)[..., None, :] + offsets, seed)
 
 
@@ -61,10 +56,10 @@ def draw(weights: Tensor, count: int, seed: int) -> Tensor:
 def compact(weights: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Indices and weights of the first `size` points of positive weight, padded with weight 0."""
     places = (weights > 0).cumsum(-1)
-    wanted = torch.arange(1, size + 1, device=weights.device)
+    slots = torch.arange(1, size + 1, device=weights.device)
     count = places[..., -1:]
-    index = torch.searchsorted(places, wanted.minimum(count))
-    return index, weights.gather(-1, index) * (wanted <= count)
+    index = torch.searchsorted(places, slots.minimum(count))
+    return index, weights.gather(-1, index) * (slots <= count)
 
 
 def thin(weights: Tensor, leverage: Tensor, size: int, seed: int, pool: Pool = ALONE) -> Tensor:
@@ -76,7 +71,7 @@ def thin(weights: Tensor, leverage: Tensor, size: int, seed: int, pool: Pool = A
     before, count = pool.running_sum(places[..., -1:])
     everything = count <= size
     places += before
-    levels = _to_unit_interval(places.mul_(_GOLDEN_STEP).add_(level_offset(seed)).bitwise_and_(_WORD - 1))
+    levels = _to_unit_interval(places.mul_(GOLDEN_STEP).add_(level_offset(seed)).bitwise_and_(_WORD - 1))
 
     def total(values: Tensor) -> Tensor:
         return pool.sum(values.sum(-1, keepdim=True)).clamp(min=torch.finfo(values.dtype).tiny)
@@ -87,6 +82,13 @@ def thin(weights: Tensor, leverage: Tensor, size: int, seed: int, pool: Pool = A
         chance = (chance * (FILL * size / total(chance))).clamp_(max=1)
     kept = (weights / chance).where(levels < chance, 0)
     return weights.where(everything, kept / total(kept))
+
+
+def subsample(
+    weights: Tensor, leverage: Tensor, size: int, length: int, seed: int, pool: Pool = ALONE
+) -> tuple[Tensor, Tensor]:
+    """Indices and weights of about `size` points, padded to `length`, from a `(..., 1, n)` of each."""
+    return compact(thin(weights[..., 0, :], leverage[..., 0, :], size, seed, pool), length)
 
 
 def take_rows(points: Tensor, index: Tensor | None) -> Tensor:

@@ -1,5 +1,6 @@
 """How this package's objects are pickled: by a kind and a format version, never by the path of a class."""
 
+from collections.abc import Callable
 from typing import Any
 
 # Raise this when a stored field changes, and teach `torch_lot._stored` the step. Release 0.1.0 wrote none: it is 1.
@@ -7,6 +8,8 @@ FORMAT = 2
 FORMAT_KEY = "torch_lot_format"
 _CLASSES: dict[str, type] = {}
 _KINDS: dict[type, str] = {}
+# Each takes a blank object, its stored fields and their format, and gives the fields to use. See `torch_lot._stored`.
+ON_OPENING: list[Callable[[object, dict[str, Any], int], dict[str, Any]]] = []
 
 
 def restore(kind: str) -> Any:
@@ -34,12 +37,9 @@ class Stored:
 
     def __getstate__(self) -> dict[str, Any]:
         state = getattr(super(), "__getstate__", lambda: vars(self))() or {}
-        # The machine that opens the file picks its own backend.
         return {**state, FORMAT_KEY: FORMAT} | ({"solved_on": None} if "solved_on" in state else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from torch_lot._stored import upgraded
-
         state = dict(state)
         version = state.pop(FORMAT_KEY, 1)
         if version > FORMAT:
@@ -47,4 +47,6 @@ class Stored:
                 f"this {type(self).__name__} was stored in format {version}, and this release of torch_lot reads "
                 f"formats up to {FORMAT}. Upgrade it."
             )
-        getattr(super(), "__setstate__", vars(self).update)(upgraded(self, state, version))
+        for step in ON_OPENING:
+            state = step(self, state, version)
+        getattr(super(), "__setstate__", vars(self).update)(state)

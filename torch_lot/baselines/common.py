@@ -2,13 +2,15 @@
 
 from torch import Tensor
 
-from torch_lot._backends.choice import TORCH
-from torch_lot._frontend.checks import as_integer, as_number
-from torch_lot._frontend.clouds import Clouds, points_of
-from torch_lot._frontend.inputs import Inputs, check_weights, prepare
+from torch_lot._frontend.cleaning import plan_shape, prepare
+from torch_lot._frontend.method import checked_clouds
 from torch_lot._frontend.outcome import loss_value, reported
+from torch_lot._runtime.backend import TORCH
+from torch_lot._runtime.checks import as_integer, as_number
+from torch_lot.costs.adapted import Sources
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.solution import Solution
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 from torch_lot.solvers.term import Term
 
@@ -24,17 +26,18 @@ def checked(
     seed: int,
     tol: float,
     max_iter: int,
-) -> tuple[Clouds, SinkhornOptions]:
+) -> tuple[Inputs, SinkhornOptions]:
     as_integer("rank", rank)
     as_integer("seed", seed, least=0)
     options = SinkhornOptions(
         epsilon=as_number("epsilon", epsilon), tol=as_number("tol", tol), max_iter=max_iter, backend="torch"
     )
-    points = points_of(cost, x, y, debias=True)
-    return Clouds.of(prepare(points, a, b, check_weights(points, a, b, options), options, TORCH)), options
+    sources: Sources = {(0, 1): checked_clouds(cost, x, y, debias=True)}
+    (inputs,) = prepare(sources, (a, b), plan_shape(sources, (a, b), options), options, TORCH)
+    return inputs._replace(may_widen=False), options
 
 
 def finished(solution: Solution, residual: Tensor, inputs: Inputs, options: SinkhornOptions, name: str) -> Solution:
     """`solution` as the caller gets it, after a warning if it did not converge."""
     term = Term(solution.value, solution.converged, (residual,), lambda gradients, scale: None)
-    return reported(solution, loss_value(term, inputs, options, name), solution.converged)
+    return reported(solution, loss_value(term, inputs, inputs.a.shares.dtype, options, name), solution.converged)

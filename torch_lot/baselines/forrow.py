@@ -5,18 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Weights
-from torch_lot._frontend.options import DEFAULT_TOL
-from torch_lot._frontend.outcome import solving
+from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.sampling import draw, take_rows
 from torch_lot.baselines.common import checked, finished
 from torch_lot.costs.factored import SquaredDistances
 from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
+from torch_lot.solvers.inputs import Weights
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.pairing import pair_with_cost
 from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.options import DEFAULT_TOL
 from torch_lot.solvers.sinkhorn.solve import solve
+from torch_lot.solvers.term import unseen
 
 
 @torch.no_grad()
@@ -41,21 +42,21 @@ def factored_ot(
     Forrow, Hütter, Nitzan, Rigollet, Schiebinger and Weed, Statistical Optimal Transport via Factored
     Couplings, 2019.
     """
-    clouds, options = checked(SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
-    inputs, points = clouds.cross(), clouds.tensors
+    inputs, options = checked(SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
+    points = inputs.source.tensors
     rank = min(rank, *inputs.cost.shape[-2:])
     drawn_x, drawn_y = draw(inputs.a.shares, rank, seed), draw(inputs.b.shares, rank, seed)
     hubs = (take_rows(points[0], drawn_x) + take_rows(points[1], drawn_y)) / 2
     even = Weights(torch.full_like(hubs[..., 0], 1 / rank), torch.ones_like(inputs.a.total), None)
     inner = replace(options, max_iter=None)
     objective = torch.full_like(hubs[..., 0, 0], torch.inf)
-    with solving(x.device, options, "FactoredOT") as tick:
+    with full_precision(x.device):
         for iterations in range(1, max_iter + 1):  # noqa: B007 (reported below)
             sides = (
-                inputs._replace(cost=SquaredDistances.unchecked(cloud, hubs), a=side, b=even)
+                inputs._replace(cost=SquaredDistances.unchecked(cloud, hubs), a=side, b=even, clouds=None)
                 for cloud, side in zip(points, (inputs.a, inputs.b), strict=True)
             )
-            legs = [solve(side, inner, tick).solution()[0] for side in sides]
+            legs = [solve(side, inner, unseen).solution()[0] for side in sides]
             hubs = (legs[0].plan.T.barycenter(points[0]) + legs[1].plan.T.barycenter(points[1])) / 2
             previous, objective = objective, legs[0].value + legs[1].value
             residual = (previous - objective).abs() / objective.abs().clamp(min=torch.finfo(hubs.dtype).tiny)

@@ -6,16 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.clouds import Clouds
-from torch_lot._frontend.options import DEFAULT_TOL
-from torch_lot._frontend.outcome import warn
 from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.sampling import draw, take_rows, uniform
 from torch_lot.baselines.common import checked, finished
 from torch_lot.costs import ground
 from torch_lot.costs.norms import SQUARED
-from torch_lot.solution import Plan, Solution
+from torch_lot.solution import Plan, Solution, warn
+from torch_lot.solvers.inputs import Inputs
+from torch_lot.solvers.options import DEFAULT_TOL
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
 # Eigenvalues below this many machine epsilons of the largest are rounding noise.
@@ -56,9 +55,8 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _scale(clouds: Clouds, left: Tensor, right: Tensor, options: SinkhornOptions, name: str) -> Solution:
+def _scale(inputs: Inputs, left: Tensor, right: Tensor, options: SinkhornOptions, name: str) -> Solution:
     """Sinkhorn on the kernel `left @ right.mT`. Where a sum is not positive, it has broken down."""
-    inputs = clouds.cross()
     a, b = inputs.a.shares, inputs.b.shares
     v, broken = b, ~inputs.valid
     for iterations in range(1, options.budget + 1):
@@ -81,7 +79,7 @@ def _scale(clouds: Clouds, left: Tensor, right: Tensor, options: SinkhornOptions
     transport_cost = ((inputs.cost @ plan.right) * plan.left).sum((-2, -1))
     epsilon = torch.full_like(error, options.epsilon or 0.0)
     solution = Solution(transport_cost, transport_cost, plan, error <= options.tolerance, iterations, error, epsilon)
-    return finished(solution, error, inputs._replace(valid=~broken), options, name)
+    return finished(solution, error, inputs._replace(valid=~broken, is_valid=False), options, name)
 
 
 @torch.no_grad()
@@ -105,18 +103,19 @@ def nystrom_sinkhorn(
 
     Altschuler, Bach, Rudi and Niles-Weed, Massively Scalable Sinkhorn Distances via the Nyström Method, 2019.
     """
-    clouds, options = checked(ground.resolve(cost), x, y, a, b, rank, epsilon, seed, tol, max_iter)
+    function = ground.resolve(cost)
+    inputs, options = checked(function, x, y, a, b, rank, epsilon, seed, tol, max_iter)
     with full_precision(x.device):
-        weights = torch.cat([clouds.points.a.shares, clouds.points.b.shares], -1)
-        landmarks = take_rows(torch.cat(clouds.tensors, -2), draw(weights, min(rank, weights.shape[-1]), seed))
+        weights = torch.cat([inputs.a.shares, inputs.b.shares], -1)
+        landmarks = take_rows(torch.cat(inputs.source.tensors, -2), draw(weights, min(rank, weights.shape[-1]), seed))
         core, to_x, to_y = (
-            (-ground.operator_between(clouds.cost, points, landmarks).to_dense() / epsilon).exp()
-            for points in (landmarks, *clouds.tensors)
+            (-ground.operator_between(function, points, landmarks).to_dense() / epsilon).exp()
+            for points in (landmarks, *inputs.source.tensors)
         )
         strengths, basis = torch.linalg.eigh(core)
         is_sound = strengths > NOISE * torch.finfo(core.dtype).eps * strengths[..., -1:]
         whitening = basis * strengths.rsqrt().where(is_sound, 0)[..., None, :]
-        return _scale(clouds, to_x @ whitening, to_y @ whitening, options, "Nyström Sinkhorn")
+        return _scale(inputs, to_x @ whitening, to_y @ whitening, options, "Nyström Sinkhorn")
 
 
 @torch.no_grad()
@@ -141,19 +140,19 @@ def positive_feature_sinkhorn(
 
     Scetbon and Cuturi, Linear Time Sinkhorn Divergences using Positive Features, 2020.
     """
-    clouds, options = checked(SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
+    inputs, options = checked(SQUARED, x, y, a, b, rank, epsilon, seed, tol, max_iter)
     with full_precision(x.device):
-        weights = clouds.points.a.shares[..., None, :], clouds.points.b.shares[..., None, :]
+        weights = inputs.a.shares[..., None, :], inputs.b.shares[..., None, :]
         # Moving either cloud changes only the scalings, so both can be centred.
-        centred = [points - side @ points for points, side in zip(clouds.tensors, weights, strict=True)]
+        centred = [points - side @ points for points, side in zip(inputs.source.tensors, weights, strict=True)]
         deviations = [(side @ points.square()).sqrt() for points, side in zip(centred, weights, strict=True)]
         deviation = (deviations[0] + deviations[1]) / 2
         keys = torch.arange(rank * x.shape[-1], device=x.device).reshape(rank, -1)
         normal = math.sqrt(2) * torch.erfinv(2 * uniform(keys, seed).to(deviation.dtype) - 1)
         anchors = normal * (deviation.square() + epsilon / 4).sqrt()
         logits = (
-            normal.square().sum(-1) / 4 - 2 * ground.operator_between(clouds.cost, points, anchors).to_dense() / epsilon
+            normal.square().sum(-1) / 4 - 2 * ground.operator_between(SQUARED, points, anchors).to_dense() / epsilon
             for points in centred
         )
         left, right = (side.softmax(-1) for side in logits)
-        return _scale(clouds, left, right, options, "Positive-feature Sinkhorn")
+        return _scale(inputs, left, right, options, "Positive-feature Sinkhorn")

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import check_matrices
 from torch_lot._runtime.autograd import recomputed, wants_gradient
+from torch_lot._runtime.checks import check_matrices
 from torch_lot._runtime.sampling import take_columns, take_rows
 from torch_lot.costs.operator import CostOperator
 

@@ -1,18 +1,13 @@
 """Costs whose products take linear time."""
 
 import math
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
-import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import check_matrices, check_same_width
-from torch_lot._runtime.pool import ALONE, Pool
-from torch_lot.costs.operator import Centred
+from torch_lot._runtime.checks import check_matrices, check_same_width
+from torch_lot.costs.norms import squared_factors
 from torch_lot.costs.paired import PairedCost
-
-if TYPE_CHECKING:
-    from torch_lot._backends.interface import Backend
 
 _Self = TypeVar("_Self", bound="FactoredCost")
 
@@ -20,6 +15,7 @@ _Self = TypeVar("_Self", bound="FactoredCost")
 class FactoredCost(PairedCost, kind="factored cost"):
     """The cost `A @ B.mT`, from `A` of shape `(..., n, k)` and `B` of shape `(..., m, k)`."""
 
+    is_factored = True
     # An entry is CURVATURE (|u|^2 + |v|^2) + INNER <u, v>, for a row u and a row v.
     CURVATURE: ClassVar[float] = 0.0
     INNER: ClassVar[float] = 1.0
@@ -38,10 +34,6 @@ class FactoredCost(PairedCost, kind="factored cost"):
         """INNER, shared between the sides so that a cloud's features on one are minus those on the other."""
         root = math.sqrt(abs(self.INNER))
         return math.copysign(root, self.INNER), root
-
-    @property
-    def factored(self) -> "FactoredCost":
-        return self
 
     @property
     def T(self) -> "FactoredCost":
@@ -74,10 +66,6 @@ class FactoredCost(PairedCost, kind="factored cost"):
         """The gradient of `entry` in `u`."""
         return v
 
-    def centred(self, a: Tensor, b: Tensor, backend: "Backend", pool: Pool = ALONE) -> Centred:
-        """The centred cost is a product of features, each stored with the points along its last dimension."""
-        return backend.centre(self, a, b, pool)
-
 
 class SquaredDistances(FactoredCost, kind="squared distances"):
     """|x_i - y_j|^2 by its exact factors of rank d + 2, which are formed only a tile at a time."""
@@ -90,12 +78,7 @@ class SquaredDistances(FactoredCost, kind="squared distances"):
 
     @staticmethod
     def factors_about(origin: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        x, y = left - origin, right - origin
-        x_norms, y_norms = (x * x).sum(-1, keepdim=True), (y * y).sum(-1, keepdim=True)
-        return (
-            torch.cat([-2 * x, x_norms, torch.ones_like(x_norms)], -1),
-            torch.cat([y, torch.ones_like(y_norms), y_norms], -1),
-        )
+        return squared_factors(origin, left, right)
 
     @staticmethod
     def entry(u: Tensor, v: Tensor) -> Tensor:

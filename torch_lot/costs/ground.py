@@ -1,12 +1,13 @@
 """Ground costs: what moving one point onto another costs."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._frontend.checks import check_choice
+from torch_lot._runtime.checks import check_choice
 from torch_lot.costs.factored import FactoredCost, SquaredDistances
 from torch_lot.costs.lazy import CostFunction, LazyCost
 from torch_lot.costs.norms import EUCLIDEAN, SQUARED, BuiltIn, PNorm
@@ -49,7 +50,7 @@ def is_built_in(cost: CostFunction) -> bool:
 
 def is_factored(cost: CostFunction) -> bool:
     """If so, a point's centred left factor is minus its centred right factor."""
-    return cost in (SQUARED, Cosine())
+    return isinstance(cost, Cosine) or cost == SQUARED
 
 
 def is_negative_type(cost: CostFunction) -> bool:
@@ -63,3 +64,24 @@ def operator_between(cost: CostFunction, x: Tensor, y: Tensor) -> CostOperator:
     if isinstance(cost, Sketch):
         return cost.between(x, y)
     return SquaredDistances.unchecked(x, y) if cost == SQUARED else LazyCost.unchecked(cost, x, y)
+
+
+class Clouds(NamedTuple):
+    """The points of x and of y, and the ground cost between them."""
+
+    function: CostFunction
+    tensors: tuple[Tensor, ...]
+
+    def over(self, *tensors: Tensor) -> "Clouds":
+        return Clouds(self.function, tensors)
+
+    def calling(self, function: CostFunction) -> "Clouds":
+        return Clouds(function, self.tensors)
+
+    def lazily(self) -> LazyCost:
+        """As an operator on the points themselves, whose shape and entries are those of `operator_between`."""
+        return LazyCost.unchecked(self.function, *self.tensors)
+
+    @property
+    def calls_user(self) -> bool:
+        return not is_built_in(self.function)

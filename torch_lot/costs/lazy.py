@@ -6,21 +6,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import check_matrices
 from torch_lot._runtime.autograd import under_torch_func, wants_gradient
+from torch_lot._runtime.checks import check_matrices
 from torch_lot.costs import user_gradients
 from torch_lot.costs.norms import BuiltIn, PNorm
-from torch_lot.costs.operator import Tiling
 from torch_lot.costs.paired import PairedCost
-from torch_lot.costs.tiling import OnTile
+from torch_lot.costs.tiling import OnTile, Tiling
+from torch_lot.costs.tuning import BROADCAST_WIDTH, CDIST_WIDTH, SAVED_WIDTH
 
 CostFunction = Callable[[Tensor, Tensor], Tensor]
-# A callable may broadcast a tile to (rows, columns, d): past this d, tiles shrink.
-BROADCAST_WIDTH = 32
-# Backward keeps such an array for each tile of a group: past this d, groups shrink.
-SAVED_WIDTH = 4
-# On CUDA the backward of cdist allocates one. Past this d tiles shrink, which holds it to 256 MiB at most in float32.
-CDIST_WIDTH = 2
 
 
 class LazyCost(PairedCost, kind="lazy cost"):
@@ -55,9 +49,9 @@ class LazyCost(PairedCost, kind="lazy cost"):
 
     @property
     def T(self) -> "LazyCost":
-        twin = self.over(*self.tensors[::-1])
-        twin.is_swapped = self.norm is None and not self.is_swapped  # a transposed tile is slow to read
-        return twin
+        cost = self.over(*self.tensors[::-1])
+        cost.is_swapped = self.norm is None and not self.is_swapped  # a transposed tile is slow to read
+        return cost
 
     def block(self, *tensors: Tensor) -> Tensor:
         x, y = (rows[..., :-1].contiguous() for rows in tensors) if self.has_offsets else tensors
@@ -69,9 +63,9 @@ class LazyCost(PairedCost, kind="lazy cost"):
     def less(self, row: Tensor, column: Tensor) -> "LazyCost":
         assert not self.has_offsets
         pairs = zip(self.tensors, (row, column), strict=True)
-        twin = self.over(*(torch.cat([points, offsets[..., None]], -1) for points, offsets in pairs))
-        twin.has_offsets = True
-        return twin
+        cost = self.over(*(torch.cat([points, offsets[..., None]], -1) for points, offsets in pairs))
+        cost.has_offsets = True
+        return cost
 
     def tiling(self) -> Tiling:
         entries, group, runner = super().tiling()
@@ -93,15 +87,15 @@ class LazyCost(PairedCost, kind="lazy cost"):
         return self if self.norm is None else self.calling(self.norm.smoothly)
 
     def calling(self, function: CostFunction) -> "LazyCost":
-        twin = self.over(*self.tensors)
-        twin.function = function
-        return twin
+        cost = self.over(*self.tensors)
+        cost.function = function
+        return cost
 
     def keeping_graph(self) -> "LazyCost":
         """This cost, with a user's function saving what it needs for backward, in memory that grows as n x m."""
-        twin = self.over(*self.tensors)
-        twin.keeps_graph = True
-        return twin
+        cost = self.over(*self.tensors)
+        cost.keeps_graph = True
+        return cost
 
     def total(self, function: OnTile, rows: Tensor, columns: Tensor) -> Tensor:
         is_learnt = self.norm is None and user_gradients.learns(self)
@@ -121,11 +115,11 @@ class LazyCost(PairedCost, kind="lazy cost"):
 def _checked_block(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
     block = function(x, y)
     batch = x.shape[:-2] if x.shape[:-2] == y.shape[:-2] else torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
-    wanted = (*batch, x.shape[-2], y.shape[-2])
-    if not isinstance(block, Tensor) or block.shape != wanted:
+    expected = (*batch, x.shape[-2], y.shape[-2])
+    if not isinstance(block, Tensor) or block.shape != expected:
         found = f"shape {tuple(block.shape)}" if isinstance(block, Tensor) else type(block).__name__
         raise ValueError(
             f"cost must map blocks of shapes {tuple(x.shape)} and {tuple(y.shape)} to a tensor of shape "
-            f"{wanted}, got {found}"
+            f"{expected}, got {found}"
         )
     return block.to(x.dtype) if x.is_floating_point() else block

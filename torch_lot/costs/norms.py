@@ -5,14 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import as_number
+from torch_lot._runtime.checks import as_number
 from torch_lot._runtime.storing import Stored
-from torch_lot.costs.factored import SquaredDistances
-
-# Squared distances from a float64 product are rounding noise below this share of the squared norms.
-COINCIDENT = 1e-14
-# Up to this dimension, direct differences are faster than that product.
-DIRECT_WIDTH = 6
+from torch_lot.costs.tuning import COINCIDENT, DIRECT_WIDTH
 
 
 class BuiltIn(Stored):
@@ -59,9 +54,19 @@ class PNorm(BuiltIn, kind="norm"):
         return distances.where(apart, 1).pow(self.power) * apart
 
 
+def squared_factors(origin: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """A and B of d + 2 columns, with A B^T the squared distances."""
+    x, y = left - origin, right - origin
+    x_norms, y_norms = (x * x).sum(-1, keepdim=True), (y * y).sum(-1, keepdim=True)
+    return (
+        torch.cat([-2 * x, x_norms, torch.ones_like(x_norms)], -1),
+        torch.cat([y, torch.ones_like(y_norms), y_norms], -1),
+    )
+
+
 def _euclidean_by_product(x: Tensor, y: Tensor) -> Tensor:
     """As exact in float32 as direct differences, and faster on a CPU."""
-    left, right = SquaredDistances.factors(x.double(), y.double())
+    left, right = squared_factors(y[..., :1, :].detach().double(), x.double(), y.double())
     squares = left @ right.mT.contiguous()
     if not squares.requires_grad:
         return squares.to(x.dtype).clamp_min_(0).sqrt_()

@@ -2,57 +2,35 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import recomputed
-from torch_lot._runtime.device import TILES_PER_GROUP, tile_entries
-from torch_lot._runtime.pool import ALONE, Pool
+from torch_lot._runtime.device import tile_entries
 from torch_lot._runtime.storing import Stored
+from torch_lot._runtime.tuning import TILES_PER_GROUP
 from torch_lot.costs import tiling
-from torch_lot.costs.tiling import OnTile
-
-if TYPE_CHECKING:
-    from torch_lot._backends.interface import Backend
-    from torch_lot.costs.factored import FactoredCost
-    from torch_lot.costs.norms import PNorm
+from torch_lot.costs.norms import PNorm
+from torch_lot.costs.tiling import OnTile, Tiling
 
 _Self = TypeVar("_Self", bound="CostOperator")
-
-
-class Centred(NamedTuple):
-    """C_ij = cost_ij + row_i + column_j, where `cost` has weighted row and column means of zero.
-
-    A factored `cost` comes with the squared `norms` `(..., 1, n)` of the rows of its two factors.
-    """
-
-    cost: "CostOperator"
-    row: Tensor
-    column: Tensor
-    norms: tuple[Tensor, Tensor] | None = None
-
-
-class Tiling(NamedTuple):
-    """The `entries` of one tile; how many tiles backward holds at once; and what runs such a group."""
-
-    entries: int
-    group: int
-    runner: Callable[..., Tensor]
 
 
 class CostOperator(Stored, ABC):
     """A cost matrix of shape `(..., n, m)`.
 
     Users rely on `shape`, `dtype`, `device`, `T`, `@` and `to_dense`. The rest is for this package: a subclass
-    says how it is stored, and a backend then reduces it tile by tile, or faster if it is `factored` or a `norm`.
+    says how it is stored, and a backend then reduces it tile by tile, or faster if it `is_factored` or a `norm`.
 
     Attributes:
         tensors: what is stored, each with two trailing dimensions after the batch.
+        is_factored: whether it is a `FactoredCost`, whose products take linear time.
     """
 
     tensors: tuple[Tensor, ...]
+    is_factored: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -77,16 +55,11 @@ class CostOperator(Stored, ABC):
         """The sub-block on the given indices `(..., k)`; None keeps them all."""
 
     def less(self, row: Tensor, column: Tensor) -> "CostOperator":
-        """C_ij - row_i - column_j, for a cost that is not `factored`."""
+        """C_ij - row_i - column_j, for a cost that is not factored."""
         raise NotImplementedError
 
     @property
-    def factored(self) -> "FactoredCost | None":
-        """This cost, if its products take linear time."""
-        return None
-
-    @property
-    def norm(self) -> "PNorm | None":
+    def norm(self) -> PNorm | None:
         """The norm of the difference of two points, if that is what an entry is, up to offsets."""
         return None
 
@@ -98,7 +71,7 @@ class CostOperator(Stored, ABC):
     @property
     def is_opaque(self) -> bool:
         """Whether nothing is known of the entries, which may then be huge or infinite to forbid a pair."""
-        return self.factored is None and self.norm is None
+        return not self.is_factored and self.norm is None
 
     @property
     def calls_user(self) -> bool:
@@ -109,14 +82,6 @@ class CostOperator(Stored, ABC):
     def matrix(self) -> Tensor | None:
         """The entries, if they are stored."""
         return None
-
-    def centred(self, a: Tensor, b: Tensor, backend: "Backend", pool: Pool = ALONE) -> Centred:
-        """Split off the row and column means under weights that each sum to 1. Not differentiable."""
-        row = backend.product(self, b[..., None, :])[..., 0, :]
-        column = backend.product(self.T, a[..., None, :])[..., 0, :]
-        half_mean = (a * row).sum(-1, keepdim=True) / 2
-        row, column = row - half_mean, column - half_mean
-        return Centred(self.less(row, column), row, column)
 
     def smooth(self) -> "CostOperator":
         """This cost, computed in a way that autograd can differentiate twice."""
@@ -131,9 +96,9 @@ class CostOperator(Stored, ABC):
 
     def over(self: _Self, *tensors: Tensor) -> _Self:
         """The same kind of operator over other `tensors`, which are not checked."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), tensors=tensors)
-        return twin
+        cost = object.__new__(type(self))
+        cost.__dict__ = {**self.__dict__, "tensors": tensors}
+        return cost
 
     def map(self: _Self, function: Callable[[Tensor], Tensor]) -> _Self:
         return self.over(*map(function, self.tensors))

@@ -10,11 +10,7 @@ from torch_lot._runtime.sampling import draw, take_rows
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.lazy import CostFunction, LazyCost
-
-# Landmarks for each unit of rank, the paper's 1 / gamma. Time grows with it; the error has levelled off.
-OVERSAMPLING = 4
-# Directions with less than this share of the largest singular value are float32 rounding noise.
-CUTOFF = 1e-6
+from torch_lot.costs.tuning import CUTOFF, OVERSAMPLING
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,25 +2,40 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import LEAST_TILE
+from torch_lot._runtime.tuning import LEAST_TILE
+from torch_lot.costs.tuning import WIDENING
 
-if TYPE_CHECKING:
-    from torch_lot.costs.operator import CostOperator
-
-# A tile is this many times as wide as a square one, since its rows are what is reduced.
-WIDENING = 4
 # From a tile, its part of the rows' numbers and its part of the columns', to some numbers for each row.
 OnTile = Callable[[Tensor, Tensor, Tensor], Tensor]
 Merge = Callable[[Tensor, Tensor], Tensor]
 
 
-def tile_shape(cost: "CostOperator", entries: int) -> tuple[int, int]:
+class Tiling(NamedTuple):
+    """The `entries` of one tile; how many tiles backward holds at once; and what runs such a group."""
+
+    entries: int
+    group: int
+    runner: Callable[..., Tensor]
+
+
+class Tiled(Protocol):
+    """What this file needs of a `CostOperator`."""
+
+    @property
+    def shape(self) -> torch.Size: ...
+    def block(self, *tensors: Tensor) -> Tensor: ...
+    def tiles(self, rows: int, columns: int) -> Iterator[list[tuple[Tensor, ...]]]: ...
+    def tiling(self) -> Tiling: ...
+    def over(self, *tensors: Tensor) -> "Tiled": ...
+
+
+def tile_shape(cost: Tiled, entries: int) -> tuple[int, int]:
     *batch, n, m = cost.shape
     entries = max(entries // max(math.prod(batch), 1), LEAST_TILE)
     width = min(m, max(WIDENING * math.isqrt(entries), entries // n))
@@ -29,7 +44,7 @@ def tile_shape(cost: "CostOperator", entries: int) -> tuple[int, int]:
 
 @torch.no_grad()
 def fill(
-    cost: "CostOperator",
+    cost: Tiled,
     function: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
     rows: Tensor,
     columns: Tensor,
@@ -46,7 +61,7 @@ def fill(
 
 
 def reduce(
-    cost: "CostOperator",
+    cost: Tiled,
     function: OnTile,
     rows: Tensor,
     columns: Tensor,
@@ -69,7 +84,7 @@ def reduce(
 
 
 def _merged(
-    cost: "CostOperator",
+    cost: Tiled,
     on_tile: Callable[..., Tensor],
     rows: Tensor,
     columns: Tensor,

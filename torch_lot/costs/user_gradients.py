@@ -11,14 +11,12 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from torch_lot._runtime.autograd import Gradients, recomputed, under_torch_func
+from torch_lot._runtime.autograd import Gradients, placed_at, recomputed, under_torch_func
 from torch_lot._runtime.captures import Captures, leaves_of, saving_plainly
 from torch_lot._runtime.device import widest_float
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
-
-# Two evaluations of one function agree to this share, even if their sums are ordered differently.
-SAME = 1e-4
+from torch_lot.costs.tuning import SAME
 
 
 def learns(cost: CostOperator) -> bool:
@@ -68,11 +66,11 @@ def total_with_gradients(cost: CostOperator, function: tiling.OnTile, rows: Tens
 
 
 def _gradients(value: Tensor, tensors: list[Tensor]) -> list[Tensor | None]:
-    wanted = [tensor for tensor in tensors if tensor.requires_grad]
-    if not wanted or not value.requires_grad:
+    leaves = [tensor for tensor in tensors if tensor.requires_grad]
+    if not leaves or not value.requires_grad:
         return [None] * len(tensors)
-    found = iter(torch.autograd.grad(value, wanted, retain_graph=True, allow_unused=True))
-    return [next(found) if tensor.requires_grad else None for tensor in tensors]
+    found = torch.autograd.grad(value, leaves, retain_graph=True, allow_unused=True)
+    return placed_at(found, [tensor.requires_grad for tensor in tensors])
 
 
 class _CapturedGradients:

@@ -1,1 +1,1 @@
-"""The two solvers, and what they share."""
+"""The solvers, each with its passes in torch, and what they share. A backend is an argument."""

@@ -1,39 +1,32 @@
 """Costs with several scales: which one a solver works at, and whether the float type can hold both."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.fine_scale import FineScale, pooled_sample, sample_of
-from torch_lot._runtime.numbers import Number, as_tensor, at_most, ratio, within
+from torch_lot._runtime.numbers import Number, any_holds, at_most, per_item, ratio, within
+from torch_lot.solvers.fine_scale import FineScale, fine_scale, pooled_sample, sample_of
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.term import Fault
-
-if TYPE_CHECKING:
-    from torch_lot._frontend.inputs import Inputs
-
-# Up to this ratio of the whole spread to the fine one, the data has one scale. From twice it on, the fine one counts.
-ONE_SCALE = 2.5
-# Temperatures go down to 1e-6 of the spread, and a float32 inverts nothing below 1e-38.
-LEAST_SPREAD = 1e-28
+from torch_lot.solvers.tuning import LEAST_SPREAD, ONE_SCALE
 
 
 class NeedsFloat64(Exception):
     """Raised, before any iteration, for the front end to solve again in float64."""
 
 
-def fine_scale_of(inputs: "Inputs") -> FineScale:
-    cost, weights, pool = inputs.cost.map(Tensor.detach), (inputs.a.shares, inputs.b.shares), inputs.pool
+def fine_scale_of(inputs: Inputs) -> FineScale:
+    """Call it under `no_grad`."""
+    cost, weights, pool = inputs.cost, (inputs.a.shares, inputs.b.shares), inputs.pool
     if pool.group is None and (host := inputs.backend.on_host) is not None and not cost.is_opaque:
         (rows, a), (columns, b) = map(sample_of, weights)
-        found = host.fine_scale(
+        found = host[fine_scale](
             cost.take(rows, columns).map(Tensor.cpu), *(side.to("cpu", cost.dtype) for side in (a, b))
         )
         return FineScale(*(each.to(cost.device) for each in found))
     if pool.group is None:
-        return inputs.backend.fine_scale(cost, *weights)
+        return inputs.backend[fine_scale](cost, *weights)
     (x, a), (y, b) = (pooled_sample(rows, side, pool) for rows, side in zip(cost.tensors, weights, strict=True))
-    return FineScale(*pool.first(*inputs.backend.fine_scale(cost.over(x, y), a, b)))
+    return FineScale(*pool.first(*inputs.backend[fine_scale](cost.over(x, y), a, b)))
 
 
 def working_spread(whole: Number, fine: Number) -> Number:
@@ -42,19 +35,18 @@ def working_spread(whole: Number, fine: Number) -> Number:
     return at_most(whole, 2 * ONE_SCALE * fine) * (1 - share) + at_most(fine, whole) * share
 
 
-def require_range(inputs: "Inputs", spread: Number) -> None:
+def require_range(inputs: Inputs, spread: Number) -> None:
     """Ask for float64 if an inverse temperature far below this `spread` would overflow."""
-    is_tiny = (spread > 0) & (spread < LEAST_SPREAD)
-    if inputs.may_widen and (is_tiny if isinstance(is_tiny, bool) else is_tiny.any()):
+    if inputs.may_widen and any_holds((spread > 0) & (spread < LEAST_SPREAD)):
         raise NeedsFloat64
 
 
-def require_precision(inputs: "Inputs", largest: Number, smallest: Number, digits: float) -> tuple[Fault, ...]:
+def require_precision(inputs: Inputs, largest: Number, smallest: Number, digits: float) -> tuple[Fault, ...]:
     """See to it that numbers of size `largest` round to within `smallest` / `digits`, or else give the fault."""
     is_lost = torch.finfo(inputs.a.shares.dtype).eps * digits * largest > smallest
     if is_lost is False:
         return ()
-    is_lost = as_tensor(is_lost, inputs.valid).view(inputs.valid.shape) & inputs.valid
+    is_lost = per_item(is_lost, inputs.valid) & inputs.valid
     if inputs.may_widen and is_lost.any():
         raise NeedsFloat64
     if inputs.may_widen:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.device import LARGEST_EXPONENT
+from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.tuning import LARGEST_EXPONENT
 
 # Told how many more iterations are done.
 Tick = Callable[[int], object]
@@ -18,7 +19,7 @@ def unseen(iterations: int) -> None:
 
 
 class Fault(NamedTuple):
-    """The batch `items` that have not converged for a `cause` that more iterations would not mend."""
+    """The batch `items` that have not converged for a `cause` that more iterations would not remove."""
 
     items: Tensor
     cause: str
@@ -30,35 +31,36 @@ def worth(potential: Tensor, rho: float) -> Tensor:
 
 
 def _no_model() -> Tensor:
-    raise NotImplementedError
+    raise RuntimeError("this objective has no second derivative")
 
 
 class Term(NamedTuple):
     """A value in the widest float type, and how near its solves came to the stop rule.
 
     Attributes:
-        converged, residuals: these have a number for each batch item, in any shape.
-        differentiate: adds `scale` `(..., 1, 1)` times the value's gradient at the frozen plan to `gradients`.
+        converged, residuals: these have a number for each batch item. As tensors, they are all of one shape.
+        differentiate: adds `scale` times the value's gradient at the frozen plan to `gradients`. As a tensor,
+            `scale` is `(..., 1, 1)`.
         model: the value up to a constant, with its second derivatives, if the solver knows them.
     """
 
     value: Tensor
-    converged: Tensor
-    residuals: tuple[Tensor, ...]
-    differentiate: Callable[[Gradients, Tensor], None]
+    converged: Number
+    residuals: tuple[Number, ...]
+    differentiate: Callable[[Gradients, Number], None]
     faults: tuple[Fault, ...] = ()
     model: Callable[[], Tensor] = _no_model
 
     def with_faults(self, faults: tuple[Fault, ...]) -> "Term":
         converged = self.converged
-        for fault in faults:
-            converged = converged & ~fault.items.view(converged.shape)
+        for items, _ in faults:
+            converged = converged & ~(items.view(converged.shape) if isinstance(converged, Tensor) else items)
         return self._replace(converged=converged, faults=self.faults + faults) if faults else self
 
-    def debiased(self, own_x: "Term", own_y: "Term", noise: Tensor | None) -> "Term":
+    def debiased(self, own_x: "Term", own_y: "Term", noise: Number | None) -> "Term":
         """L(x, y) - L(x, x) / 2 - L(y, y) / 2. Below zero by no more than `noise`, it is 0 and keeps its gradient."""
 
-        def differentiate(gradients: Gradients, scale: Tensor) -> None:
+        def differentiate(gradients: Gradients, scale: Number) -> None:
             self.differentiate(gradients, scale)
             half = scale / -2
             own_x.differentiate(gradients, half)
@@ -69,23 +71,25 @@ class Term(NamedTuple):
 
         value = self.value.sub(own_x.value + own_y.value, alpha=0.5)
         if noise is not None:
-            value = value.where(value < -noise, value.relu())
+            value = value.where(
+                value < -(noise.view(value.shape) if isinstance(noise, Tensor) else noise), value.relu()
+            )
         converged = self.converged & own_x.converged & own_y.converged
         residuals = self.residuals + own_x.residuals + own_y.residuals
         return Term(value, converged, residuals, differentiate, self.faults, model)
 
     def where(self, mask: Tensor, other: "Term") -> "Term":
         """This term for the batch items in `mask`, and `other` for the rest."""
+        items = mask[..., None, None]
 
-        def differentiate(gradients: Gradients, scale: Tensor) -> None:
-            self.differentiate(gradients, scale * mask[..., None, None])
-            other.differentiate(gradients, scale * ~mask[..., None, None])
+        def differentiate(gradients: Gradients, scale: Number) -> None:
+            self.differentiate(gradients, scale * items)
+            other.differentiate(gradients, scale * ~items)
 
-        flags = mask.view(self.converged.shape)
-        residuals = [each * flags for each in self.residuals] + [each * ~flags for each in other.residuals]
+        residuals = [each * items for each in self.residuals] + [each * ~items for each in other.residuals]
         return Term(
             self.value.where(mask, other.value),
-            self.converged.where(flags, other.converged),
+            (items & self.converged) | (~items & other.converged),
             (*residuals,),
             differentiate,
             model=lambda: self.model().where(mask, other.model()),

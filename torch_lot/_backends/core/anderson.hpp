@@ -1,45 +1,29 @@
-// Anderson acceleration with a safeguard. The twin of _backends/twins/anderson.py.
+// Anderson acceleration with a safeguard. The twin of solvers/sinkhorn/anderson.py.
 #pragma once
 
 #include "algebra.hpp"
-#include "arguments.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
-struct AndersonTuning {
-  explicit AndersonTuning(const Arguments& args)
-      : memory(args.integer("MEMORY")),
-        ridge(args.number("RIDGE")),
-        least_ridge(args.number("LEAST_RIDGE")),
-        jump(args.real("JUMP")),
-        setback(args.real("SETBACK")) {}
-
-  Index memory;
-  double ridge, least_ridge;
-  Real jump, setback;
-};
-
 class Anderson {
  public:
-  Anderson(const Buffer& weights, const AndersonTuning& tuning)
+  explicit Anderson(const Buffer& weights)
       : weights_(weights),
         length_(weights.padded_size()),
-        tuning_(tuning),
-        residual_changes_(tuning.memory, length_),
-        image_changes_(tuning.memory, length_),
-        rows_(ROWS, length_),
-        gram_(std::size_t(tuning.memory * tuning.memory)),
-        system_(std::size_t(tuning.memory * (tuning.memory + 1))) {
+        residual_changes_(MEMORY, length_),
+        image_changes_(MEMORY, length_),
+        rows_(ROWS, length_) {
     rows_.fill(0);
   }
 
   // Replaces `point`, whose error is `error` and which the map sends to `image`, by the next one.
   void step(Real* point, const Real* image, Real error) {
     Real *residual = rows_[RESIDUAL], *last_image = rows_[IMAGE], *weighted = rows_[WEIGHTED], *jump = rows_[JUMP];
-    const bool is_setback = has_past_ && error > tuning_.setback * best_error_;
+    const bool is_setback = has_past_ && error > Real(sinkhorn::SETBACK) * best_error_;
     if (error < best_error_ || !has_past_) best_error_ = error, std::copy_n(image, length_, rows_[BEST_IMAGE]);
     if (!has_past_) known_ = 0, slot_ = -1;
-    const Index slot = std::max<Index>(slot_, 0), memory = tuning_.memory;
+    const Index slot = std::max<Index>(slot_, 0);
     for (Index j = 0; j < length_; j += LANES) {
       const Vec found = load(image + j) - load(point + j), change = found - load(residual + j);
       store(residual_changes_[slot] + j, change);
@@ -50,33 +34,33 @@ class Anderson {
       store(jump + j, change * load(weights_ + j));
     }
     known_ = std::max(known_, slot_ + 1);
-    slot_ = (slot_ + 1) % memory;
+    slot_ = (slot_ + 1) % MEMORY;
     has_past_ = !is_setback;
     if (is_setback) return void(std::copy_n(rows_[BEST_IMAGE], length_, point));
 
     for (Index k = 0; k < known_; ++k) {
-      gram_[std::size_t(k * memory + slot)] = gram_[std::size_t(slot * memory + k)] =
-          dot(jump, residual_changes_[k], length_);
+      gram_[k * MEMORY + slot] = gram_[slot * MEMORY + k] = dot(jump, residual_changes_[k], length_);
     }
     extrapolate(weighted, jump);
     Vec peaks{};
     for (Index j = 0; j < length_; j += LANES) peaks = max(abs(load(jump + j)), peaks);
-    const Real scale = std::min(tuning_.jump / largest(peaks), Real(1));
+    const Real scale = std::min(Real(sinkhorn::JUMP) / largest(peaks), Real(1));
     const bool is_uphill = dot(weighted, residual, length_) - scale * dot(weighted, jump, length_) > 0;
     std::copy_n(image, length_, point);
     add_scaled(point, is_uphill ? -scale : scale, jump, length_);
   }
 
  private:
+  static constexpr Index MEMORY = sinkhorn::MEMORY;
   enum Row { RESIDUAL, IMAGE, BEST_IMAGE, WEIGHTED, JUMP, ROWS };
 
   // The mix of past changes that best cancels the residual, by Gauss-Jordan on the normal equations.
   void extrapolate(const Real* weighted_residual, Real* jump) {
     const Index size = known_, stride = size + 1;
-    double* system = system_.data();
+    double system[MEMORY * (MEMORY + 1)];
     for (Index k = 0; k < size; ++k) {
-      std::copy_n(gram_.data() + k * tuning_.memory, size, system + k * stride);
-      system[k * stride + k] += tuning_.ridge * system[k * stride + k] + tuning_.least_ridge;
+      std::copy_n(gram_ + k * MEMORY, size, system + k * stride);
+      system[k * stride + k] += sinkhorn::RIDGE * system[k * stride + k] + sinkhorn::LEAST_RIDGE;
       system[k * stride + size] = dot(weighted_residual, residual_changes_[k], length_);
     }
     for (Index k = 0; k < size; ++k) {
@@ -96,9 +80,8 @@ class Anderson {
 
   const Real* weights_;
   Index length_;
-  const AndersonTuning& tuning_;
   Matrix residual_changes_, image_changes_, rows_;
-  std::vector<double> gram_, system_;
+  double gram_[MEMORY * MEMORY] = {};
   Index known_ = 0, slot_ = -1;
   Real best_error_ = INFINITE;
   bool has_past_ = false;

@@ -11,20 +11,20 @@ namespace torch_lot {
 // Throughout, each assigned row has a column at which its cost less the column's price is least.
 class Assignment {
  public:
-  // `costs` has zeros in its padding, and `prices` has -infinity. The prices are updated. The rows in `twins`
+  // `costs` has zeros in its padding, and `prices` has -infinity. The prices are updated. The rows in `alike`
   // differ only by constants.
-  Assignment(const Matrix& costs, Real* prices, Index size, const std::vector<Index>& twins)
+  Assignment(const Matrix& costs, Real* prices, Index size, const std::vector<Index>& alike)
       : column_of(std::size_t(size), NONE),
         costs_(costs),
         prices_(prices),
         size_(size),
         width_(round_up(size, PANEL)),
-        twins_(twins),
-        is_twin_(std::size_t(size)),
+        alike_(alike),
+        is_alike_(std::size_t(size)),
         row_of_(std::size_t(size), NONE),
         open_prices_(size),
         distances_(size) {
-    for (Index row : twins) is_twin_[std::size_t(row)] = true;
+    for (Index row : alike) is_alike_[std::size_t(row)] = true;
   }
 
   // Returns false if some row can reach no free column, which takes NaN or an overflow.
@@ -108,7 +108,7 @@ class Assignment {
     visits_.assign(1, {row, 0});
     settled_.clear(), passed_.clear();
     Real least = relax<true>(visits_[0], prices_), last = least;
-    if (pass_twins(row, least)) least = relax<true>(visits_[0], open_prices_);
+    if (pass_alike(row, least)) least = relax<true>(visits_[0], open_prices_);
     for (;; last = least, least = relax<false>(visits_.back(), open_prices_)) {
       // Without the preference, repeated points would make every search visit all of them.
       const Index column = least < INFINITE ? nearest(least, least <= last) : NONE;
@@ -117,7 +117,7 @@ class Assignment {
       if (is_free(column)) break;
       open_prices_[column] = -INFINITE, distances_[column] = INFINITE;
       const Index owner = row_of_[std::size_t(column)];
-      pass_twins(owner, least);
+      pass_alike(owner, least);
       visits_.push_back({owner, least - (costs_[owner][column] - prices_[column])});
     }
     for (std::size_t place = settled_.size(); place > 0;) {
@@ -130,12 +130,12 @@ class Assignment {
     return true;
   }
 
-  // Once a search reaches a twin, the other twins' columns are as near, and lead nowhere new.
-  bool pass_twins(Index row, Real distance) {
-    if (!is_twin_[std::size_t(row)]) return false;
-    for (Index twin : twins_) {
-      const Index column = column_of[std::size_t(twin)];
-      if (column == NONE || twin == row) continue;
+  // Once a search reaches one of the rows that are alike, the others' columns are as near, and lead nowhere new.
+  bool pass_alike(Index row, Real distance) {
+    if (!is_alike_[std::size_t(row)]) return false;
+    for (Index other : alike_) {
+      const Index column = column_of[std::size_t(other)];
+      if (column == NONE || other == row) continue;
       passed_.push_back({column, distance});
       open_prices_[column] = -INFINITE, distances_[column] = INFINITE;
     }
@@ -156,8 +156,8 @@ class Assignment {
   const Matrix& costs_;
   Real* prices_;
   Index size_, width_;
-  const std::vector<Index>& twins_;
-  std::vector<bool> is_twin_;
+  const std::vector<Index>& alike_;
+  std::vector<bool> is_alike_;
   std::vector<Index> row_of_;
   Buffer open_prices_, distances_;
   std::vector<Visit> visits_;

@@ -1,11 +1,9 @@
 // Matches the points within each block of a matching's pairs exactly, under the cost -<x, y>.
 #pragma once
 
-#include <numeric>
-
 #include "algebra.hpp"
-#include "arguments.hpp"
 #include "assignment.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
@@ -121,25 +119,34 @@ class SlotBlock {
 };
 
 // Block k has the slots order[begin : end : step], for row k of `slices`. No two share a slot.
-inline void solve_blocks(const Arguments& args, const Team& team) {
-  const Index n = args.integer("n"), count = args.integer("count"), dimension = args.integer("dimension");
-  const Index blocks = args.integer("blocks");
-  const Slots slots{args.in("x", n * dimension)[0],
-                    args.in("y", count * dimension)[0],
+inline void solve_blocks(Call& call) {
+  const Argument given = call["slots"];
+  const Index n = given["x"].size(-2), count = given["y"].size(-2), dimension = given["y"].size(-1);
+  const Index blocks = call["slices"].size(-2), length = call["order"].size(-1);
+  const Slots slots{given["x"].in({n, dimension}).data,
+                    given["y"].in({count, dimension}).data,
                     dimension,
-                    args.in<std::int64_t>("sources", count)[0],
-                    args.in<const double>("vacancy", count)[0],
-                    args.in<double>("prices", count)[0]};
-  const std::int64_t* order = args.in<const std::int64_t>("order", args.integer("length"))[0];
-  const std::int64_t* slices = args.in<const std::int64_t>("slices", 3 * blocks)[0];
-  double* savings = args.in<double>("savings", blocks)[0];
+                    given["sources"].in_place<std::int64_t>({count}).data,
+                    given["vacancy"].in<double>({count}).data,
+                    given["prices"].in_place<double>({count}).data};
+  const std::int64_t* order = call["order"].in<std::int64_t>({length}).data;
+  const std::int64_t* slices = call["slices"].in<std::int64_t>({blocks, 3}).data;
+  double* savings = call.out<double>("savings", {blocks}).data;
+  const auto within = [](Index index, Index least, Index end) {
+    return least <= index && index < end ? index : throw std::invalid_argument("a block has an index out of range");
+  };
 
-  team.run(blocks, [&](Index block) {
-    team.watch.check();
-    const std::int64_t* slice = slices + 3 * block;
-    std::vector<Index> members;
-    for (Index place = slice[0]; place < slice[1]; place += slice[2]) members.push_back(order[place]);
-    savings[block] = SlotBlock(slots, std::move(members)).solve(team.watch);
+  call.work([&](const Team& team) {
+    team.run(blocks, [&](Index block) {
+      team.watch.check();
+      const std::int64_t* slice = slices + 3 * block;
+      std::vector<Index> members;
+      for (Index place = slice[0]; place < slice[1]; place += within(slice[2], 1, length + 1)) {
+        members.push_back(within(order[within(place, 0, length)], 0, count));
+        within(slots.sources[members.back()], -1, n);
+      }
+      savings[block] = SlotBlock(slots, std::move(members)).solve(team.watch);
+    });
   });
 }
 

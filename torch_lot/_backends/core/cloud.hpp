@@ -2,16 +2,14 @@
 #pragma once
 
 #include "algebra.hpp"
-#include "arguments.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
-constexpr std::uint32_t GOLDEN_STEP = 2654435769u, MIXER = 73244475u;
+constexpr std::uint32_t GOLDEN_STEP = runtime::GOLDEN_STEP, MIXER = runtime::MIXER;
 
 inline float to_unit_interval(std::uint32_t word) {
-  constexpr int KEPT_BITS = 23;
-  return (float(word >> (32 - KEPT_BITS)) + 0.5f) / float(1 << KEPT_BITS);
+  return (float(word >> (32 - runtime::KEPT_BITS)) + 0.5f) / float(1 << runtime::KEPT_BITS);
 }
 
 inline float uniform(std::uint32_t key) {
@@ -19,42 +17,46 @@ inline float uniform(std::uint32_t key) {
   return to_unit_interval(key ^ (key >> 16));
 }
 
-// One side's arguments to `centre`. Their names end on `suffix`.
+// The weighted mean of `count` rows, in float64.
+inline std::vector<double> mean_row(const Real* rows, const Real* weights, Index count, Index width, const Team& team) {
+  const Index chunks = team.chunks(count * width * LANES), length = round_up(width + 1, CACHE_LINE);
+  std::vector<double> totals(std::size_t(chunks * length));
+  team.run(chunks, [&](Index chunk) {
+    const Range points = share_of(count, chunk, chunks);
+    double* __restrict total = totals.data() + chunk * length;
+    for (Index i = points.begin; i < points.end; ++i) {
+      const double weight = weights[i];
+      for (Index t = 0; t < width; ++t) total[t] += weight * (double(rows[i * width + t]) - double(rows[t]));
+      total[width] += weight;
+    }
+  });
+  for (Index t = length; t < chunks * length; ++t) totals[std::size_t(t % length)] += totals[std::size_t(t)];
+  for (Index t = 0; t < width; ++t)
+    totals[std::size_t(t)] = double(rows[t]) + totals[std::size_t(t)] / totals[std::size_t(width)];
+  return totals;
+}
+
+// One side's arguments to `centre`, and its results.
 class Centring {
  public:
-  Centring(const Arguments& args, const std::string& suffix)
-      : count_(args.integer("count" + suffix)),
-        width_(args.integer("width")),
-        scale_(args.number("scale" + suffix)),
-        curvature_(args.number("curvature")),
-        inner_(args.number("inner")),
-        rows_(args.in("rows" + suffix, count_ * width_)),
-        weights_(args.in("weights" + suffix, count_)),
-        features_(args.out("features" + suffix, width_ * count_)),
-        norms_(args.out("norms" + suffix, count_)),
-        offsets_(args.out("offsets" + suffix, count_)) {}
+  Centring(Call& call, Index side)
+      : count_(call["cost"]["tensors"].item(side).size(-2)),
+        width_(call["cost"]["tensors"].item(0).size(-1)),
+        scale_(call["cost"]["scales"].item(side).number()),
+        curvature_(call["cost"]["CURVATURE"].number()),
+        inner_(call["cost"]["INNER"].number()),
+        rows_(call["cost"]["tensors"].item(side).in({count_, width_})),
+        weights_(call[side ? "b" : "a"].in({count_})),
+        features_(call.out(side ? "right" : "left", {count_, width_}, TRANSPOSED)),
+        norms_(call.out(side ? "norms_y" : "norms_x", {1, count_})),
+        offsets_(call.out(side ? "column" : "row", {count_})) {}
 
   bool has_points_of(const Centring& other) const {
-    return rows_.data == other.rows_.data && weights_.data == other.weights_.data;
+    return rows_.data == other.rows_.data && weights_.data == other.weights_.data && count_ == other.count_;
   }
 
   std::vector<double> mean(Index item, const Team& team) const {
-    const Real* rows = rows_[item];
-    const Index width = width_, chunks = team.chunks(count_ * width * LANES), length = round_up(width + 1, CACHE_LINE);
-    std::vector<double> totals(std::size_t(chunks * length));
-    team.run(chunks, [&](Index chunk) {
-      const Range points = share_of(count_, chunk, chunks);
-      double* __restrict total = totals.data() + chunk * length;
-      for (Index i = points.begin; i < points.end; ++i) {
-        const double weight = weights_[item][i];
-        for (Index t = 0; t < width; ++t) total[t] += weight * (double(rows[i * width + t]) - double(rows[t]));
-        total[width] += weight;
-      }
-    });
-    for (Index t = length; t < chunks * length; ++t) totals[std::size_t(t % length)] += totals[std::size_t(t)];
-    for (Index t = 0; t < width; ++t)
-      totals[std::size_t(t)] = double(rows[t]) + totals[std::size_t(t)] / totals[std::size_t(width)];
-    return totals;
+    return mean_row(rows_[item], weights_[item], count_, width_, team);
   }
 
   // Writes the features, their norms and the offsets, from this side's mean and the other's.
@@ -103,9 +105,10 @@ class Centring {
   Items<Real> features_, norms_, offsets_;
 };
 
-inline void centre(const Arguments& args, const Team& everyone) {
-  const Centring x(args, "_x"), y(args, "_y");
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void centre(Call& call) {
+  call.batch_like(call["a"], 1);
+  const Centring x(call, 0), y(call, 1);
+  call.each_item([&](Index item, const Team& team) {
     const std::vector<double> mean_x = x.mean(item, team), mean_y = y.has_points_of(x) ? mean_x : y.mean(item, team);
     x.write(item, mean_x.data(), mean_y.data(), team);
     y.write(item, mean_y.data(), mean_x.data(), team);
@@ -113,14 +116,16 @@ inline void centre(const Arguments& args, const Team& everyone) {
 }
 
 // The standard deviation of a centred product of features. The twin is in solvers/sinkhorn/problem.py.
-inline void factored_spread(const Arguments& args, const Team& everyone) {
-  const Index width = args.integer("width"), counts[2] = {args.integer("n"), args.integer("m")};
-  const Items<const Real> features[2] = {args.in("left", width * counts[0]), args.in("right", width * counts[1])};
-  const Items<const Real> weights[2] = {args.in("a", counts[0]), args.in("b", counts[1])};
-  const Items<const Real> offsets[2] = {args.in("row", counts[0]), args.in("column", counts[1])};
-  const auto out = args.out("spread", 1);
-  const double offset_share = args.number("OFFSET_SPREAD");
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void factored_spread(Call& call) {
+  call.batch_like(call["a"], 1);
+  const Argument problem = call["problem"], factors = problem["cost"]["tensors"];
+  const Index width = factors.item(0).size(-1), counts[2] = {call["a"].size(-1), call["b"].size(-1)};
+  const Items<const Real> features[2] = {factors.item(0).in({counts[0], width}, TRANSPOSED),
+                                         factors.item(1).in({counts[1], width}, TRANSPOSED)};
+  const Items<const Real> weights[2] = {call["a"].in({counts[0]}), call["b"].in({counts[1]})};
+  const Items<const Real> offsets[2] = {problem["row"].in({counts[0]}), problem["column"].in({counts[1]})};
+  const auto out = call.out("spread", {1});
+  call.each_item([&](Index item, const Team& team) {
     std::vector<double> covariances[2];
     double sizes[2] = {0, 0}, variance = 0;
     team.split(2, (counts[0] + counts[1]) * width * width / 4, [&](Range sides) {
@@ -145,18 +150,19 @@ inline void factored_spread(const Arguments& args, const Team& everyone) {
       for (std::size_t s = t; s < size; ++s)
         variance += (s == t ? 1 : 2) * covariances[0][t * size + s] * covariances[1][t * size + s];
     }
-    *out[item] = Real(std::max(std::sqrt(std::max(variance, 0.0)), offset_share * (sizes[0] + sizes[1])));
+    *out[item] = Real(std::max(std::sqrt(std::max(variance, 0.0)), sinkhorn::OFFSET_SPREAD * (sizes[0] + sizes[1])));
   });
 }
 
-inline void subsample(const Arguments& args, const Team& everyone) {
-  const Index count = args.integer("count"), size = args.integer("size"), length = args.integer("length");
-  const auto all_weights = args.in("weights", count), leverages = args.in("leverage", count);
-  const auto indices = args.in<std::int64_t>("index", length);
-  const auto kept = args.out("kept", length);
-  const auto offset = std::uint32_t(args.number("offset"));
-  const double aim = args.number("FILL") * double(size);
-  everyone.each_item(args.batch, [&](Index item, const Team&) {
+inline void subsample(Call& call) {
+  call.batch_like(call["weights"], 2);
+  const Index count = call["weights"].size(-1), size = call["size"].integer(), length = call["length"].integer();
+  const auto all_weights = call["weights"].in({1, count}), leverages = call["leverage"].in({1, count});
+  const auto indices = call.out<std::int64_t>("index", {length});
+  const auto kept = call.out("kept", {length});
+  const auto offset = std::uint32_t(call["offset"].integer());
+  const double aim = runtime::FILL * double(size);
+  call.each_item([&](Index item, const Team&) {
     const Real *weights = all_weights[item], *leverage = leverages[item];
     Buffer chances(count);
     double total = 0;

@@ -1,22 +1,13 @@
-// Kernel k-means on a small matrix of distances. The twin of `cluster` in _backends/twins/clustering.py.
+// Kernel k-means on a small matrix of distances. The twin of `cluster` in solvers/low_rank/clustering.py.
 #pragma once
 
 #include "cloud.hpp"
 
 namespace torch_lot {
 
-struct ClusteringTuning {
-  explicit ClusteringTuning(const Arguments& args)
-      : rank(args.integer("rank")),
-        tries(args.integer("tries")),
-        candidates(args.integer("SEED_CANDIDATES")),
-        peeling_candidates(args.integer("PEELING_CANDIDATES")),
-        steps(args.integer("LLOYD_STEPS")),
-        trace(args.real("TRACE")),
-        offset(std::uint32_t(args.number("offset"))) {}
-
-  Index rank, tries, candidates, peeling_candidates, steps;
-  Real trace;
+// The number of clusters and of tries, and the key of the seed.
+struct ClusteringOptions {
+  Index rank, tries;
   std::uint32_t offset;
 };
 
@@ -24,20 +15,20 @@ struct ClusteringTuning {
 class Clustering {
  public:
   Clustering(const Matrix& distances, const Real* weights, Index count, const bool* alive,
-             const ClusteringTuning& tuning)
-      : members(tuning.rank, count),
+             const ClusteringOptions& options)
+      : members(options.rank, count),
         distances_(distances),
         weights_(weights),
         count_(count),
         length_(distances.width),
         alive_(alive),
-        tuning_(tuning),
-        scores_(tuning.rank, count) {}
+        options_(options),
+        scores_(options.rank, count) {}
 
   // `farthest` is each point's largest distance, plus 1.
   void run(Index attempt, const Buffer& farthest) {
     seed(attempt, farthest);
-    for (Index step = 0; step < tuning_.steps; ++step) reassign();
+    for (Index step = 0; step < low_rank::LLOYD_STEPS; ++step) reassign();
   }
 
   // The mass that each point gives each cluster.
@@ -47,19 +38,19 @@ class Clustering {
  private:
   static constexpr Real NEGLIGIBLE = Real(1e-8);
 
-  // Greedy k-means++, whose candidates win an exponential race.
+  // Greedy k-means++, whose candidates have the largest distance x weight / an exponential random number.
   void seed(Index attempt, const Buffer& farthest) {
     Buffer nearest(farthest, length_), urgency(count_, Real(1));
     std::vector<std::uint32_t> places(static_cast<std::size_t>(count_));
     for (std::uint32_t i = 0, place = 0; i < places.size(); ++i) places[i] = place += weights_[i] > 0;
-    const bool peels = attempt == 0 && tuning_.tries > 1;
+    const bool peels = attempt == 0 && options_.tries > 1;
     if (peels) {
       multiply({weights_, 0, 1}, RightFactor::of(distances_), 1, length_, count_, nearest, 0);
       const Real half_mean = dot(nearest, weights_, length_) / 2;
       for (Index j = 0; j < length_; ++j) scores_[0][j] = nearest[j] = std::max(nearest[j] - half_mean, Real(0));
     }
-    for (Index k = peels; k < tuning_.rank; ++k) {
-      const std::uint32_t key = std::uint32_t(k * tuning_.tries + attempt) * GOLDEN_STEP + tuning_.offset;
+    for (Index k = peels; k < options_.rank; ++k) {
+      const std::uint32_t key = std::uint32_t(k * options_.tries + attempt) * GOLDEN_STEP + options_.offset;
       Real* __restrict race = urgency;
       for (std::size_t i = 0; i < places.size(); ++i) race[i] = Real(uniform(places[i] + key));
       std::fill(race + count_, race + length_, Real(0.5));
@@ -68,7 +59,8 @@ class Clustering {
       }
       Index choice = 0;
       Real least = INFINITE;
-      for (Index turn = 0; turn < std::min(peels ? tuning_.peeling_candidates : tuning_.candidates, count_); ++turn) {
+      for (Index turn = 0; turn < std::min(peels ? low_rank::PEELING_CANDIDATES : low_rank::SEED_CANDIDATES, count_);
+           ++turn) {
         const Index candidate = take_largest(race);
         if (candidate < 0) break;
         Vec left_over{};
@@ -103,19 +95,19 @@ class Clustering {
   void reassign() {
     Buffer unit(count_), traces(count_);
     for (Index j = 0; j < length_; j += LANES) {
-      Vec least = splat(INFINITE), ties = splat(Real(tuning_.rank) * tuning_.trace);
-      for (Index k = 0; k < tuning_.rank; ++k) least = is_alive(k) ? min(load(scores_[k] + j), least) : least;
-      for (Index k = 0; k < tuning_.rank; ++k) {
+      Vec least = splat(INFINITE), ties = splat(Real(options_.rank) * Real(low_rank::TRACE));
+      for (Index k = 0; k < options_.rank; ++k) least = is_alive(k) ? min(load(scores_[k] + j), least) : least;
+      for (Index k = 0; k < options_.rank; ++k) {
         const Vec is_tied = load(scores_[k] + j) <= least ? splat(is_alive(k)) : Vec{};
         store(members[k] + j, is_tied);
         ties += is_tied;
       }
       store(unit + j, load(weights_ + j) / ties);
-      store(traces + j, load(unit + j) * tuning_.trace);
+      store(traces + j, load(unit + j) * Real(low_rank::TRACE));
     }
     scatter = 0;
     SparseRow hard;
-    for (Index k = 0; k < tuning_.rank; ++k) {
+    for (Index k = 0; k < options_.rank; ++k) {
       Real *row = members[k], *score = scores_[k];
       Vec sizes{}, products{};
       for (Index j = 0; j < length_; j += LANES) {
@@ -138,13 +130,13 @@ class Clustering {
   const Real* weights_;
   Index count_, length_;
   const bool* alive_;
-  const ClusteringTuning& tuning_;
+  const ClusteringOptions& options_;
   Matrix scores_;
 };
 
 // The members of the best of a few tries.
 inline Matrix cluster(const Matrix& distances, const Real* weights, Index count, const bool* alive,
-                      const ClusteringTuning& tuning, const Team& team) {
+                      const ClusteringOptions& options, const Team& team) {
   Buffer farthest(count, Real(0));
   for (Index i = 0; i < count; ++i) {
     for (Index j = 0; weights[i] > 0 && j < distances.width; j += LANES) {
@@ -152,9 +144,9 @@ inline Matrix cluster(const Matrix& distances, const Real* weights, Index count,
     }
   }
   std::vector<Clustering> tries;
-  for (Index attempt = 0; attempt < tuning.tries; ++attempt)
-    tries.emplace_back(distances, weights, count, alive, tuning);
-  team.split(tuning.tries, tuning.steps * count * count, [&](Range attempts) {
+  for (Index attempt = 0; attempt < options.tries; ++attempt)
+    tries.emplace_back(distances, weights, count, alive, options);
+  team.split(options.tries, low_rank::LLOYD_STEPS * count * count, [&](Range attempts) {
     for (Index attempt = attempts.begin; attempt < attempts.end; ++attempt)
       tries[std::size_t(attempt)].run(attempt, farthest);
   });

@@ -2,8 +2,7 @@
 #pragma once
 
 #include "algebra.hpp"
-#include "arguments.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
@@ -23,20 +22,27 @@ struct CostView {
   }
 };
 
+// From a `Computable` of _backends/native.py. It sets the call's batch.
 class BatchOfCosts {
  public:
-  explicit BatchOfCosts(const Arguments& args)
-      : n(args.integer("n")),
-        m(args.integer("m")),
-        width(args.integer("width")),
-        form_(CostView::Form(args.integer("form"))),
-        has_offsets_(args.flag("has_offsets")),
-        left_(args.in("left", n * (width ? width + has_offsets_ : m))),
-        right_(args.optional("right", m * (width + has_offsets_))) {}
+  BatchOfCosts(Call& call, const Argument& cost) : has_offsets_(cost["has_offsets"].flag()) {
+    const Argument left = cost["left"], right = cost["right"];
+    call.batch_like(left, 2);
+    n = left.size(-2), m = right.is_given() ? right.size(-2) : left.size(-1);
+    if (right.is_given()) {
+      form_ = cost["is_distance"].flag() ? CostView::DISTANCE : CostView::PRODUCT;
+      width = left.size(-1) - has_offsets_;
+      if (width < 1) left.fail("has no coordinates");
+      left_ = left.in({n, left.size(-1)}, TRANSPOSED), right_ = right.in({m, left.size(-1)}, TRANSPOSED);
+    } else {
+      form_ = left.tensor().is_dense(false) ? CostView::MATRIX : CostView::TRANSPOSED_MATRIX;
+      left_ = left.in({n, m}, form_ == CostView::MATRIX ? PLAIN : TRANSPOSED), has_offsets_ = false;
+    }
+  }
 
   CostView operator[](Index item) const { return {form_, n, m, width, has_offsets_, left_[item], right_[item]}; }
 
-  const Index n, m, width;
+  Index n, m, width = 0;
 
  private:
   CostView::Form form_;
@@ -192,6 +198,6 @@ struct Gibbs {
   }
 };
 
-constexpr Real LOG_ZERO = Real(-1e30);
+constexpr Real LOG_ZERO = Real(sinkhorn::LOG_ZERO);
 
 }  // namespace torch_lot

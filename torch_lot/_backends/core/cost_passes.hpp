@@ -1,16 +1,17 @@
-// Passes over a whole cost. Their twins are in _backends/interface.py.
+// Passes over a whole cost. Their twins are in costs/passes.py, and in gibbs.py and value.py of solvers/sinkhorn.
 #pragma once
 
+#include "cloud.hpp"
 #include "cost.hpp"
 
 namespace torch_lot {
 
 // If the cost `is_symmetric`, each band is computed up to its diagonal, and mirrored.
-inline void entries(const Arguments& args, const Team& everyone) {
-  const BatchOfCosts batch(args);
-  const auto out = args.out("out", batch.n * batch.m);
-  const bool is_symmetric = args.flag("is_symmetric") && batch.n == batch.m;
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void entries(Call& call) {
+  const BatchOfCosts batch(call, call["cost"]);
+  const auto out = call.out("out", {batch.n, batch.m});
+  const bool is_symmetric = call["is_symmetric"].flag() && batch.n == batch.m;
+  call.each_item([&](Index item, const Team& team) {
     const Cost cost(batch[item], is_symmetric);
     const Index height = cost.band_height(), bands = (cost.n + height - 1) / height, m = cost.m;
     Team(team.chunks(cost.n * m * (cost.width + LANES)) > 1 ? team : Team(1, team.watch)).run(bands, [&](Index index) {
@@ -30,12 +31,12 @@ inline void entries(const Arguments& args, const Team& everyone) {
   });
 }
 
-inline void product(const Arguments& args, const Team& everyone) {
-  const BatchOfCosts batch(args);
-  const Index count = args.integer("count");
-  const auto v = args.in("v", count * batch.m);
-  const auto out = args.out("out", count * batch.n);
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void product(Call& call) {
+  const BatchOfCosts batch(call, call["cost"]);
+  const Index count = call["v"].size(-2);
+  const auto v = call["v"].in({count, batch.m});
+  const auto out = call.out("out", {count, batch.n});
+  call.each_item([&](Index item, const Team& team) {
     const Cost cost(batch[item]);
     const Matrix vectors(v[item], count, cost.m);
     team.split(cost.n, cost.m * (cost.width + count + LANES), [&](Range range) {
@@ -51,24 +52,21 @@ inline void product(const Arguments& args, const Team& everyone) {
   });
 }
 
-// The `Gibbs` matrix of each batch item.
+// The `Gibbs` matrix of each batch item, but for its u.
 class BatchOfGibbs {
  public:
-  BatchOfGibbs(const Arguments& args, Index n, Index m)
-      : f_(args.optional("f", n)),
-        g_(args.optional("g", m)),
-        v_(args.optional("v", m)),
-        epsilon_(args.optional("epsilon", 1)) {}
+  BatchOfGibbs(const Argument& matrix, Index n, Index m) {
+    if (!matrix.is_given()) return;
+    f_ = matrix["f"].in({n}), g_ = matrix["g"].in({m}), v_ = matrix["v"].in({m}), epsilon_ = matrix["epsilon"].in({1});
+  }
 
   struct Padded {
     Buffer g, v;
     Gibbs matrix;
   };
 
-  bool is_given() const { return f_.data && g_.data && v_.data && epsilon_.data; }
-
   Padded operator[](Index item) const {
-    if (!is_given()) return {Buffer(), Buffer(), {}};
+    if (!f_.data) return {Buffer(), Buffer(), {}};
     Padded padded{Buffer(g_[item], g_.size), Buffer(v_[item], v_.size, LOG_ZERO), {}};
     padded.matrix = {f_[item], padded.g, padded.v, *epsilon_[item]};
     return padded;
@@ -78,71 +76,107 @@ class BatchOfGibbs {
   Items<const Real> f_, g_, v_, epsilon_;
 };
 
-// A few values a column go by dot products. More go by the entries that matter, which in a plan are few.
-inline void row_means(const Arguments& args, const Team& everyone) {
-  const BatchOfCosts batch(args);
-  const BatchOfGibbs matrices(args, batch.n, batch.m);
-  const Index count = args.integer("count"), padded_count = round_up(count, PANEL);
-  const auto values = args.in("values", batch.m * count);
-  const auto out = args.out("out", batch.n * count);
+// Each row's mean of `count` values a column. A few go by dot products, and more by the entries above rounding error.
+inline void write_row_means(const Cost& cost, const Gibbs& matrix, const Real* values, Index count, Real* out,
+                            const Team& team) {
+  const Index padded_count = round_up(count, PANEL);
   const bool is_narrow = count < 2 * PANEL;
   constexpr Real NEGLIGIBLE = EPSILON / 16;
-
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
-    const Cost cost(batch[item]);
-    const auto gibbs = matrices[item];
-    Matrix copy;
-    if (is_narrow) {  // transposed, with a last row of ones
-      copy = Matrix(count + 1, cost.m);
-      for (Index j = 0; j < copy.width; ++j) {
-        for (Index k = 0; k <= count; ++k) copy[k][j] = j >= cost.m ? 0 : k < count ? values[item][j * count + k] : 1;
-      }
-    } else if (count < padded_count) {
-      copy = Matrix(values[item], cost.m, count);
+  Matrix copy;
+  if (is_narrow) {  // transposed, with a last row of ones
+    copy = Matrix(count + 1, cost.m);
+    for (Index j = 0; j < copy.width; ++j) {
+      for (Index k = 0; k <= count; ++k) copy[k][j] = j >= cost.m ? 0 : k < count ? values[j * count + k] : 1;
     }
-    const Rows source = copy.width ? Rows::of(copy) : Rows{values[item], count};
+  } else if (count < padded_count) {
+    copy = Matrix(values, cost.m, count);
+  }
+  const Rows source = copy.width ? Rows::of(copy) : Rows{values, count};
 
-    team.split(cost.n, cost.m * (cost.width + count + EXPONENTIAL_WORK), [&](Range range) {
-      std::vector<double> totals;
-      std::vector<SparseRow> plan(std::size_t(is_narrow ? 0 : cost.band_height()));
-      Matrix sums(Index(plan.size()), count);
-      cost.each_band(range, team.watch, [&](Range rows, Real* band, Index stride) {
-        const Index height = rows.end - rows.begin;
-        Real* to = out[item] + rows.begin * count;
-        for (Index i = 0; i < height; ++i) gibbs.matrix.exponentiate(rows.begin + i, band + i * stride, cost.length);
-        if (is_narrow) {
-          totals.assign(std::size_t(height * (count + 1)), 0);
-          add_dots({band, stride}, source, height, count + 1, cost.length, totals.data());
-          for (const double* row = totals.data(); row < totals.data() + totals.size(); row += count + 1) {
-            for (Index k = 0; k < count; ++k) *to++ = Real(row[k] / row[count]);
-          }
-          return;
+  team.split(cost.n, cost.m * (cost.width + count + EXPONENTIAL_WORK), [&](Range range) {
+    std::vector<double> totals;
+    std::vector<SparseRow> plan(std::size_t(is_narrow ? 0 : cost.band_height()));
+    Matrix sums(Index(plan.size()), count);
+    cost.each_band(range, team.watch, [&](Range rows, Real* band, Index stride) {
+      const Index height = rows.end - rows.begin;
+      Real* to = out + rows.begin * count;
+      for (Index i = 0; i < height; ++i) matrix.exponentiate(rows.begin + i, band + i * stride, cost.length);
+      if (is_narrow) {
+        totals.assign(std::size_t(height * (count + 1)), 0);
+        add_dots({band, stride}, source, height, count + 1, cost.length, totals.data());
+        for (const double* row = totals.data(); row < totals.data() + totals.size(); row += count + 1) {
+          for (Index k = 0; k < count; ++k) *to++ = Real(row[k] / row[count]);
         }
-        for (Index i = 0; i < height; ++i) plan[std::size_t(i)].assign(band + i * stride, cost.length, NEGLIGIBLE);
-        for (Index k = 0; k < padded_count; k += SparseRow::BLOCK) {
-          const Index block = std::min(SparseRow::BLOCK, padded_count - k);
-          for (Index i = 0; i < height; ++i)
-            plan[std::size_t(i)].times(source.data + k, source.stride, block, sums[i] + k);
-        }
-        for (Index i = 0; i < height; ++i) {
-          const Real inverse = 1 / plan[std::size_t(i)].total();
-          for (Index k = 0; k < count; ++k) *to++ = sums[i][k] * inverse;
-        }
-      });
+        return;
+      }
+      for (Index i = 0; i < height; ++i) plan[std::size_t(i)].assign(band + i * stride, cost.length, NEGLIGIBLE);
+      for (Index k = 0; k < padded_count; k += SparseRow::BLOCK) {
+        const Index block = std::min(SparseRow::BLOCK, padded_count - k);
+        for (Index i = 0; i < height; ++i)
+          plan[std::size_t(i)].times(source.data + k, source.stride, block, sums[i] + k);
+      }
+      for (Index i = 0; i < height; ++i) {
+        const Real inverse = 1 / plan[std::size_t(i)].total();
+        for (Index k = 0; k < count; ++k) *to++ = sums[i][k] * inverse;
+      }
     });
   });
 }
 
-// Each row's share of <C, P> under the Euclidean cost and, if it is wanted, the gradient in that row's point. P is
-// a `Gibbs` matrix whose rows are multiplied by exp(u), or else the product of two factors.
-inline void distance_cost(const Arguments& args, const Team& everyone) {
-  const BatchOfCosts batch(args);
-  const BatchOfGibbs matrices(args, batch.n, batch.m);
-  const Index rank = args.integer("rank"), n = batch.n, width = batch.width;
-  const auto u = args.optional("u", n), q = args.optional("q", rank * n), r = args.optional("r", rank * batch.m);
-  const auto row_costs = args.out("row_costs", n), gradient = args.optional<Real>("gradient", n * width);
+inline void row_means(Call& call) {
+  const BatchOfCosts batch(call, call["cost"]);
+  const BatchOfGibbs matrices(call["matrix"], batch.n, batch.m);
+  const Index count = call["v"].size(-1);
+  const auto values = call["v"].in({batch.m, count});
+  const auto out = call.out("out", {batch.n, count});
+  call.each_item([&](Index item, const Team& team) {
+    write_row_means(Cost(batch[item]), matrices[item].matrix, values[item], count, out[item], team);
+  });
+}
 
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void add_factored_gradient(Call& call) {
+  const BatchOfCosts batch(call, call["cost"]);
+  const BatchOfGibbs matrices(call["matrix"], batch.n, batch.m);
+  const Argument factored = call["factored"];
+  const Index n = batch.n, m = batch.m, width = call["out"].size(-1);
+  const auto x = factored["tensors"].item(0).in({n, width}), y = factored["tensors"].item(1).in({m, width});
+  const auto mass = call["mass"].in({n}), shares = call["shares"].in({m});
+  const auto scale = call["scale"].per_item();
+  const auto out = call["out"].in_place({n, width});
+  const Real curvature = Real(2 * factored["CURVATURE"].number()), inner = Real(factored["INNER"].number());
+  const bool is_balanced = call["is_balanced"].flag();
+  call.each_item([&](Index item, const Team& team) {
+    std::vector<double> shift = mean_row(y[item], shares[item], m, width, team);
+    Buffer origin(width), constant(width), centred(m * width), means(n * width);
+    for (Index t = 0; t < width; ++t) shift[std::size_t(t)] -= double(origin[t] = Real(shift[std::size_t(t)]));
+    for (Index j = 0; j < m; ++j) {
+      for (Index t = 0; t < width; ++t) centred[j * width + t] = y[item][j * width + t] - origin[t];
+    }
+    write_row_means(Cost(batch[item]), matrices[item].matrix, centred, width, means, team);
+    const std::vector<double> found = is_balanced ? mean_row(means, mass[item], n, width, team) : shift;
+    for (std::size_t t = 0; t < std::size_t(width); ++t)
+      constant[t] = inner * Real(shift[t] - found[t]) + (curvature + inner) * origin[t];
+    for (Index i = 0; i < n; ++i) {
+      const Real weight = scale[item] * mass[item][i], *row = x[item] + i * width, *mean = means + i * width;
+      Real* __restrict to = out[item] + i * width;
+      for (Index t = 0; t < width; ++t)
+        to[t] += weight * (curvature * (row[t] - origin[t]) + inner * mean[t] + constant[t]);
+    }
+  });
+}
+
+// Each row's share of <C, P> under the Euclidean cost and, on request, the gradient in that row's point. P is
+// a `Gibbs` matrix whose rows are multiplied by exp(u), or else the product of two factors.
+inline void distance_cost(Call& call) {
+  const BatchOfCosts batch(call, call["cost"]);
+  const Index n = batch.n, width = batch.width, rank = call["q"].is_given() ? call["q"].size(-2) : 0;
+  const BatchOfGibbs matrices(call["matrix"], n, batch.m);
+  const auto u = rank ? Items<const Real>() : call["matrix"]["u"].in({n}), q = call["q"].optional({rank, n});
+  const auto r = rank ? call["r"].in({rank, batch.m}) : Items<const Real>();
+  const auto row_costs = call.out("row_costs", {n});
+  const auto gradient = call["with_gradient"].flag() ? call.out("gradient", {n, width}) : Items<Real>();
+
+  call.each_item([&](Index item, const Team& team) {
     const Cost cost(batch[item]);
     const auto gibbs = matrices[item];
     const Matrix right(r[item], rank, cost.m);

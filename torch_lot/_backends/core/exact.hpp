@@ -1,10 +1,7 @@
 // Exact optimal transport on a small matrix, by successive shortest paths, as a plan of full rank.
 #pragma once
 
-#include <numeric>
-
-#include "arguments.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
@@ -118,19 +115,20 @@ struct Support {
 };
 
 // Each weighted point of the side that has fewer gets a component. The results are each side's shares, none below
-// exp(floor), and the components' multipliers.
-inline void exact_shares(const Arguments& args, const Team& everyone) {
-  const Index sizes[2] = {args.integer("n"), args.integer("m")}, rank = args.integer("rank");
-  const auto all_costs = args.in("costs", sizes[0] * sizes[1]);
-  const Items<const Real> weights[2] = {args.in("a", sizes[0]), args.in("b", sizes[1])};
-  const Items<Real> shares[2] = {args.out("shares_x", rank * sizes[0]), args.out("shares_y", rank * sizes[1])};
-  const auto multipliers = args.out("multipliers", rank, 2);
-  const auto is_solved = args.in<bool>("is_solved", 1);
-  const Real least_share = std::exp(args.real("floor"));
+// exp(LEAST_LOG_SHARE), and the components' multipliers.
+inline void exact_shares(Call& call) {
+  call.batch_like(call["costs"], 2);
+  const Index sizes[2] = {call["costs"].size(-2), call["costs"].size(-1)}, rank = call["rank"].integer();
+  const auto all_costs = call["costs"].in({sizes[0], sizes[1]});
+  const Items<const Real> weights[2] = {call["a"].in({1, sizes[0]}), call["b"].in({1, sizes[1]})};
+  const Items<Real> shares[2] = {call.out("shares_x", {rank, sizes[0]}), call.out("shares_y", {rank, sizes[1]})};
+  const auto multipliers = call.out("multipliers", {rank, 1}, BOTH_SIDES);
+  const auto is_solved = call.out<bool>("is_solved", {1, 1});
+  const Real least_share = std::exp(LEAST_LOG_SHARE);
   // Paths for each point. A handful suffice, so only NaN reaches this.
   constexpr Index PATIENCE = 64;
 
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+  call.each_item([&](Index item, const Team& team) {
     const Support supports[2] = {{weights[0][item], sizes[0]}, {weights[1][item], sizes[1]}};
     const Index few = supports[1].points.size() < supports[0].points.size(), many = 1 - few;
     const std::vector<Index>&sinks = supports[few].points, &points = supports[many].points;

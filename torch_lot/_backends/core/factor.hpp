@@ -35,21 +35,21 @@ inline void each_share_tile(const Logits& logits, Range range, Watch& watch, con
   });
 }
 
-// Calls `body(k, i, share)` for each share that is above the floor. A finished factor has few.
+// Calls `body(k, i, share)` for each share that is above the least one. A finished factor has few.
 template <class Body>
 inline void each_share(const Logits& logits, Range points, const Matrix& shares, const Body& body) {
-  const Real threshold = 2 * std::exp(logits.floor);
+  const Real threshold = 2 * std::exp(LEAST_LOG_SHARE);
   for (Index k = 0; k < logits.rank; ++k) {
     each_above(shares[k], round_up(points.end - points.begin, PANEL), threshold,
                [&](Index j) { body(k, points.begin + j, shares[k][j]); });
   }
 }
 
-inline void softmax(const Arguments& args, const Team& everyone) {
-  const BatchOfLogits batch(args);
-  const auto out = args.out("shares", batch.rank * batch.count);
-  const auto totals = args.optional<Real>("log_totals", batch.count);
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void softmax(Call& call) {
+  const BatchOfLogits batch(call, call["source"]);
+  const auto out = call.out("shares", {batch.rank, batch.count});
+  const auto totals = call["with_totals"].flag() ? call.out("log_totals", {1, batch.count}) : Items<Real>();
+  call.each_item([&](Index item, const Team& team) {
     team.split(batch.count, batch[item].work() / batch.count, [&](Range range) {
       each_share_tile(batch[item], range, team.watch, [&](Range points, const Matrix& shares, const Real* log_totals) {
         const Index count = points.end - points.begin;
@@ -89,13 +89,13 @@ inline void add_lifted(double* __restrict to, double weight, const Real* row, co
   to[dimension + 1] += weight;
 }
 
-inline void moments(const Arguments& args, const Team& everyone) {
-  const BatchOfLogits batch(args);
-  const Index dimension = args.integer("dimension"), length = dimension + 2, size = batch.rank * length;
-  const auto mass = args.in("mass", batch.count), rows = args.in("rows", batch.count * dimension);
-  const auto origin = args.in("origin", dimension);
-  const auto out = args.in<double>("moments", size);
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void moments(Call& call) {
+  const BatchOfLogits batch(call, call["source"]);
+  const Index dimension = call["rows"].size(-1), length = dimension + 2, size = batch.rank * length;
+  const auto mass = call["mass"].in({1, batch.count}), rows = call["rows"].in({batch.count, dimension});
+  const auto origin = call["origin"].in({1, dimension});
+  const auto out = call.out<double>("out", {batch.rank, length});
+  call.each_item([&](Index item, const Team& team) {
     const Logits logits = batch[item];
     const Index chunks = team.chunks(logits.work() + batch.count * dimension * LANES);
     std::vector<double> parts(std::size_t(chunks * size)), whole(std::size_t(length), 0);
@@ -113,7 +113,7 @@ inline void moments(const Arguments& args, const Team& everyone) {
       for (Index t = 0; t < length; ++t) whole[std::size_t(t)] += parts[std::size_t(k * length + t)];
     }
     // The shares that were left out keep an empty component defined.
-    const double least = std::exp(double(logits.floor));
+    const double least = std::exp(double(LEAST_LOG_SHARE));
     for (Index k = 0; k < batch.rank; ++k) {
       for (Index t = 0; t < length; ++t) {
         out[item][k * length + t] = parts[std::size_t(k * length + t)] + least * whole[std::size_t(t)];
@@ -122,19 +122,20 @@ inline void moments(const Arguments& args, const Team& everyone) {
   });
 }
 
-inline void add_slopes(const Arguments& args, const Team& everyone) {
-  const BatchOfLogits batch(args);
-  const Index dimension = args.integer("dimension");
-  const auto mass = args.in("mass", batch.count), rows = args.in("rows", batch.count * dimension);
-  const auto origins = args.in("origin", dimension), slopes = args.in("slopes", batch.rank * dimension);
-  const auto out = args.out("out", batch.count * dimension);
-  const Real curvature = args.real("curvature");
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void add_slopes(Call& call) {
+  const BatchOfLogits batch(call, call["source"]);
+  const Index dimension = call["rows"].size(-1);
+  const auto mass = call["mass"].in({1, batch.count}), rows = call["rows"].in({batch.count, dimension});
+  const auto origins = call["origin"].in({1, dimension}), slopes = call["slopes"].in({batch.rank, dimension});
+  const auto out = call["out"].in_place({batch.count, dimension});
+  const auto scale = call["scale"].per_item();
+  const Real curvature = Real(call["curvature"].number());
+  call.each_item([&](Index item, const Team& team) {
     const Logits logits = batch[item];
     team.split(batch.count, logits.work() / batch.count + dimension * LANES, [&](Range range) {
       each_share_tile(logits, range, team.watch, [&](Range points, const Matrix& shares, const Real*) {
         each_share(logits, points, shares, [&](Index k, Index i, Real share) {
-          const Real weight = share * mass[item][i], *origin = origins[item];
+          const Real weight = share * (mass[item][i] * scale[item]), *origin = origins[item];
           const Real *row = rows[item] + i * dimension, *slope = slopes[item] + k * dimension;
           Real* __restrict to = out[item] + i * dimension;
           for (Index t = 0; t < dimension; ++t) to[t] += weight * (curvature * (row[t] - origin[t]) + slope[t]);

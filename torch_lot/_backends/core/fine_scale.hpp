@@ -1,34 +1,16 @@
-// The scale of a cost among the pairs that are near each other. The twin of _backends/twins/fine_scale.py.
+// The scale of a cost among the pairs that are near each other. The twin of solvers/fine_scale.py.
 #pragma once
 
 #include "algebra.hpp"
-#include "arguments.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
-struct FineScaleTuning {
-  explicit FineScaleTuning(const Arguments& args)
-      : sample(args.integer("SAMPLE")),
-        steps(args.integer("STEPS")),
-        sweeps(args.integer("SWEEPS")),
-        rounds(args.integer("ROUNDS")),
-        significant(args.real("SIGNIFICANT")),
-        reach(args.real("REACH")),
-        coverage(args.real("COVERAGE")),
-        trim(args.real("TRIM")),
-        least_pairs(args.real("LEAST_PAIRS")),
-        rounding(args.real("ROUNDING") * EPSILON) {}
-
-  Index sample, steps, sweeps, rounds;
-  Real significant, reach, coverage, trim, least_pairs, rounding;
-};
-
-inline std::vector<Index> sample_of(const Real* weights, Index count, const FineScaleTuning& tuning) {
+inline std::vector<Index> sample_of(const Real* weights, Index count) {
   const Real weighted = Real(std::count_if(weights, weights + count, [](Real weight) { return weight > 0; }));
-  const auto is_significant = [&](Real weight) { return weight * weighted >= tuning.significant; };
+  const auto is_significant = [&](Real weight) { return weight * weighted >= Real(solvers::SIGNIFICANT); };
   const Index available = std::count_if(weights, weights + count, is_significant),
-              size = std::min(tuning.sample, available);
+              size = std::min(solvers::SAMPLE, available);
   std::vector<Index> chosen;
   for (Index i = 0, place = 0; Index(chosen.size()) < size; ++i) {
     if (is_significant(weights[i]) && place++ == Index(chosen.size()) * available / size) chosen.push_back(i);
@@ -63,7 +45,7 @@ class Excess {
     }
   }
 
-  Real reach(const FineScaleTuning& tuning) const {
+  Real reach() const {
     Matrix untied(n_, m_);
     Buffer rows(n_), columns(m_, INFINITE);
     for (Index i = 0; i < n_; ++i) {
@@ -77,13 +59,13 @@ class Excess {
       rows[i] = -largest(-least);
     }
     const auto covering = [&](Real* nearest, Index count) {
-      Real* place = nearest + Index(tuning.coverage * Real(count - 1));
+      Real* place = nearest + Index(Real(solvers::COVERAGE) * Real(count - 1));
       std::nth_element(nearest, place, nearest + count);
       return *place;
     };
     Real found = std::max(covering(rows, n_), covering(columns, m_));
-    found = std::min(found, std::numeric_limits<Real>::max() / (tuning.reach * tuning.reach));
-    for (Index step = 0; step < tuning.steps; ++step) {
+    found = std::min(found, std::numeric_limits<Real>::max() / (Real(solvers::REACH) * Real(solvers::REACH)));
+    for (Index step = 0; step < solvers::REACH_STEPS; ++step) {
       Vec totals{}, counts{};
       for (Index i = 0; i < n_; ++i) {
         for (Index j = 0; j < values_.width; j += LANES) {
@@ -92,18 +74,18 @@ class Excess {
           counts += value <= found ? splat(1) : Vec{};
         }
       }
-      const Real next = tuning.reach * sum(totals) / std::max(sum(counts), Real(1));
+      const Real next = Real(solvers::REACH) * sum(totals) / std::max(sum(counts), Real(1));
       if (!(next > found)) break;
       found = next;
     }
     return found;
   }
 
-  // This spoils the values.
-  Real spread_within(Real reach, const FineScaleTuning& tuning) {
+  // This overwrites the values.
+  Real spread_within(Real reach) {
     Matrix near(n_, m_);
     Real bound = reach, spread = 0, tie = 0, pairs = -1;
-    for (Index round = 0; round < tuning.rounds; ++round) {
+    for (Index round = 0; round < solvers::FIT_ROUNDS; ++round) {
       Vec counts{}, ties{};
       for (Index i = 0; i < n_; ++i) {
         for (Index j = 0; j < values_.width; j += LANES) {
@@ -118,7 +100,7 @@ class Excess {
       const bool is_whole = sum(counts) == Real(n_ * m_);
       if (is_whole && round > 0) break;  // the fit to a whole block is exact at once
       pairs = std::max(sum(counts), Real(1)), tie = sum(ties) / pairs;
-      for (Index sweep = 0; sweep < (is_whole ? 1 : tuning.sweeps); ++sweep) centre(near);
+      for (Index sweep = 0; sweep < (is_whole ? 1 : solvers::FIT_SWEEPS); ++sweep) centre(near);
       double squares = 0;
       for (Index i = 0; i < n_; ++i) {
         Vec row{};
@@ -127,9 +109,9 @@ class Excess {
         squares += double(sum(row));
       }
       spread = reach * Real(std::sqrt(squares / double(pairs)));
-      bound = tuning.trim * spread;
+      bound = Real(solvers::TRIM) * spread;
     }
-    return pairs >= tuning.least_pairs * Real(n_ + m_) && spread > tie ? spread : INFINITE;
+    return pairs >= Real(solvers::LEAST_PAIRS) * Real(n_ + m_) && spread > tie ? spread : INFINITE;
   }
 
  private:
@@ -162,7 +144,7 @@ class Excess {
 
 // The squared distances between sampled points, and their noise. Differences are exact for points that are close.
 inline Excess squared_excess(const Real* x, const Real* y, Index width, const std::vector<Index>& rows,
-                             const std::vector<Index>& columns, Real rounding) {
+                             const std::vector<Index>& columns) {
   const Index n = Index(rows.size()), m = Index(columns.size());
   Matrix gathered(m, width), noise(n, m);
   Real size = 0;
@@ -191,22 +173,25 @@ inline Excess squared_excess(const Real* x, const Real* y, Index width, const st
       });
     }
     std::copy_n(noise[i], m, block.begin() + i * m);
-    for (Index j = 0; j < noise.width; j += LANES) store(noise[i] + j, rounding * size * sqrt(load(noise[i] + j)));
+    for (Index j = 0; j < noise.width; j += LANES)
+      store(noise[i] + j, Real(solvers::ROUNDING) * EPSILON * size * sqrt(load(noise[i] + j)));
   }
   return Excess(block, std::move(noise), n, m);
 }
 
 // From the points `x` and `y` under the squared distance, or else from a sampled `block` with its `noise`, whose
 // padding comes last and has weight 0.
-inline void fine_scale(const Arguments& args, const Team& everyone) {
-  const Index n = args.integer("n"), m = args.integer("m"), width = args.integer("width");
-  const auto a = args.in("a", n), b = args.in("b", m), x = args.optional("x", n * width),
-             y = args.optional("y", m * width);
-  const auto blocks = args.optional<const double>("block", n * m), noises = args.optional<const double>("noise", n * m);
-  const auto spread = args.out("spread", 1), reach = args.out("reach", 1);
-  const FineScaleTuning tuning(args);
-  everyone.each_item(args.batch, [&](Index item, const Team&) {
-    const std::vector<Index> rows = sample_of(a[item], n, tuning), columns = sample_of(b[item], m, tuning);
+inline void fine_scale(Call& call) {
+  call.batch_like(call["a"], 1);
+  const Index n = call["a"].size(-1), m = call["b"].size(-1), width = call["x"].is_given() ? call["x"].size(-1) : 0;
+  const auto a = call["a"].in({n}), b = call["b"].in({m});
+  Items<const Real> x, y;
+  Items<const double> blocks, noises;
+  if (width) x = call["x"].in({n, width}), y = call["y"].in({m, width});
+  if (!width) blocks = call["block"].in<double>({n, m}), noises = call["noise"].in<double>({n, m});
+  const auto spread = call.out("spread", {1, 1}), reach = call.out("reach", {1, 1});
+  call.each_item([&](Index item, const Team&) {
+    const std::vector<Index> rows = sample_of(a[item], n), columns = sample_of(b[item], m);
     *spread[item] = *reach[item] = INFINITE;
     if (rows.empty() || columns.empty()) return;
     const auto from_block = [&] {
@@ -218,10 +203,9 @@ inline void fine_scale(const Arguments& args, const Team& everyone) {
       }
       return Excess(block, std::move(noise), Index(rows.size()), Index(columns.size()));
     };
-    Excess excess =
-        blocks.data ? from_block() : squared_excess(x[item], y[item], width, rows, columns, tuning.rounding);
-    *reach[item] = excess.reach(tuning);
-    *spread[item] = excess.spread_within(*reach[item], tuning);
+    Excess excess = blocks.data ? from_block() : squared_excess(x[item], y[item], width, rows, columns);
+    *reach[item] = excess.reach();
+    *spread[item] = excess.spread_within(*reach[item]);
   });
 }
 

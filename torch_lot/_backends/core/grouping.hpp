@@ -4,17 +4,13 @@
 #include <vector>
 
 #include "algebra.hpp"
-#include "arguments.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
 // Block k ends as order[count k / blocks : count (k + 1) / blocks]. Each cut is across the line between two points.
-inline void group_points(const Arguments& args, const Team& team) {
-  const Index count = args.integer("count"), dimension = args.integer("dimension"), blocks = args.integer("blocks");
-  const Real* points = args.in("points", count * dimension)[0];
-  const std::int32_t* draws = args.in<const std::int32_t>("draws", count)[0];
-  std::int64_t* order = args.in<std::int64_t>("order", count)[0];
+inline void group(const Real* points, const std::int32_t* draws, Index count, Index dimension, Index blocks,
+                  std::int64_t* order, const Team& team) {
   // Runs of blocks are shared among the threads once there are this many.
   constexpr std::size_t RUNS = 16;
 
@@ -47,7 +43,6 @@ inline void group_points(const Arguments& args, const Team& team) {
     self(self, {run.begin, middle}), self(self, {middle, run.end});
   };
 
-  if (blocks < 1 || blocks > count) throw std::invalid_argument("there must be from one block to one for each point");
   std::vector<Range> runs{{0, blocks}};
   while (runs.size() < RUNS && Index(2 * runs.size()) <= blocks) {
     std::vector<Range> halves(2 * runs.size());
@@ -61,6 +56,15 @@ inline void group_points(const Arguments& args, const Team& team) {
   team.run(Index(runs.size()),
            [&](Index index) { team.watch.check(), cut_fully(cut_fully, runs[std::size_t(index)]); });
   for (Index i = 0; i < count; ++i) order[i] = keyed[std::size_t(i)].point;
+}
+
+inline void group_points(Call& call) {
+  const Index count = call["points"].size(-2), dimension = call["points"].size(-1), blocks = call["blocks"].integer();
+  const Real* points = call["points"].in({count, dimension}).data;
+  const std::int32_t* draws = call["draws"].in<std::int32_t>({count}).data;
+  std::int64_t* order = call.out<std::int64_t>("order", {count}).data;
+  if (blocks < 1 || blocks > count) call["blocks"].fail("must be from 1 to the number of points");
+  call.work([&](const Team& team) { group(points, draws, count, dimension, blocks, order, team); });
 }
 
 }  // namespace torch_lot

@@ -1,9 +1,8 @@
-// From one side's logits to its factor, and the sums over its points. The twin of _backends/twins/logits.py.
+// From one side's logits to its factor, and the sums over its points. The twin of solvers/low_rank/logits.py.
 #pragma once
 
 #include "algebra.hpp"
-#include "arguments.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
@@ -11,7 +10,6 @@ namespace torch_lot {
 struct Logits {
   Index count, width, rank;
   const Real *features, *field, *bias, *correction;
-  Real floor;
 
   Index tile_width() const { return std::min(count, TILE); }
   Index field_size() const { return rank * (features ? width : count); }
@@ -52,7 +50,7 @@ struct Logits {
   void exponentiate(Index length, const Matrix& values, Matrix& numerators, Real* totals, Real* shifts,
                     Real* entropies) const {
     const Index stride = values.stride, height = rank;
-    const Real least = floor, *by = correction;
+    const Real least = LEAST_LOG_SHARE, *by = correction;
     for (Index j = 0; j < length; j += PANEL) {
       const Real* from = values[0] + j;
       Real* to = numerators[0] + j;
@@ -92,17 +90,18 @@ struct Relaxation {
 // The sums over one side's points. If it `stores`, it keeps its logits and its factor from one pass to the next.
 class Tally {
  public:
-  enum Wanted : unsigned { SUMS = 1, GRAM = 2, MOMENTS = 4 };
+  enum Part : unsigned { SUMS = 1, GRAM = 2, MOMENTS = 4 };
 
   // With no features, the moments are the factor itself, and go straight to `moments`.
   Tally(Side points, Logits values, bool stores, Index chunks, Real* moments)
       : side(points), logits(values), stores_(stores), moments_(moments), chunks_(std::size_t(chunks)) {}
 
   // Before a pass with SUMS. After a small change of the correction, a stored factor is only scaled, which saves its
-  // exponentials. That would also scale the shares on the floor, so each component must hold far more than those.
+  // exponentials. That would also scale the shares that were raised to the least one, so each component must hold far
+  // more than those.
   void plan_pass(Relaxation relaxation) {
     constexpr Real LARGEST_DRIFT = 4;
-    const double least_sum = std::exp(double(logits.floor) / 3);
+    const double least_sum = std::exp(double(LEAST_LOG_SHARE) / 3);
     const bool is_first = applied_.empty();
     applied_.resize(std::size_t(logits.rank)), gains_.resize(applied_.size());
     rescales_ = stores_ && !is_first && !side.is_relaxed() && relaxation.epsilon == 0;
@@ -118,13 +117,13 @@ class Tally {
   }
 
   // One chunk of a pass. Without SUMS, the correction must be that of the last pass.
-  void work(Index index, unsigned wanted, Relaxation relaxation, Watch& watch) {
+  void work(Index index, unsigned parts, Relaxation relaxation, Watch& watch) {
     Chunk& chunk = chunks_[std::size_t(index)];
     const Index rank = logits.rank, width = logits.width;
-    if (wanted & SUMS) chunk.sums.assign(std::size_t(rank), 0);
-    if (wanted & GRAM) chunk.gram.assign(std::size_t(rank * rank), 0);
-    if (wanted & MOMENTS) chunk.moments.assign(std::size_t(rank * width), 0), chunk.penalty = 0;
-    if (wanted & GRAM && !chunk.scaled.width) chunk.scaled = Matrix(rank, logits.tile_width());
+    if (parts & SUMS) chunk.sums.assign(std::size_t(rank), 0);
+    if (parts & GRAM) chunk.gram.assign(std::size_t(rank * rank), 0);
+    if (parts & MOMENTS) chunk.moments.assign(std::size_t(rank * width), 0), chunk.penalty = 0;
+    if (parts & GRAM && !chunk.scaled.width) chunk.scaled = Matrix(rank, logits.tile_width());
     std::size_t place = 0;
     each_tile(share_of(logits.count, index, Index(chunks_.size()), PANEL), watch, [&](Range points) {
       const bool is_new = place == chunk.tiles.size(), needs_logits = is_new || !stores_;
@@ -134,33 +133,33 @@ class Tally {
       const Index length = round_up(points.end - points.begin, PANEL);
       if (needs_logits && logits.features) logits.pack_features(points, tile.features);
       if (needs_logits) logits.peaked(points, tile.features, tile.logits, tile.points[PEAK]);
-      if (rescales_ && wanted & SUMS) {
+      if (rescales_ && parts & SUMS) {
         rescale_factor(tile, length, chunk.sums);
-      } else if (needs_logits || wanted & SUMS) {
-        fill_factor(tile, points, relaxation, wanted & SUMS ? &chunk.sums : nullptr);
+      } else if (needs_logits || parts & SUMS) {
+        fill_factor(tile, points, relaxation, parts & SUMS ? &chunk.sums : nullptr);
       }
-      if (wanted & GRAM) add_gram(tile, length, chunk);
-      if (wanted & MOMENTS) add_moments(tile, points, relaxation, chunk);
+      if (parts & GRAM) add_gram(tile, length, chunk);
+      if (parts & MOMENTS) add_moments(tile, points, relaxation, chunk);
     });
   }
 
   // Adds up the chunks of a pass.
-  void collect(unsigned wanted) {
+  void collect(unsigned parts) {
     Chunk& total = chunks_[0];
     const auto add = [](std::vector<double>& to, const std::vector<double>& from) {
       for (std::size_t k = 0; k < to.size(); ++k) to[k] += from[k];
     };
     for (std::size_t index = 1; index < chunks_.size(); ++index) {
-      if (wanted & SUMS) add(total.sums, chunks_[index].sums);
-      if (wanted & GRAM) add(total.gram, chunks_[index].gram);
-      if (wanted & MOMENTS) add(total.moments, chunks_[index].moments), total.penalty += chunks_[index].penalty;
+      if (parts & SUMS) add(total.sums, chunks_[index].sums);
+      if (parts & GRAM) add(total.gram, chunks_[index].gram);
+      if (parts & MOMENTS) add(total.moments, chunks_[index].moments), total.penalty += chunks_[index].penalty;
     }
-    if (wanted & MOMENTS) std::copy(total.moments.begin(), total.moments.end(), moments_);
+    if (parts & MOMENTS) std::copy(total.moments.begin(), total.moments.end(), moments_);
   }
 
-  void pass(unsigned wanted, Relaxation relaxation, const Team& team) {
-    team.run(Index(chunks_.size()), [&](Index chunk) { work(chunk, wanted, relaxation, team.watch); });
-    collect(wanted);
+  void pass(unsigned parts, Relaxation relaxation, const Team& team) {
+    team.run(Index(chunks_.size()), [&](Index chunk) { work(chunk, parts, relaxation, team.watch); });
+    collect(parts);
   }
 
   void turn_moments_into_means() const {
@@ -249,7 +248,8 @@ class Tally {
       const Vec total = log(load(tile.points[SCALE] + j)) + load(tile.points[SHIFT] + j) + load(tile.points[PEAK] + j);
       const Vec gain = total / Real(relaxation.sharpness) - load(ratio + j) + Real(relaxation.tilt) -
                        Real(relaxation.epsilon) * log(weight > 0 ? weight : splat(1));
-      const Vec found = min(splat(-logits.floor), max(splat(logits.floor), gain / Real(side.rho + relaxation.epsilon)));
+      const Vec found =
+          min(splat(-LEAST_LOG_SHARE), max(splat(LEAST_LOG_SHARE), gain / Real(side.rho + relaxation.epsilon)));
       store(ratio + j, found);
       store(mass + j, weight * exp(found));
     }
@@ -301,45 +301,48 @@ class Tally {
   std::vector<Chunk> chunks_;
 };
 
-// The logits of each batch item, from the arguments "features", "field", "bias" and "correction".
+// The logits of each batch item, from a `Source`: shares, or the fields of `Logits`. It sets the call's batch.
 class BatchOfLogits {
  public:
-  explicit BatchOfLogits(const Arguments& args)
-      : count(args.integer("count")),
-        width(args.integer("width")),
-        rank(args.integer("rank")),
-        floor_(args.real("floor")),
-        features_(args.optional("features", width * count)),
-        field_(args.in("field", rank * (features_.data ? width : count))),
-        bias_(args.optional("bias", rank)),
-        correction_(args.optional("correction", rank)) {}
-
-  Logits operator[](Index item) const {
-    return {count, width, rank, features_[item], field_[item], bias_[item], correction_[item], floor_};
+  BatchOfLogits(Call& call, const Argument& source) {
+    const bool has_bias = PySequence_Size(source.object.get()) > 1,
+               has_features = has_bias && source.item(0).is_given();
+    const Argument field = source.item(has_bias);
+    call.batch_like(field, 2);
+    count = source.item(has_bias && !has_features).size(-1), width = has_features ? field.size(-1) : 0,
+    rank = field.size(-2);
+    field_ = field.in({rank, field.size(-1)});
+    if (has_features) features_ = source.item(0).in({width, count});
+    if (has_bias) bias_ = source.item(2).in({rank, 1}), correction_ = source.item(3).in({rank, 1});
   }
 
-  const Index count, width, rank;
+  Logits operator[](Index item) const {
+    return {count, width, rank, features_[item], field_[item], bias_[item], correction_[item]};
+  }
+
+  Index count, width, rank;
 
  private:
-  Real floor_;
   Items<const Real> features_, field_, bias_, correction_;
 };
 
-inline void tally(const Arguments& args, const Team& everyone) {
-  const BatchOfLogits batch(args);
-  const Index rank = batch.rank;
-  const auto weights = args.in("weights", batch.count), offsets = args.in("offsets", batch.count);
-  const auto sharpness = args.in("sharpness", 1), tilt = args.in("tilt", 1);
-  const auto sums = args.out("sums", rank), penalty = args.out("penalty", 1);
-  const auto gram = args.optional<Real>("gram", rank * rank);
-  const auto moments = args.optional<Real>("moments", batch[0].field_size());
-  const double rho = args.number("rho"), epsilon = args.number("epsilon");
-  const unsigned wanted = Tally::SUMS | (gram.data ? Tally::GRAM : 0u) | (moments.data ? Tally::MOMENTS : 0u);
+inline void tally(Call& call) {
+  const BatchOfLogits batch(call, call["source"]);
+  const Argument side = call["side"], relaxation = call["relaxation"];
+  const Index rank = batch.rank, length = batch.width ? batch.width : batch.count;
+  if (!batch[0].bias) call["source"].fail("must be logits");
+  const auto weights = side["weights"].in({1, batch.count}), offsets = side["offsets"].in({1, batch.count});
+  const auto sharpness = relaxation["sharpness"].per_item(), tilt = relaxation["tilt"].per_item();
+  const auto sums = call.out("sums", {rank, 1}), penalty = call.out("penalty", {1, 1});
+  const auto gram = call["with_gram"].flag() ? call.out("gram", {rank, rank}) : Items<Real>();
+  const auto moments = call["with_moments"].flag() ? call.out("moments", {rank, length}) : Items<Real>();
+  const double rho = side["rho"].number(), epsilon = relaxation["epsilon"].number();
+  const unsigned parts = Tally::SUMS | (gram.data ? Tally::GRAM : 0u) | (moments.data ? Tally::MOMENTS : 0u);
 
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+  call.each_item([&](Index item, const Team& team) {
     Tally found({weights[item], offsets[item], rho}, batch[item], false, team.chunks(batch[item].work()),
                 moments[item]);
-    found.pass(wanted, {double(*sharpness[item]), double(*tilt[item]), epsilon}, team);
+    found.pass(parts, {double(sharpness[item]), double(tilt[item]), epsilon}, team);
     std::copy_n(found.sums(), rank, sums[item]);
     *penalty[item] = Real(found.penalty());
     for (Index k = 0; gram.data && k < rank; ++k) {

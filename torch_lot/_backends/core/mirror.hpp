@@ -1,175 +1,187 @@
-// One step of mirror descent with its projection. The twin of `advance` in solvers/low_rank/mirror.py.
+// One step of mirror descent with its projection, and the iterate that it leads to. The twin of
+// solvers/low_rank/mirror.py.
 #pragma once
 
+#include "iterate.hpp"
 #include "projection.hpp"
 
 namespace torch_lot {
 
-// One side's arguments to `advance`. Their names end on `suffix`.
-struct SideArrays {
-  SideArrays(const Arguments& args, const std::string& suffix, Index rank, Index width)
-      : count(args.integer("count" + suffix)),
-        size(rank * (width ? width : count)),
-        rho(args.number("rho" + suffix)),
-        weights(args.in("weights" + suffix, count)),
-        offsets(args.in("offsets" + suffix, count)),
-        features(args.optional("features" + suffix, width * count)),
-        old_field(args.in("old_field" + suffix, size)),
-        gradient(args.in("old_gradient" + suffix, size)),
-        field(args.out("field" + suffix, size)),
-        means(args.out("means" + suffix, size)) {}
+struct Step {
+  explicit Step(Call& call)
+      : size(call["step"].per_item()),
+        epsilon(call["epsilon"].per_item()),
+        aim(call["aim"].per_item()),
+        stopped(call["stopped"].per_item<bool>()),
+        patience(call["patience"].integer()) {}
 
-  Index count, size;
-  double rho;
-  Items<const Real> weights, offsets, features, old_field, gradient;
-  Items<Real> field, means;
+  PerItem<Real> size, epsilon, aim;
+  PerItem<bool> stopped;
+  Index patience;
 };
 
-class Advance {
- public:
-  explicit Advance(const Arguments& args)
-      : rank_(args.integer("rank")),
-        width_(args.integer("width")),
-        patience_(args.integer("patience")),
-        stored_logits_(args.integer("STORED_LOGITS")),
-        user_epsilon_(args.number("user_epsilon")),
-        exponent_floor_(args.real("exponent_floor")),
-        shut_(args.real("SHUT")),
-        g_is_free_(args.flag("g_is_free")),
-        tuning_(args),
-        sides_{{args, "_x", rank_, width_}, {args, "_y", rank_, width_}},
-        alive_(args.optional<const bool>("alive", rank_)),
-        stopped_(args.per_item<bool>("stopped")),
-        floor_(args.in("floor", rank_)),
-        gaps_(args.in("old_gaps", rank_)),
-        floor_dual_(args.in("old_floor_dual", rank_)),
-        multipliers_(args.in("old_multipliers", rank_, 2)),
-        old_bias_(args.in("old_bias", rank_, 2)),
-        old_correction_(args.in("old_correction", rank_, 2)),
-        old_g_(args.in("old_g", rank_)),
-        old_sharpness_(args.in("old_sharpness", 1)),
-        old_tilt_(args.in("old_tilt", 1)),
-        step_(args.per_item("step")),
-        epsilon_(args.per_item("epsilon")),
-        aim_(args.per_item("aim")),
-        bias_(args.out("bias", rank_, 2)),
-        correction_(args.out("correction", rank_, 2)),
-        g_(args.out("g", rank_)),
-        excess_(args.out("excess", rank_)),
-        sharpness_(args.out("sharpness", 1)),
-        tilt_(args.out("tilt", 1)),
-        penalty_(args.out("penalty", 1)),
-        error_(args.out("error", 1)),
-        effort_(args.out("effort", 1)) {}
-
-  void operator()(Index item, const Team& team) const {
-    if (stopped_[item]) return clear(item);
-    Buffer log_target(rank_), open_bias(2 * rank_), correction(2 * rank_, Real(0));
-    mirror_step(item, log_target, open_bias);
-
-    const auto logits = [&](Index side) {
-      const SideArrays& arrays = sides_[side];
-      return Logits{arrays.count,
-                    width_,
-                    rank_,
-                    arrays.features[item],
-                    arrays.field[item],
-                    open_bias + side * rank_,
-                    correction + side * rank_,
-                    exponent_floor_};
-    };
-    const Index chunks = team.chunks(logits(0).work() + logits(1).work());
-    const bool stores = std::max(rank_, width_ / 2) * std::max(sides_[0].count, sides_[1].count) <= stored_logits_;
-    // Sides of about one size go to different threads, which then have less to add up.
-    const bool is_by_side = chunks % 2 == 0 && 8 * std::abs(sides_[0].count - sides_[1].count) < sides_[0].count;
-    const auto tally_of = [&](Index side) {
-      const SideArrays& arrays = sides_[side];
-      return Tally({arrays.weights[item], arrays.offsets[item], arrays.rho}, logits(side), stores,
-                   is_by_side ? chunks / 2 : chunks, arrays.means[item]);
-    };
-    Tally tallies[2] = {tally_of(0), tally_of(1)};
-    Dual dual(tallies, correction, {log_target, floor_[item], gaps_[item], alive_[item]},
-              {double(*sharpness_[item]), double(*old_tilt_[item]), user_epsilon_}, tuning_);
-
-    // What is stored can give the moments later, when they are sure to be needed.
-    dual.measure(Tally::SUMS | Tally::GRAM, chunks, team);
-    for (Index effort = 1;; ++effort) {
-      dual.update();
-      dual.measure(stores ? Tally::SUMS : Tally::SUMS | Tally::MOMENTS, chunks, team);
-      *error_[item] = Real(dual.error());
-      *effort_[item] = Real(effort);
-      if (!(*error_[item] >= aim_[item]) || effort >= patience_) break;
-      team.watch.check();
-      dual.measure(Tally::GRAM, chunks, team);
-    }
-    if (stores) dual.measure(Tally::MOMENTS, chunks, team);
-
-    double penalty = tallies[0].penalty() + tallies[1].penalty();
-    for (Index k = 0; k < rank_; ++k) {
-      const double x = tallies[0].sums()[k], y = tallies[1].sums()[k];
-      const double g = std::max((x + y) / 2, double(floor_[item][k]));
-      g_[item][k] = Real(g);
-      excess_[item][k] = Real(y - x);
-      if (user_epsilon_ > 0) penalty += user_epsilon_ * g * (std::log(g) - 1);
-    }
+// `open_bias` gets the bias with the components that are not alive shut.
+inline void mirror_step(const LowRankProblem& problem, const Iterate& old, const Step& given, const Projected& point,
+                        Index item, Real* log_target, Real* open_bias) {
+  const Index rank = problem.rank;
+  const Real step = given.size[item], epsilon = given.epsilon[item], keep = 1 - step * epsilon, *g = old.point.g[item];
+  *point.sharpness[item] = step + keep * *old.point.sharpness[item];
+  for (Index side = 0; side < 2; ++side) {
+    const Real *before = old.point.field[side][item], *gradient = old.slope.gradient[side][item];
+    Real* field = point.field[side][item];
+    for (Index t = 0, size = point.field[side].size; t < size; ++t) field[t] = keep * before[t] - step * gradient[t];
+  }
+  Real mass = 0, mean_log = 0;
+  for (Index k = 0; k < rank; ++k) log_target[k] = std::log(g[k]), mass += g[k], mean_log += g[k] * log_target[k];
+  mean_log = std::isfinite(problem.rho[0]) || std::isfinite(problem.rho[1]) ? mean_log / mass : 0;
+  for (Index k = 0; k < rank; ++k) {
+    const Real prior = (epsilon - Real(problem.epsilon)) * (log_target[k] - mean_log);
     for (Index side = 0; side < 2; ++side) {
-      tallies[side].turn_moments_into_means();
-      std::copy_n(correction + side * rank_, rank_, correction_(side, item));
+      const Real before = old.point.bias(side, item)[k] + old.point.correction(side, item)[k];
+      point.bias(side, item)[k] = keep * before + step * (old.assessed.multipliers(side, item)[k] + prior);
+      open_bias[side * rank + k] = problem.is_alive(item, k) ? point.bias(side, item)[k] : Real(low_rank::SHUT);
     }
-    *penalty_[item] = Real(penalty);
-    *tilt_[item] = Real(dual.relaxation.tilt);
+    log_target[k] = problem.g_is_free ? log_target[k] + step * old.assessed.floor_dual[item][k] : -INFINITE;
   }
+}
 
- private:
-  // `open_bias` gets the bias with the components that are not alive shut.
-  void mirror_step(Index item, Real* log_target, Real* open_bias) const {
-    const Real step = step_[item], epsilon = epsilon_[item], keep = 1 - step * epsilon, *g = old_g_[item];
-    *sharpness_[item] = step + keep * *old_sharpness_[item];
-    for (const SideArrays& side : sides_) {
-      const Real *old = side.old_field[item], *gradient = side.gradient[item];
-      Real* field = side.field[item];
-      for (Index t = 0; t < side.size; ++t) field[t] = keep * old[t] - step * gradient[t];
-    }
-    Real mass = 0, mean_log = 0;
-    for (Index k = 0; k < rank_; ++k) {
-      log_target[k] = std::log(g[k]);
-      mass += g[k];
-      mean_log += g[k] * log_target[k];
-    }
-    mean_log = std::isfinite(sides_[0].rho) || std::isfinite(sides_[1].rho) ? mean_log / mass : 0;
-    for (Index k = 0; k < rank_; ++k) {
-      const Real prior = (epsilon - Real(user_epsilon_)) * (log_target[k] - mean_log);
-      for (Index side = 0; side < 2; ++side) {
-        const Real old = old_bias_(side, item)[k] + old_correction_(side, item)[k];
-        bias_(side, item)[k] = keep * old + step * (multipliers_(side, item)[k] + prior);
-        open_bias[side * rank_ + k] = !alive_.data || alive_[item][k] ? bias_(side, item)[k] : shut_;
-      }
-      log_target[k] = g_is_free_ ? log_target[k] + step * floor_dual_[item][k] : -INFINITE;
-    }
+inline void advance_item(const LowRankProblem& problem, const Iterate& old, const Step& step, const Projected& point,
+                         Index item, const Team& team) {
+  const Index rank = problem.rank, *counts = problem.counts;
+  Buffer log_target(rank), open_bias(2 * rank), correction(2 * rank, Real(0));
+  mirror_step(problem, old, step, point, item, log_target, open_bias);
+
+  const auto logits = [&](Index side) {
+    return Logits{counts[side],
+                  problem.width,
+                  rank,
+                  problem.features[side][item],
+                  point.field[side][item],
+                  open_bias + side * rank,
+                  correction + side * rank};
+  };
+  const Index chunks = team.chunks(logits(0).work() + logits(1).work());
+  const bool stores = std::max(rank, problem.width / 2) * std::max(counts[0], counts[1]) <= problem.stored_logits;
+  // Sides of about one size go to different threads, which then have less to add up.
+  const bool is_by_side = chunks % 2 == 0 && 8 * std::abs(counts[0] - counts[1]) < counts[0];
+  const auto tally_of = [&](Index side) {
+    return Tally({problem.weights[side][item], problem.offsets[side][item], problem.rho[side]}, logits(side), stores,
+                 is_by_side ? chunks / 2 : chunks, point.means[side][item]);
+  };
+  Tally tallies[2] = {tally_of(0), tally_of(1)};
+  Dual dual(tallies, correction, {log_target, problem.floor[item], old.assessed.gaps[item], problem.alive[item]},
+            {double(*point.sharpness[item]), double(*old.point.tilt[item]), problem.epsilon});
+
+  // A stored factor gives its moments once, after the last update.
+  dual.measure(Tally::SUMS | Tally::GRAM, chunks, team);
+  for (Index effort = 1;; ++effort) {
+    dual.update();
+    dual.measure(stores ? Tally::SUMS : Tally::SUMS | Tally::MOMENTS, chunks, team);
+    *point.error[item] = Real(dual.error()), *point.effort[item] = Real(effort);
+    if (!(*point.error[item] >= step.aim[item]) || effort >= step.patience) break;
+    team.watch.check();
+    dual.measure(Tally::GRAM, chunks, team);
   }
+  if (stores) dual.measure(Tally::MOMENTS, chunks, team);
 
-  void clear(Index item) const {
-    for (const Items<Real>& items : {sides_[0].field, sides_[1].field, sides_[0].means, sides_[1].means, bias_,
-                                     correction_, g_, excess_, sharpness_, tilt_, penalty_, error_, effort_}) {
-      std::fill_n(items[item], items.size, Real(0));
-    }
-    for (const Items<Real>& items : {bias_, correction_}) std::fill_n(items(1, item), rank_, Real(0));
+  double penalty = tallies[0].penalty() + tallies[1].penalty();
+  for (Index k = 0; k < rank; ++k) {
+    const double x = tallies[0].sums()[k], y = tallies[1].sums()[k];
+    const double g = std::max((x + y) / 2, double(problem.floor[item][k]));
+    point.g[item][k] = Real(g), point.excess[item][k] = Real(y - x);
+    if (problem.epsilon > 0) penalty += problem.epsilon * g * (std::log(g) - 1);
   }
+  for (Index side = 0; side < 2; ++side) {
+    tallies[side].turn_moments_into_means();
+    std::copy_n(correction + side * rank, rank, point.correction(side, item));
+  }
+  *point.penalty[item] = Real(penalty), *point.tilt[item] = Real(dual.relaxation.tilt);
+}
 
-  Index rank_, width_, patience_, stored_logits_;
-  double user_epsilon_;
-  Real exponent_floor_, shut_;
-  bool g_is_free_;
-  NewtonTuning tuning_;
-  SideArrays sides_[2];
-  Items<const bool> alive_;
-  PerItem<bool> stopped_;
-  Items<const Real> floor_, gaps_, floor_dual_, multipliers_, old_bias_, old_correction_, old_g_, old_sharpness_,
-      old_tilt_;
-  PerItem<Real> step_, epsilon_, aim_;
-  Items<Real> bias_, correction_, g_, excess_, sharpness_, tilt_, penalty_, error_, effort_;
-};
+inline void advance(Call& call) {
+  const LowRankProblem problem(call, call["problem"]);
+  const Iterate old(problem, call["iterate"]);
+  const Step step(call);
+  const Projected point(problem, results_of(call));
+  call.each_item([&](Index item, const Team& team) {
+    if (!step.stopped[item]) return advance_item(problem, old, step, point, item, team);
+    for (const Items<Real>& array : point.arrays()) {
+      for (Index side = 0; side < array.sides; ++side) std::fill_n(array(side, item), array.size, Real(0));
+    }
+  });
+}
 
-inline void advance(const Arguments& args, const Team& everyone) { everyone.each_item(args.batch, Advance(args)); }
+// `last` and `multipliers` are of the iterate that `step` left from.
+inline void update_multipliers(const LowRankProblem& problem, const Iterate& next, const Slope& last,
+                               Items<const Real> multipliers, Real step, Real spread, Index item) {
+  const Projected& point = next.point;
+  const Real *g = point.g[item], *within = next.slope.within[item], epsilon = Real(problem.epsilon);
+  const Real learning_step = std::max({step, *point.sharpness[item] / 2, Real(low_rank::LEAST_LEARNING_STEP) / spread});
+  double priced = 0;
+  for (Index k = 0; k < problem.rank; ++k) {
+    Real found[2];
+    for (Index side : {0, 1})
+      found[side] = multipliers(side, item)[k] + point.correction(side, item)[k] / learning_step;
+    priced += double(point.excess[item][k] * (*point.tilt[item] + (found[0] - found[1]) / 2));
+    for (Index side : {0, 1}) {
+      const Index length = problem.lengths[side];
+      found[side] += within[k] -
+                     dot_unpadded(point.means[side][item] + k * length, last.gradient[side][item] + k * length, length);
+    }
+    const Real rest = within[k] - found[0] - found[1] - (epsilon > 0 ? epsilon * std::log(g[k]) : 0);
+    const bool is_on_floor = problem.g_is_free && g[k] <= Real(low_rank::ON_FLOOR) * problem.floor[item][k];
+    const Real held = next.assessed.floor_dual[item][k] = is_on_floor ? std::min(rest, Real(0)) : 0;
+    for (Index side : {0, 1}) next.assessed.multipliers(side, item)[k] = found[side] + (rest - held) / 2;
+  }
+  *next.assessed.lagrangian[item] = Real(double(*next.slope.value[item]) + double(*point.penalty[item]) + priced);
+}
+
+inline void measure_gaps(const LowRankProblem& problem, const Iterate& next, Real spread, Index item,
+                         const Team& team) {
+  // The mean costs between the sources of each component and the targets of each.
+  const Index rank = problem.rank, length = problem.lengths[0];
+  const Matrix targets = transposed(next.slope.gradient[0][item], length, rank, length);
+  Matrix costs(rank, rank);
+  team.split(rank, rank * length / 2, [&](Range rows) {
+    multiply({next.point.means[0][item] + rows.begin * length, length, 1}, RightFactor::of(targets),
+             rows.end - rows.begin, costs.width, length, costs[rows.begin], costs.stride);
+  });
+  const Matrix swapped = transposed(costs[0], costs.stride, rank, rank);
+  Buffer own(rank, Real(0)), closed(rank, INFINITE);
+  for (Index k = 0; k < rank; ++k) own[k] = costs[k][k], closed[k] = problem.is_alive(item, k) ? 0 : INFINITE;
+  // Under several scales, the mean leaves out the components with no near rival, unless that is all of them.
+  const Real fine = problem.fine[item], *g = next.point.g[item], rho = Real(std::min(problem.rho[0], problem.rho[1]));
+  const Real far = spread <= Real(solvers::ONE_SCALE) * fine ? INFINITE : Real(low_rank::FAR_GAP) * fine;
+  double mass = 0, roots = 0, near_mass = 0, near_roots = 0;
+  for (Index k = 0; k < rank; ++k) {
+    const Real noise = Real(low_rank::NOISE) * EPSILON * std::max(std::abs(own[k]), spread);
+    Vec least = splat(INFINITE);
+    for (Index l = 0; l < costs.width; l += LANES) {
+      const Vec swap = abs((load(costs[k] + l) - own[k]) + (load(swapped[k] + l) - load(own + l)));
+      least = min(swap > noise ? swap + load(closed + l) : least, least);
+    }
+    const Real nearest = -largest(-least), gap = std::min(nearest == INFINITE ? spread : nearest, rho);
+    const double root = double(g[k] * std::sqrt(next.assessed.gaps[item][k] = gap));
+    mass += double(g[k]), roots += root;
+    if (gap <= far) near_mass += double(g[k]), near_roots += root;
+  }
+  if (near_mass > low_rank::NEGLIGIBLE * mass) mass = near_mass, roots = near_roots;
+  *next.assessed.mean_gap[item] = Real(roots / mass * (roots / mass));
+}
+
+inline void assess(Call& call) {
+  LowRankProblem problem(call, call["problem"]);
+  // A start may have its means on a subsample.
+  problem.lengths[0] = call["point"]["means_x"].size(-1), problem.lengths[1] = call["point"]["means_y"].size(-1);
+  const Iterate next({problem, fields_of(call["point"])}, {problem, fields_of(call["slope"])},
+                     {problem, results_of(call)});
+  const Slope last(problem, fields_of(call["last"]));
+  const Items<const Real> given = call["multipliers"].in({problem.rank, 1}, BOTH_SIDES);
+  const auto step = call["step"].per_item(), spread = call["spread"].per_item();
+  call.each_item([&](Index item, const Team& team) {
+    update_multipliers(problem, next, last, given, step[item], spread[item], item);
+    measure_gaps(problem, next, spread[item], item, team);
+  });
+}
 
 }  // namespace torch_lot

@@ -1,10 +1,7 @@
-// From the sums over each factor's components to one marginal g and <C, P>. The twin of _backends/twins/moments.py.
+// From the sums over each factor's components to one marginal g and <C, P>. The twin of solvers/low_rank/moments.py.
 #pragma once
 
-#include <numeric>
-
-#include "arguments.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
@@ -51,20 +48,23 @@ inline std::vector<double> common_marginal(const std::vector<double> (&sums)[2],
   return g;
 }
 
-inline void summarise(const Arguments& args, const Team& everyone) {
-  const Index rank = args.integer("rank"), dimension = args.integer("dimension"), size = rank * (dimension + 2);
-  const Items<const double> raw[2] = {args.in<const double>("moments_x", size),
-                                      args.in<const double>("moments_y", size)};
-  const auto floor = args.optional("floor", rank);
-  const auto slopes = args.out("slopes", rank * dimension, 2);
-  const auto mixing = args.optional<double>("mixing", rank * rank, 2),
-             means = args.in<double>("means", rank * dimension, 2);
-  const auto marginals = args.in<double>("marginals", rank, 2), variances = args.in<double>("variances", rank, 2);
-  const auto masses = args.in<double>("g", rank), transport_cost = args.in<double>("transport_cost", 1);
-  const double curvature = args.number("curvature"), inner = args.number("inner");
+inline void summarise(Call& call) {
+  const Argument both = call["moments"];
+  call.batch_like(both.item(0), 2);
+  const Index rank = both.item(0).size(-2), dimension = both.item(0).size(-1) - 2, size = rank * (dimension + 2);
+  const Items<const double> raw[2] = {both.item(0).in<double>({rank, dimension + 2}),
+                                      both.item(1).in<double>({rank, dimension + 2})};
+  const auto floor = call["floor"].optional({rank, 1});
+  const auto slopes = call.out("slopes", {rank, dimension}, BOTH_SIDES);
+  const auto mixing = floor.data ? call.out<double>("mixing", {rank, rank}, BOTH_SIDES) : Items<double>();
+  const auto means = call.out<double>("means", {rank, dimension}, BOTH_SIDES);
+  const auto marginals = call.out<double>("marginals", {rank, 1}, BOTH_SIDES);
+  const auto variances = call.out<double>("variances", {rank, 1}, BOTH_SIDES);
+  const auto masses = call.out<double>("g", {rank, 1}), transport_cost = call.out<double>("transport_cost", {});
+  const double curvature = call["cost"]["CURVATURE"].number(), inner = call["cost"]["INNER"].number();
   const std::size_t count = std::size_t(rank), width = std::size_t(dimension), length = width + 2;
 
-  everyone.each_item(args.batch, [&](Index item, const Team&) {
+  call.each_item([&](Index item, const Team&) {
     std::vector<double> sums[2];
     for (Index side = 0; side < 2; ++side) {
       for (std::size_t k = 0; k < count; ++k) sums[side].push_back(raw[side][item][k * length + width + 1]);

@@ -5,22 +5,6 @@
 
 namespace torch_lot {
 
-struct NewtonTuning {
-  explicit NewtonTuning(const Arguments& args)
-      : negligible(args.number("NEGLIGIBLE")),
-        radius(args.number("RADIUS")),
-        radius_in_gaps(args.number("RADIUS_IN_GAPS")),
-        least_radius(args.number("LEAST_RADIUS")),
-        overshoot(args.number("OVERSHOOT")),
-        retreat(args.number("RETREAT")),
-        retreats(args.number("RETREATS")),
-        growth(args.number("GROWTH")),
-        mass_step(args.number("MASS_STEP")),
-        ridge(args.number("RIDGE")) {}
-
-  double negligible, radius, radius_in_gaps, least_radius, overshoot, retreat, retreats, growth, mass_step, ridge;
-};
-
 // What one batch item's projection must meet, for each component.
 struct Targets {
   const Real *log_target, *floor, *gaps;
@@ -29,50 +13,55 @@ struct Targets {
   bool is_alive(Index k) const { return !alive || alive[k]; }
 };
 
+// Zeros in float64, with signed indices.
+struct WideVector : std::vector<double> {
+  explicit WideVector(Index size) : vector(std::size_t(size)) {}
+  double& operator[](Index k) { return data()[k]; }
+  double operator[](Index k) const { return data()[k]; }
+};
+
 // Vectors of length 2r hold x's components and then y's.
 class Dual {
  public:
   // `correction` is the array that the logits of `sides` read.
-  Dual(Tally* sides, Real* correction, Targets targets, Relaxation start, const NewtonTuning& tuning)
+  Dual(Tally* sides, Real* correction, Targets targets, Relaxation start)
       : relaxation(start),
         sides_(sides),
         correction_(correction),
         targets_(targets),
-        tuning_(tuning),
         rank_(sides[0].logits.rank),
         hessian_(2 * rank_, 2 * rank_),
         step_(2 * rank_),
-        values_(std::size_t(11 * rank_)),
-        g_(values_.data()),
-        log_free_g_(g_ + rank_),
-        log_g_(log_free_g_ + rank_),
-        log_floor_(log_g_ + rank_),
-        log_ceiling_(log_floor_ + rank_),
-        radius_(log_ceiling_ + rank_),
-        residual_(radius_ + 2 * rank_),
-        last_step_(residual_ + 2 * rank_) {
+        g_(rank_),
+        log_free_g_(rank_),
+        log_g_(rank_),
+        log_floor_(rank_),
+        log_ceiling_(rank_),
+        radius_(2 * rank_),
+        residual_(2 * rank_),
+        last_step_(2 * rank_) {
     for (Index k = 0; k < rank_; ++k) {
-      const double wide = start.sharpness * double(targets.gaps[k]) * tuning.radius_in_gaps;
-      radius_[k] = radius_[rank_ + k] = std::max(wide, tuning.radius);
+      const double wide = start.sharpness * double(targets.gaps[k]) * low_rank::RADIUS_IN_GAPS;
+      radius_[k] = radius_[rank_ + k] = std::max(wide, low_rank::RADIUS);
       const bool is_same = k > 0 && targets.floor[k] == targets.floor[k - 1];
       log_floor_[k] = is_same ? log_floor_[k - 1] : double(std::log(targets.floor[k]));
       log_ceiling_[k] =
-          is_relaxed() ? std::max(double(targets.log_target[k]) + tuning.growth, log_floor_[k]) : double(INFINITE);
+          is_relaxed() ? std::max(double(targets.log_target[k]) + low_rank::GROWTH, log_floor_[k]) : double(INFINITE);
     }
   }
 
-  void measure(unsigned wanted, Index chunks, const Team& team) {
-    for (Index side = 0; side < 2 && wanted & Tally::SUMS; ++side) sides_[side].plan_pass(relaxation);
+  void measure(unsigned parts, Index chunks, const Team& team) {
+    for (Index side = 0; side < 2 && parts & Tally::SUMS; ++side) sides_[side].plan_pass(relaxation);
     // Each side has a part of every chunk, or else chunks of its own.
     team.run(chunks, [&](Index chunk) {
       for (Index side = 0; side < 2; ++side) {
         const Index count = sides_[side].chunks(), part = count == chunks ? chunk : chunk - side * count;
         const Relaxation own{relaxation.sharpness, side ? -relaxation.tilt : relaxation.tilt, relaxation.epsilon};
-        if (0 <= part && part < count) sides_[side].work(part, wanted, own, team.watch);
+        if (0 <= part && part < count) sides_[side].work(part, parts, own, team.watch);
       }
     });
-    for (Index side = 0; side < 2; ++side) sides_[side].collect(wanted);
-    for (Index k = 0; k < rank_ && wanted & Tally::SUMS; ++k) {
+    for (Index side = 0; side < 2; ++side) sides_[side].collect(parts);
+    for (Index k = 0; k < rank_ && parts & Tally::SUMS; ++k) {
       log_free_g_[k] = double(targets_.log_target[k]) - double(correction_[k]) - double(correction_[rank_ + k]);
       g_[k] = std::exp(log_g_[k] = bounded(k, log_free_g_[k]));
     }
@@ -85,7 +74,7 @@ class Dual {
     for (Index k = 0; k < rank_; ++k) {
       if (!targets_.is_alive(k)) continue;
       const double misfit = std::abs(g_[k] - sides_[0].sums()[k]) + std::abs(g_[k] - sides_[1].sums()[k]);
-      total += misfit / mass + misfit / ((g_[k] + tuning_.negligible * mass) * live);
+      total += misfit / mass + misfit / ((g_[k] + low_rank::NEGLIGIBLE * mass) * live);
     }
     return std::isnan(total) ? 0 : total;
   }
@@ -100,12 +89,12 @@ class Dual {
       residual_[j] = targets_.is_alive(k) ? g_[k] - scales[side] * sides_[side].sums()[k] : 0;
       agreement += residual_[j] * last_step_[j];
     }
-    const bool overshot = agreement < -tuning_.overshoot * last_slope_ && retreats_ < tuning_.retreats;
+    const bool overshot = agreement < -low_rank::OVERSHOOT * last_slope_ && retreats_ < low_rank::RETREATS;
     retreats_ = overshot ? retreats_ + 1 : 0;
     for (Index j = 0; j < 2 * rank_; ++j) {
       if (overshot || residual_[j] * last_step_[j] < 0) {
         const double used = std::min(std::max(std::abs(last_step_[j]), radius_[j] / 4), radius_[j]);
-        radius_[j] = std::max(used / 2, tuning_.least_radius);
+        radius_[j] = std::max(used / 2, low_rank::LEAST_RADIUS);
       } else if (residual_[j] * last_step_[j] > 0) {
         radius_[j] *= 2;
       }
@@ -116,7 +105,8 @@ class Dual {
     for (Index k = 0; k < rank_; ++k) {
       const double both = double(step_[k]) + double(step_[rank_ + k]);
       const double reached = bounded(k, log_free_g_[k] - both);
-      const double allowed = std::min(std::max(reached, log_g_[k] - tuning_.mass_step), log_g_[k] + tuning_.mass_step);
+      const double allowed =
+          std::min(std::max(reached, log_g_[k] - low_rank::MASS_STEP), log_g_[k] + low_rank::MASS_STEP);
       const double cut = allowed != reached ? log_free_g_[k] - allowed - both : 0;
       for (Index j : {k, rank_ + k}) last_step_[j] = double(step_[j]) + cut / 2;
     }
@@ -137,10 +127,10 @@ class Dual {
 
   void retreat() {
     for (Index j = 0; j < 2 * rank_; ++j) {
-      correction_[j] += Real((tuning_.retreat - 1) * last_step_[j]);
-      last_step_[j] *= tuning_.retreat;
+      correction_[j] += Real((low_rank::RETREAT - 1) * last_step_[j]);
+      last_step_[j] *= low_rank::RETREAT;
     }
-    last_slope_ *= tuning_.retreat;
+    last_slope_ *= low_rank::RETREAT;
   }
 
   // Tilts to one total mass, which multiplies each side's sums by its scale.
@@ -171,11 +161,11 @@ class Dual {
         const double coupling = is_free(k) ? g_[k] : 0, own = sums[k] - kept * gram[k * rank_ + k];
         // An excess falls exponentially with the bias, so it is Newton's method on its logarithm that removes it.
         const double sum = scale * sums[k],
-                     wanted = residual_[j] < 0 ? sum * (log_g_[k] - std::log(sum)) : residual_[j];
-        row[k] =
-            Real(scale * (own + tuning_.ridge * double(EPSILON) * sums[k]) + coupling + std::abs(wanted) / radius_[j]);
+                     change = residual_[j] < 0 ? sum * (log_g_[k] - std::log(sum)) : residual_[j];
+        row[k] = Real(scale * (own + low_rank::RIDGE * double(EPSILON) * sums[k]) + coupling +
+                      std::abs(change) / radius_[j]);
         if (side == 0) hessian_[k][rank_ + k] = Real(coupling);
-        step_[j] = Real(wanted);
+        step_[j] = Real(change);
       }
     }
     const bool is_solved = solve_positive(hessian_, step_, 2 * rank_);
@@ -185,13 +175,12 @@ class Dual {
   Tally* sides_;
   Real* correction_;
   Targets targets_;
-  const NewtonTuning& tuning_;
   Index rank_;
   Matrix hessian_;
   Buffer step_;
-  std::vector<double> values_;
-  double *g_, *log_free_g_, *log_g_, *log_floor_, *log_ceiling_, *radius_, *residual_, *last_step_;
-  double last_slope_ = 0, retreats_ = 0;
+  WideVector g_, log_free_g_, log_g_, log_floor_, log_ceiling_, radius_, residual_, last_step_;
+  double last_slope_ = 0;
+  Index retreats_ = 0;
 };
 
 }  // namespace torch_lot

@@ -1,4 +1,4 @@
-// Passes that are quadratic in each point, for z = (row - origin, 1). The twin of _backends/twins/quadratics.py.
+// Passes that are quadratic in each point, for z = (row - origin, 1). The twin of solvers/gaussians/quadratics.py.
 // A point has a share in few components, so they take O(n d^2) and not O(n r d^2).
 #pragma once
 
@@ -37,13 +37,13 @@ class Lifted {
   std::vector<double> z_;
 };
 
-inline void second_moments(const Arguments& args, const Team& everyone) {
-  const BatchOfLogits batch(args);
-  const Index dimension = args.integer("dimension"), size = dimension + 1, stride = round_up(size, Lifted::STEP);
-  const auto mass = args.in("mass", batch.count), rows = args.in("rows", batch.count * dimension);
-  const auto origin = args.in("origin", dimension);
-  const auto out = args.in<double>("moments", batch.rank * size * size);
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void second_moments(Call& call) {
+  const BatchOfLogits batch(call, call["source"]);
+  const Index dimension = call["rows"].size(-1), size = dimension + 1, stride = round_up(size, Lifted::STEP);
+  const auto mass = call["mass"].in({1, batch.count}), rows = call["rows"].in({batch.count, dimension});
+  const auto origin = call["origin"].in({1, dimension});
+  const auto out = call.out<double>("out", {batch.rank, size, size});
+  call.each_item([&](Index item, const Team& team) {
     const Logits logits = batch[item];
     const Index chunks = team.chunks(logits.work() + batch.count * size * size), length = batch.rank * size * stride;
     std::vector<double> parts(std::size_t(chunks * length));
@@ -70,13 +70,13 @@ inline void second_moments(const Arguments& args, const Team& everyone) {
   });
 }
 
-inline void quadratic_forms(const Arguments& args, const Team& everyone) {
-  const BatchOfLogits batch(args);
-  const Index dimension = args.integer("dimension"), size = dimension + 1, stride = round_up(size, Lifted::STEP);
-  const auto rows = args.in("rows", batch.count * dimension), origin = args.in("origin", dimension);
-  const auto forms = args.in<const double>("forms", batch.rank * size * size);
-  const auto out = args.out("out", batch.count * size);
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+inline void quadratic_forms(Call& call) {
+  const BatchOfLogits batch(call, call["source"]);
+  const Index dimension = call["rows"].size(-1), size = dimension + 1, stride = round_up(size, Lifted::STEP);
+  const auto rows = call["rows"].in({batch.count, dimension}), origin = call["origin"].in({1, dimension});
+  const auto forms = call["forms"].in<double>({batch.rank, size, size});
+  const auto out = call.out("out", {batch.count, size});
+  call.each_item([&](Index item, const Team& team) {
     const Logits logits = batch[item];
     std::vector<double> padded(std::size_t(batch.rank * size * stride));
     for (Index row = 0; row < batch.rank * size; ++row)

@@ -1,4 +1,4 @@
-// One Sinkhorn sweep on rows of a kernel that are in the cache.
+// One Sinkhorn sweep on rows of a Gibbs matrix that are in the cache.
 #pragma once
 
 #include "algebra.hpp"

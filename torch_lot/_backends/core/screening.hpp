@@ -1,8 +1,6 @@
-// In a few dimensions, neighbouring rows of a sharp kernel have all their mass in the same few columns. A bound finds
-// those, and the rest are never computed.
+// In a few dimensions, neighbouring rows of a sharp Gibbs matrix have all their mass in the same few columns. A bound
+// finds those, and the rest are never computed.
 #pragma once
-
-#include <numeric>
 
 #include "cost.hpp"
 
@@ -24,7 +22,7 @@ class Screen {
 
   Index groups() const { return (cost_.n + GROUP - 1) / GROUP; }
 
-  // Some rows, the columns that matter to them, and copies of what the kernel needs of both.
+  // Some rows, the columns that matter to them, and copies of what the sums need of both.
   struct Part {
     explicit Part(CostView whole)
         : left((whole.width + 1) * GROUP),

@@ -1,8 +1,8 @@
-// Sinkhorn's iteration at one temperature. The twin of solvers/sinkhorn/sweeps.py.
+// Sinkhorn's iteration at one temperature. The twin of solvers/sinkhorn/iteration.py.
 #pragma once
 
 #include "anderson.hpp"
-#include "kernel.hpp"
+#include "gibbs_sums.hpp"
 
 namespace torch_lot {
 
@@ -16,24 +16,24 @@ struct Sweep {
 };
 
 // One batch item's problem. Index 0 is for the rows, and 1 for the columns.
-struct Scaling {
+struct SinkhornProblem {
   CostView cost;
   const Real *weights[2], *potentials[2], *offsets[2];
   double rho[2];
-  Real epsilon, rebuild, largest_excess;
+  Real epsilon;
   bool stores, is_symmetric;
 };
 
-class Sweeper {
+class Iteration {
  public:
-  Sweeper(const Scaling& problem, const Team& team)
+  Iteration(const SinkhornProblem& problem, const Team& team)
       : b(problem.weights[1], problem.cost.m),
         problem_(problem),
         team_(team),
         a_(problem.weights[0], problem.cost.n),
         f_(problem.potentials[0], problem.cost.n),
         g_(problem.potentials[1], problem.cost.m),
-        rows_(problem.cost, f_, g_, b, problem.epsilon, problem.stores, problem.rebuild, team) {}
+        rows_(problem.cost, f_, g_, b, problem.epsilon, problem.stores, team) {}
 
   // Fits the rows to `sweep.v` and measures the columns. `image` gets the v that would fit them.
   void run(Sweep& sweep, Real* image) {
@@ -48,7 +48,7 @@ class Sweeper {
     Vec errors{};
     for (Index j = 0; j < b.padded_size(); j += LANES) {
       const Vec columns = load(sweep.column_log_sums + j);
-      errors += load(b + j) * abs(exp(min(splat(problem_.largest_excess), columns + load(sweep.v + j))) - 1);
+      errors += load(b + j) * abs(exp(min(splat(Real(sinkhorn::LARGEST_EXCESS)), columns + load(sweep.v + j))) - 1);
       store(image + j, -columns);
     }
     sweep.error = sum(errors);
@@ -68,10 +68,9 @@ class Sweeper {
   const Buffer b;
 
  private:
-  // A pass of its own, which no column's weight or mass can spoil.
+  // A pass of its own, which is exact whatever a column's weight or mass.
   void sum_columns_exactly(Sweep& sweep) {
-    if (!columns_)
-      columns_.emplace(problem_.cost.transposed(), g_, f_, a_, problem_.epsilon, false, problem_.rebuild, team_);
+    if (!columns_) columns_.emplace(problem_.cost.transposed(), g_, f_, a_, problem_.epsilon, false, team_);
     columns_->sum_rows(sweep.u, nullptr, sweep.column_log_sums);
     std::fill(sweep.column_log_sums + problem_.cost.m, sweep.column_log_sums + b.padded_size(), Real(0));
   }
@@ -117,81 +116,100 @@ class Sweeper {
     double error = 0;
     for (std::size_t j = 0; j < m; ++j) {
       const double excess = double(sweep.column_log_sums[j]) + double(sweep.v[j]) - column_ratio[j] - tilt * rates[1];
-      error += double(column_mass[j] * std::abs(std::expm1(std::min(Real(excess), problem_.largest_excess))));
+      error += double(column_mass[j] * std::abs(std::expm1(std::min(Real(excess), Real(sinkhorn::LARGEST_EXCESS)))));
       image[j] = Real(double(sweep.v[j]) - excess / (1 + epsilon * rates[1]));
     }
     sweep.error = Real(error);
   }
 
-  const Scaling& problem_;
+  const SinkhornProblem& problem_;
   const Team& team_;
   const Buffer a_, f_, g_;
-  Kernel rows_;
-  std::optional<Kernel> columns_;
+  GibbsSums rows_;
+  std::optional<GibbsSums> columns_;
 };
 
-inline void sweeps(const Arguments& args, const Team& everyone) {
-  const BatchOfCosts costs(args);
-  const Index n = costs.n, m = costs.m, limit = args.integer("limit"), polish = args.integer("POLISH_ITERATIONS");
-  const auto a = args.in("a", n), f = args.in("f", n), row = args.in("row", n), epsilon = args.in("epsilon", 1);
-  const auto b = args.in("b", m), g = args.in("g", m), column = args.in("column", m);
-  const auto rests = args.optional<const bool>("rests", 1);
-  const auto u = args.out("u", n), row_log_sums = args.out("row_log_sums", n), error = args.out("error", 1);
-  const auto v = args.out("v", m), column_log_sums = args.out("column_log_sums", m), taken = args.out("taken", 1);
-  const Real tolerance = args.real("tolerance"), goal = args.real("goal");
-  const Real averaging[] = {args.real("SMOOTH_AVERAGING"), args.real("ROUGH_AVERAGING")};
-  const Real rebuild = args.real("REBUILD"), largest_excess = args.real("LARGEST_EXCESS");
-  const double rho_x = args.number("rho_x"), rho_y = args.number("rho_y");
-  const bool stores = args.flag("stores"), is_symmetric = args.flag("symmetric");
-  const AndersonTuning tuning(args);
+inline void iterate(Call& call) {
+  const BatchOfCosts costs(call, call["cost"]);
+  const Argument given = call["problem"], aim = call["aim"], rhos = given["options"]["rhos"];
+  const Index n = costs.n, m = costs.m, limit = aim["limit"].integer();
+  const auto a = given["a"].in({n}), f = call["f"].in({n}), row = given["row"].in({n});
+  const auto b = given["b"].in({m}), g = call["g"].in({m}), column = given["column"].in({m});
+  const auto epsilon = call["epsilon"].per_item();
+  const auto rests = call["rests"].per_item<bool>();
+  const auto u = call.out("u", {n}), row_log_sums = call.out("row_log_sums", {n}), error = call.out("error", {1});
+  const auto v = call.out("v", {m}), column_log_sums = call.out("column_log_sums", {m});
+  const Real tolerance = Real(aim["tolerance"].number()), goal = Real(aim["goal"].number());
+  const Real averaging[] = {Real(sinkhorn::SMOOTH_AVERAGING), Real(sinkhorn::ROUGH_AVERAGING)};
+  const double rho_x = rhos.item(0).number(), rho_y = rhos.item(1).number();
+  const bool stores = call["stores"].flag(), is_symmetric = call["is_symmetric"].flag();
+  if (is_symmetric && n != m) call["cost"].fail("must be square if it is symmetric");
+  std::vector<Index> taken(std::size_t(call.count()));
 
-  const auto iterate = [&](Index item, const Team& team, Sweep& best) {
-    const Scaling problem{costs[item],
-                          {a[item], b[item]},
-                          {f[item], g[item]},
-                          {row[item], column[item]},
-                          {rho_x, rho_y},
-                          *epsilon[item],
-                          rebuild,
-                          largest_excess,
-                          stores,
-                          is_symmetric};
-    Sweeper sweeper(problem, team);
-    Anderson anderson(sweeper.b, tuning);
+  const auto solve = [&](Index item, const Team& team, Sweep& best) {
+    const SinkhornProblem problem{
+        costs[item], {a[item], b[item]}, {f[item], g[item]}, {row[item], column[item]}, {rho_x, rho_y}, epsilon[item],
+        stores,      is_symmetric};
+    Iteration iteration(problem, team);
+    Anderson anderson(iteration.b);
     Sweep current(n, m);
     Buffer point(m, Real(0)), image(m, Real(0));
     Index count = 0;
     for (Index polished = 0; count < limit;) {
       current.v.assign(point);
-      sweeper.run(current, image);
+      iteration.run(current, image);
       const Real found = current.error;
       if (!(found >= best.error)) std::swap(best, current);
       team.watch.reach(++count);
       polished += best.error <= tolerance;
-      if (!(best.error > goal) || polished > polish) break;
+      if (!(best.error > goal) || polished > sinkhorn::POLISH_ITERATIONS) break;
       team.watch.check();
       // A column of weight 0 has no part in the iteration.
       for (Index j = 0; j < image.padded_size(); j += LANES)
-        store(image + j, load(sweeper.b + j) > 0 ? load(image + j) : Vec{});
+        store(image + j, load(iteration.b + j) > 0 ? load(image + j) : Vec{});
       if (is_symmetric) {
         for (Index j = 0; j < m; ++j) point[j] += averaging[(count - 1) % 2] * (image[j] - point[j]);
       } else {
         anderson.step(point, image, found);
       }
     }
-    if (std::find(b[item], b[item] + m, Real(0)) != b[item] + m) sweeper.fit_empty_columns(best);
+    if (std::find(b[item], b[item] + m, Real(0)) != b[item] + m) iteration.fit_empty_columns(best);
     return count;
   };
 
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+  call.each_item([&](Index item, const Team& team) {
     Sweep best(n, m);
-    *taken[item] = rests.data && *rests[item] ? 0 : Real(iterate(item, team, best));
+    if (!rests[item]) taken[std::size_t(item)] = solve(item, team, best);
     *error[item] = best.error;
     std::copy_n(best.u.data(), n, u[item]);
     std::copy_n(best.v.data(), m, v[item]);
     std::copy_n(best.row_log_sums.data(), n, row_log_sums[item]);
     std::copy_n(best.column_log_sums.data(), m, column_log_sums[item]);
   });
+  call.give("taken", owned(PyLong_FromSsize_t(*std::max_element(taken.begin(), taken.end()))));
+}
+
+// The twin is in solvers/sinkhorn/value.py.
+inline void dual_value(Call& call) {
+  const Argument problem = call["problem"], fixed = call["fixed"];
+  call.batch_like(problem["a"], 1);
+  const auto epsilon = fixed["epsilon"].per_item();
+  const auto out = call.out<double>("out", {});
+  std::fill_n(out.data, call.count(), 0.0);
+  for (bool side : {false, true}) {
+    const Index count = problem[side ? "b" : "a"].size(-1);
+    const auto weights = problem[side ? "b" : "a"].in({count}), offsets = problem[side ? "column" : "row"].in({count});
+    const auto f = fixed[side ? "g" : "f"].in({count}), u = fixed["sweep"][side ? "v" : "u"].in({count});
+    for (Index item = 0; item < out.batch; ++item) {
+      double total = 0, mass = 0;
+      for (Index i = 0; i < count; ++i) {
+        const double potential =
+            double(f[item][i]) + double(offsets[item][i]) + double(epsilon[item]) * double(u[item][i]);
+        total += double(weights[item][i]) * potential, mass += double(weights[item][i]);
+      }
+      *out[item] += total / mass;
+    }
+  }
 }
 
 }  // namespace torch_lot

@@ -1,4 +1,4 @@
-// Pair the points of a small block roughly, then cluster the pairs. The twin of _backends/twins/clustering.py.
+// Pair the points of a small block roughly, then cluster the pairs. The twin of solvers/low_rank/clustering.py.
 #pragma once
 
 #include "clustering.hpp"
@@ -69,11 +69,12 @@ struct Block {
 
 inline Real positive(Real value) { return value > 0 ? value : 1; }
 
-inline void spread(const Arguments& args, const Team& everyone) {
-  const Index n = args.integer("n"), m = args.integer("m");
-  const auto costs = args.in("costs", n * m), a = args.in("a", n), b = args.in("b", m);
-  const auto out = args.out("spread", 1);
-  everyone.each_item(args.batch, [&](Index item, const Team&) {
+inline void block_spread(Call& call) {
+  call.batch_like(call["costs"], 2);
+  const Index n = call["costs"].size(-2), m = call["costs"].size(-1);
+  const auto costs = call["costs"].in({n, m}), a = call["a"].in({1, n}), b = call["b"].in({1, m});
+  const auto out = call.out("spread", {1, 1});
+  call.each_item([&](Index item, const Team&) {
     Block block(costs[item], a[item], b[item], n, m);
     const Real uncentred = block.mean_size();
     block.centre();
@@ -81,24 +82,10 @@ inline void spread(const Arguments& args, const Team& everyone) {
   });
 }
 
-struct PairingTuning {
-  explicit PairingTuning(const Arguments& args)
-      : stages(args.integer("PAIRING_STAGES")),
-        sweeps(args.integer("PAIRING_SWEEPS")),
-        deeper(args.integer("deeper")),
-        hot_share(args.real("PAIRING_HOT_SHARE")),
-        least_hot(args.real("PAIRING_LEAST_HOT")),
-        coldest(args.real("PAIRING_EPSILON")),
-        deep_cooling(args.real("DEEP_COOLING")),
-        floor(args.real("floor")),
-        shut(args.real("SHUT")) {}
-
-  Index stages, sweeps, deeper;
-  Real hot_share, least_hot, coldest, deep_cooling, floor, shut;
-};
-
-// A rough Sinkhorn plan with rows that sum to 1, and the potential of the columns. It spoils the block's costs.
-inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, const PairingTuning& tuning, const Team& team) {
+// A rough Sinkhorn plan with rows that sum to 1, and the potential of the columns. It overwrites the block's costs.
+inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, Index most_deeper, const Team& team) {
+  constexpr Index STAGES = low_rank::PAIRING_STAGES;
+  constexpr Real COLDEST = Real(low_rank::PAIRING_EPSILON), DEEP_COOLING = Real(low_rank::DEEP_COOLING);
   const Index n = block.n, length = block.costs.width;
   const Real* b = block.b;
   Buffer columns = block.centre();
@@ -112,23 +99,21 @@ inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, const PairingTun
       peaks = max(abs(entry), peaks);
     }
   }
-  const Real hottest = std::max(tuning.hot_share * largest(peaks), tuning.least_hot);
+  const Real hottest = std::max(Real(low_rank::PAIRING_HOT_SHARE) * largest(peaks), Real(low_rank::PAIRING_LEAST_HOT));
 
   const Index chunks = std::min(team.chunks(n * length * LANES / 2), n);
-  Matrix kernel(n, block.m), totals(chunks, block.m);
+  Matrix gibbs(n, block.m), totals(chunks, block.m);
   Buffer potential(length, Real(0)), open(length), scaling(length), weighted(length), sums(n);
   Index deeper = 0;
-  while (deeper < tuning.deeper && depth < std::pow(tuning.deep_cooling, Real(-deeper))) ++deeper;
-  for (Index stage = 0; stage < tuning.stages + deeper; ++stage) {
+  while (deeper < most_deeper && depth < std::pow(DEEP_COOLING, Real(-deeper))) ++deeper;
+  for (Index stage = 0; stage < STAGES + deeper; ++stage) {
     team.watch.check();
-    const Real epsilon =
-        stage < tuning.stages
-            ? hottest * std::pow(tuning.coldest / hottest, Real(stage) / Real(tuning.stages - 1))
-            : tuning.coldest * std::max(depth, std::pow(tuning.deep_cooling, Real(tuning.stages - 1 - stage)));
-    for (Index j = 0; j < length; ++j) open[j] = b[j] > 0 ? potential[j] : tuning.shut, weighted[j] = b[j];
+    const Real epsilon = stage < STAGES ? hottest * std::pow(COLDEST / hottest, Real(stage) / Real(STAGES - 1))
+                                        : COLDEST * std::max(depth, std::pow(DEEP_COOLING, Real(STAGES - 1 - stage)));
+    for (Index j = 0; j < length; ++j) open[j] = b[j] > 0 ? potential[j] : Real(low_rank::SHUT), weighted[j] = b[j];
     const auto exponentiate = [&](Index i) {
-      const Real *costs = block.costs[i], *prices = open, sharpness = 1 / epsilon, floor = tuning.floor;
-      Real* row = kernel[i];
+      const Real *costs = block.costs[i], *prices = open, sharpness = 1 / epsilon;
+      Real* row = gibbs[i];
       Vec low = splat(-INFINITE), high = low;
       for (Index j = 0; j < length; j += PANEL) {
         low = max(low, load(prices + j) - load(costs + j));
@@ -136,15 +121,15 @@ inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, const PairingTun
       }
       const Real peak = largest(max(low, high));
       for (Index j = 0; j < length; j += LANES) {
-        store(row + j, exp((load(prices + j) - load(costs + j) - peak) * sharpness, floor));
+        store(row + j, exp((load(prices + j) - load(costs + j) - peak) * sharpness, LEAST_LOG_SHARE));
       }
     };
-    for (Index sweep = 0; sweep < tuning.sweeps; ++sweep) {
+    for (Index sweep = 0; sweep < low_rank::PAIRING_SWEEPS; ++sweep) {
       team.run(chunks, [&](Index chunk) {
         const auto [begin, end] = share_of(n, chunk, chunks);
         for (Index i = begin; sweep == 0 && i < end; ++i) exponentiate(i);
         std::fill_n(totals[chunk], length, Real(0));
-        scale_rows(kernel[begin], kernel.stride, end - begin, length, weighted, block.a + begin, sums + begin,
+        scale_rows(gibbs[begin], gibbs.stride, end - begin, length, weighted, block.a + begin, sums + begin,
                    totals[chunk]);
       });
       for (Index chunk = 1; chunk < chunks; ++chunk) add_scaled(totals[0], 1, totals[chunk], length);
@@ -158,19 +143,17 @@ inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, const PairingTun
   }
   team.split(n, length * LANES / 2, [&](Range rows) {
     for (Index i = rows.begin; i < rows.end; ++i) {
-      const Real inverse = 1 / dot(kernel[i], weighted, length);
-      for (Index j = 0; j < length; j += LANES)
-        store(kernel[i] + j, load(kernel[i] + j) * load(weighted + j) * inverse);
+      const Real inverse = 1 / dot(gibbs[i], weighted, length);
+      for (Index j = 0; j < length; j += LANES) store(gibbs[i] + j, load(gibbs[i] + j) * load(weighted + j) * inverse);
     }
   });
   add_scaled(columns, unit, potential, length);
-  return {std::move(kernel), std::move(columns)};
+  return {std::move(gibbs), std::move(columns)};
 }
 
 // What each two rows lose by swapping `partners`, in units of its mean. `reduced` is the transposed costs less the
 // columns' potential.
-inline Matrix swap_costs(const Matrix& reduced, const Matrix& partners, const Real* a, Index n, Real least,
-                         const Team& team) {
+inline Matrix swap_costs(const Matrix& reduced, const Matrix& partners, const Real* a, Index n, const Team& team) {
   Matrix excess(n, n);
   Buffer own(n, Real(0));
   team.split(n, n * partners.width / LANES, [&](Range rows) {
@@ -192,36 +175,37 @@ inline Matrix swap_costs(const Matrix& reduced, const Matrix& partners, const Re
   const Real scale = 1 / positive(Real(mean));
   for (Index i = 0; i < n; ++i) {
     Real* row = distances[i];
-    for (Index j = 0; j < n; ++j) row[j] = row[j] * scale + least;
+    for (Index j = 0; j < n; ++j) row[j] = row[j] * scale + Real(low_rank::LEAST_DISTANCE);
     row[i] = 0;
   }
   return distances;
 }
 
-inline void paired_clusters(const Arguments& args, const Team& everyone) {
-  const PairingTuning pairing(args);
-  const ClusteringTuning clustering(args);
-  const Index sizes[2] = {args.integer("n"), args.integer("m")}, rank = clustering.rank;
-  const auto costs = args.in("costs", sizes[0] * sizes[1]), a = args.in("a", sizes[0]), b = args.in("b", sizes[1]);
-  const auto alive = args.optional<const bool>("alive", rank);
-  const Items<Real> factors[2] = {args.out("q", rank * sizes[0]), args.out("r", rank * sizes[1])};
-  const auto multipliers = args.out("multipliers", rank, 2);
-  const auto depth = args.per_item("depth");
-  const Real least_distance = args.real("LEAST_DISTANCE");
+inline void paired_clusters(Call& call) {
+  call.batch_like(call["costs"], 2);
+  const Index sizes[2] = {call["costs"].size(-2), call["costs"].size(-1)}, rank = call["rank"].integer();
+  const auto costs = call["costs"].in({sizes[0], sizes[1]}), a = call["a"].in({1, sizes[0]}),
+             b = call["b"].in({1, sizes[1]});
+  const auto alive = call["alive"].optional<bool>({rank, 1});
+  const auto depth = call["depth"].per_item();
+  const Items<Real> factors[2] = {call.out("q", {rank, sizes[0]}), call.out("r", {rank, sizes[1]})};
+  const auto multipliers = call.out("multipliers", {rank, 1}, BOTH_SIDES);
+  const Index deeper = call["deeper"].integer(), tries = std::max<Index>(call["tries"].integer(), 1);
+  const ClusteringOptions clustering{rank, tries, std::uint32_t(call["offset"].integer())};
 
-  everyone.each_item(args.batch, [&](Index item, const Team& team) {
+  call.each_item([&](Index item, const Team& team) {
     Block block(costs[item], a[item], b[item], sizes[0], sizes[1]);
     const Index first = block.should_flip();
     if (first) block.flip();
     const Index n = block.n, m = block.m;
     Matrix reduced = first ? Matrix(costs[item], m, n) : transposed(costs[item], m, n, m);
-    const auto paired = pair(block, depth[item], pairing, team);
+    const auto paired = pair(block, depth[item], deeper, team);
     const Matrix& partners = paired.first;
     const Real* potential = paired.second;
     for (Index j = 0; j < m; ++j) {
       for (Index i = 0; i < n; ++i) reduced[j][i] -= potential[j];
     }
-    const Matrix distances = swap_costs(reduced, partners, block.a, n, least_distance, team);
+    const Matrix distances = swap_costs(reduced, partners, block.a, n, team);
     const Matrix rows = cluster(distances, block.a, n, alive[item], clustering, team);
 
     team.split(rank, n * m, [&](Range components) {

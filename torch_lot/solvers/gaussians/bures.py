@@ -25,8 +25,8 @@ def overlap(scatters: Tensor, least: Tensor, reads_host: bool) -> Overlap:
         roots = vectors * values.maximum(least).sqrt().unsqueeze(-2)
     left, singular, right = torch.linalg.svd(roots[0].mT @ roots[1])
     halves = torch.stack([roots[1] @ right.mT, roots[0] @ left])
-    floor = singular[..., :1] * torch.finfo(singular.dtype).eps
-    inverses = singular.maximum(floor).reciprocal().where(floor > 0, 0)
+    noise = singular[..., :1] * torch.finfo(singular.dtype).eps
+    inverses = singular.maximum(noise).reciprocal().where(noise > 0, 0)
     return Overlap(singular.sum(-1), (halves * inverses.unsqueeze(-2)) @ halves.mT)
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.quadratics import narrowed
 from torch_lot._runtime.pool import Pool
 from torch_lot.solvers.gaussians import tuning
+from torch_lot.solvers.gaussians.quadratics import narrowed
 from torch_lot.solvers.low_rank.pairing import Factors
 
 

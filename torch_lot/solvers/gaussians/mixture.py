@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends.interface import Backend
-from torch_lot._backends.twins.quadratics import narrowed
+from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import point_tiles
 from torch_lot.solvers.gaussians import tuning
+from torch_lot.solvers.gaussians.quadratics import narrowed, quadratic_forms, second_moments
 from torch_lot.solvers.low_rank.factor import Factor
 
 
@@ -68,7 +68,7 @@ class Mixture(NamedTuple):
 
 def mixture_of(cloud: Cloud, backend: Backend) -> Mixture:
     factor = cloud.factor
-    raw = backend.second_moments(factor.source, factor.mass, cloud.heads, cloud.head_origin)
+    raw = backend[second_moments](factor.source, factor.mass, cloud.heads, cloud.head_origin)
     moments = factor.collected(factor.pool.sum(raw).flatten(-2)).view(raw.shape)
     rounding, tiny = tuning.RIDGE * torch.finfo(raw.dtype).eps, torch.finfo(raw.dtype).tiny
     mass, squares, sums = moments[..., -1, -1:].clamp(min=tiny), moments[..., :-1, :-1], moments[..., -1, :-1]
@@ -102,7 +102,7 @@ def pulls(cloud: Cloud, mixture: Mixture, slopes: Slopes, backend: Backend) -> I
     constants = -(mixture.means.unsqueeze(-2) @ offsets)
     forms = torch.cat([torch.cat([slopes.heads, offsets], -1), torch.cat([offsets.mT, constants], -1)], -2)
     forms = factor.unmixed(forms.flatten(-2)).view(forms.shape)
-    found = backend.quadratic_forms(factor.source, cloud.heads, cloud.head_origin, forms)
+    found = backend[quadratic_forms](factor.source, cloud.heads, cloud.head_origin, forms)
     if cloud.basis is None:
         yield slice(None), found[..., :-1], found[..., -1]
         return

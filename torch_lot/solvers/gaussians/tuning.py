@@ -17,7 +17,3 @@ SHRINKAGE_BOUNDS = 1e-7, 1.0
 TAIL_SHRINKAGE = 0.1
 # Scatters within this factor of their ridge are only rounding.
 LEAST_SPREAD = 100
-# It blends components at this share of the temperature at which the shares are the Gaussians' own posterior.
-BLENDING = 1.0
-# A share below exp of this is rounding.
-LEAST_LOG_SHARE = -30.0

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import require_memory
+from torch_lot._runtime.numbers import Number
+from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
 from torch_lot.solvers.gaussians.directions import leading_directions
-from torch_lot.solvers.gaussians.map import AffineMaps, posterior_temperature, tempered_slopes
+from torch_lot.solvers.gaussians.map import posterior_temperature, tempered_slopes
 from torch_lot.solvers.gaussians.mixture import Cloud, Slopes, mixture_of, pulls
+from torch_lot.solvers.low_rank.affine import AffineMaps
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.solve import LowRankResult
 from torch_lot.solvers.low_rank.value import entropies, marginal_penalties
@@ -26,8 +29,8 @@ class GaussianPairs:
     @torch.no_grad()
     def __init__(self, result: LowRankResult) -> None:
         inputs, pairing, options = result.inputs, result.pairing, result.problem.options
-        assert inputs.cost.factored is not None and pairing.summary is not None and pairing.origin is not None
-        self.result, self.cost, self.summary, self.options = result, inputs.cost.factored, pairing.summary, options
+        assert isinstance(inputs.cost, FactoredCost) and pairing.summary is not None and pairing.origin is not None
+        self.result, self.cost, self.summary, self.options = result, inputs.cost, pairing.summary, options
         self.means, rows = self.summary.means + pairing.origin, [tensor.detach() for tensor in self.cost.tensors]
         origins = ((pairing.g * self.means).sum(-2, keepdim=True) / pairing.g.sum(-2, keepdim=True)).to(rows[0].dtype)
         dimension, basis = rows[0].shape[-1], None
@@ -59,7 +62,7 @@ class GaussianPairs:
         """From the rows of x to those of y, and back."""
         temperature = posterior_temperature(self.mixtures, self.head_overlaps, self.summary.g)
         sharpness = self.result.descent.iterate.point.sharpness
-        softening = 1 / (tuning.BLENDING * abs(self.cost.INNER) * temperature * sharpness).clamp(min=1)
+        softening = 1 / (abs(self.cost.INNER) * temperature * sharpness).clamp(min=1)
         # Under a cost of +<u, v>, a row is sent against its own direction.
         sign, found = -1 if self.cost.INNER > 0 else 1, []
         for side, (cloud, slopes) in enumerate(zip(self.clouds, self._tempered, strict=True)):
@@ -80,7 +83,7 @@ class GaussianPairs:
     def _pulls(self, side: int, cloud: Cloud, slopes: Slopes) -> Iterator[tuple[slice, Tensor, Tensor]]:
         return pulls(cloud, self.mixtures[side], slopes, self.result.inputs.backend)
 
-    def _differentiate(self, gradients: Gradients, scale: Tensor) -> None:
+    def _differentiate(self, gradients: Gradients, scale: Number) -> None:
         result, both = self.result, (self.result.inputs.a, self.result.inputs.b)
         result.pairing.differentiate(gradients, scale)
         of_plan = result.weight_gradients() if any(side.needs_gradient for side in both) else []
@@ -94,7 +97,7 @@ class GaussianPairs:
                     gradients.of(points)[..., run, :].addcmul_(pull, masses[..., run, :])
             if weights.needs_gradient:
                 found = self._weight_gradient(side, of_plan[side][..., 0, :], forms)
-                weights.add_gradient(gradients, found, scale[..., 0], self.options.balanced, result.inputs.pool)
+                weights.add_gradient(gradients, found, scale, self.options.balanced, result.inputs.pool)
 
     def _weight_gradient(self, side: int, of_plan: Tensor, forms: Tensor) -> Tensor:
         """Each point keeps its shares and, with `rho`, the ratio of its mass to its weight."""

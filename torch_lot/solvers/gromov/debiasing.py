@@ -6,19 +6,19 @@ At that start the squares, entropies and penalties cancel, and leave g^T (A' - B
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.numbers import Number
 from torch_lot.solvers.gromov.objective import Linear
 from torch_lot.solvers.gromov.rounds import Round, Rounds
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.term import Term
 
 
-def debiased(cross: Rounds, last: Round, term: Term, linear_terms: list[Linear | None]) -> Term:
-    """`linear_terms` are those of each cloud against itself."""
+def debiased(cross: Rounds, last: Round, term: Term) -> Term:
+    linear_terms = [cross.linear and Linear(cross.linear.inputs.own(side), cross.linear.weight) for side in (0, 1)]
     options, solution, own = cross.options, last.result.solution(), []
-    cancels, slack = options.rhos[0] == options.rhos[1], last.result.descent.slack.view(())
+    cancels, slack = options.rhos[0] == options.rhos[1], last.slack
     at_start = _at_start(last, term, linear_terms) if cancels else term
     # All that the self terms could then gain is the cross term's slack, which would push points that are in place.
     agree = at_start.value <= slack.maximum(options.tolerance * last.transport_cost)
@@ -40,12 +40,12 @@ def _at_start(last: Round, term: Term, linear_terms: list[Linear | None]) -> Ter
     for side, own in zip((x, y), linear_terms, strict=True):
         linear = linear if own is None else linear - own.total(side.distributions * g, side.distributions) / 2
 
-    def differentiate(gradients: Gradients, scale: Tensor) -> None:
+    def differentiate(gradients: Gradients, scale: Number) -> None:
         for side, sign in (x, 2), (y, -2):
             gradients.add_term(side.total(sign * g[:, None] * differences * g, has_squares=False), scale)
         gradients.add_term(linear, scale)
         for side in x, y:  # the value is at its least, 0
             if side.space.weights.needs_gradient:
-                side.space.weights.add_gradient(gradients, torch.zeros_like(side.marginal), scale[0], normalised=False)
+                side.space.weights.add_gradient(gradients, torch.zeros_like(side.marginal), scale, normalised=False)
 
     return term._replace(value=(g @ differences.square() @ g + linear.detach()).relu(), differentiate=differentiate)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import EmptyBins, Inputs
 from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.gromov.spaces import Space, wide_factors
+from torch_lot.solvers.inputs import EmptyBins, Inputs
 from torch_lot.solvers.low_rank.pairing import Factors
 
 
@@ -127,7 +128,7 @@ class Distortion(NamedTuple):
         cost = with_linear_term(filled.slope(), linear)
         return EmptyBins(cost.T if side else cost, mask)
 
-    def differentiate(self, gradients: Gradients, scale: Tensor) -> None:
+    def differentiate(self, gradients: Gradients, scale: Number) -> None:
         """With the plan frozen."""
         masses = self.g[:, None] * self.g
         for side, other in (self.x, self.y), (self.y, self.x):

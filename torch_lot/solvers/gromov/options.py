@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from torch_lot._frontend.checks import as_number
-from torch_lot._frontend.options import SolverOptions
+from torch_lot._runtime.checks import as_number
 from torch_lot.solution import Solution
 from torch_lot.solvers.gromov import tuning
 from torch_lot.solvers.low_rank.options import LowRankOptions
+from torch_lot.solvers.options import SolverOptions
 
 
 @dataclass(kw_only=True)

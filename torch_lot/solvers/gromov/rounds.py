@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
-from torch_lot._frontend.options import Rho
 from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot._runtime.records import Pair
 from torch_lot.solution import Solution
 from torch_lot.solvers.gromov import tuning
@@ -17,8 +16,10 @@ from torch_lot.solvers.gromov.objective import Distortion, Linear, with_linear_t
 from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.gromov.spaces import Space
 from torch_lot.solvers.gromov.start import first_slope
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.options import Rho
 from torch_lot.solvers.term import Term, Tick
 
 
@@ -31,6 +32,14 @@ class Round(NamedTuple):
     transport_cost: Tensor
     objective: Tensor
 
+    @property
+    def slack(self) -> Tensor:
+        return as_tensor(self.result.descent.slack, self.objective).view(())
+
+    @property
+    def converged(self) -> Tensor:
+        return as_tensor(self.result.term.converged, self.objective).view(())
+
 
 class Rounds:
     """One problem, with no batch. `like` gives the backend."""
@@ -41,7 +50,7 @@ class Rounds:
         self.spaces, self.linear, self.options, self.tick, self.iterations = spaces, linear, options, tick, 0
         # Squared costs have twice the range of costs, so the rounds work in the widest float.
         a, b = (space.weights._replace(shares=space.shares, empty=None) for space in spaces)
-        self.inputs = like._replace(a=a, b=b, dtype=a.shares.dtype, may_widen=False)
+        self.inputs = like._replace(a=a, b=b, clouds=None, may_widen=False)
 
     def solve(self, init: Solution | None) -> tuple[Round, Term]:
         """The last round, and the whole objective."""
@@ -85,16 +94,14 @@ class Rounds:
         """The objective's change beyond rounding, over the transport cost."""
         noise = tuning.NOISE * max(space.precision for space in self.spaces) * new.distortion.squares
         change = ((old.objective - new.objective).abs() - noise).relu()
-        return (change / new.transport_cost.abs().maximum(new.result.descent.slack.view(()) + noise)).where(
-            change != 0, 0
-        )
+        return (change / new.transport_cost.abs().maximum(new.slack + noise)).where(change != 0, 0)
 
     def _fixed_rounds(self, last: Round) -> tuple[Round, Tensor, Tensor]:
         residual = last.objective + torch.inf
         while self.iterations < self.options.budget:
             old, last = last, self._next(last, 1.0 if self.options.balanced else 0.5)
             residual = self._residual(old, last)
-        return last, (residual <= self.options.tolerance) & last.result.term.converged.view(()), residual
+        return last, (residual <= self.options.tolerance) & last.converged, residual
 
     def _until_converged(self, best: Round) -> tuple[Round, Tensor, Tensor]:
         """Under costs of negative type the distortion is concave, and a full round never raises it. Others need shorter
@@ -102,9 +109,9 @@ class Rounds:
         share, residual, polishing, converged = 1.0, math.inf, 0, False
         while self.iterations < self.options.budget and polishing < tuning.POLISHING_ROUNDS:
             found = self._next(best, share)
-            gain, slack = float(best.objective - found.objective), float(found.result.descent.slack)
+            gain, slack = float(best.objective - found.objective), float(found.slack)
             residual = float(self._residual(best, found)) / share
-            is_spent = bool(found.result.term.converged) and (abs(gain) <= share * slack or residual == 0)
+            is_spent = bool(found.converged) and (abs(gain) <= share * slack or residual == 0)
             if gain >= 0 or is_spent:
                 best, share = found, min(tuning.REGROWTH * share, 1.0)
             else:
@@ -114,8 +121,10 @@ class Rounds:
             if is_spent or is_stuck or (converged and gain < 0 and self.options.balanced):
                 break
             polishing += converged
-        residuals = best.result.term.residuals[0].view(()).clamp(min=0 if converged else residual)
-        return best, best.result.term.converged.view(()) & converged, residuals
+        residuals = (
+            as_tensor(best.result.term.residuals[0], best.objective).view(()).clamp(min=0 if converged else residual)
+        )
+        return best, best.converged & converged, residuals
 
     def _with_best_mass(self, unit: Distortion) -> Distortion:
         """A plan of mass 1, scaled to the mass that the distortion and the penalties together like best."""
@@ -131,7 +140,7 @@ class Rounds:
             mass = log_mass.exp()
         return unit._replace(x=unit.x.scaled(mass), y=unit.y.scaled(mass), g=mass * unit.g)
 
-    def _differentiate(self, last: Round, gradients: Gradients, scale: Tensor) -> None:
+    def _differentiate(self, last: Round, gradients: Gradients, scale: Number) -> None:
         """At a fixed point, the weights' gradient is that of the last round's linear problem."""
         last.distortion.differentiate(gradients, scale)
         if any(space.weights.needs_gradient for space in self.spaces):
@@ -141,4 +150,4 @@ class Rounds:
                 potentials = last.result._replace(inputs=inputs._replace(a=a, b=b)).weight_gradients()
             for side, f in zip((a, b), potentials, strict=True):
                 if side.needs_gradient:
-                    side.add_gradient(gradients, f[0], scale[0], self.options.balanced)
+                    side.add_gradient(gradients, f[0], scale, self.options.balanced)

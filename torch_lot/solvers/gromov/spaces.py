@@ -5,12 +5,14 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torch_lot._backends.interface import Backend
-from torch_lot._frontend.inputs import Inputs
+from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import tiling
+from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.passes import stored
+from torch_lot.solvers.inputs import Inputs
 
 
 class Space(ABC):
@@ -51,7 +53,7 @@ class Space(ABC):
 
 def wide_factors(inputs: Inputs) -> Pair | None:
     """Those of the cost, if it has any, in the widest float. Differentiable."""
-    if (cost := inputs.cost.factored) is None:
+    if not isinstance(cost := inputs.cost, FactoredCost):
         return None
     left, right, shares = (each.to(widest_float(cost.device)) for each in (*cost.tensors, inputs.b.shares))
     return cost.factors_about(shares[None] @ right.detach(), left, right)
@@ -117,5 +119,5 @@ class _Tiled(Space):
 
 @torch.no_grad()
 def _stored(cost: CostOperator, backend: Backend, dtype: torch.dtype) -> CostOperator:
-    cost = backend.stored(cost)
+    cost = backend[stored](cost)
     return cost.map(lambda matrix: matrix.to(dtype)) if cost.matrix is not None and fits_whole(cost.shape) else cost

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import draw
 from torch_lot.solvers.gromov import tuning
 from torch_lot.solvers.gromov.embedding import Embedding, distortions_at, embedded, slope_at, without_empty_axes
-from torch_lot.solvers.gromov.heats import Heat
 from torch_lot.solvers.gromov.objective import Linear
 from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.gromov.spaces import Space
+from torch_lot.solvers.gromov.trials import Trial
+from torch_lot.solvers.inputs import Inputs
 
 
 def first_slope(spaces: tuple[Space, Space], linear: Linear | None, like: Inputs, options: GromovOptions) -> Pair:
@@ -23,15 +23,15 @@ def first_slope(spaces: tuple[Space, Space], linear: Linear | None, like: Inputs
     in_order, its_distortion = _by_order_of_means(x, y, linear)
     alignments = torch.cat([_guesses(x, y, options.seed), in_order[None]])
 
-    def heat(count: int) -> Heat:
-        return Heat(x.sampled(count, options.seed), y.sampled(count, options.seed + 1), linear, like, options)
+    def trial(count: int) -> Trial:
+        return Trial(x.sampled(count, options.seed), y.sampled(count, options.seed + 1), linear, like, options)
 
-    is_small = max(len(x.rows), len(y.rows)) <= tuning.HEATS[0][0]
-    for count, temperatures, kept in tuning.HEATS[:1] if is_small else tuning.HEATS:
-        alignments, distortions = heat(count).entropic(alignments, temperatures)
+    is_small = max(len(x.rows), len(y.rows)) <= tuning.TRIALS[0][0]
+    for count, temperatures, kept in tuning.TRIALS[:1] if is_small else tuning.TRIALS:
+        alignments, distortions = trial(count).entropic(alignments, temperatures)
         alignments, least = _best_distinct(alignments, distortions, kept)
     # Which alignment is best depends on the rank.
-    best = _best_distinct(*heat(tuning.FINAL_POINTS).low_rank(alignments), 1)[0][0]
+    best = _best_distinct(*trial(tuning.FINAL_POINTS).low_rank(alignments), 1)[0][0]
     # A sample cannot tell the true alignment of two copies from one that fits its own noise.
     return slope_at(in_order.where(its_distortion <= tuning.COPY * least, best), x, y)
 
@@ -58,7 +58,7 @@ def _by_order_of_means(x: Embedding, y: Embedding, linear: Linear | None) -> Pai
     moments = left[rows].T @ (masses[:, None] * right[columns])
     distortion = distortions_at(moments, x, y)
     if linear is not None:
-        pairs = draw(masses, tuning.HEATS[-1][0], 0)
+        pairs = draw(masses, tuning.TRIALS[-1][0], 0)
         distortion = distortion + linear.block(rows[pairs], columns[pairs]).diagonal().mean()
     return moments[:-1, :-1], distortion
 

@@ -6,8 +6,8 @@ COORDINATES, COORDINATE_ROUNDS = 32, 3
 SIGNED_AXES, TURNS, TURNED_AXES = 5, 32, 6
 # A turn mixes two axes if the logarithms of their variances differ by less than about this.
 ALIKE = 0.5
-# Each heat has (points a side, the epsilon of each entropic step in spreads of its cost, alignments kept).
-HEATS = (128, (0.3, 0.2, 0.15, 0.1, 0.1), 10), (400, (0.1, 0.1, 0.07), 4)
+# Each trial has (points a side, the epsilon of each entropic step in spreads of its cost, alignments kept).
+TRIALS = (128, (0.3, 0.2, 0.15, 0.1, 0.1), 10), (400, (0.1, 0.1, 0.07), 4)
 # The budget and tolerance of each step's Sinkhorn solve.
 STEP_ITERATIONS, STEP_TOLERANCE = 100, 0.02
 # Two alignments are one if the cosine between them is above this.

@@ -11,7 +11,7 @@ The algorithms as printed are in `torch_lot.baselines.as_printed`. Here they go 
     C R diag(1/g)               `Slope.gradient_x` @ `features`
     omega / g^2                 `Slope.within`
     gamma, epsilon, alpha       `step`, `epsilon`, `Problem.floor`
-    xi1, xi2, xi3               `Kernel`, in logarithms, from `mirror.mirror_step`
+    xi1, xi2, xi3               `Xi`, in logarithms, from `mirror.mirror_step`
     LR-Dykstra (Algorithm 2)    `projections.project`
     log v1, log v2              `correction`; u1 and u2 are the softmax's denominators
     the loop of Algorithm 3     `descent.descend`

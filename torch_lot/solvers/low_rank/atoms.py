@@ -1,17 +1,17 @@
 """Subsamples that give each tight cluster, or *atom*, its exact mass.
 
-What one cloud has too much of in an atom must travel far, and needs components of its own. A plain subsample gets
-those small differences wrong, and a descent at the fine scale cannot reroute them.
+Where one cloud has more mass in an atom than the other, the surplus travels far and needs components of its own.
+A plain subsample gets those small differences wrong, and a descent at the fine scale cannot reroute them.
 """
 
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.atoms import squared_distances
 from torch_lot._runtime.device import point_tiles
 from torch_lot._runtime.sampling import draw, take_columns
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.problem import Problem, Side
+from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.side import Side
 
 
 def subsample(whole: Problem, size: int, seed: int) -> Problem:
@@ -29,17 +29,17 @@ def subsample(whole: Problem, size: int, seed: int) -> Problem:
         for own, side in zip(drawn, sample.sides, strict=True)
         if own is not None
     ]
-    (radii,) = whole.pool.first(torch.stack([whole.backend.atom_radius(*each) for each in anchors]))
+    (radii,) = whole.pool.first(torch.stack([_atom_radius(*each) for each in anchors]))
     if not radii.any():
         return sample
 
     def reweighed(k: int) -> Side:
-        side, own, wanted = sample.sides[k], drawn[k], torch.zeros_like(anchors[k][1])
+        side, own, exact = sample.sides[k], drawn[k], torch.zeros_like(anchors[k][1])
         assert own is not None
         labels, all_labels = (_atom_of(points, *anchors[k], radii[k]) for points in (own, everyone[k]))
-        found = wanted.scatter_add(-1, labels, side.weights)
-        wanted = whole.pool.sum(wanted.scatter_add(-1, all_labels, whole.sides[k].weights))
-        weights = side.weights * (wanted / found).nan_to_num_(0, 0, 0).gather(-1, labels)
+        found = exact.scatter_add(-1, labels, side.weights)
+        exact = whole.pool.sum(exact.scatter_add(-1, all_labels, whole.sides[k].weights))
+        weights = side.weights * (exact / found).nan_to_num_(0, 0, 0).gather(-1, labels)
         return side._replace(weights=(weights / weights.sum(-1, True)).where(radii[k] > 0, side.weights))
 
     return sample._replace(x=reweighed(0), y=reweighed(1))
@@ -53,10 +53,28 @@ def _places(problem: Problem) -> list[Tensor]:
     return [cost.take(None, draw(other.weights[..., 0, :], tuning.PROBES, 0)).to_dense().mT for cost, other in pairs]
 
 
+def _squared_distances(points: Tensor, anchors: Tensor) -> Tensor:
+    """`(..., n, m)`, from `(..., k, n)` and `(..., k, m)`."""
+    return (points.mT @ anchors).mul_(-2).add_(points.square().sum(-2, True).mT).add_(anchors.square().sum(-2, True))
+
+
+def _atom_radius(anchors: Tensor, weights: Tensor) -> Tensor:
+    """The least trial squared radius within which probes have neighbours, all far nearer than it; or else 0."""
+    is_probe = weights[..., :: tuning.PROBE_EVERY] > 0
+    is_pair = (is_probe.mT & (weights > 0)).flatten(-2).unsqueeze(-2)
+    distances = _squared_distances(anchors[..., :: tuning.PROBE_EVERY], anchors).view(is_pair.shape).mul_(is_pair)
+    mean = distances.sum(-1, True) / is_pair.sum(-1, True)
+    radii = torch.cat([share * mean for share in tuning.ATOM_RADII], -2)
+    is_near, probes = (distances < radii) & is_pair, is_probe.sum(-1, True)
+    pairs = is_near.sum(-1, True) - probes  # each probe is near itself
+    is_atomic = (2 * pairs >= probes) & ((distances * is_near).sum(-1, True) < tuning.TIGHTNESS * radii * pairs)
+    return radii.where(is_atomic, torch.inf).amin(-2, True).nan_to_num_(0, 0)
+
+
 def _atom_of(points: Tensor, anchors: Tensor, weights: Tensor, squared_radius: Tensor) -> Tensor:
     """For each point, the first anchor within the radius, or else the nearest."""
     labels = [
-        squared_distances(points[..., run], anchors).maximum(squared_radius).where(weights > 0, torch.inf).argmin(-1)
+        _squared_distances(points[..., run], anchors).maximum(squared_radius).where(weights > 0, torch.inf).argmin(-1)
         for run in point_tiles(points.shape[-1], weights)
     ]
     return torch.cat(labels, -1).unsqueeze(-2)

@@ -4,25 +4,27 @@ Each starts from the cross plan, (Q, Q) or (R, R), and only descends. For a cost
 the divergence non-negative however inexact the solves are.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.lloyd import own_gradient
-from torch_lot._backends.twins.logits import Logits
-from torch_lot._frontend.inputs import Inputs
-from torch_lot._runtime.numbers import negated
+from torch_lot._runtime.numbers import Number, at_least, negated, ratio
+from torch_lot.costs.ground import is_negative_type
+from torch_lot.costs.passes import centred
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.descent import Run, descend
+from torch_lot.solvers.low_rank.descent import descend
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.forbidden import forbidden_in
+from torch_lot.solvers.low_rank.lloyd import lloyd, own_gradient
+from torch_lot.solvers.low_rank.logits import Logits
 from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
-from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, resumed, solve, walk_from
-from torch_lot.solvers.low_rank.starts import Components
+from torch_lot.solvers.low_rank.run import Run
+from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, solve
 from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
+from torch_lot.solvers.low_rank.walk import Components, starting_iterate
 from torch_lot.solvers.term import Term
 
 
@@ -47,7 +49,7 @@ class SelfTerm:
                 if needs_potentials:  # only potentials read the offsets
                     shares, frozen = inputs.a.shares, inputs.cost.map(Tensor.detach)
                     own = own._replace(
-                        offsets=frozen.centred(shares, shares, inputs.backend, inputs.pool).row[..., None, :]
+                        offsets=centred(frozen, shares, shares, inputs.backend, inputs.pool).row[..., None, :]
                     )
                 assert own.features is not None
                 self.problem, mean = cross.posed._replace(x=own, y=own), (point.means_x, point.means_y)[side]
@@ -63,7 +65,7 @@ class SelfTerm:
             self.g = self.g if options.balanced else self.g / common_mass(inputs, options)
             self.value = (self.g * self.within).sum(-2, keepdim=True)
             size = self.value.abs() if self.is_kmeans else (self.g * self.within.abs()).sum(-2, keepdim=True)
-            spread = cross.run.spread.maximum(size)
+            spread = cross.run.spreads.maximum(size)
             self.run = Run(options, spread, cross.run.doomed, cross.run.tick)
 
     @property
@@ -74,9 +76,9 @@ class SelfTerm:
         """The objective at (Q, Q), converged if the cross solve is."""
         return self._term(self.factor, self.gradient, self.within, *self.cross.descent[2:])
 
-    def _term(self, factor: Factor, gradient: Tensor, within: Tensor, converged: Tensor, residual: Tensor) -> Term:
+    def _term(self, factor: Factor, gradient: Tensor, within: Tensor, converged: Number, residual: Number) -> Term:
         inputs, problem = self.inputs, self.problem
-        factor = factor if factor.mixing is None else replace(factor, mixing=None)
+        factor = factor.mixed(None)
         floor = None if problem.options.is_floorless else problem.floor
         pairing = pair_with_cost(inputs, (factor, factor), floor, self.is_symmetric)
 
@@ -84,7 +86,7 @@ class SelfTerm:
         def potentials() -> tuple[list[Tensor], Tensor]:
             if self.is_kmeans:
                 return [potential(problem.x, factor, gradient, within / 2, 0.0)] * 2, torch.stack([within, within]) / 2
-            _, slope, multipliers, *_ = resumed(problem, self.start, self.run.spread)
+            _, slope, multipliers, *_ = starting_iterate(problem, self.start, self.run.spreads)
             sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
             return [potential(*side, problem.options.epsilon) for side in sides], multipliers
 
@@ -93,16 +95,18 @@ class SelfTerm:
     def descended(self) -> Term:
         problem, run = self.problem, self.run
         if self.is_kmeans:
-            slack = self.cross.descent.slack.maximum(tuning.OBJECTIVE_NOISE * run.noise)
-            found = problem.backend.lloyd(problem, self.gradient, self.within, self.value, slack, run.noise)
+            slack = at_least(self.cross.descent.slack, tuning.OBJECTIVE_NOISE * run.noise)
+            found = problem.backend[lloyd](problem, self.gradient, self.within, self.value, slack, run.noise)
             if run.options.progress:
                 run.tick(int(found.passes.max()) if run.options.reads_host else run.options.budget)
             logits = Logits(problem.x.features, found.field, found.bias, torch.zeros_like(found.bias))
             factor = Factor.from_logits(logits, problem.x.weights, problem.pool, problem.backend)
-            residual = (found.gain / slack).mul_(run.options.tolerance)
-            return self._term(factor, found.gradient, found.within, found.gain <= slack, residual)
+            (gain,) = run.numbers(found.gain)
+            return self._term(
+                factor, found.gradient, found.within, gain <= slack, ratio(gain, slack) * run.options.tolerance
+            )
         with torch.no_grad():
-            descent = descend(walk_from(problem, resumed(problem, self.start, run.spread), run), run)
+            descent = descend(run.walk_from(problem, starting_iterate(problem, self.start, run.spreads)), run)
             factors = factors_of(self.inputs, problem, descent.iterate.point)
         term = conclude(self.inputs, problem, descent, factors, is_own=True)[1]
         if problem.x.is_relaxed != problem.y.is_relaxed:
@@ -127,26 +131,28 @@ def _has_spare_rank(problem: Problem, side: int) -> Tensor | bool:
     return items if items.any() else False
 
 
-def debiased(cross: LowRankResult, own_inputs: Callable[[int], Inputs], negative_type: bool) -> Term:
+def debiased(cross: LowRankResult) -> Term:
     """L(x, y) - L(x, x) / 2 - L(y, y) / 2.
 
-    If the cross plan costs what (Q, Q) and (R, R) do, the clouds agree at this rank, and all that a descent
-    could gain is the cross solve's own slack. None is made, so equal clouds give 0 with zero gradient.
+    If the cross plan costs what (Q, Q) and (R, R) do, the clouds agree at this rank, and a descent could
+    gain no more than the cross solve's `slack`. None is made, so equal clouds give 0 with zero gradient.
     """
-    terms = [SelfTerm(cross, side, own_inputs(side), negative_type) for side in (0, 1)]
+    assert cross.inputs.clouds is not None
+    negative_type = is_negative_type(cross.inputs.clouds.function)
+    terms = [SelfTerm(cross, side, cross.inputs.own(side), negative_type) for side in (0, 1)]
     run, g = cross.run, cross.pairing.g
     excess = cross.descent.iterate.slope.within.sub(terms[0].within + terms[1].within, alpha=0.5)
     mismatch, slack = (
         (g * excess).sum(-2, keepdim=True),
-        cross.descent.slack.maximum(tuning.OBJECTIVE_NOISE * run.noise),
+        at_least(cross.descent.slack, tuning.OBJECTIVE_NOISE * run.noise),
     )
     if not run.options.balanced:
         own_x, own_y = (_offset_cost(term.problem, (term.factor, term.factor)) for term in terms)
         mismatch = (mismatch + _offset_cost(cross.problem, cross.pairing.factors) - (own_x + own_y) / 2) / g.sum(
             -2, keepdim=True
         )
-    agree = mismatch.abs_() <= slack
-    all_agree, none_agree = run.all_hold(flag := run.numbers(agree)[0], negated(flag))
+    agree = abs(run.numbers(mismatch)[0]) <= slack
+    all_agree, none_agree = run.all_hold(agree, negated(agree))
 
     def settled(term: SelfTerm) -> Term:
         if all_agree or none_agree:
@@ -161,5 +167,4 @@ def debiased(cross: LowRankResult, own_inputs: Callable[[int], Inputs], negative
         anew = solve(term.inputs, replace(term.run.options, init="auto"), run.tick, is_own=True).term
         return anew.where((anew.value < found.value) & items, found)
 
-    noise = run.noise.squeeze((-2, -1)) if negative_type else None
-    return cross.term.debiased(at_own_rank(terms[0], 0), at_own_rank(terms[1], 1), noise)
+    return cross.term.debiased(at_own_rank(terms[0], 0), at_own_rank(terms[1], 1), run.noise if negative_type else None)

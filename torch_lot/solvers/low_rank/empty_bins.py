@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.device import fits_whole
+from torch_lot.costs.factored import FactoredCost
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.pairing import Pairing
 from torch_lot.solvers.low_rank.problem import Problem
 
@@ -26,10 +27,8 @@ def with_empty_bins(
         if problem.pool.group is None:
             costs = cost @ partners.to(cost.dtype)
         else:
-            assert cost.factored is not None
-            rows, columns = cost.factored.factors_about(
-                problem.pool.first(cost.tensors[1][..., :1, :])[0], *cost.tensors
-            )
+            assert isinstance(cost, FactoredCost)
+            rows, columns = cost.factors_about(problem.pool.first(cost.tensors[1][..., :1, :])[0], *cost.tensors)
             costs = rows @ problem.pool.sum(columns.mT @ partners.to(cost.dtype))
         f = problem.shut((prices - costs).mT).amax(-2, keepdim=True).neg()
         if problem.alive is not None and problem.pool.group is None and fits_whole(cost.shape):

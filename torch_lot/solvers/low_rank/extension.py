@@ -10,7 +10,7 @@ from torch_lot.costs.ground import operator_between
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Placement
-from torch_lot.solvers.gaussians.map import AffineMaps
+from torch_lot.solvers.low_rank.affine import AffineMaps
 from torch_lot.solvers.low_rank.factor import Factor
 
 

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._backends.choice import automatic
-from torch_lot._backends.interface import Backend
-from torch_lot._backends.twins.logits import Logits
+from torch_lot._runtime.backend import TORCH, Backend
 from torch_lot._runtime.device import require_memory
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.storing import Stored
+from torch_lot.solvers.low_rank.logits import Logits, share_tiles, softmax
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,17 +25,20 @@ class Factor(Stored, kind="low-rank factor"):
     mass: Tensor
     mixing: Tensor | None = None
     pool: Pool = ALONE
-    solved_on: Backend | None = None
+    solved_on: Backend = TORCH
 
     @staticmethod
     def from_logits(logits: Logits, mass: Tensor, pool: Pool, backend: Backend) -> "Factor":
         if logits.features is None or logits.is_storable:
-            return Factor((backend.softmax(logits)[0],), mass, None, pool, backend)
+            return Factor((backend[softmax](logits)[0],), mass, None, pool, backend)
         return Factor((logits.features, logits.field, logits.bias, logits.correction), mass, None, pool, backend)
+
+    def mixed(self, mixing: Tensor | None) -> "Factor":
+        return self if mixing is self.mixing else Factor(self.source, self.mass, mixing, self.pool, self.solved_on)
 
     def tiles(self) -> Iterator[tuple[slice, Tensor]]:
         """Runs of points, each with its shares."""
-        return (self.solved_on or automatic(self.mass)).share_tiles(self.source)
+        return share_tiles(self.source, self.solved_on)
 
     def shares(self) -> Tensor:
         """All of them, `(..., r, n)`, before any mixing."""

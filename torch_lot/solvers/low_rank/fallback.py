@@ -6,18 +6,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
+from torch_lot._runtime.numbers import Number
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.pairing import Factors
 from torch_lot.solvers.low_rank.problem import Problem
 
 
-def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Tensor) -> Tensor:
+def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number:
     """That plan's transport cost plus marginal penalties, `(..., 1, 1)`. The independent one costs `mean_cost`."""
     if problem.options.balanced:
         return mean_cost
-    totals = [side.total[..., None].to(mean_cost.dtype) for side in (inputs.a, inputs.b)]
+    totals = [side.total[..., None].to(problem.floor.dtype) for side in (inputs.a, inputs.b)]
     if problem.x.is_relaxed and problem.y.is_relaxed:
         return problem.x.rho * totals[0] + problem.y.rho * totals[1]
     free, mass = totals if problem.x.is_relaxed else totals[::-1]

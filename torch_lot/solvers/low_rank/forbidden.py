@@ -9,10 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
 from torch_lot.costs import tiling
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.passes import factor_cost
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.pairing import Pairing
 from torch_lot.solvers.term import Fault
@@ -38,7 +39,7 @@ class Forbidden(NamedTuple):
         marks = _entrywise(inputs.cost, lambda block: (block >= self.level).to(block.dtype))
         q, r = (factor.means(None) for factor in pairing.factors)
         shares = (pairing.g / pairing.g.sum(-2, keepdim=True)).to(q.dtype)
-        return Fault(inputs.backend.factor_cost(marks, shares * q, r) > tuning.FORBIDDEN_MASS, _CAUSE)
+        return Fault(inputs.backend[factor_cost](marks, shares * q, r) > tuning.FORBIDDEN_MASS, _CAUSE)
 
 
 @torch.no_grad()

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._frontend.inputs import Inputs
+from torch_lot._runtime.numbers import Number, as_constant
 from torch_lot._runtime.records import select
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.descent import Descent, Run
+from torch_lot.solvers.low_rank.clustering import block_spread
+from torch_lot.solvers.low_rank.descent import Descent
 from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.objective import TransportCost
 from torch_lot.solvers.low_rank.pairing import Factors
 from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.starts import means_of
-from torch_lot.solvers.low_rank.walk import starting_iterate
+from torch_lot.solvers.low_rank.walk import Components, starting_iterate
 from torch_lot.solvers.term import Tick
 
 
@@ -37,7 +39,7 @@ def exact_items(problem: Problem) -> Tensor | bool:
 
 
 def solve_exactly(
-    inputs: Inputs, problem: Problem, items: Tensor | bool, doomed: Tensor, tick: Tick
+    inputs: Inputs, problem: Problem, items: Tensor | bool, doomed: Number, tick: Tick
 ) -> tuple[Run, Descent, Factors]:
     """The result means nothing for the other batch `items`."""
     backend, costs, (a, b) = problem.backend, problem.dense_cost(), (side.weights for side in problem.sides)
@@ -45,16 +47,16 @@ def solve_exactly(
     shares_x, shares_y, multipliers, is_solved = backend.exact_shares(
         costs, a.where(items, _one_point(a)) if isinstance(items, Tensor) else a, b, problem.rank
     )
-    run, q = Run(problem.options, backend.spread(costs, a, b), doomed, tick), shares_x * a
-    run.fit_to(inputs, run.spread, problem.fine)
+    run, q = Run(problem.options, backend[block_spread](costs, a, b), doomed, tick), shares_x * a
+    run.fit_to(inputs, run.spreads, problem.fine)
     run.count()
     means, g = means_of(problem, (q, shares_y * b)), q.sum(-1, keepdim=True)
-    iterate = starting_iterate(problem, TransportCost(problem), means, g, multipliers, run.spread)
+    iterate = starting_iterate(problem, Components(None, means, g, multipliers), run.spreads)
     # Unseen points are placed by a softmax of this sharpness.
-    iterate = iterate._replace(point=iterate.point._replace(sharpness=run.noise.reciprocal()))
-    zero = torch.zeros_like(run.spread)
+    iterate = iterate._replace(point=iterate.point._replace(sharpness=(run.precision * run.spreads).reciprocal()))
+    zero = as_constant(0.0, run.spread)
     factors = Factor((shares_x,), a, solved_on=backend), Factor((shares_y,), b, solved_on=backend)
-    return run, Descent(iterate, zero, is_solved, zero), factors
+    return run, Descent(iterate, zero, run.numbers(is_solved)[0], zero), factors
 
 
 def merged(

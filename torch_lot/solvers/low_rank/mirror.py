@@ -1,4 +1,4 @@
-"""One step of mirror descent, the body of Algorithm 3: to a kernel, to its projection, to the next iterate."""
+"""One step of mirror descent, the body of Algorithm 3: to xi, to its projection, to the next iterate."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.objective import Slope
 from torch_lot.solvers.low_rank.problem import Problem
-from torch_lot.solvers.low_rank.projections import Kernel, Projected, project
-from torch_lot.solvers.scales import ONE_SCALE
+from torch_lot.solvers.low_rank.projections import Projected, Xi, project
+from torch_lot.solvers.tuning import ONE_SCALE
 
 
 class Iterate(NamedTuple):
@@ -21,7 +21,7 @@ class Iterate(NamedTuple):
         lagrangian: the whole objective, plus the multipliers' price of the projection's error. That error then
             changes it only to second order.
         gaps: for each component, the extra cost of swapping targets with its nearest rival.
-        mean_gap: the unit of temperature. The mean is of roots, so that a few outliers do not melt the bulk.
+        mean_gap: the unit of temperature. The mean is of roots, so that a few outliers do not raise it.
     """
 
     point: Projected
@@ -41,7 +41,7 @@ def _total(per_component: Tensor) -> Tensor:
     return per_component.sum(-2, keepdim=True)
 
 
-def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor) -> Kernel:
+def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor) -> Xi:
     """log xi = (1 - step epsilon) log (Q, R, g) - step gradient, at the working `epsilon`.
 
     What the working epsilon adds to the user's is entropy relative to a g^T and b g^T, which unlike the
@@ -51,7 +51,7 @@ def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tenso
     keep, log_g = 1 - step * epsilon, old.g.log()
     prior = log_g if options.balanced else log_g - _total(old.g * log_g) / _total(old.g)
     prices = torch.addcmul(iterate.multipliers, epsilon - options.epsilon, prior)
-    return Kernel(
+    return Xi(
         field_x=torch.addcmul(keep * old.field_x, step, slope.gradient_x, value=-1),
         field_y=torch.addcmul(keep * old.field_y, step, slope.gradient_y, value=-1),
         bias=torch.addcmul(keep * (old.bias + old.correction), step, prices),
@@ -71,8 +71,8 @@ def advance(
 ) -> Projected:
     """A mirror step and its projection. The result means nothing for the batch items that have `stopped`."""
     aim = aim if stopped is None else aim.masked_fill(stopped, torch.inf)
-    kernel = mirror_step(problem, iterate, step, epsilon)
-    return project(problem, kernel, iterate.gaps, iterate.point.tilt, aim, patience)
+    xi = mirror_step(problem, iterate, step, epsilon)
+    return project(problem, xi, iterate.gaps, iterate.point.tilt, aim, patience)
 
 
 def assess(
@@ -97,7 +97,7 @@ def assess(
     multipliers.add_(rest - floor_dual, alpha=0.5)
 
     gaps = _gaps(problem, point.means_x @ slope.gradient_x.mT, spread)
-    # Under several scales, a component with no near rival has no say in the temperature, unless none has one.
+    # Under several scales, the mean leaves out the components with no near rival, unless that is all of them.
     counts = g * ((gaps <= tuning.FAR_GAP * problem.fine) | (spread <= ONE_SCALE * problem.fine))
     counts = counts.where(_total(counts) > tuning.NEGLIGIBLE * _total(g), g)
     mean_gap = (_total(counts * gaps.sqrt()) / _total(counts)).square_()
@@ -109,10 +109,10 @@ def _gaps(problem: Problem, costs: Tensor, spread: Tensor) -> Tensor:
     within = costs.diagonal(dim1=-2, dim2=-1)[..., None]
     swaps = costs - within
     swaps = (swaps + swaps.mT).abs_()
-    is_twin = swaps <= within.abs().maximum(spread).mul_(tuning.NOISE * torch.finfo(costs.dtype).eps)
+    is_same = swaps <= within.abs().maximum(spread).mul_(tuning.NOISE * torch.finfo(costs.dtype).eps)
     if problem.alive is not None:
-        is_twin |= ~problem.alive.mT
-    nearest = swaps.masked_fill_(is_twin, torch.inf).amin(-1, keepdim=True)
+        is_same |= ~problem.alive.mT
+    nearest = swaps.masked_fill_(is_same, torch.inf).amin(-1, keepdim=True)
     nearest = spread.where(nearest == torch.inf, nearest)
     return nearest if problem.options.balanced else nearest.clamp(max=min(problem.options.rhos))
 

@@ -1,18 +1,20 @@
-"""What the descent minimises. It sees a component only through its *means*: the mean of a side's features
-over it or, where there are no features, its distribution over the points."""
+"""What the descent minimises: <C, Q diag(1/g) R^T>, for the centred cost. Entropy and `rho` are the projection's.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+It sees a component only through its *means*: the mean of a side's features over it or, where there are no features,
+its distribution over the points.
+"""
+
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torch_lot._runtime.records import Pair
+from torch_lot.costs.passes import product
 from torch_lot.solvers.low_rank.problem import Problem
 
 
 class Slope(NamedTuple):
-    """An objective's `value`, and its gradient in (Q, R, g).
+    """The objective's `value`, and its gradient in (Q, R, g).
 
     The gradient in Q is `gradient_x` times x's features, if there are any; that in g is minus `within`.
     """
@@ -23,20 +25,10 @@ class Slope(NamedTuple):
     within: Tensor
 
 
-# From the means of both sides and g. Entropy and the penalties on marginals are the descent's own.
-Objective = Callable[[Pair, Tensor], Slope]
-
-
-@dataclass
-class TransportCost:
-    """The objective <C, Q diag(1/g) R^T>, for the centred cost of `problem`."""
-
-    problem: Problem
-
-    def __call__(self, means: Pair, g: Tensor) -> Slope:
-        gradient_x, gradient_y = cost_gradients(self.problem, means)
-        within = (means[0] * gradient_x).sum(-1, keepdim=True)
-        return Slope(g.mT @ within, gradient_x, gradient_y, within)
+def slope_at(problem: Problem, means: Pair, g: Tensor) -> Slope:
+    gradient_x, gradient_y = cost_gradients(problem, means)
+    within = (means[0] * gradient_x).sum(-1, keepdim=True)
+    return Slope((g * within).sum(-2, keepdim=True), gradient_x, gradient_y, within)
 
 
 def cost_gradients(problem: Problem, means: Pair, sample: Problem | None = None) -> Pair:
@@ -44,5 +36,5 @@ def cost_gradients(problem: Problem, means: Pair, sample: Problem | None = None)
     if problem.cost is None:
         return means[1], means[0]
     rows, columns = (None, None) if sample is None else (sample.x.drawn, sample.y.drawn)
-    product = problem.backend.product
-    return product(problem.cost.take(None, columns), means[1]), product(problem.cost.take(rows, None).T, means[0])
+    times = problem.backend[product]
+    return times(problem.cost.take(None, columns), means[1]), times(problem.cost.take(rows, None).T, means[0])

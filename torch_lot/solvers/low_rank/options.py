@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import as_integer, as_number, check_choice, check_flag
-from torch_lot._frontend.options import SolverOptions
+from torch_lot._runtime.checks import as_integer, as_number, check_choice, check_flag
 from torch_lot.solution import Solution
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.options import SolverOptions
 
 
 @dataclass(kw_only=True)
@@ -70,9 +70,6 @@ class LowRankOptions(SolverOptions):
                 f"rho must be None with fixed_g, step, projection or stop, which are the paper's balanced "
                 f"variants, got {self.rho!r}"
             )
-
-    def second_order_obstacle(self) -> str | None:
-        return "for low rank with epsilon or rho, whose plan moves with the points" if self.is_smooth else None
 
     def check_init(self, shape: torch.Size, device: torch.device) -> None:
         """An earlier solution must be one for the same points."""

@@ -1,18 +1,19 @@
 """From two factors to a feasible plan, its transport cost, and that cost's gradient."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.moments import Summary, rounding
-from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.numbers import Number
 from torch_lot.costs.factored import FactoredCost
+from torch_lot.costs.passes import factor_cost
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.moments import Summary, add_slopes, moments, rounding, summarise
 
 Factors = tuple[Factor, Factor]
 
@@ -27,7 +28,7 @@ class Pairing(NamedTuple):
     g: Tensor
     marginals: Tensor
     transport_cost: Tensor
-    differentiate: Callable[[Gradients, Tensor], None]
+    differentiate: Callable[[Gradients, Number], None]
     summary: Summary | None = None
     origin: Tensor | None = None
 
@@ -43,8 +44,8 @@ def pair_with_cost(inputs: Inputs, factors: Factors, floor: Tensor | None, is_sy
     through its columns is that through its rows.
     """
     cost = inputs.cost
-    if cost.factored is not None:
-        return _pair_factored(inputs, cost.factored, factors, floor, is_symmetric)
+    if isinstance(cost, FactoredCost):
+        return _pair_factored(inputs, cost, factors, floor, is_symmetric)
     raw = [(factor.source[0] * factor.mass).to(widest_float(cost.device)) for factor in factors]
     sums = torch.stack([side.sum(-1, keepdim=True) for side in raw])
     g, mixing = (sums[0], None) if floor is None else rounding(sums, floor)
@@ -52,9 +53,9 @@ def pair_with_cost(inputs: Inputs, factors: Factors, floor: Tensor | None, is_sy
     q, r = (factor.collected(side) for factor, side in zip(factors, raw, strict=True))
     marginals = torch.stack([q.sum(-1, keepdim=True), r.sum(-1, keepdim=True)])
     cost = cost.over(cost.tensors[0], cost.tensors[1].detach()) if is_symmetric else cost
-    total = inputs.backend.factor_cost(cost, q * (g / marginals[0]), r / marginals[1])
+    total = inputs.backend[factor_cost](cost, q * (g / marginals[0]), r / marginals[1])
 
-    def differentiate(gradients: Gradients, scale: Tensor) -> None:
+    def differentiate(gradients: Gradients, scale: Number) -> None:
         gradients.add_term(total, 2 * scale if is_symmetric else scale)
 
     return Pairing(factors, g, marginals, total.detach(), differentiate)
@@ -70,21 +71,21 @@ def _pair_factored(
         pool.sum(inputs.a.shares.unsqueeze(-2) @ rows[0]) if cost.CURVATURE else torch.zeros_like(rows[0][..., :1, :])
     )
     count = 1 if factors[0] is factors[1] and cost.tensors[0] is cost.tensors[1] else 2
-    raw = pool.sum_all(*(backend.moments(factors[k].source, factors[k].mass, rows[k], origin) for k in range(count)))
-    summary = backend.summarise(cost, (raw[0], raw[-1]), floor)
+    raw = pool.sum_all(*(backend[moments](factors[k].source, factors[k].mass, rows[k], origin) for k in range(count)))
+    summary = backend[summarise](cost, (raw[0], raw[-1]), floor)
 
-    def differentiate(gradients: Gradients, scale: Tensor) -> None:
+    def differentiate(gradients: Gradients, scale: Number) -> None:
         # Row i gets mass_i sum_k shares_ik slope(row_i, the other side's mean_k), and the slope is linear.
         scale = scale + scale if is_symmetric else scale
         for side in (0,) if is_symmetric else (0, 1):
             if wants_gradient(cost.tensors[side]):
                 out, factor = gradients.of(cost.tensors[side]), factors[side]
                 line = origin, 2 * cost.CURVATURE, summary.slopes[side]
-                backend.add_slopes(out, factor.source, factor.mass * scale, rows[side], *line)
+                backend[add_slopes](out, factor.source, factor.mass, rows[side], *line, scale)
 
     mixed = _mixed(factors, summary.mixing)
     return Pairing(mixed, summary.g, summary.marginals, summary.transport_cost, differentiate, summary, origin)
 
 
 def _mixed(factors: Factors, mixing: Tensor | None) -> Factors:
-    return factors if mixing is None else (replace(factors[0], mixing=mixing[0]), replace(factors[1], mixing=mixing[1]))
+    return factors if mixing is None else (factors[0].mixed(mixing[0]), factors[1].mixed(mixing[1]))

@@ -1,59 +1,22 @@
 """The centred, unit-mass problem that the descent works on, and its subsamples."""
 
-import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import fits_whole, require_memory
 from torch_lot._runtime.pool import ALONE, Pool
-from torch_lot._runtime.sampling import compact, draw, take_columns
+from torch_lot._runtime.sampling import draw, subsample
 from torch_lot.costs.dense import DenseCost
+from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.passes import centred, multiplied_out, stored
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
-
-if TYPE_CHECKING:
-    from torch_lot._backends.interface import Backend
-    from torch_lot._frontend.inputs import Inputs
-    from torch_lot.solvers.low_rank.options import LowRankOptions
-
-
-class Side(NamedTuple):
-    """The points of x or of y that this process holds. Each tensor has them along its last dimension.
-
-    Attributes:
-        weights: `(..., 1, n)`, summing to 1 over all processes.
-        offsets: `(..., 1, n)`, what centring took from each point's costs.
-        leverage: `(..., 1, n)`, how large each point's centred costs are, squared.
-        features: the centred cost factor `(..., d, n)`, or None if the descent works on the cost's entries.
-        rho: the penalty on this side's marginal; infinite if it must hold.
-        drawn: which points of the cloud that it was drawn from a subsample holds.
-    """
-
-    weights: Tensor
-    offsets: Tensor
-    leverage: Tensor
-    features: Tensor | None
-    rho: float
-    drawn: Tensor | None = None
-
-    @property
-    def is_relaxed(self) -> bool:
-        return math.isfinite(self.rho)
-
-    def take(self, index: Tensor, weights: Tensor) -> "Side":
-        features = None if self.features is None else take_columns(self.features, index)
-        offsets, leverage = take_columns(self.offsets, index), take_columns(self.leverage, index)
-        return Side(weights[..., None, :], offsets, leverage, features, self.rho, index)
-
-    def gathered(self, pool: Pool) -> "Side":
-        """The weighted points of every process, which together fit in the length of one."""
-        assert self.features is not None
-        rows = pool.gather(torch.cat([self.weights, self.offsets, self.leverage, self.features], -2), -1)
-        weights, offsets, leverage, features = rows.split([1, 1, 1, self.features.shape[-2]], -2)
-        joined = Side(weights, offsets, leverage, features, self.rho)
-        return joined.take(*compact(weights[..., 0, :], self.weights.shape[-1]))
+from torch_lot.solvers.low_rank.options import LowRankOptions
+from torch_lot.solvers.low_rank.side import Side
 
 
 class Problem(NamedTuple):
@@ -73,9 +36,9 @@ class Problem(NamedTuple):
     floor: Tensor
     alive: Tensor | None
     counts: tuple[int, int]
-    options: "LowRankOptions"
+    options: LowRankOptions
     pool: Pool
-    backend: "Backend"
+    backend: Backend
     fine: Tensor
 
     @property
@@ -99,20 +62,20 @@ class Problem(NamedTuple):
     def subsample(self, size: int, seed: int) -> "Problem":
         """At most about `size` points a side, whole on every process."""
         x, y, cost = self.x._replace(drawn=None), self.y._replace(drawn=None), self.cost
-        length, backend = min(size, max(self.counts)), self.backend.for_subsamples
+        length, backend = min(size, max(self.counts)), self.backend.for_subsamples or self.backend
         if max(self.counts) > size or self.pool.group is not None:
             x, y = (
-                side.take(*self.backend.subsample(side.weights, side.leverage, size, length, seed, self.pool))
+                side.take(*self.backend[subsample](side.weights, side.leverage, size, length, seed, self.pool))
                 for side in self.sides
             )
         if self.pool.group is not None:
             x, y = x.gathered(self.pool), y.gathered(self.pool)
-        cost = None if cost is None else backend.stored(cost.take(x.drawn, y.drawn))
+        cost = None if cost is None else backend[stored](cost.take(x.drawn, y.drawn))
         counts = x.weights.shape[-1], y.weights.shape[-1]
         return self._replace(x=x, y=y, cost=cost, counts=counts, pool=ALONE, backend=backend)
 
     def on_host(self) -> "Problem":
-        """This subsample in host memory, if its backend would rather have it there."""
+        """This subsample in host memory, if its backend leaves small work to the host."""
         backend = self.backend.on_host
         if backend is None:
             return self
@@ -124,7 +87,7 @@ class Problem(NamedTuple):
         )
 
 
-def common_mass(inputs: "Inputs", options: "LowRankOptions") -> Tensor:
+def common_mass(inputs: Inputs, options: LowRankOptions) -> Tensor:
     """The mass `(..., 1, 1)` to which both sides can be scaled without changing the unbalanced plan."""
     if options.balanced:
         return inputs.a.shares.new_ones(*inputs.valid.shape, 1, 1)
@@ -133,17 +96,16 @@ def common_mass(inputs: "Inputs", options: "LowRankOptions") -> Tensor:
     return log_mass.exp().to(inputs.a.shares.dtype)[..., None]
 
 
-def pose(
-    inputs: "Inputs", options: "LowRankOptions", like: Problem | None = None, fine: Tensor | None = None
-) -> Problem:
-    """Centre the cost and cap the rank, or take the components of the problem `like`."""
+def pose(inputs: Inputs, options: LowRankOptions, like: Problem | None = None, fine: Tensor | None = None) -> Problem:
+    """Centre the cost and cap the rank, or take the components of the problem `like`. Call it under `no_grad`."""
     pool, backend, weights = inputs.pool, inputs.backend, (inputs.a.shares, inputs.b.shares)
-    cost, row, column, norms = backend.stored(inputs.cost.map(Tensor.detach)).centred(*weights, backend, pool)
+    cost = inputs.cost if inputs.cost.is_factored else backend[stored](inputs.cost.map(Tensor.detach))
+    cost, row, column, norms = centred(cost, *weights, backend, pool)
     counts = pool.count(*cost.shape[-2:])
     if norms is None:
         norms = _probed(cost, weights[1]), _probed(cost.T, weights[0])
     # A constant step starts from factors of any form, which features cannot express.
-    has_features = cost.factored is not None and options.is_adaptive
+    has_features = cost.is_factored and options.is_adaptive
     features = [rows.mT if has_features else None for rows in (cost.tensors[0], cost.tensors[-1])]
     offsets = [row.unsqueeze(-2), column.unsqueeze(-2)]
     if options.epsilon > 0 and not options.balanced:
@@ -170,7 +132,8 @@ def in_smaller_form(problem: Problem) -> Problem:
     if not fits_whole(torch.Size((*left.shape[:-2], n, m))):
         return problem
     x, y = (side._replace(features=None) for side in problem.sides)
-    return problem._replace(x=x, y=y, cost=DenseCost.unchecked(problem.backend.inner_products(left, right)))
+    matrix = problem.backend[multiplied_out](FactoredCost.unchecked(left.mT, right.mT))
+    return problem._replace(x=x, y=y, cost=DenseCost.unchecked(matrix))
 
 
 def _probed(cost: CostOperator, other_weights: Tensor) -> Tensor:
@@ -178,7 +141,7 @@ def _probed(cost: CostOperator, other_weights: Tensor) -> Tensor:
     return (sizes / sizes.amax(-1, keepdim=True).clamp(min=torch.finfo(sizes.dtype).tiny)).square()
 
 
-def _components(inputs: "Inputs", options: "LowRankOptions", rank: int) -> tuple[Tensor, Tensor | None]:
+def _components(inputs: Inputs, options: LowRankOptions, rank: int) -> tuple[Tensor, Tensor | None]:
     shares, shape = inputs.a.shares, (*inputs.valid.shape, rank, 1)
     if isinstance(options.fixed_g, Tensor):
         g = options.fixed_g.detach().to(shares)[:, None]

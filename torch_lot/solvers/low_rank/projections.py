@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.logits import Logits, Relaxation, Tally
 from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally, tally
 from torch_lot.solvers.low_rank.problem import Problem
 
 
-class Kernel(NamedTuple):
+class Xi(NamedTuple):
     """The paper's (xi1, xi2, xi3) in logarithms. `sharpness` is the inverse temperature of the first two."""
 
     field_x: Tensor
@@ -26,7 +26,7 @@ class Kernel(NamedTuple):
 
 
 class Projected(NamedTuple):
-    """A kernel with its projection: one (Q, R, g).
+    """An `Xi` with its projection: one (Q, R, g).
 
     Attributes:
         tilt: with `rho`, the cost moved from x to y that gives both sides one total mass.
@@ -51,9 +51,9 @@ class Projected(NamedTuple):
     effort: Tensor
 
 
-def logits_of(problem: Problem, kernel: Kernel | Projected, correction: Tensor) -> list[Logits]:
-    features, fields = (problem.x.features, problem.y.features), (kernel.field_x, kernel.field_y)
-    return [Logits(*parts) for parts in zip(features, fields, problem.shut(kernel.bias), correction, strict=True)]
+def logits_of(problem: Problem, xi: Xi | Projected, correction: Tensor) -> list[Logits]:
+    features, fields = (problem.x.features, problem.y.features), (xi.field_x, xi.field_y)
+    return [Logits(*parts) for parts in zip(features, fields, problem.shut(xi.bias), correction, strict=True)]
 
 
 def relaxations_of(problem: Problem, sharpness: Tensor, tilt: Tensor) -> list[Relaxation]:
@@ -61,12 +61,12 @@ def relaxations_of(problem: Problem, sharpness: Tensor, tilt: Tensor) -> list[Re
     return [Relaxation(sharpness, side, problem.options.epsilon) for side in tilts]
 
 
-def project(problem: Problem, kernel: Kernel, gaps: Tensor, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
+def project(problem: Problem, xi: Xi, gaps: Tensor, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
     """Update each batch item at least once, and until its error is below `aim` or `patience` runs out.
 
     `gaps` is each component's cost gap to its nearest rival: its bias may have that far to go.
     """
-    dual = _Dual(problem, kernel, gaps, tilt)
+    dual = _Dual(problem, xi, gaps, tilt)
     is_newton = problem.options.projection == "newton"
     update, repeats = (dual.newton, 1) if is_newton else (dual.dykstra, tuning.DYKSTRA_SWEEPS)
     dual.measure(with_gram=is_newton, with_moments=False)
@@ -87,33 +87,33 @@ def project(problem: Problem, kernel: Kernel, gaps: Tensor, tilt: Tensor, aim: T
     penalty = sum((side.penalty for side in dual.tallies if side.penalty is not None), torch.zeros_like(aim))
     if problem.options.epsilon > 0:
         penalty = penalty + problem.options.epsilon * g.mT @ (g.log() - 1)
-    kept = kernel.field_x, kernel.field_y, kernel.bias, kernel.sharpness, dual.correction, dual.tilt
+    kept = xi.field_x, xi.field_y, xi.bias, xi.sharpness, dual.correction, dual.tilt
     return Projected(*kept, g, moments_x / sums_x, moments_y / sums_y, sums_y - sums_x, penalty, error, effort)
 
 
 class _Dual:
     """The dual variables of one projection, and the marginals that they give."""
 
-    def __init__(self, problem: Problem, kernel: Kernel, gaps: Tensor, tilt: Tensor) -> None:
-        self.problem, self.kernel, self.tilt = problem, kernel, tilt
-        self.correction = torch.zeros_like(kernel.bias)
-        self._radius = (kernel.sharpness * gaps * tuning.RADIUS_IN_GAPS).clamp_min_(tuning.RADIUS)
+    def __init__(self, problem: Problem, xi: Xi, gaps: Tensor, tilt: Tensor) -> None:
+        self.problem, self.xi, self.tilt = problem, xi, tilt
+        self.correction = torch.zeros_like(xi.bias)
+        self._radius = (xi.sharpness * gaps * tuning.RADIUS_IN_GAPS).clamp_min_(tuning.RADIUS)
         self._live_rank = problem.rank if problem.alive is None else problem.alive.sum(-2, keepdim=True)
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
         log_floor = problem.floor.log()
         growth = torch.inf if problem.options.balanced else tuning.GROWTH
         self._bounds = (
             log_floor,
-            (kernel.log_target + growth).maximum(log_floor).nan_to_num(torch.inf, torch.inf, -torch.inf),
+            (xi.log_target + growth).maximum(log_floor).nan_to_num(torch.inf, torch.inf, -torch.inf),
         )
 
     def measure(self, with_gram: bool, with_moments: bool) -> None:
-        problem, kernel = self.problem, self.kernel
-        logits = logits_of(problem, kernel, self.correction)
-        sides = zip(problem.sides, logits, relaxations_of(problem, kernel.sharpness, self.tilt), strict=True)
-        self.tallies = pooled(problem, *(problem.backend.tally(*side, with_gram, with_moments) for side in sides))
+        problem, xi = self.problem, self.xi
+        logits = logits_of(problem, xi, self.correction)
+        sides = zip(problem.sides, logits, relaxations_of(problem, xi.sharpness, self.tilt), strict=True)
+        self.tallies = pooled(problem, *(problem.backend[tally](*side, with_gram, with_moments) for side in sides))
         self.sums = torch.stack([side.sums for side in self.tallies])
-        self._log_free_g = kernel.log_target - self.correction.sum(0)
+        self._log_free_g = xi.log_target - self.correction.sum(0)
         self._log_g = self._log_free_g.clamp(*self._bounds)
         self.g = self._log_g.exp()
 
@@ -156,11 +156,11 @@ class _Dual:
             radius = shrunk.where((agreement < 0) | overshot, torch.addcmul(radius, radius, agreement.sign()))
 
         # An excess falls exponentially with the bias, so it is Newton's method on its logarithm that removes it.
-        wanted = residual.minimum(sums * (self._log_g - sums.log()).where(residual < 0, torch.inf))
+        change = residual.minimum(sums * (self._log_g - sums.log()).where(residual < 0, torch.inf))
         coupling = self.g * (self._log_g == self._log_free_g)
-        diagonal = torch.addcdiv(degrees + coupling, wanted.abs(), radius)
+        diagonal = torch.addcdiv(degrees + coupling, change.abs(), radius)
         diagonal.add_(sums, alpha=tuning.RIDGE * torch.finfo(sums.dtype).eps)
-        step = _solve_coupled(grams, diagonal, coupling, wanted)
+        step = _solve_coupled(grams, diagonal, coupling, change)
         both = step.sum(0)
         reached = (self._log_free_g - both).clamp_(*self._bounds)
         allowed = reached.clamp(self._log_g - tuning.MASS_STEP, self._log_g + tuning.MASS_STEP)
@@ -183,7 +183,7 @@ class _Dual:
         tilt = (totals[1] / totals[0]).log() / (rate_x + rate_y)
         self.tilt = (self.tilt + tilt).where(is_open, self.tilt)
         scale = torch.stack([tilt * rate_x, -tilt * rate_y]).exp()
-        rates = torch.stack([rate_x / self.kernel.sharpness, rate_y / self.kernel.sharpness])
+        rates = torch.stack([rate_x / self.xi.sharpness, rate_y / self.xi.sharpness])
         return sums * scale, grams * (scale * (1 - rates)), degrees * scale
 
 

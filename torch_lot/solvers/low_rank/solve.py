@@ -7,29 +7,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
-from torch_lot._runtime.numbers import as_tensor, negated
+from torch_lot._runtime.numbers import Number, any_holds, as_numbers, as_tensor, negated, per_item, where
 from torch_lot._runtime.records import Pair, select
-from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
-from torch_lot.solvers.gaussians.map import AffineMaps
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import atoms, starts, tuning
-from torch_lot.solvers.low_rank.descent import Descent, Run, anneal, descend
+from torch_lot.solvers.low_rank.affine import AffineMaps
+from torch_lot.solvers.low_rank.descent import Descent, anneal, descend
 from torch_lot.solvers.low_rank.extension import Extension
 from torch_lot.solvers.low_rank.fallback import trivial_value, trivial_where
 from torch_lot.solvers.low_rank.forbidden import forbidden_in
 from torch_lot.solvers.low_rank.full_rank import exact_items, merged, solve_exactly
 from torch_lot.solvers.low_rank.mirror import Iterate
-from torch_lot.solvers.low_rank.objective import TransportCost, cost_gradients
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing, pair_with_cost
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, in_smaller_form, pose
-from torch_lot.solvers.low_rank.starts import Components
+from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.theorem import theorem_step
 from torch_lot.solvers.low_rank.value import factors_of, potential, term_of, weight_gradients
-from torch_lot.solvers.low_rank.walk import Walk, starting_iterate
+from torch_lot.solvers.low_rank.walk import Components, Walk, starting_iterate
 from torch_lot.solvers.scales import fine_scale_of
 from torch_lot.solvers.term import Term, Tick, unseen
 
@@ -45,21 +44,26 @@ class LowRankResult(NamedTuple):
     pairing: Pairing
     term: Term
 
-    def solution(
-        self, cost: CostFunction | None = None, clouds: tuple[Tensor, ...] = (), maps: Sequence[AffineMaps] = ()
-    ) -> Solution:
-        """With the ground `cost` and the `clouds` that it was between, the plan can place unseen points."""
+    def solution(self, maps: Sequence[AffineMaps] = ()) -> Solution:
+        """If the cost was between clouds, the plan can place unseen points."""
         run, pairing, term, extensions = self.run, self.pairing, self.term, None
-        if cost is not None:
-            x, y = (self._extension(side, cost, clouds, maps[side] if maps else None) for side in (0, 1))
+        if (clouds := self.inputs.clouds) is not None:
+            x, y = (self._extension(side, clouds, maps[side] if maps else None) for side in (0, 1))
             extensions = x, y
         plan = LowRankPlan(
-            pairing.factors, pairing.g.to(run.spread.dtype), self.descent.iterate.multipliers, extensions
+            pairing.factors, pairing.g.to(run.spreads.dtype), self.descent.iterate.multipliers, extensions
         )
-        epsilon, error = torch.full_like(run.spread[..., 0, 0], run.options.epsilon), pairing.marginal_error
+        epsilon, error = torch.full_like(run.spreads[..., 0, 0], run.options.epsilon), pairing.marginal_error
         history = self._history() if run.options.history else None
         return Solution(
-            term.value, pairing.transport_cost, plan, term.converged, run.iterations, error, epsilon, history
+            term.value,
+            pairing.transport_cost,
+            plan,
+            per_item(term.converged, error),
+            run.iterations,
+            error,
+            epsilon,
+            history,
         )
 
     def _history(self) -> dict[str, Tensor]:
@@ -82,9 +86,8 @@ class LowRankResult(NamedTuple):
         prices = prices if pairing.summary is None else prices - pairing.summary.variances[other]
         return problem.shut(sharpness * prices + (1 - sharpness * problem.options.epsilon) * iterate.point.g.log())
 
-    def _extension(
-        self, side: int, cost: CostFunction, clouds: tuple[Tensor, ...], maps: AffineMaps | None
-    ) -> Extension:
+    def _extension(self, side: int, given: Clouds, maps: AffineMaps | None) -> Extension:
+        cost, clouds = given
         pairing, other, targets = self.pairing, clouds[1 - side].detach(), None
         if pairing.summary is None or pairing.origin is None:
             partners = other.clone()
@@ -104,10 +107,7 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
     with torch.no_grad():
         posed = pose(inputs, options, fine=fine_scale_of(inputs).spread)
         problem = in_smaller_form(posed)
-        doomed = ~inputs.valid[..., None, None]
-        if inputs.cost.factored is None:  # a NaN that a cost function returns anywhere is in the row means
-            doomed = doomed | ~problem.x.offsets.sum(-1, keepdim=True).isfinite()
-        exact = exact_items(problem)
+        doomed, exact = _doomed(inputs, problem), exact_items(problem)
         if exact is True:
             run, descent, factors = solve_exactly(inputs, problem, exact, doomed, tick)
         else:
@@ -130,19 +130,26 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
     return LowRankResult(inputs, posed, problem, run, descent, pairing, term.with_faults(faults))
 
 
+def _doomed(inputs: Inputs, problem: Problem) -> Number:
+    """The batch items that are not finite. A NaN that a cost function returns anywhere is in the row means."""
+    if inputs.is_valid and inputs.cost.is_factored:
+        return False
+    doomed = ~(inputs.valid[..., None, None] & problem.x.offsets.sum(-1, keepdim=True).isfinite())
+    return as_numbers((doomed,), problem.options.reads_host)[0]
+
+
 def _worse_than_trivial(inputs: Inputs, problem: Problem, run: Run, pairing: Pairing, term: Term) -> Tensor | None:
     """The batch items whose plan costs more than one that needs no solver; None if there is known to be none."""
     options = problem.options
     if not options.is_adaptive or (options.epsilon > 0 and not options.balanced):
         return None  # the paper's scheme is unguarded, and with both terms the costs cannot be compared alone
-    value = (pairing.transport_cost if options.balanced else term.value)[..., None, None]
-    mean_cost = as_tensor(run.mean_cost, run.spread)
-    value, bound = run.numbers(value, trivial_value(inputs, problem, mean_cost).to(value.dtype))
-    is_sound = (value <= bound + run.precision * abs(bound)) | run.spread_and_doomed[1]
-    return None if run.all_hold(is_sound)[0] else as_tensor(negated(is_sound), run.spread)
+    (value,) = run.numbers((pairing.transport_cost if options.balanced else term.value).view(run.spreads.shape))
+    bound = trivial_value(inputs, problem, run.mean_cost)
+    is_sound = (value <= bound + run.precision * abs(bound)) | run.doomed
+    return None if run.all_hold(is_sound)[0] else as_tensor(negated(is_sound), run.spreads)
 
 
-def _descended(inputs: Inputs, problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Run, Descent]:
+def _descended(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> tuple[Run, Descent]:
     options = problem.options
     if options.is_adaptive and not isinstance(options.init, Solution) and options.budget > 1:
         walk, run = _annealed(inputs, problem, doomed, tick)
@@ -151,53 +158,38 @@ def _descended(inputs: Inputs, problem: Problem, doomed: Tensor, tick: Tick) -> 
     sample = starts.Sample(problem)
     components, factors = _start(problem, sample)
     components, spread = _shared(problem, components, sample.spread)
-    run, start = Run(options, spread, doomed, tick), resumed(problem, components, spread)
+    run, start = Run(options, spread, doomed, tick), starting_iterate(problem, components, spread)
     run.fit_to(inputs, problem.pool.first(sample.whole_spread)[0], problem.fine)
     if options.is_adaptive:
-        return run, descend(walk_from(problem, start, run), run)
+        return run, descend(run.walk_from(problem, start), run)
     return run, _descend_by_constant_steps(inputs, problem, start, factors, run)
 
 
 def _or_from_coarse(inputs: Inputs, problem: Problem, run: Run, best: Descent) -> Descent:
-    """The best of a descent at the fine scale, and of those that sharpen the same start from the coarse scale.
+    """The best of a descent at the fine scale, and of those that start with epsilon at the coarse scale.
 
     The first keeps the detail within clusters. Only the others can route the mass that must go between them.
     """
 
-    def value_of(descent: Descent) -> Tensor:
+    def value_of(descent: Descent) -> Number:
         factors = factors_of(inputs, problem, descent.iterate.point)
-        return conclude(inputs, problem, descent, factors)[1].value[..., None, None]
+        return run.numbers(conclude(inputs, problem, descent, factors)[1].value[..., None, None])[0]
 
     sample = starts.Sample(problem)
     components, spread = _shared(problem, _start(problem, sample)[0], sample.spread)
+    run.move_to(spread)
     for share in tuning.COARSE:
         if run.iterations >= run.options.budget:
             break
-        again, hot = Run(run.options, spread, run.doomed, run.tick), (share * spread).clamp(min=run.options.epsilon)
-        again.iterations, again.is_deep = run.iterations, True
-        found = descend(walk_from(problem, resumed(problem, components, spread), again), again, (1 / hot, hot))
-        is_better = torch.where(
-            best.converged == found.converged, ~(value_of(best) <= value_of(found)), found.converged
+        epsilon, recorded = (share * spread).clamp(min=run.options.epsilon), len(run.records)
+        walk = run.walk_from(problem, starting_iterate(problem, components, spread))
+        found = descend(walk, run, (1 / epsilon, epsilon))
+        is_better = where(
+            best.converged == found.converged, negated(value_of(best) <= value_of(found)), found.converged
         )
-        run.iterations, run.records = again.iterations, run.records + (again.records if is_better.any() else [])
+        run.records = run.records if any_holds(is_better) else run.records[:recorded]
         best = select(is_better, found, best)
     return best
-
-
-def resumed(problem: Problem, components: Components, spread: Tensor) -> Iterate:
-    """The start that `components` give on the points of `problem`."""
-    sample, means, g, multipliers = components
-    start = starting_iterate(problem, TransportCost(sample or problem), means, g, multipliers, spread)
-    if sample is None or problem.cost is None:
-        return start
-    gradient_x, gradient_y = cost_gradients(problem, means, sample)
-    x, y = torch.zeros_like(gradient_x), torch.zeros_like(gradient_y)
-    point = start.point._replace(field_x=x, field_y=y, means_x=x, means_y=y)
-    return start._replace(point=point, slope=start.slope._replace(gradient_x=gradient_x, gradient_y=gradient_y))
-
-
-def walk_from(problem: Problem, start: Iterate, run: Run) -> Walk:
-    return problem.backend.walk(problem, TransportCost(problem), start, run.spread)
 
 
 def conclude(
@@ -237,7 +229,7 @@ def _shared(problem: Problem, components: Components, spread: Tensor) -> tuple[C
     return Components(components.sample, (means_x, means_y), g, multipliers), spread
 
 
-def _annealed(inputs: Inputs, problem: Problem, doomed: Tensor, tick: Tick) -> tuple[Walk, Run]:
+def _annealed(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> tuple[Walk, Run]:
     """Start and anneal on a subsample. Each process has all of it, and an accelerator may leave it to the host."""
     options, (least, most) = problem.options, tuning.POINTS_PER_COMPONENT
     each = most if problem.x.features is None else tuning.POINTS_PER_DIMENSION * problem.x.features.shape[-2]
@@ -246,20 +238,18 @@ def _annealed(inputs: Inputs, problem: Problem, doomed: Tensor, tick: Tick) -> t
     subsample = atoms.subsample(problem, size, options.seed + 1)
     coarse = subsample.on_host()
     sample = starts.Sample(coarse)
-    early = Run(options, sample.spread, doomed.to(coarse.floor.device), tick)
-    early.fit_to(inputs, problem.pool.first(sample.whole_spread.to(doomed.device))[0], problem.fine)
-    walk = walk_from(coarse, resumed(coarse, _start(coarse, sample)[0], sample.spread), early)
-    anneal(walk, early)
+    run = Run(options, sample.spread, doomed, tick)
+    run.fit_to(inputs, problem.pool.first(sample.whole_spread.to(problem.fine.device))[0], problem.fine)
+    walk = run.walk_from(coarse, starting_iterate(coarse, _start(coarse, sample)[0], sample.spread))
+    anneal(walk, run)
     if coarse.x.drawn is None and coarse.backend is problem.backend:  # it had all the points already
-        return walk, early
+        return walk, run
 
     point, _, multipliers, *_ = walk.current
     components = Components(subsample, (point.means_x, point.means_y), point.g, multipliers)
     components, spread = _shared(problem, components, sample.spread)
-    run = Run(options, spread, doomed, tick)
-    run.is_deep, run.has_struggled, run.faults = early.is_deep, early.has_struggled, early.faults
-    run.iterations, run.records = early.iterations, [row.to(doomed.device) for row in early.records]
-    return walk_from(problem, resumed(problem, components, spread), run), run
+    run.move_to(spread)
+    return run.walk_from(problem, starting_iterate(problem, components, spread)), run
 
 
 def _descend_by_constant_steps(
@@ -269,11 +259,11 @@ def _descend_by_constant_steps(
     if isinstance(problem.options.step, str):
         step = theorem_step(inputs.cost.map(Tensor.detach), problem)
     else:
-        step = torch.full_like(run.spread, problem.options.step)
+        step = torch.full_like(run.spreads, problem.options.step)
     if factors is None:
-        hot = (tuning.HOT * start.mean_gap).maximum(run.noise).clamp(min=problem.options.epsilon)
+        hot = (tuning.HOT * start.mean_gap).clamp(min=run.noise).clamp(min=problem.options.epsilon)
         first = hot.reciprocal(), hot
     else:  # the first step only projects them
         log_x, log_y = (factor.clamp(min=torch.finfo(factor.dtype).tiny).log() for factor in factors)
         start, first = start._replace(point=start.point._replace(field_x=log_x, field_y=log_y)), (0 * step, 0 * step)
-    return descend(walk_from(problem, start, run), run, first, step)
+    return descend(run.walk_from(problem, start), run, first, step)

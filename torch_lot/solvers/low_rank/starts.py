@@ -1,33 +1,21 @@
 """Where the descent starts."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.clustering import cluster, pair, positive, swap_costs
 from torch_lot._runtime.device import require_memory
 from torch_lot._runtime.numbers import as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import noise
 from torch_lot.solvers.low_rank import atoms, tuning
-from torch_lot.solvers.low_rank.objective import TransportCost, cost_gradients
+from torch_lot.solvers.low_rank.clustering import block_spread, cluster, pair, paired_clusters, positive, swap_costs
+from torch_lot.solvers.low_rank.objective import cost_gradients, slope_at
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.walk import Components
 from torch_lot.solvers.scales import working_spread
-
-
-class Components(NamedTuple):
-    """All that is needed to go on from a solve on `sample` to one on the points that it was drawn from.
-
-    With no `sample`, they are on those points already.
-    """
-
-    sample: Problem | None
-    means: Pair
-    g: Tensor
-    multipliers: Tensor
 
 
 class Sample:
@@ -40,7 +28,7 @@ class Sample:
         self.problem = problem = atoms.subsample(whole, size, whole.options.seed)
         self.costs, self.a, self.b = problem.dense_cost(), problem.x.weights, problem.y.weights
         self.mass: Tensor | None = None
-        self.spread = problem.backend.spread(self.costs, self.a, self.b)
+        self.spread = problem.backend[block_spread](self.costs, self.a, self.b)
         self.whole_spread = self.spread
         if not problem.options.balanced:
             # The plan can move to points that weigh little in the spread.
@@ -48,7 +36,7 @@ class Sample:
             least = tuning.RELAXED_SPREAD * (x + y).clamp(max=min(problem.options.rhos))
             self.spread = self.spread.maximum(least)
             self._relax()
-            self.spread = problem.backend.spread(self.costs, self.a, self.b).maximum(least)
+            self.spread = problem.backend[block_spread](self.costs, self.a, self.b).maximum(least)
 
     def _relax(self) -> None:
         """Reweigh by a rough unbalanced Sinkhorn, so that no component is spent on what will be dropped."""
@@ -85,7 +73,7 @@ class Sample:
             deepest = float(depth.nan_to_num(1.0).min()) if isinstance(depth, Tensor) else depth
             deeper = math.ceil(-math.log(deepest, tuning.DEEP_COOLING)) if 0 < deepest < 1 else 0
         block = self.costs, self.a, self.b, problem.rank, problem.alive, problem.options.seed, depth, deeper
-        return self._components(*problem.backend.paired_clusters(*block))
+        return self._components(*problem.backend[paired_clusters](*block))
 
     def kmeans(self) -> Components:
         """Cluster each cloud by its costs to the other, then match the clusters."""
@@ -165,7 +153,7 @@ def rank2_factors(problem: Problem) -> Pair:
 
 
 def amplified(problem: Problem, factors: Pair) -> Pair:
-    """Grow what little tells near-independent factors' components apart, until there is a gap to anneal by."""
+    """Update Q and R in turn, to move them away from the independent plan, at which all gaps are 0."""
     g, grown = _even_g(problem), list(factors)
     for turn in range(tuning.AMPLIFYING_TURNS):
         side = problem.sides[turn % 2]
@@ -173,7 +161,7 @@ def amplified(problem: Problem, factors: Pair) -> Pair:
         costs = costs if side.features is None else costs @ side.features
         costs = costs - (g * costs).sum(-2, keepdim=True)
         shares = (-tuning.AMPLIFYING_SHARPNESS * costs / positive(g.mT @ costs.abs() @ side.weights.mT)).softmax(-2)
-        grown[turn % 2] = _onto_marginals(shares + tuning.AMPLIFYING_FLOOR, side.weights, g)
+        grown[turn % 2] = _onto_marginals(shares + tuning.AMPLIFYING_LEAST_SHARE, side.weights, g)
     return grown[0], grown[1]
 
 
@@ -186,9 +174,8 @@ def earlier_components(problem: Problem, plan: LowRankPlan) -> Components:
     g = plan.g[..., None].to(like).nan_to_num(1.0)
     g = (g / g.sum(-2, keepdim=True)).maximum(problem.floor) if problem.options.g_is_free else problem.floor
     multipliers = torch.stack([0 * g, 0 * g]) if plan.multipliers is None else plan.multipliers.to(like).nan_to_num(0)
-    if (
-        not problem.options.balanced
-    ):  # their sum sets the mass, exponentially, so it must be that of the cost as it is now
-        within = TransportCost(problem)((x, y), g).within - problem.options.epsilon * g.clamp(min=tuning.EMPTY).log()
+    if not problem.options.balanced:
+        # Their sum sets the mass, exponentially, so it must be that of the cost as it is now.
+        within = slope_at(problem, (x, y), g).within - problem.options.epsilon * g.clamp(min=tuning.EMPTY).log()
         multipliers = multipliers + (within - multipliers.sum(0)) / 2
     return Components(None, (x, y), g, multipliers)

@@ -1,16 +1,12 @@
 """When the descent has converged, when it stops, and how exact its projections must be."""
 
-from typing import TYPE_CHECKING
-
 import torch
 
 from torch_lot._runtime.numbers import Number, as_constant, at_least, at_most, negated, ratio, where, within
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.walk import Report
-
-if TYPE_CHECKING:
-    from torch_lot.solvers.low_rank.descent import Run
 
 
 class StopRule:
@@ -20,15 +16,15 @@ class StopRule:
     problem is then polished for a while before it is *stopped*, because its gradient can be made exact.
 
     Attributes:
-        slack: the gain that polishing lets go.
+        slack: polishing stops when a step lowers the objective by less than this.
         aim, final_error: the marginal errors aimed at in a step's projection, and in the last one.
     """
 
-    def __init__(self, problem: Problem, start: Report, run: "Run") -> None:
+    def __init__(self, problem: Problem, start: Report, run: Run) -> None:
         options, gap, precision, (x, y) = problem.options, start.mean_gap, run.precision, problem.sides
         terms = (x.weights * x.offsets, y.weights * y.offsets, x.weights.sign(), y.weights.sign())
         sums = problem.pool.sum_all(*(each.sum(-1, keepdim=True) for each in terms))
-        (spread, doomed), (offset_x, offset_y, n, m) = run.spread_and_doomed, run.numbers(*sums)
+        spread, doomed, (offset_x, offset_y, n, m) = run.spread, run.doomed, run.numbers(*sums)
         self._options, self._gap, self._doomed = options, gap, doomed
         self.one, self.noise, self._precision = as_constant(1.0, spread), precision * spread, precision
         self.mean_cost = offset_x + offset_y

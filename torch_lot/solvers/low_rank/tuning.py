@@ -1,4 +1,4 @@
-"""The low-rank solver's constants. The compiled core is handed those that it needs.
+"""The low-rank solver's constants. The compiled core is built with those that it names.
 
 Temperatures are in units of the *gap*: the mean extra cost of sending a component's mass to its nearest
 rival. The *spread* is the mean absolute centred cost. Both scale with the data and ignore its offset.
@@ -8,8 +8,12 @@ rival. The *spread* is the mean absolute centred cost. Both scale with the data 
 START_POINTS, START_POINTS_PER_COMPONENT = 320, 6
 # Columns of a cost that does not factor are probed, this many, to find the rows with extreme costs.
 PROBES = 16
-# Atoms are sought among about this many points of a subsample.
-ANCHORS = 320
+# Atoms are sought among about ANCHORS points of a subsample, by counting the neighbours of one in PROBE_EVERY.
+ANCHORS, PROBE_EVERY = 320, 13
+# The squared radii that are tried, as shares of the mean squared distance.
+ATOM_RADII = 0.3, 0.03, 0.003
+# Within an atom, the mean squared distance is under this share of the squared radius. On a curve it would be a third.
+TIGHTNESS = 1 / 8
 # Pairing cools from a share of the largest cost, so that outliers find partners, to a share of the spread.
 PAIRING_HOT_SHARE, PAIRING_LEAST_HOT, PAIRING_EPSILON = 1 / 30, 0.25, 0.01
 PAIRING_STAGES, PAIRING_SWEEPS = 5, 12
@@ -35,8 +39,9 @@ RELAXED_LOG_MASS = 25
 RELAXED_DISPARITY = 2.0
 # The paper's starts are scaled onto the marginals by this many sweeps.
 SCALING_SWEEPS = 10
-# Being nearly independent, they then take turns at answering each other: so many, so sharp, with this floor.
-AMPLIFYING_TURNS, AMPLIFYING_SHARPNESS, AMPLIFYING_FLOOR = 8, 2, 1e-6
+# These starts are near the independent plan, so Q and R are updated in turn to move away from it: this many times,
+# at this inverse temperature, and with no share below the last number.
+AMPLIFYING_TURNS, AMPLIFYING_SHARPNESS, AMPLIFYING_LEAST_SHARE = 8, 2, 1e-6
 
 # At full rank, exact OT takes up to rank x (the larger side)^2 steps. Within these bounds it is the faster.
 EXACT_WORK, EXACT_ENTRIES = 2**30, 2**20
@@ -50,17 +55,18 @@ ANNEALING_STEPS = 11
 FAR_GAP = 16.0
 # Costs must round to within the fine spread over this: the coldest step is far below it.
 DIGITS = 2e5
-# If annealing struggles, other descents start at these shares of the spread, where mass can move between clusters.
+# If a projection fails under several scales, other descents start with epsilon at these shares of the spread, at
+# which mass can move between clusters.
 COARSE = 0.06, 0.015
 # What the last projection leaves is rounded at the coarse scale's cost, so it gets this many updates.
 DEEP_FINAL_PATIENCE = 100
-# Hotter, and neighbouring components melt together; colder, and points no longer change sides.
+# Annealing's first and last epsilon. At a larger one neighbouring components merge; at a smaller, no point moves.
 HOT, COLD = 0.4, 1 / 50
 # The share theta of the logits that a step replaces. Q and R move at once, and oscillate above about 0.7.
 THETA = 0.6
 # Melting a start that is too sharp raises the objective, so this many steps are always kept.
 MELTING_STEPS = 2
-# A projection that fails is tried again this many times hotter, at most so many times in one annealing.
+# A step whose projection fails is tried again with epsilon this many times larger, at most so often in one annealing.
 REHEATING, REHEATS = 4.0, 12
 # Later, a rise of this many gaps is an oscillation, and is taken back.
 OSCILLATION = 0.15
@@ -89,7 +95,7 @@ SMOOTH_POLISH = 0.1
 ROUGH, FINE, FINAL = 3e-2, 5e-3, 5e-4
 # Past this error a projection has failed.
 FAILED = 0.1
-# Below those, a step's error is so many slacks over the gap, and the last one's so many over the spread.
+# Below those, a step aims at STEP_SLACKS x slack / gap, and the last one at FINAL_SLACKS x slack / spread.
 STEP_SLACKS, FINAL_SLACKS = 10, 0.1
 # A step whose projection was given up is still kept if its error is within this factor of the aim.
 USABLE = 30
@@ -123,7 +129,7 @@ NOISE = 32
 OBJECTIVE_NOISE = 1 / 8
 # No step's projection is asked for a marginal error below this many times NOISE.
 STEP_NOISE = 4
-# A bias that no cost can outweigh.
+# The bias of a component that must get no point.
 SHUT = -1e30
 
 # Shares of a factored cost are kept up to this many entries, and recomputed in tiles past it.

@@ -6,16 +6,19 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.logits import kl_density, log_mass_ratio
-from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.device import LARGEST_EXPONENT, widest_float
+from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.tuning import LARGEST_EXPONENT
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.empty_bins import with_empty_bins
 from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.logits import kl_density, log_mass_ratio, softmax
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing
-from torch_lot.solvers.low_rank.problem import Problem, Side, common_mass
+from torch_lot.solvers.low_rank.problem import Problem, common_mass
 from torch_lot.solvers.low_rank.projections import Projected, logits_of, relaxations_of
+from torch_lot.solvers.low_rank.side import Side
 from torch_lot.solvers.term import Term, worth
 
 
@@ -28,7 +31,7 @@ def factors_of(inputs: Inputs, problem: Problem, point: Projected) -> Factors:
         relaxations = relaxations_of(problem, point.sharpness, point.tilt)
         for side, mass, whole, relaxation in zip(problem.sides, masses, logits, relaxations, strict=True):
             for run, tile in whole.tiles() if side.is_relaxed else ():
-                log_totals = problem.backend.softmax(tile, with_totals=True)[1]
+                log_totals = problem.backend[softmax](tile, with_totals=True)[1]
                 assert log_totals is not None
                 mass[..., run] *= log_mass_ratio(side, log_totals, relaxation, run).to(wide).exp()
         shift = _equalising_shift(problem, *masses)
@@ -50,21 +53,21 @@ def term_of(
     inputs: Inputs,
     problem: Problem,
     pairing: Pairing,
-    converged: Tensor,
-    residual: Tensor,
+    converged: Number,
+    residual: Number,
     potentials: Callable[[], tuple[Sequence[Tensor], Tensor]],
     is_own: bool = False,
 ) -> Term:
     """The whole objective. Should the weights need a gradient, `potentials` gives each side's, and the multipliers."""
     options, weights = problem.options, (inputs.a, inputs.b)
 
-    def differentiate(gradients: Gradients, scale: Tensor) -> None:
+    def differentiate(gradients: Gradients, scale: Number) -> None:
         pairing.differentiate(gradients, scale)
         if any(side.needs_gradient for side in weights):
             found = weight_gradients(inputs, problem, pairing, *potentials(), is_own)
             for side, f in zip(weights, found, strict=True):
                 if side.needs_gradient:
-                    side.add_gradient(gradients, f[..., 0, :], scale[..., 0], options.balanced, inputs.pool)
+                    side.add_gradient(gradients, f[..., 0, :], scale, options.balanced, inputs.pool)
 
     def model() -> Tensor:
         """With no epsilon or rho, the optimal plan is a vertex, and stays where it is as the cost changes."""
@@ -99,9 +102,9 @@ def marginal_penalties(inputs: Inputs, pairing: Pairing, options: LowRankOptions
     total = torch.zeros_like(pairing.transport_cost)
     for factor, weights, rho in zip(pairing.factors, (inputs.a, inputs.b), options.rhos, strict=True):
         if math.isfinite(rho):
-            wanted = weights.shares.to(total.dtype) * weights.total
-            log_ratio = (factor.mass[..., 0, :] / wanted).log().clamp(min=-LARGEST_EXPONENT)
-            total += rho * (wanted * kl_density(log_ratio.where(wanted > 0, 0))).sum(-1)
+            given = weights.shares.to(total.dtype) * weights.total
+            log_ratio = (factor.mass[..., 0, :] / given).log().clamp(min=-LARGEST_EXPONENT)
+            total += rho * (given * kl_density(log_ratio.where(given > 0, 0))).sum(-1)
     return total
 
 

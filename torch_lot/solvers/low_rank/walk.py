@@ -1,4 +1,4 @@
-"""The state of a descent. The schedule steers it, and sees only a few numbers for each batch item."""
+"""The state of a descent. The schedule chooses its steps from a few numbers for each batch item."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_lot._runtime.numbers import Number, as_numbers, as_tensor
 from torch_lot._runtime.records import Pair, select
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.mirror import Iterate
-from torch_lot.solvers.low_rank.objective import Objective
+from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
+from torch_lot.solvers.low_rank.objective import cost_gradients, slope_at
 from torch_lot.solvers.low_rank.problem import Problem
 from torch_lot.solvers.low_rank.projections import Projected
 
@@ -30,26 +30,47 @@ class Report(NamedTuple):
         return (self.error > error) & (self.mass >= tuning.EMPTY)
 
 
-def starting_iterate(
-    problem: Problem, objective: Objective, means: Pair, g: Tensor, multipliers: Tensor, spread: Tensor
-) -> Iterate:
-    """Components with no logits yet, which only a full step (theta = 1) can leave from."""
-    slope, zero, blanks = objective(means, g), torch.zeros_like(spread), torch.zeros_like(multipliers)
+class Components(NamedTuple):
+    """All that is needed to go on from a solve on `sample` to one on the points that it was drawn from.
+
+    With no `sample`, they are on those points already.
+    """
+
+    sample: Problem | None
+    means: Pair
+    g: Tensor
+    multipliers: Tensor
+
+
+def starting_iterate(problem: Problem, components: Components, spread: Tensor) -> Iterate:
+    """On the points of `problem`. It has no logits yet, so only a full step (theta = 1) can leave from it."""
+    sample, means, g, multipliers = components
+    slope, zero, blanks = slope_at(sample or problem, means, g), torch.zeros_like(spread), torch.zeros_like(multipliers)
     fields = torch.zeros_like(means[0]), torch.zeros_like(means[1])
     point = Projected(*fields, blanks, zero, blanks, zero, g, *means, blanks[0], zero, zero, zero)
-    return problem.backend.assess(problem, point, slope, slope, multipliers, zero, spread)
+    start = problem.backend[assess](problem, point, slope, slope, multipliers, zero, spread)
+    if sample is None or problem.cost is None:
+        return start
+    gradient_x, gradient_y = cost_gradients(problem, means, sample)
+    x, y = torch.zeros_like(gradient_x), torch.zeros_like(gradient_y)
+    point = point._replace(field_x=x, field_y=y, means_x=x, means_y=y)
+    return start._replace(point=point, slope=slope._replace(gradient_x=gradient_x, gradient_y=gradient_y))
 
 
 class Walk:
     """Holds the `current` iterate, and the `candidate` that the last attempt led to."""
 
-    def __init__(self, problem: Problem, objective: Objective, start: Iterate, spread: Tensor) -> None:
-        self.problem, self.objective, self.spread = problem, objective, spread
-        self._current = self.candidate = start
+    def __init__(self, problem: Problem, start: Iterate, spread: Tensor) -> None:
+        self.problem, self.spread = problem, spread
+        self._current = self._candidate = start
 
     @property
     def current(self) -> Iterate:
         return self._current
+
+    @property
+    def candidate(self) -> Iterate:
+        return self._candidate
 
     def report(self, iterate: Iterate) -> Report:
         point, slope, _, _, lagrangian, _, mean_gap = iterate
@@ -57,15 +78,15 @@ class Walk:
         rows = lagrangian, mean_gap, slope.value, point.sharpness, point.error, point.effort, mass
         return Report._make(as_numbers(rows, self.problem.options.reads_host))
 
-    def attempt(self, step: Number, epsilon: Number, aim: Number, patience: int, stopped: Number | None) -> Report:
+    def attempt(self, step: Number, epsilon: Number, aim: Number, patience: int, stopped: Number) -> Report:
         """A mirror step from the current iterate. It means nothing for the batch items that have `stopped`."""
         problem, current, backend = self.problem, self.current, self.problem.backend
         step, epsilon, aim = (as_tensor(number, self.spread) for number in (step, epsilon, aim))
-        point = backend.advance(
+        point = backend[advance](
             problem, current, step, epsilon, aim, patience, stopped if torch.is_tensor(stopped) else None
         )
-        slope = self.objective((point.means_x, point.means_y), point.g)
-        self.candidate = backend.assess(problem, point, slope, current.slope, current.multipliers, step, self.spread)
+        slope = slope_at(problem, (point.means_x, point.means_y), point.g)
+        self._candidate = backend[assess](problem, point, slope, current.slope, current.multipliers, step, self.spread)
         return self.report(self.candidate)
 
     def keep(self, kept: Number) -> None:
@@ -74,3 +95,8 @@ class Walk:
             self._current = select(kept, self.candidate, self.current)
         elif kept:
             self._current = self.candidate
+
+
+def start_walk(problem: Problem, start: Iterate, spread: Tensor) -> Walk:
+    """A pass, since a backend may keep a walk's iterates in memory of its own."""
+    return Walk(problem, start, spread)

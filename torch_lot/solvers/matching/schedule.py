@@ -5,10 +5,11 @@ import itertools
 import torch
 from torch import Tensor
 
-from torch_lot._backends.interface import Backend
+from torch_lot._runtime.backend import Backend
 from torch_lot.solvers.matching import tuning
+from torch_lot.solvers.matching.blocks import solve_blocks
+from torch_lot.solvers.matching.matcher import Matcher, dealt
 from torch_lot.solvers.matching.slots import VACANT, Slots
-from torch_lot.solvers.matching.sweeper import Sweeper, dealt
 from torch_lot.solvers.term import Tick
 
 
@@ -17,42 +18,42 @@ def match_all(
 ) -> list[Tensor]:
     """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
     is_small = [len(x) <= tuning.EXACT_POINTS for x, _ in problems]
-    small = [Sweeper(x.double(), y.double(), seed, backend, tick) for x, y in itertools.compress(problems, is_small)]
+    small = [Matcher(x.double(), y.double(), seed, backend, tick) for x, y in itertools.compress(problems, is_small)]
     exact = iter(_exactly(small, backend) if small else [])
     return [
-        next(exact) if is_exact else _by_sweeps(Sweeper(x, y, seed, backend, tick), sweeps)
+        next(exact) if is_exact else _by_sweeps(Matcher(x, y, seed, backend, tick), sweeps)
         for (x, y), is_exact in zip(problems, is_small, strict=True)
     ]
 
 
-def _exactly(sweepers: list[Sweeper], backend: Backend) -> list[Tensor]:
+def _exactly(matchers: list[Matcher], backend: Backend) -> list[Tensor]:
     """Each problem is one block of a single sweep, so that the threads share them."""
     before = 0
-    for each in sweepers:
+    for each in matchers:
         if each.count > max(tuning.BLOCK, tuning.WARM_RATIO * each.slots.y.shape[1]):
             each.coarse_to_fine()
             for _ in range(tuning.WARM_SWEEPS):
                 each.among_neighbours(each.count // tuning.WARM_BLOCKS)
         each.slots.sources.add_(before * (each.slots.sources != VACANT))
         before += len(each.slots.x)
-    slots = Slots(*map(torch.cat, zip(*(each.slots for each in sweepers), strict=True)))
-    counts = [each.count for each in sweepers]
-    backend.solve_blocks(slots, torch.arange(len(slots.y)), dealt(torch.tensor([0, *counts]).cumsum(0), 1))
-    solved = zip(sweepers, slots.sources.split(counts), strict=True)
+    slots = Slots(*map(torch.cat, zip(*(each.slots for each in matchers), strict=True)))
+    counts = [each.count for each in matchers]
+    backend[solve_blocks](slots, torch.arange(len(slots.y)), dealt(torch.tensor([0, *counts]).cumsum(0), 1))
+    solved = zip(matchers, slots.sources.split(counts), strict=True)
     return [each.slots._replace(sources=sources).partners(each.m) for each, sources in solved]
 
 
-def _by_sweeps(sweeper: Sweeper, sweeps: int | None) -> Tensor:
-    sweeper.coarse_to_fine()
-    slots, savings = sweeper.slots, []
-    sample = torch.randint(sweeper.m, (tuning.SAMPLE,), generator=sweeper.generator)
+def _by_sweeps(matcher: Matcher, sweeps: int | None) -> Tensor:
+    matcher.coarse_to_fine()
+    slots, savings = matcher.slots, []
+    sample = torch.randint(matcher.m, (tuning.SAMPLE,), generator=matcher.generator)
     for index in range(tuning.MOST_SWEEPS if sweeps is None else sweeps):
-        savings.append(sweeper.among_neighbours(tuning.BLOCK))
+        savings.append(matcher.among_neighbours(tuning.BLOCK))
         if index % tuning.STRAYS_EVERY == 0:
-            savings[-1] += sweeper.among_strays()
+            savings[-1] += matcher.among_strays()
         if sweeps is None and _no_longer_pay(savings, len(slots.x) * _typical_cost(slots, sample)):
             break
-    return slots.partners(sweeper.m)
+    return slots.partners(matcher.m)
 
 
 def _no_longer_pay(savings: list[float], cost: float) -> bool:

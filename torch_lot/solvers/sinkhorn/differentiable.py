@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.autograd import gradient_only
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Placement, Plan, Solution
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
 from torch_lot.solvers.sinkhorn.implicit import Implicit, entries, sums
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
@@ -56,17 +56,21 @@ class DifferentiablePlan(Plan):
         return replace(self, frozen=self.frozen.spoiled(valid), masses=masses)
 
     def __copy__(self) -> "DifferentiablePlan":
-        twin = replace(self)
-        vars(twin).update(vars(self))
-        return twin
+        copied = replace(self)
+        vars(copied).update(vars(self))
+        return copied
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.frozen.reporting_in(self.result_dtype).__reduce_ex__(protocol)
 
 
-def differentiable(solution: Solution, result: SinkhornResult, inputs: Inputs, clouds: tuple[Tensor, ...]) -> Solution:
-    """`solution`, with a plan and a transport cost that follow the live `inputs`, and the `clouds` if it has any."""
-    frozen, implicit, problem = solution.plan, Implicit(result, inputs), result.problem
+def differentiable(solution: Solution, result: SinkhornResult, inputs: Inputs) -> Solution:
+    """`solution`, with a plan and a transport cost that follow the live `inputs`."""
+    frozen, implicit, problem = (
+        solution.plan,
+        Implicit(inputs, result.problem, result.fixed, result.potentials),
+        result.problem,
+    )
     assert isinstance(frozen, SinkhornPlan)
     response = implicit.response.to(implicit.shortfall())
     logs, masses, prices = [], [], []
@@ -77,7 +81,7 @@ def differentiable(solution: Solution, result: SinkhornResult, inputs: Inputs, c
         masses.append(mass * (ratio * (-potential / problem.options.rhos[side]).exp()).to(mass.dtype))
         prices.append((potential + implicit.epsilon * ratio.log())[..., None])
     extensions = tuple(
-        replace(rule, partners=clouds[1 - side].clone(), prices=rule.prices + prices[1 - side])
+        replace(rule, partners=inputs.source.tensors[1 - side].clone(), prices=rule.prices + prices[1 - side])
         for side, rule in enumerate(frozen.extensions or ())
     )
     plan = DifferentiablePlan(frozen, implicit.cost, tuple(implicit.rows), tuple(logs), tuple(masses), extensions)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._runtime.device import exponent_floor
+from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs import tiling
 from torch_lot.costs.ground import is_built_in, operator_between
@@ -54,4 +54,4 @@ def _best_gain(block: Tensor, rows: Tensor, prices: Tensor) -> Tensor:
 def _sums(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Each row has its best gain and epsilon; each column its price, and then the numbers to sum."""
     exponents = (columns[..., :1].mT - block - rows[..., :1]) / rows[..., 1:]
-    return exponents.clamp(min=exponent_floor(exponents.dtype)).exp() @ columns[..., 1:]
+    return exponents.clamp(min=least_log_share(exponents.dtype)).exp() @ columns[..., 1:]

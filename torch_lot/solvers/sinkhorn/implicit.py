@@ -6,35 +6,32 @@ The objective's second derivative is that of the dual at frozen potentials, plus
 """
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._backends.choice import TORCH
-from torch_lot._backends.twins.gibbs import Gibbs
-from torch_lot._backends.twins.kernels import log_weights
-from torch_lot._frontend.inputs import Inputs, Weights
 from torch_lot._runtime.autograd import gradient_only
-from torch_lot._runtime.device import exponent_floor, widest_float
+from torch_lot._runtime.backend import TORCH
+from torch_lot._runtime.device import least_log_share, widest_float
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import tiling
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
+from torch_lot.solvers.inputs import Inputs, Weights
 from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.problem import Scaling
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs, log_weights
+from torch_lot.solvers.sinkhorn.problem import Problem
 from torch_lot.solvers.sinkhorn.response import Response
+from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.term import worth
-
-if TYPE_CHECKING:
-    from torch_lot.solvers.sinkhorn.value import SinkhornResult
 
 
 def entries(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """exp(rows_i0 + columns_j0 - rows_i1 block_ij), differentiable any number of times."""
     exponents = torch.addcmul(rows[..., :1] + columns[..., None, :, 0], block, rows[..., 1:].detach(), value=-1)
-    return exponents.masked_fill_(exponents < exponent_floor(rows.dtype), -torch.inf).exp_()
+    return exponents.masked_fill_(exponents < least_log_share(rows.dtype), -torch.inf).exp_()
 
 
 def _product(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -56,26 +53,27 @@ def live_weights(weights: Weights, frozen: Tensor, is_normalised: bool) -> Tenso
     return frozen + gradient_only(given / given.sum(-1, keepdim=True) if is_normalised else given)
 
 
-def _centred(inputs: Inputs, problem: Scaling) -> tuple[CostOperator, Pair]:
+def _centred(inputs: Inputs, problem: Problem) -> tuple[CostOperator, Pair]:
     """The problem's cost, live, and the changes of its row and column offsets.
 
-    A far offset would dwarf all else in a derivative. As a shift of the potentials, it cancels exactly.
+    A large offset would round the rest of a derivative away. As a shift of the potentials, it cancels exactly.
     """
     wide = widest_float(problem.a.device)
     cost = inputs.cost if inputs.cost.is_opaque else inputs.cost.map(lambda tensor: tensor.to(wide))
-    if cost.factored is None:
+    if not isinstance(cost, FactoredCost):
         return cost.less(problem.row, problem.column), (0 * problem.a.to(wide), 0 * problem.b.to(wide))
-    (x, y), factored, shares = cost.tensors, cost.factored, (side.shares.to(wide) for side in inputs[1:3])
+    (x, y), shares = cost.tensors, (side.shares.to(wide) for side in inputs[1:3])
     mean_x, mean_y = (
         side.unsqueeze(-2) @ rows.detach() / side.sum(-1)[..., None, None]
         for side, rows in zip(shares, cost.tensors, strict=True)
     )
-    row, column = (gradient_only(factored.entry(*pair))[..., 0] for pair in ((x, mean_y), (mean_x, y)))
-    return FactoredCost.unchecked(factored.INNER * (x - mean_x), y - mean_y), (row, column)
+    row, column = (gradient_only(cost.entry(*pair))[..., 0] for pair in ((x, mean_y), (mean_x, y)))
+    return FactoredCost.unchecked(cost.INNER * (x - mean_x), y - mean_y), (row, column)
 
 
 class Implicit:
-    """`inputs` are those of `result`, live. Each list has a tensor for each side, in the widest float.
+    """`inputs` are those of `problem`, live, and `potentials` those of `fixed` in the caller's units.
+    Each list has a tensor for each side, in the widest float.
 
     Attributes:
         cost, offsets: the live centred cost, and the change of what centring took.
@@ -84,10 +82,10 @@ class Implicit:
         masses, totals: the plan's marginals, and the live row sums of each such plan, which are 1.
     """
 
-    def __init__(self, result: "SinkhornResult", inputs: Inputs) -> None:
-        problem, wide = result.problem, widest_float(result.problem.a.device)
-        self.options, self.potentials = problem.options, result.potentials
-        f, g, self.epsilon, u, v, *log_sums = (each.to(wide) for each in (*result.fixed[:3], *result.fixed.sweep[:4]))
+    def __init__(self, inputs: Inputs, problem: Problem, fixed: FixedPoint, potentials: Pair) -> None:
+        wide = widest_float(problem.a.device)
+        self.options, self.potentials = problem.options, potentials
+        f, g, self.epsilon, u, v, *log_sums = (each.to(wide) for each in (*fixed[:3], *fixed.sweep[:4]))
         cost, self.offsets = _centred(inputs, problem)
         self.cost, frozen = cost.smooth(), [problem.a.to(wide), problem.b.to(wide)]
         self.weights = [live_weights(*pair, self.options.balanced) for pair in zip(inputs[1:3], frozen, strict=True)]
@@ -104,7 +102,7 @@ class Implicit:
             rows = torch.stack([own / self.epsilon - log_sums[side], self.epsilon.reciprocal().expand_as(own)], -1)
             # The solver's sums were rounded. Derivatives cancel only if the marginals are those of these entries.
             total = sums(facing, rows, self.logs[1 - side], other.new_empty(other.shape[-1], 0))[..., 0]
-            size = total.detach().clamp(min=math.exp(exponent_floor(wide)))
+            size = total.detach().clamp(min=math.exp(least_log_share(wide)))
             log_size = log_sums[side] + size.log()
             self.rows.append(rows)
             self.totals.append(total / size)

@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_lot._backends.choice import automatic
-from torch_lot._backends.interface import Backend
-from torch_lot._backends.twins import gibbs
-from torch_lot._backends.twins.gibbs import Gibbs
+from torch_lot._runtime.backend import TORCH, Backend
 from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.sampling import take_rows
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Placement, Plan
+from torch_lot.solvers.sinkhorn import gibbs
 from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +25,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
     columns: tuple[Tensor, ...]
     row_mass: Tensor
     column_mass: Tensor
-    solved_on: Backend | None = None
+    solved_on: Backend = TORCH
     extensions: tuple[SinkhornExtension, SinkhornExtension] | None = None
 
     def transposed(self) -> "SinkhornPlan":
@@ -41,7 +40,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
         return self.row_mass, self.column_mass
 
     def row_means(self, v: Tensor) -> Tensor:
-        return (self.solved_on or automatic(self.row_mass)).row_means(self.cost, Gibbs(*self.rows), v)
+        return self.solved_on[gibbs.row_means](self.cost, Gibbs(*self.rows), v, self.solved_on)
 
     def entries(self) -> Tensor:
         matrix = tiling.fill(self.cost, gibbs.entries, *Gibbs(*self.rows).packed())

@@ -16,19 +16,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._backends.interface import Backend
-from torch_lot._backends.twins import gibbs
-from torch_lot._backends.twins.gibbs import Gibbs
-from torch_lot._frontend.options import SolverOptions
-from torch_lot._frontend.outcome import warn
 from torch_lot._runtime import conjugate_gradients
+from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.refusing import barred, refusal
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
-from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solution import warn
+from torch_lot.solvers.options import SolverOptions
+from torch_lot.solvers.sinkhorn import gibbs, tuning
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 
 Means = Callable[[Tensor], Tensor]
 
@@ -55,13 +54,13 @@ class Response:
         stiff_x, stiff_y = (1 + noise + self.conditionals[0].epsilon / rho for rho in options.rhos)
         r, s = shortfall.split([p.shape[-1], q.shape[-1]], -1)
         r, s = _per_mass(r, p) / stiff_x, _per_mass(s, q)
-        wanted = s - back(r)
+        target = s - back(r)
         if options.balanced:
-            wanted = wanted - (q * wanted).sum(-1, keepdim=True) / q.sum(-1, keepdim=True)
-        size, rounding = (q * wanted.abs()).sum(-1, keepdim=True), noise * shortfall.abs().sum(-1, keepdim=True)
+            target = target - (q * target).sum(-1, keepdim=True) / q.sum(-1, keepdim=True)
+        size, rounding = (q * target.abs()).sum(-1, keepdim=True), noise * shortfall.abs().sum(-1, keepdim=True)
         aim = (tuning.RESPONSE_SHARE * options.tolerance * size).maximum(rounding)
         v, error = conjugate_gradients.solve(
-            lambda v: stiff_y * v - back(forth(v)) / stiff_x, wanted, q, aim, options.budget, options.reads_host
+            lambda v: stiff_y * v - back(forth(v)) / stiff_x, target, q, aim, options.budget, options.reads_host
         )
         if options.reads_host and (missed := error > (options.tolerance * size).maximum(rounding)).any():
             warn(
@@ -84,11 +83,11 @@ class Response:
 
     def _means(self) -> tuple[Means, Means]:
         """Each row's mean of a vector over its columns, and each column's over its rows."""
-        cost, (p, q), (rows, columns) = self.cost, self.masses, self.conditionals
+        cost, (p, q), (rows, columns), backend = self.cost, self.masses, self.conditionals, self.backend
         if not fits_whole(torch.Size((2, *cost.shape))):  # the widest float takes twice the room
             return (
-                lambda v: self.backend.row_means(cost, rows, v[..., None])[..., 0],
-                lambda u: self.backend.row_means(cost.T, columns, u[..., None])[..., 0],
+                lambda v: backend[gibbs.row_means](cost, rows, v[..., None], backend)[..., 0],
+                lambda u: backend[gibbs.row_means](cost.T, columns, u[..., None], backend)[..., 0],
             )
         matrix = tiling.fill(cost, _wide_entries, *rows.packed())
         return (

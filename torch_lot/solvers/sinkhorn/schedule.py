@@ -6,15 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.numbers import Number, as_numbers, at_most, log, ratio, where
 from torch_lot._runtime.records import Pair, select
 from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.problem import Scaling
-from torch_lot.solvers.sinkhorn.sweeps import Aim, Sweep
+from torch_lot.solvers.sinkhorn.iteration import Aim, Sweep, iterate
+from torch_lot.solvers.sinkhorn.problem import Problem
 from torch_lot.solvers.term import Tick, unseen
 
 
 class FixedPoint(NamedTuple):
-    """The last `sweep`, on the kernel of the potentials `f` and `g`."""
+    """The last `sweep`, from the potentials `f` and `g`."""
 
     f: Tensor
     g: Tensor
@@ -27,14 +28,14 @@ class FixedPoint(NamedTuple):
         return torch.addcmul(self.f, self.epsilon, self.sweep.u), torch.addcmul(self.g, self.epsilon, self.sweep.v)
 
 
-def _goal(problem: Scaling, is_polished: bool) -> float:
+def _goal(problem: Problem, is_polished: bool) -> float:
     tolerance, noise = problem.options.tolerance, tuning.NOISE * torch.finfo(problem.a.dtype).eps
     polish = tuning.FLOAT64_POLISH if problem.a.dtype == torch.float64 else tuning.POLISH
     return min(tolerance, max((polish if is_polished else tuning.MARGIN) * tolerance, noise))
 
 
 def _stage(
-    problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, rests: Tensor | None, symmetric: bool, tick: Tick
+    problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, rests: Number, is_symmetric: bool, tick: Tick
 ) -> FixedPoint:
     ticked = 0
 
@@ -43,13 +44,13 @@ def _stage(
         tick(count - ticked)
         ticked = count
 
-    sweep, taken = problem.backend.sweeps(problem, f, g, epsilon, aim, rests, symmetric, report)
-    report(int(taken.max()) if problem.options.reads_host else aim.limit)
+    sweep, taken = problem.backend[iterate](problem, f, g, epsilon, aim, rests, is_symmetric, report)
+    report(taken if problem.options.reads_host else aim.limit)
     return FixedPoint(f, g, epsilon, sweep, ticked)
 
 
 def cool(
-    problem: Scaling, target: Tensor, spread: Tensor, is_polished: bool, tick: Tick, guess: Pair | None = None
+    problem: Problem, target: Tensor, spread: Number, is_polished: bool, tick: Tick, guess: Pair | None = None
 ) -> FixedPoint:
     """Solve between two clouds. Each batch item has its own stages, and all have their last one together.
 
@@ -57,19 +58,23 @@ def cool(
     """
     options = problem.options
     f, g = torch.zeros_like(problem.a), torch.zeros_like(problem.b)
-    log_range = (tuning.HOTTEST * spread / target).clamp_(min=1).log_().nan_to_num_(0, 0)
+    (last,) = as_numbers((target,), options.reads_host)
+    hottest = ratio(tuning.HOTTEST * spread, last)
+    log_range = log(where((hottest > 1) & (hottest < torch.inf), hottest, 1.0))
     if guess is not None:
-        error = _stage(problem, *guess, target, Aim(0, 0, 1), None, False, unseen).sweep.error
+        error = _stage(problem, *guess, target, Aim(0, 0, 1), False, False, unseen).sweep.error
         fits = error < tuning.GOOD_GUESS * options.tolerance
-        f, g, log_range = guess[0].where(fits, f), guess[1].where(fits, g), log_range.masked_fill(fits, 0)
+        f, g = guess[0].where(fits, f), guess[1].where(fits, g)
+        log_range = where(as_numbers((fits,), options.reads_host)[0], 0.0, log_range)
 
     allowance = int(tuning.COOLING_BUDGET * options.budget)
-    most = allowance // tuning.CHECK_EVERY
+    most = allowance // tuning.LEAST_STAGE
     most = most if options.reads_host else min(most, tuning.FIXED_STAGES)
-    stages = (log_range / math.log(tuning.COOLING)).round_().clamp_(max=most)
+    stages = at_most((log_range / math.log(tuning.COOLING) + 0.5) // 1, most)
+    most = int(stages.max() if isinstance(stages, Tensor) else stages) if options.reads_host else most
     spent, rough = 0, max(tuning.STAGE_ERROR, options.tolerance)
-    for stage in range(int(stages.max()) if options.reads_host else most, 0, -1):
-        epsilon = target * (log_range * (stage / stages).clamp_(max=1)).exp_()
+    for stage in range(most, 0, -1):
+        epsilon = target * math.e ** (log_range * at_most(ratio(stage, stages), 1))
         aim = Aim(rough, rough, (allowance - spent) // stage)
         fixed = _stage(problem, f, g, epsilon, aim, stages < stage, False, tick)
         if fixed.iterations == aim.limit:
@@ -79,11 +84,12 @@ def cool(
     return _without_surpluses(problem, fixed, options.budget - fixed.iterations, tick)
 
 
-def _finish(problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor, goal: float, spent: int, tick: Tick) -> FixedPoint:
+def _finish(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, goal: float, spent: int, tick: Tick) -> FixedPoint:
     """The last stage, in rounds of doubling length. Between them the potentials absorb u and v, which a long
     solve can make so large that their rounding error is above the tolerance."""
     options, length = problem.options, tuning.FIRST_ROUND
-    best, rests = None, None
+    best: tuple[Tensor, Tensor, Sweep] | None = None
+    rests: Number = False
     while True:
         aim = Aim(options.tolerance, goal, min(length, options.budget - spent))
         fixed = _stage(problem, f, g, epsilon, aim, rests, False, tick)
@@ -99,11 +105,11 @@ def _finish(problem: Scaling, f: Tensor, g: Tensor, epsilon: Tensor, goal: float
         (f, g), rests, spent = fixed.potentials(), ~(best[2].error > goal), fixed.iterations
 
 
-def _without_surpluses(problem: Scaling, fixed: FixedPoint, limit: int, tick: Tick) -> FixedPoint:
+def _without_surpluses(problem: Problem, fixed: FixedPoint, limit: int, tick: Tick) -> FixedPoint:
     """A light column can hold many times its weight within the tolerance, and if it is far, dominate the cost.
 
-    A row that it holds whole is only released by a step far longer than Sinkhorn's. So such columns take ever longer
-    ones, each followed by a plain iteration that takes back what was too much.
+    To move a row's whole mass off it, its potential must fall by far more than one Sinkhorn step. So such columns take
+    steps of growing length, each followed by a plain iteration that corrects any overshoot.
     """
     options = problem.options
     for attempt in range(min(tuning.RELEASES, limit // 2) if options.balanced and options.reads_host else 0):
@@ -123,10 +129,10 @@ def _without_surpluses(problem: Scaling, fixed: FixedPoint, limit: int, tick: Ti
     return fixed
 
 
-def average(problem: Scaling, epsilon: Tensor, is_polished: bool, tick: Tick) -> FixedPoint:
+def average(problem: Problem, epsilon: Tensor, is_polished: bool, tick: Tick) -> FixedPoint:
     """Solve a cloud against itself under a cost of negative type, which needs no cooling."""
     goal, f = _goal(problem, is_polished), -problem.row
     precision = torch.finfo(f.dtype).eps
     goal = max(tuning.SELF_POLISH * goal, min(goal, tuning.SELF_NOISE * precision))
     limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
-    return _stage(problem, f, f, epsilon, Aim(goal, goal, limit), None, True, tick)
+    return _stage(problem, f, f, epsilon, Aim(goal, goal, limit), False, True, tick)

@@ -1,15 +1,17 @@
 """Sinkhorn solves: one alone, or the three of a divergence at one epsilon."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.checks import as_number
-from torch_lot._frontend.inputs import Inputs, Weights
-from torch_lot._frontend.options import SolverOptions
 from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.checks import as_number
 from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.numbers import Number, any_holds, as_numbers
+from torch_lot.solvers.inputs import Inputs, Weights
+from torch_lot.solvers.options import SolverOptions
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.implicit import live_weights
 from torch_lot.solvers.sinkhorn.problem import has_exact_spread, pose
@@ -47,52 +49,67 @@ def solve(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> SinkhornResul
         return SinkhornResult(inputs, problem, cool(problem, epsilon, spread, is_polished, tick), faults=faults)
 
 
-def solve_debiased(
+class Divergence(NamedTuple):
+    """The solves of a Sinkhorn call: between the clouds and, if it is debiased, within each.
+
+    `noise` is the error of their sum, if that is known to be non-negative.
+    """
+
+    cross: SinkhornResult
+    own: tuple[SinkhornResult, ...] = ()
+    noise: Number | None = None
+
+    def debiased(self) -> Term:
+        term, inputs = self.cross.term(), self.cross.inputs
+        if not self.cross.problem.options.balanced:
+            term = _with_mass_term(term, inputs.a, inputs.b, self.cross.fixed.epsilon)
+        return term.debiased(self.own[0].term(), self.own[1].term(), self.noise)
+
+    def potentials(self) -> list[Tensor]:
+        return [f - self.own[side].potentials[side] if self.own else f for side, f in enumerate(self.cross.potentials)]
+
+
+def solve_with_self_terms(
     inputs: list[Inputs], options: SinkhornOptions, negative_type: bool, tick: Tick
-) -> tuple[Term, list[SinkhornResult]]:
-    """L(x, y) - L(x, x) / 2 - L(y, y) / 2, and its three solves, from their `inputs` in that order."""
-    is_symmetric = negative_type and options.rhos[0] == options.rhos[1]
+) -> Divergence:
+    """From the `inputs` of (x, y), (x, x) and (y, y). All three have one epsilon."""
+    is_symmetric, reads_host = negative_type and options.rhos[0] == options.rhos[1], options.reads_host
     polished = [_is_polished(each) for each in inputs]
     with torch.no_grad():
         problems = [pose(each, options, is_symmetric and k > 0) for k, each in enumerate(inputs)]
         epsilon, spreads, faults = temperature_of(inputs, problems, options.epsilon, is_symmetric)
-        spread = spreads[0]
-        results = []
+        own = []
         for k in 1, 2:
             if is_symmetric:
                 fixed = average(problems[k], epsilon, polished[k], tick)
             else:
                 fixed = cool(problems[k], epsilon, spreads[k], polished[k], tick)
-            results.append(SinkhornResult(inputs[k], problems[k], fixed, is_symmetric))
-        own_x, own_y = (result.term() for result in results)
+            own.append(SinkhornResult(inputs[k], problems[k], fixed, is_symmetric))
 
         # For equal clouds the self terms' potentials are the answer, and the three terms cancel exactly.
-        allowed = (tuning.EQUAL_SPREADS * spread.squeeze(-1)).add(own_x.value.abs(), alpha=tuning.EQUAL_VALUES)
-        may_be_equal, guess = (own_x.value - own_y.value).abs() <= allowed, None
+        x, y, last = as_numbers((own[0].value.unsqueeze(-1), own[1].value.unsqueeze(-1), epsilon), reads_host)
+        may_be_equal, guess = abs(x - y) <= tuning.EQUAL_SPREADS * spreads[0] + tuning.EQUAL_VALUES * abs(x), None
         if len(spreads) == 3 and has_exact_spread(problems[1]):
-            may_be_equal &= ((spreads[1] - spreads[2]).abs() <= tuning.EQUAL_VALUES * spreads[1]).squeeze(-1)
-        if not options.reads_host or may_be_equal.any():
-            guess = results[0].fixed.potentials()[0], results[1].fixed.potentials()[1]
-        cross = SinkhornResult(
-            inputs[0], problems[0], cool(problems[0], epsilon, spread, polished[0], tick, guess), faults=faults
-        )
-        term = cross.term()
-    if not options.balanced:
-        term = _with_mass_term(term, inputs[0].a, inputs[0].b, epsilon)
+            may_be_equal &= abs(spreads[1] - spreads[2]) <= tuning.EQUAL_VALUES * spreads[1]
+        if not reads_host or any_holds(may_be_equal):
+            guess = own[0].fixed.potentials()[0], own[1].fixed.potentials()[1]
+        fixed = cool(problems[0], epsilon, spreads[0], polished[0], tick, guess)
+        cross = SinkhornResult(inputs[0], problems[0], fixed, faults=faults)
     rounding = tuning.NOISE / 2 * torch.finfo(epsilon.dtype).eps
-    noise = (rounding * spread).add_(epsilon, alpha=rounding + options.tolerance).squeeze(-1)
-    return term.debiased(own_x, own_y, noise if is_symmetric else None), [cross, *results]
+    return Divergence(
+        cross, (*own,), rounding * spreads[0] + (rounding + options.tolerance) * last if is_symmetric else None
+    )
 
 
 def _with_mass_term(term: Term, a: Weights, b: Weights, epsilon: Tensor) -> Term:
     """KL(P, a x b) grows with the product of the masses. Séjourné et al. (2019) add this to stay non-negative."""
     excess = a.total.to(widest_float(epsilon.device)) - b.total
 
-    def differentiate(gradients: Gradients, scale: Tensor) -> None:
+    def differentiate(gradients: Gradients, scale: Number) -> None:
         term.differentiate(gradients, scale)
         for side, sign in (a, 1), (b, -1):
             if side.needs_gradient:
-                side.add_gradient(gradients, sign * epsilon * excess, scale[..., 0], normalised=False)
+                side.add_gradient(gradients, sign * epsilon * excess, scale, normalised=False)
 
     def model() -> Tensor:
         x, y = (live_weights(side, (side.shares * side.total).to(excess.dtype), False).sum(-1) for side in (a, b))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.numbers import Number, all_hold, as_numbers, as_tensor, at_least, at_most, where
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.scales import fine_scale_of, require_precision, require_range, working_spread
 from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.problem import Scaling, offset_size, spread_of
+from torch_lot.solvers.sinkhorn.problem import Problem, offset_size, spread_of
 from torch_lot.solvers.term import Fault
 
 
@@ -17,39 +17,38 @@ class Temperature(NamedTuple):
     """`spreads` has one for each problem that was measured."""
 
     epsilon: Tensor
-    spreads: list[Tensor]
+    spreads: list[Number]
     faults: tuple[Fault, ...]
 
 
 def temperature_of(
-    inputs: list[Inputs], problems: list[Scaling], given: float | None, is_symmetric: bool
+    inputs: list[Inputs], problems: list[Problem], given: float | None, is_symmetric: bool
 ) -> Temperature:
     """For a cross term, followed by its two self terms if it has any."""
     cross, reads_host = inputs[0], problems[0].options.reads_host
     count = 1 if is_symmetric and given is not None else len(inputs)
-    spreads = [spread_of(inputs[k], problems[k], is_rough=given is not None) for k in range(count)]
-    whole = as_numbers((*spreads,), reads_host)
-    require_range(cross, whole[0])
-    epsilon = _default(inputs, whole, reads_host) if given is None else given
+    measured = tuple(spread_of(inputs[k], problems[k], is_rough=given is not None) for k in range(count))
+    spreads = as_numbers(measured, reads_host)
+    require_range(cross, spreads[0])
+    epsilon = _default(inputs, spreads, reads_host) if given is None else given
     faults: tuple[Fault, ...] = ()
     if cross.cost.is_opaque:
         # Its entries are exact as they are. But potentials from a far hotter stage would round the differences away.
-        hottest = as_tensor(epsilon, spreads[0]) / (tuning.OPAQUE_DIGITS * torch.finfo(spreads[0].dtype).eps)
+        hottest = epsilon / (tuning.OPAQUE_DIGITS * torch.finfo(measured[0].dtype).eps)
         if cross.may_widen and cross.cost.matrix is not None:
-            require_precision(cross, whole[0], epsilon, tuning.DIGITS)
-        spreads = [spread.minimum(hottest) for spread in spreads]
+            require_precision(cross, spreads[0], epsilon, tuning.DIGITS)
+        spreads = [at_most(spread, hottest) for spread in spreads]
     else:
-        # A norm is rounded before it is centred.
-        sizes = (
-            spreads[0] if cross.cost.factored else spreads[0] + offset_size(problems[0], cross.a.shares, cross.b.shares)
-        )
-        faults = require_precision(cross, as_numbers((sizes,), reads_host)[0], epsilon, tuning.DIGITS)
+        size = spreads[0]
+        if not cross.cost.is_factored:  # a norm is rounded before it is centred
+            size = size + as_numbers((offset_size(problems[0], cross.a.shares, cross.b.shares),), reads_host)[0]
+        faults = require_precision(cross, size, epsilon, tuning.DIGITS)
     if not problems[0].options.balanced:
-        spreads[0] = spreads[0].maximum(_relaxed_range(problems[0]))
-    return Temperature(as_tensor(epsilon, spreads[0]), spreads, faults)
+        spreads[0] = at_least(spreads[0], as_numbers((_relaxed_range(problems[0]),), reads_host)[0])
+    return Temperature(as_tensor(epsilon, measured[0]), spreads, faults)
 
 
-def _relaxed_range(problem: Scaling) -> Tensor:
+def _relaxed_range(problem: Problem) -> Tensor:
     """With `rho` the plan can move to points that weigh little in the spread. Their offsets are cooled from too."""
     row, column = (side.amax(-1, keepdim=True) - side.amin(-1, keepdim=True) for side in (problem.row, problem.column))
     return (row + column).clamp(max=min(problem.options.rhos) / tuning.HOTTEST)
@@ -57,7 +56,10 @@ def _relaxed_range(problem: Scaling) -> Tensor:
 
 def _default(inputs: list[Inputs], whole: list[Number], reads_host: bool) -> Number:
     def working(k: int) -> Number:
-        fine, reach = as_numbers(tuple(each.squeeze(-1) for each in fine_scale_of(inputs[k])), reads_host)
+        fine, reach = (
+            each.squeeze(-1) if isinstance(each, Tensor) else each
+            for each in as_numbers(fine_scale_of(inputs[k]), reads_host)
+        )
         # Beside forbidden pairs, too few may be left to measure a spread on.
         is_unknown = (whole[k] == torch.inf) & (fine == torch.inf)
         return where(is_unknown, reach / tuning.REACH_IN_SPREADS, working_spread(at_most(whole[k], limit), fine))

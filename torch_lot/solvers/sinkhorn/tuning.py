@@ -2,7 +2,7 @@
 
 # The default epsilon, in spreads: sharp enough to see detail, and converged in tens of iterations.
 DEFAULT_EPSILON = 0.05
-# When one cloud has collapsed the cross cost is flat, so this share of the self terms' spreads is a floor.
+# When one cloud has collapsed the cross cost is flat, so the spread is at least this share of the self terms'.
 SELF_SPREAD = 0.1
 # A cost that is all row and column offsets has this share of their size as its spread.
 OFFSET_SPREAD = 1e-6
@@ -24,8 +24,8 @@ OPAQUE_DIGITS = 30
 HOTTEST, COOLING, STAGE_ERROR = 0.15, 4.0, 0.003
 # Whatever the error, the last temperature is reached within this share of the budget.
 COOLING_BUDGET = 0.5
-# Iterations between the torch loop's reads of the host, and the fewest that a stage of cooling is given.
-CHECK_EVERY = 4
+# The fewest iterations that a stage of cooling is given. Under `tol=None`, a stored matrix is rebuilt this often.
+LEAST_STAGE = 4
 # Under `tol=None` the number of stages cannot follow the data, and is this.
 FIXED_STAGES = 4
 # The iterations of the last stage's first round. Most solves need no second.
@@ -60,7 +60,7 @@ RESPONSE_SHARE = 1e-3
 # A second evaluation of the same plan may differ by this much in L1, through rounding alone.
 LEAST_DRIFT = 1e-4
 
-# A stored kernel is rebuilt when log v has moved by REBUILD, and is good up to LARGEST.
+# A stored matrix is rebuilt when log v has moved by REBUILD, and is good up to LARGEST.
 REBUILD, LARGEST = 12.0, 25.0
 # The logarithm of a marginal's ratio to its weight is capped here, so that errors stay finite.
 LARGEST_EXCESS = 30.0

@@ -5,22 +5,24 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_lot._backends.choice import TORCH
-from torch_lot._backends.twins.gibbs import Gibbs
-from torch_lot._backends.twins.kernels import log_weights
-from torch_lot._frontend.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients, wants_gradient
-from torch_lot._runtime.device import LARGEST_EXPONENT, widest_float
+from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.numbers import Number, as_numbers
 from torch_lot._runtime.records import Pair
+from torch_lot._runtime.tuning import LARGEST_EXPONENT
 from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
+from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, log_sums, log_weights, row_means
 from torch_lot.solvers.sinkhorn.implicit import Implicit
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
-from torch_lot.solvers.sinkhorn.problem import Scaling
+from torch_lot.solvers.sinkhorn.problem import Problem
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.term import Fault, Term, worth
 
@@ -30,29 +32,71 @@ _UNREPEATABLE = (
 )
 
 
+def _whole_potentials(problem: Problem, fixed: FixedPoint) -> Pair:
+    """Those of the cost with its offsets, in the widest float."""
+    wide = widest_float(fixed.f.device)
+    return (
+        torch.addcmul(fixed.f.to(wide) + problem.row, fixed.epsilon, fixed.sweep.u.to(wide)),
+        torch.addcmul(fixed.g.to(wide) + problem.column, fixed.epsilon, fixed.sweep.v.to(wide)),
+    )
+
+
+def dual_value(problem: Problem, fixed: FixedPoint) -> Tensor:
+    """The dual objective of a balanced problem, whose error is of second order in the marginals'."""
+    pairs = zip((problem.a, problem.b), _whole_potentials(problem, fixed), strict=True)
+    x, y = ((side * f).sum(-1).div_(side.sum(-1, dtype=f.dtype)) for side, f in pairs)
+    return x + y
+
+
+def add_factored_gradient(
+    out: Tensor,
+    factored: FactoredCost,
+    cost: CostOperator,
+    matrix: Gibbs,
+    weights: Pair,
+    scale: Number,
+    is_balanced: bool,
+    backend: Backend,
+) -> None:
+    """out_i += scale mass_i slope(row_i, the mean of the rows that `matrix`, on the centred `cost`, sends it to).
+
+    `weights` has the rows' masses and the columns' shares.
+    """
+    (own, other), (mass, shares) = map(Tensor.detach, factored.tensors), (side.unsqueeze(-2) for side in weights)
+    origin = shares @ other
+    other = other - origin
+    means = backend[row_means](cost, matrix, other, backend)
+    if is_balanced:  # as if both marginals were met, so that a translation's gradient is exact
+        means += shares @ other - mass @ means
+    mass = mass.mT * scale
+    if factored.CURVATURE:  # such a cost depends on differences alone
+        out.addcmul_(own - origin, mass, value=2 * factored.CURVATURE)
+    out.addcmul_(means if factored.CURVATURE else means.add_(origin), mass, value=factored.INNER)
+
+
 class SinkhornResult:
     """One solve. If it `is_symmetric`, the gradient through the cost's columns is that through its rows."""
 
     def __init__(
         self,
         inputs: Inputs,
-        problem: Scaling,
+        problem: Problem,
         fixed: FixedPoint,
         is_symmetric: bool = False,
         faults: tuple[Fault, ...] = (),
     ) -> None:
-        self._faults = faults
-        self.inputs, self.problem, self.fixed, self.is_symmetric = inputs, problem, fixed, is_symmetric
-        wide, sweep = widest_float(fixed.f.device), fixed.sweep
-        self._unshifted = (
-            torch.addcmul(fixed.f.to(wide) + problem.row, fixed.epsilon, sweep.u.to(wide)),
-            torch.addcmul(fixed.g.to(wide) + problem.column, fixed.epsilon, sweep.v.to(wide)),
-        )
+        self.inputs, self.problem, self.fixed = inputs, problem, fixed
+        self.is_symmetric, self.faults = is_symmetric, faults
+        if problem.options.balanced:
+            self.value = problem.backend[dual_value](problem, fixed)
+        else:
+            self.value = self._relaxed_dual(self.potentials)[0]
 
     @cached_property
     def potentials(self) -> Pair:
         """In the caller's units, shifted so that both sides have one mean or, with `rho`, one total mass."""
-        (f, g), problem, (rho_x, rho_y) = self._unshifted, self.problem, self.problem.options.rhos
+        problem, (rho_x, rho_y) = self.problem, self.problem.options.rhos
+        f, g = _whole_potentials(problem, self.fixed)
         if problem.options.balanced:
             shift = ((problem.b * g).sum(-1, keepdim=True) - (problem.a * f).sum(-1, keepdim=True)) / 2
         else:
@@ -61,14 +105,10 @@ class SinkhornResult:
             shift = (log_x - log_y) / (1 / rho_x + 1 / rho_y)
         return f + shift, g - shift
 
-    def _dual(self, potentials: Pair) -> tuple[Tensor, Pair]:
-        """The dual objective, whose error is of second order in the marginals', and its gradients in the weights."""
+    def _relaxed_dual(self, potentials: Pair) -> tuple[Tensor, Pair]:
+        """The dual objective under `rho`, and its gradients in the weights."""
         problem = self.problem
-        if problem.options.balanced:
-            pairs = zip((problem.a, problem.b), potentials, strict=True)
-            x, y = ((side * f).sum(-1).div_(side.sum(-1, dtype=f.dtype)) for side, f in pairs)
-            return x + y, potentials
-        weights = [side.to(self._unshifted[0].dtype) for side in (problem.a, problem.b)]
+        weights = [side.to(potentials[0].dtype) for side in (problem.a, problem.b)]
         value, gradients, epsilon = torch.zeros_like(weights[0][..., 0]), [], self.fixed.epsilon
         for side, f, rho, other in zip(weights, potentials, problem.options.rhos, weights[::-1], strict=True):
             entropy = epsilon * (other.sum(-1, keepdim=True) - (-f / rho).clamp(max=LARGEST_EXPONENT).exp())
@@ -84,41 +124,42 @@ class SinkhornResult:
             if weights.empty is not None:
                 cost = weights.empty.exact_cost()
                 other, epsilon = self.potentials[1 - side].to(cost.dtype), self.fixed.epsilon.to(cost.dtype)
-                zero, logs = (
-                    other.new_zeros(weights.shares.shape),
-                    log_weights(problem.a if side else problem.b).to(cost.dtype),
-                )
-                f = (
-                    -epsilon
-                    * TORCH.log_sums(cost, Gibbs(zero, other, zero, logs, epsilon))
-                    / (1 + epsilon / problem.options.rhos[side])
-                )
+                zero, logs = other.new_zeros(weights.shares.shape), log_weights(problem.a if side else problem.b)
+                sums = log_sums(cost, Gibbs(zero, other, zero, logs.to(cost.dtype), epsilon))
+                f = -epsilon * sums / (1 + epsilon / problem.options.rhos[side])
                 found[side] = f.to(found[side].dtype).nan_to_num(0, 0, 0).where(weights.empty.mask, found[side])
         return found[0], found[1]
 
     def term(self) -> Term:
-        value, in_weights = self._dual(self._unshifted if self.problem.options.balanced else self.potentials)
-        inputs, options, error = self.inputs, self.problem.options, self.fixed.sweep.error
+        options = self.problem.options
+        (error,) = as_numbers((self.fixed.sweep.error,), options.reads_host)
+        term = Term(self.value, error <= options.tolerance, (error,), self._differentiate, model=self._model)
+        return term.with_faults(self.faults)
 
-        def differentiate(gradients: Gradients, scale: Tensor) -> None:
-            through_cost = scale + scale if self.is_symmetric else scale
-            if inputs.cost.factored is not None:
-                self._differentiate_factors(inputs.cost.factored, gradients, through_cost)
-            # Only built-in costs are symmetric, so the points tell whether such a term has a gradient.
-            elif not self.is_symmetric or wants_gradient(inputs.cost.tensors[0]):
-                gradients.add_term(self._centred_cost, through_cost)
-            sides = inputs.a, inputs.b
-            is_filled = all(side.empty is None for side in sides)
-            for side, gradient in zip(
-                sides, in_weights if is_filled else self._dual(self._with_empty_bins())[1], strict=True
-            ):
-                if side.needs_gradient:
-                    side.add_gradient(gradients, gradient, scale[..., 0], options.balanced)
+    def _model(self) -> Tensor:
+        return Implicit(self.inputs, self.problem, self.fixed, self.potentials).model()
 
-        term = Term(
-            value, error <= options.tolerance, (error,), differentiate, model=lambda: Implicit(self, inputs).model()
-        )
-        return term.with_faults(self._faults)
+    def _differentiate(self, gradients: Gradients, scale: Number) -> None:
+        cost, sides, problem = self.inputs.cost, (self.inputs.a, self.inputs.b), self.problem
+        through_cost, is_balanced = 2 * scale if self.is_symmetric else scale, problem.options.balanced
+        if isinstance(cost, FactoredCost):
+            for side in range(1 if self.is_symmetric else 2):
+                if wants_gradient(cost.tensors[side]):
+                    facing = (cost.T, problem.cost.T) if side else (cost, problem.cost)
+                    weights = sides[side].shares if is_balanced else self._mass(side), sides[1 - side].shares
+                    out, add = gradients.of(cost.tensors[side]), problem.backend[add_factored_gradient]
+                    add(out, *facing, self._normalised(side), weights, through_cost, is_balanced, problem.backend)
+        # Only built-in costs are symmetric, so the points tell whether such a term has a gradient.
+        elif not self.is_symmetric or wants_gradient(cost.tensors[0]):
+            gradients.add_term(self._centred_cost, through_cost)
+        if sides[0].needs_gradient or sides[1].needs_gradient:
+            found = self._with_empty_bins()
+            for each, gradient in zip(sides, found if is_balanced else self._relaxed_dual(found)[1], strict=True):
+                if each.needs_gradient:
+                    each.add_gradient(gradients, gradient, scale, is_balanced)
+
+    def _row_means(self, v: Tensor) -> Tensor:
+        return self.problem.backend[row_means](self.problem.cost, self._normalised(0), v, self.problem.backend)
 
     def _normalised(self, side: int) -> Gibbs:
         """The plan from `side`, with rows that sum to 1."""
@@ -136,40 +177,23 @@ class SinkhornResult:
     def _centred_cost(self) -> Tensor:
         """<C, P> less its offsets. Unless the cost is factored, it is differentiable in the cost, with P frozen."""
         problem, cost, row_mass = self.problem, self.inputs.cost, self._mass(0)
-        if cost.factored is None:
+        if not cost.is_factored:
             cost = cost.over(cost.tensors[0], cost.tensors[1].detach()) if self.is_symmetric else cost
-            return problem.backend.gibbs_cost(cost.less(problem.row, problem.column), self._normalised(0), row_mass)
+            return problem.backend[gibbs_cost](cost.less(problem.row, problem.column), self._normalised(0), row_mass)
         left, right = problem.lean.tensors
-        means = problem.backend.row_means(problem.cost, self._normalised(0), right)
-        return (row_mass * (left * means).sum(-1)).sum(-1)
+        return (row_mass * (left * self._row_means(right)).sum(-1)).sum(-1)
 
     def _transport_cost(self) -> Tensor:
         """The columns' offsets are weighed by the plan itself: they can be far larger than what they cancel to."""
         problem = self.problem
-        columns = problem.backend.row_means(problem.cost, self._normalised(0), problem.column[..., None])[..., 0]
+        columns = self._row_means(problem.column[..., None])[..., 0]
         cost = self._centred_cost.detach() + (self._mass(0) * (problem.row + columns)).sum(-1)
         is_distance = self.inputs.cost.power is not None  # distances that are all 0 leave a residue of rounding
         return cost.where(cost > torch.finfo(cost.dtype).tiny ** (3 / 4), 0) if is_distance else cost
 
-    def _differentiate_factors(self, cost: FactoredCost, gradients: Gradients, scale: Tensor) -> None:
-        """Row i gets mass_i slope(row_i, the mean of the rows that it is sent to)."""
-        wanted = [side for side in range(1 if self.is_symmetric else 2) if wants_gradient(cost.tensors[side])]
-        problem, shares = self.problem, (self.inputs.a.shares, self.inputs.b.shares)
-        for side in wanted:
-            own, other = cost.tensors[side].detach(), cost.tensors[1 - side].detach()
-            origin = shares[1 - side].unsqueeze(-2) @ other
-            other = other - origin
-            means = problem.backend.row_means(problem.cost.T if side else problem.cost, self._normalised(side), other)
-            mass = shares[side] if problem.options.balanced else self._mass(side)
-            if problem.options.balanced:  # as if both marginals were met, so that a translation's gradient is exact
-                means += shares[1 - side].unsqueeze(-2) @ other - mass.unsqueeze(-2) @ means
-            out, mass = gradients.of(cost.tensors[side]), mass.unsqueeze(-1) * scale
-            if cost.CURVATURE:  # such a cost depends on differences alone
-                out.addcmul_(own - origin, mass, value=2 * cost.CURVATURE)
-            out.addcmul_(means if cost.CURVATURE else means.add_(origin), mass, value=cost.INNER)
-
-    def _extension(self, side: int, cost: CostFunction, clouds: tuple[Tensor, ...]) -> SinkhornExtension:
-        potential, weights = self._unshifted[1 - side], self.problem.a if side else self.problem.b
+    def _extension(self, side: int, given: Clouds) -> SinkhornExtension:
+        (cost, clouds), weights = given, self.problem.a if side else self.problem.b
+        potential = _whole_potentials(self.problem, self.fixed)[1 - side]
         epsilon, partners = self.fixed.epsilon.to(potential.dtype), clouds[1 - side].detach().clone()
         if cost == SQUARED:  # between far clouds, the problem's offsets have rounded away more than epsilon
             shares, offsets = (
@@ -181,26 +205,20 @@ class SinkhornResult:
         prices = potential + epsilon * weights.to(potential.dtype).log()
         return SinkhornExtension(cost, side, clouds[side].shape[-1], partners, prices[..., None], epsilon[..., None])
 
-    def solution(
-        self, ground: CostFunction | None = None, clouds: tuple[Tensor, ...] = ()
-    ) -> tuple[Solution, tuple[Fault, ...]]:
-        """With the marginal error of the plan as it is returned, and a fault if that is not the solver's.
-
-        With the `ground` cost and the `clouds` that it was between, the plan can place unseen points.
-        """
-        fixed, problem, term, rows = self.fixed, self.problem, self.term(), self._normalised(0)
+    def solution(self) -> tuple[Solution, tuple[Fault, ...]]:
+        """With the marginal error of the plan as it is returned, and a fault if that is not the solver's."""
+        fixed, problem, clouds, rows = self.fixed, self.problem, self.inputs.clouds, self._normalised(0)
         masses, error = (self._mass(0), self._mass(1)), fixed.sweep.error[..., 0]
         faults: tuple[Fault, ...] = ()
-        extensions = (
-            None if ground is None else (self._extension(0, ground, clouds), self._extension(1, ground, clouds))
-        )
+        converged = error <= problem.options.tolerance
+        extensions = None if clouds is None else (self._extension(0, clouds), self._extension(1, clouds))
         plan = SinkhornPlan(problem.lean, tuple(rows), tuple(self._normalised(1)), *masses, problem.backend, extensions)
         cost = self._transport_cost()
         with torch.no_grad():
             if problem.lean is not problem.cost and self.inputs.cost.is_opaque:  # a function may not repeat itself
-                rows = rows._replace(u=rows.u - problem.backend.log_sums(problem.lean, rows) + log_weights(masses[0]))
-                columns = problem.backend.log_sums(problem.lean.T, rows.T).exp()
+                rows = rows._replace(u=rows.u - problem.backend[log_sums](problem.lean, rows) + log_weights(masses[0]))
+                columns = problem.backend[log_sums](problem.lean.T, rows.T).exp()
                 drift = (columns - masses[1]).abs().sum(-1) / masses[1].sum(-1).clamp(min=torch.finfo(error.dtype).tiny)
                 error = (columns - problem.b).abs().sum(-1) if problem.options.balanced else error + drift
                 faults = (Fault(drift > max(problem.options.tolerance, tuning.LEAST_DRIFT), _UNREPEATABLE),)
-        return Solution(term.value, cost, plan, term.converged, fixed.iterations, error, fixed.epsilon[..., 0]), faults
+        return Solution(self.value, cost, plan, converged, fixed.iterations, error, fixed.epsilon[..., 0]), faults

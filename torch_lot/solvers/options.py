@@ -1,16 +1,15 @@
-"""The options that both solvers take."""
+"""The options that every solver takes."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, TypeVar
+from dataclasses import dataclass
+from typing import ClassVar
 
-from torch_lot._frontend.checks import as_integer, as_number, check_choice, check_flag
+from torch_lot._runtime.checks import as_integer, as_number, check_choice, check_flag
 
 Rho = float | tuple[float | None, float | None] | None
 DEFAULT_RANK = 32
 DEFAULT_TOL = 1e-3
 REDUCTIONS = ("mean", "sum", "none")
-_Options = TypeVar("_Options", bound="SolverOptions")
 
 
 @dataclass(kw_only=True)
@@ -38,11 +37,3 @@ class SolverOptions:
         self.tolerance = DEFAULT_TOL if self.tol is None else as_number("tol", self.tol, zero=True)
         default = self.CEILING if self.reads_host else self.FIXED_BUDGET
         self.budget = default if self.max_iter is None else as_integer("max_iter", self.max_iter)
-
-    @classmethod
-    def from_keywords(cls: type[_Options], **keywords: Any) -> _Options:
-        for name, value in keywords.items():
-            if name not in cls.__dataclass_fields__ or name.isupper():
-                known = [field.name for field in fields(cls)]
-                raise TypeError(f"got the unknown option {name}={value!r}; the solver takes {', '.join(known)}")
-        return cls(**keywords)

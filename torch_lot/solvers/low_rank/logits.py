@@ -1,14 +1,16 @@
 """From one side's logits to its factor, and the sums over its points that the descent needs."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import exponent_floor, point_tiles, widest_float
+from torch_lot._runtime.backend import TORCH, Backend
+from torch_lot._runtime.device import least_log_share, point_tiles, widest_float
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.problem import Side
+from torch_lot.solvers.low_rank.side import Side
 
 
 class Logits(NamedTuple):
@@ -29,6 +31,10 @@ class Logits(NamedTuple):
             return [(slice(None), self)]
         runs = point_tiles(self.features.shape[-1], self.bias)
         return [(run, self._replace(features=self.features[..., run])) for run in runs]
+
+
+# The shares `(..., r, n)` of a factor, or the `Logits` that they come from.
+Source = tuple[Any, ...]
 
 
 class Relaxation(NamedTuple):
@@ -62,10 +68,17 @@ def softmax(logits: Logits, with_totals: bool = False) -> tuple[Tensor, Tensor |
     peak = values.amax(-2, keepdim=True)
     values.sub_(peak).add_(correction)
     if not with_totals and not values.is_cpu:  # fewer launches, where denormals cost nothing
-        return values.softmax(-2).clamp_min_(math.exp(exponent_floor(values.dtype))), None
+        return values.softmax(-2).clamp_min_(math.exp(least_log_share(values.dtype))), None
     corrected_peak = values.amax(-2, keepdim=True)
-    totals = values.sub_(corrected_peak).clamp_min_(exponent_floor(values.dtype)).exp_().sum(-2, keepdim=True)
+    totals = values.sub_(corrected_peak).clamp_min_(least_log_share(values.dtype)).exp_().sum(-2, keepdim=True)
     return values.div_(totals), totals.log().add_(corrected_peak).add_(peak) if with_totals else None
+
+
+def share_tiles(source: Source, backend: Backend = TORCH) -> Iterator[tuple[slice, Tensor]]:
+    """Runs of points, each with its shares."""
+    if len(source) == 1:
+        return iter([(slice(None), source[0])])
+    return ((run, backend[softmax](tile)[0]) for run, tile in Logits(*source).tiles())
 
 
 def log_mass_ratio(side: Side, log_totals: Tensor, relaxation: Relaxation, run: slice = slice(None)) -> Tensor:
@@ -75,7 +88,7 @@ def log_mass_ratio(side: Side, log_totals: Tensor, relaxation: Relaxation, run: 
     if epsilon > 0:
         weights = side.weights[..., run]
         gain -= epsilon * weights.where(weights > 0, 1).log()
-    limit = -exponent_floor(gain.dtype)
+    limit = -least_log_share(gain.dtype)
     return (gain / (side.rho + epsilon)).clamp(-limit, limit)
 
 
@@ -109,7 +122,7 @@ def tally(side: Side, logits: Logits, relaxation: Relaxation, with_gram: bool, w
                 penalty = entropy if penalty is None else penalty + entropy
         gram = factor @ shares.mT if with_gram else None
         parts = [factor.sum(-1, keepdim=True), gram, moments, penalty if with_moments else None]
-        # Running sums: a list of small results would pin the freed tiles between them in the heap.
+        # Running sums: a list of small results would keep the heap from reusing the freed tiles.
         totals = [*map(_added, totals, parts)] if totals else parts
     return Tally._make(None if total is None else total.to(logits.bias.dtype) for total in totals)
 

@@ -1,12 +1,16 @@
-"""From the sums over each factor's components to one marginal g and, for a factored cost, to <C, P>."""
+"""The sums over a factor's components; from those, one marginal g and, for a factored cost, <C, P> and its gradient."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.factored import FactoredCost
+from torch_lot.solvers.low_rank.logits import Source, share_tiles
 
 
 class Summary(NamedTuple):
@@ -29,6 +33,37 @@ class Summary(NamedTuple):
     transport_cost: Tensor
 
 
+def moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+    """The sums `(..., r, d + 2)` of z, |z|^2 and 1 under the shares and masses, for z = rows - origin.
+
+    For a large cloud only the sum over tiles is in the widest float: their rounding errors average out.
+    """
+    wide = widest_float(rows.device)
+    dtype, total = wide if len(source) == 1 else rows.dtype, mass.new_zeros((), dtype=wide)
+    for run, shares in share_tiles(source):
+        z = rows[..., run, :].to(dtype) - origin
+        lifted = pad(torch.cat([z, (z * z).sum(-1, keepdim=True)], -1), (0, 1), value=1.0)
+        total = total + ((shares.to(dtype) * mass[..., run]) @ lifted).to(wide)
+    return total
+
+
+def add_slopes(
+    out: Tensor,
+    source: Source,
+    mass: Tensor,
+    rows: Tensor,
+    origin: Tensor,
+    curvature: float,
+    slopes: Tensor,
+    scale: Number,
+) -> None:
+    """out_i += scale mass_i (curvature (rows_i - origin) + sum_k shares_ik slopes_k)."""
+    mass = mass * scale
+    for run, shares in share_tiles(source):
+        mean = (shares.mT @ slopes).add_(rows[..., run, :] - origin, alpha=curvature)
+        out[..., run, :].addcmul_(mean, mass[..., run].mT)
+
+
 def rounding(sums: Tensor, floor: Tensor) -> Pair:
     """One g of at least `floor` between the two sides' `sums`, and the r x r matrices that take each side to it.
 
@@ -45,7 +80,7 @@ def rounding(sums: Tensor, floor: Tensor) -> Pair:
 
 
 def summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> Summary:
-    """From each side's `Backend.moments` about one origin. With no `floor`, they are of one factor."""
+    """From each side's `moments` about one origin. With no `floor`, they are of one factor."""
     both = torch.stack(moments)
     g, mixing = (moments[0][..., -1:], None) if floor is None else rounding(both[..., -1:], floor)
     first, second, marginals = (both if mixing is None else mixing.mT @ both).split([both.shape[-1] - 2, 1, 1], -1)

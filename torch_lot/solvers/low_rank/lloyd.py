@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends.twins.logits import Logits, Relaxation
+from torch_lot._runtime.numbers import Number, as_tensor
+from torch_lot.costs.passes import product
+from torch_lot.solvers.low_rank.logits import Logits, Relaxation, tally
 from torch_lot.solvers.low_rank.problem import Problem
 from torch_lot.solvers.low_rank.projections import pooled
 
@@ -23,22 +25,23 @@ class Clusters(NamedTuple):
 
 def own_gradient(problem: Problem, means: Tensor) -> Tensor:
     """With no cost, the problem is x against itself under minus the product of its features."""
-    return -means if problem.cost is None else problem.backend.product(problem.cost, means)
+    return -means if problem.cost is None else problem.backend[product](problem.cost, means)
 
 
-def lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Tensor, slack: Tensor, noise: Tensor) -> Clusters:
+def lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number) -> Clusters:
     """Reassign x's points, from components with this slope, until a pass gains only `slack`.
 
     Costs that differ by less than `noise` tie, and share the point.
     """
     options, side, zero = problem.options, problem.x, torch.zeros_like(within)
+    slack, noise = (as_tensor(number, within[..., :1, :]) for number in (slack, noise))
     relaxation = Relaxation(noise, noise, 0.0)  # unused without rho
     field, bias, gain, passes = gradient, within, torch.full_like(slack, torch.inf), torch.zeros_like(slack)
     for _ in range(options.budget):
         is_open = gain > slack
         field, bias = (gradient / -noise).where(is_open, field), problem.shut(within / (2 * noise)).where(is_open, bias)
         logits = Logits(side.features, field, bias, zero)
-        ((sums, _, moments, _),) = pooled(problem, problem.backend.tally(side, logits, relaxation, False, True))
+        ((sums, _, moments, _),) = pooled(problem, problem.backend[tally](side, logits, relaxation, False, True))
         assert moments is not None
         means = moments / sums
         gradient = own_gradient(problem, means)

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_lot._backends.interface import Backend
+from torch_lot._runtime.backend import Backend
 from torch_lot.solvers.matching import tuning
+from torch_lot.solvers.matching.blocks import group_points, solve_blocks
 from torch_lot.solvers.matching.slots import VACANT, slots_of
 from torch_lot.solvers.term import Tick
 
@@ -15,7 +16,7 @@ def dealt(bounds: Tensor, step: int) -> Tensor:
     return torch.stack(torch.broadcast_tensors(begins, ends, torch.tensor(step)), -1).view(-1, 3)
 
 
-class Sweeper:
+class Matcher:
     """Improves the `slots` of one pair of clouds in place. Each sweep returns what it saved."""
 
     def __init__(self, x: Tensor, y: Tensor, seed: int, backend: Backend, tick: Tick) -> None:
@@ -37,10 +38,10 @@ class Sweeper:
         blend, jitter, offset = torch.rand(3, generator=self.generator, dtype=torch.float64).tolist()
         size = block * blocks_in_cell * (1 + tuning.BLOCK_JITTER * (2 * jitter - 1))
         cells, draws = max(round(self.count / size), 1), self._draws[int(offset * self.count) :][: self.count]
-        self._order = self.backend.group_points(self._held().lerp_(self.slots.y, blend), cells, draws)
+        self._order = self.backend[group_points](self._held().lerp_(self.slots.y, blend), cells, draws)
         slices = dealt(self.count * torch.arange(cells + 1) // cells, blocks_in_cell)
         self.tick(1)
-        return float(self.backend.solve_blocks(self.slots, self._order, slices).sum())
+        return float(self.backend[solve_blocks](self.slots, self._order, slices).sum())
 
     def among_strays(self) -> float:
         """One block, of the pairs whose moves differ most from those of their last neighbours, and some others.
@@ -53,7 +54,7 @@ class Sweeper:
         chosen = oddness.topk(min(tuning.BLOCK, len(runs)))[1]
         others = torch.randint(self.count, (tuning.BLOCK // 2,), generator=self.generator)
         strays = torch.cat([runs[chosen, places[chosen]], others]).unique()
-        return float(self.backend.solve_blocks(self.slots, strays, torch.tensor([[0, len(strays), 1]])))
+        return float(self.backend[solve_blocks](self.slots, strays, torch.tensor([[0, len(strays), 1]])))
 
     def _held(self) -> Tensor:
         """Each slot's point of x. A vacant one goes by the first slot of its point of y."""

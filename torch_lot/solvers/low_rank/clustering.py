@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import exponent_floor
+from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot._runtime.records import select
 from torch_lot._runtime.sampling import noise
@@ -23,8 +23,8 @@ def _centre(costs: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor
     return costs, columns, a @ costs.abs() @ b.mT
 
 
-def spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The spread of a block. What centring could not remove is still a floor under the rounding error."""
+def block_spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The mean absolute cost of a block, centred or as it came, whichever is more: rounding follows the latter."""
     return positive(_centre(costs, a, b)[2].maximum(a @ costs.abs() @ b.mT))
 
 
@@ -77,12 +77,12 @@ def pair(costs: Tensor, a: Tensor, b: Tensor, depth: Number = 1.0, deeper: int =
     epsilons = [hottest * (tuning.PAIRING_EPSILON / hottest) ** share for share in shares]
     epsilons += [tuning.PAIRING_EPSILON * depth.clamp(min=tuning.DEEP_COOLING**-k) for k in range(1, deeper + 1)]
     for stage, epsilon in enumerate(epsilons):
-        kernel = potential.masked_fill(is_padding, tuning.SHUT) - costs
-        kernel.sub_(kernel.amax(-1, keepdim=True)).div_(epsilon).clamp_min_(exponent_floor(costs.dtype)).exp_()
+        gibbs = potential.masked_fill(is_padding, tuning.SHUT) - costs
+        gibbs.sub_(gibbs.amax(-1, keepdim=True)).div_(epsilon).clamp_min_(least_log_share(costs.dtype)).exp_()
         scaling = torch.ones_like(b)
         for _ in range(tuning.PAIRING_SWEEPS):
-            scaling = ((a / (kernel @ (b * scaling).mT).mT) @ kernel).reciprocal_()
-        found = kernel.mul_(b * scaling), potential + epsilon * scaling.log()
+            scaling = ((a / (gibbs @ (b * scaling).mT).mT) @ gibbs).reciprocal_()
+        found = gibbs.mul_(b * scaling), potential + epsilon * scaling.log()
         plan, potential = (
             found
             if stage < len(shares)

@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Collection
-from functools import reduce
 from typing import Any
 
 import torch
@@ -36,8 +35,8 @@ def as_number(name: str, value: object, *, zero: bool = False, infinite: bool = 
     is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
     if is_real and (number > 0 or (zero and number == 0)) and (infinite or number < math.inf):
         return float(number)
-    wanted = f"{name} must be a {'' if infinite else 'finite '}number {'>=' if zero else '>'} 0, got {value!r}"
-    raise (ValueError if is_real else TypeError)(wanted)
+    message = f"{name} must be a {'' if infinite else 'finite '}number {'>=' if zero else '>'} 0, got {value!r}"
+    raise (ValueError if is_real else TypeError)(message)
 
 
 def check_tensor(name: str, value: object) -> None:
@@ -87,4 +86,4 @@ def batch_shape(named: dict[str, torch.Size]) -> torch.Size:
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     """float64 if any of them is, else float32: half precision cannot hold a plan."""
-    return reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)
+    return torch.float64 if torch.float64 in [tensor.dtype for tensor in tensors] else torch.float32

@@ -2,20 +2,19 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torch_lot._frontend import gromov, pipeline
-from torch_lot._frontend.options import DEFAULT_TOL, Rho
-from torch_lot._frontend.sinkhorn_call import solution_wanted
+from torch_lot._frontend.gromov import GromovOnOperators
+from torch_lot._frontend.low_rank import LowRankOnOperator
+from torch_lot._frontend.pipeline import solution_of
+from torch_lot._frontend.sinkhorn import SinkhornOnOperator
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
-from torch_lot.solvers.gromov.options import GromovOptions
-from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
+from torch_lot.solvers.options import DEFAULT_TOL, Rho
+
+__all__ = ["solve_low_rank", "solve_low_rank_gw", "solve_sinkhorn"]
 
 
-@torch.compiler.disable
 def solve_low_rank(
     cost: CostOperator,
     a: Tensor | None = None,
@@ -56,13 +55,10 @@ def solve_low_rank(
     Scetbon, Cuturi and Peyré, Low-Rank Sinkhorn Factorization, 2021. With `rho`: Scetbon, Klein, Palla and
     Cuturi, Unbalanced Low-rank Optimal Transport Solvers, 2023.
     """
-    options = LowRankOptions.from_keywords(
-        rank=rank, epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, seed=seed, **solver_options
-    )
-    return pipeline.low_rank_on_operator(cost, a, b, options)
+    options = dict(rank=rank, epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, seed=seed)
+    return solution_of(LowRankOnOperator, options | solver_options, (cost,), (a, b))
 
 
-@torch.compiler.disable
 def solve_sinkhorn(
     cost: CostOperator,
     a: Tensor | None = None,
@@ -93,11 +89,10 @@ def solve_sinkhorn(
 
     Cuturi, Sinkhorn Distances, 2013.
     """
-    options = SinkhornOptions(epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
-    return pipeline.sinkhorn_on_operator(cost, a, b, options, solution_wanted(differentiable))
+    options = dict(epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
+    return solution_of(SinkhornOnOperator, options, (cost,), (a, b), differentiable)
 
 
-@torch.compiler.disable
 def solve_low_rank_gw(
     cost_x: CostOperator,
     cost_y: CostOperator,
@@ -134,16 +129,6 @@ def solve_low_rank_gw(
         >>> path = (torch.arange(6.0)[:, None] - torch.arange(6.0)).abs()
         >>> solution = solve_low_rank_gw(DenseCost(path), DenseCost(path[:4, :4]), rank=2)
     """
-    options = GromovOptions(
-        rank=rank,
-        fused=fused,
-        epsilon=epsilon,
-        rho=rho,
-        backend=backend,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        init=init,
-        progress=progress,
-    )
-    return gromov.on_operators(cost_x, cost_y, a, b, cost, options)
+    options = dict(rank=rank, fused=fused, epsilon=epsilon, rho=rho, seed=seed, init=init)
+    options |= dict(backend=backend, tol=tol, max_iter=max_iter, progress=progress)
+    return solution_of(GromovOnOperators, options, (cost_x, cost_y, cost), (a, b))

@@ -13,18 +13,7 @@ from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.pool import Pool
 from torch_lot._runtime.sampling import take_rows
 from torch_lot.costs.operator import CostOperator
-
-# The sample has this many points a side, evenly spaced among those with at least this share of the mean weight.
-SAMPLE, SIGNIFICANT = 64, 0.01
-# Near pairs are those within REACH times their own mean. That bound grows, in STEPS, from what gives COVERAGE of the
-# points a neighbour. Under one scale it grows until it has all pairs.
-REACH, STEPS, COVERAGE = 16.0, 8, 0.75
-# Their row and column means are fitted by SWEEPS, in ROUNDS, between which residuals past TRIM deviations go.
-SWEEPS, ROUNDS, TRIM = 2, 3, 5.0
-# With fewer near pairs than this for each point, the fit would be exact and say nothing.
-LEAST_PAIRS = 1.5
-# Differences below this many machine epsilons of the inputs are ties.
-ROUNDING = 8.0
+from torch_lot.solvers import tuning
 
 
 class FineScale(NamedTuple):
@@ -37,27 +26,31 @@ class FineScale(NamedTuple):
 
 def sample_of(weights: Tensor) -> tuple[Tensor, Tensor]:
     """Indices `(..., k)`, and which of them are not padding."""
-    is_significant = weights * (weights > 0).sum(-1, keepdim=True) >= SIGNIFICANT
-    places, size = is_significant.cumsum(-1), min(SAMPLE, weights.shape[-1])
+    is_significant = weights * (weights > 0).sum(-1, keepdim=True) >= tuning.SIGNIFICANT
+    places, size = is_significant.cumsum(-1), min(tuning.SAMPLE, weights.shape[-1])
     count, slots = places[..., -1:], torch.arange(size, device=weights.device)
-    wanted = (slots * count.clamp(min=size) // size + 1).minimum(count)
-    return torch.searchsorted(places, wanted), slots < count
+    chosen = (slots * count.clamp(min=size) // size + 1).minimum(count)
+    return torch.searchsorted(places, chosen), slots < count
 
 
 def pooled_sample(points: Tensor, weights: Tensor, pool: Pool) -> tuple[Tensor, Tensor]:
     """The points that `sample_of` would take from the shards of all processes together, and their mask as weights."""
-    places = (weights * pool.sum((weights > 0).sum(-1, keepdim=True)) >= SIGNIFICANT).cumsum(-1)
-    (before, count), slots = pool.running_sum(places[..., -1:]), torch.arange(SAMPLE, device=weights.device)
-    wanted = (slots * count.clamp(min=SAMPLE) // SAMPLE + 1).minimum(count) - before
-    rows = take_rows(points, torch.searchsorted(places, wanted).clamp_(max=places.shape[-1] - 1))
-    is_here = (wanted > 0) & (wanted <= places[..., -1:])
+    places = (weights * pool.sum((weights > 0).sum(-1, keepdim=True)) >= tuning.SIGNIFICANT).cumsum(-1)
+    (before, count), slots = pool.running_sum(places[..., -1:]), torch.arange(tuning.SAMPLE, device=weights.device)
+    chosen = (slots * count.clamp(min=tuning.SAMPLE) // tuning.SAMPLE + 1).minimum(count) - before
+    rows = take_rows(points, torch.searchsorted(places, chosen).clamp_(max=places.shape[-1] - 1))
+    is_here = (chosen > 0) & (chosen <= places[..., -1:])
     return pool.sum(rows * is_here[..., None]), (slots < count).to(weights.dtype)
 
 
 def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Raw costs, as exact as can be; what the inputs' rounding could change each by; and the two sides' masks."""
     (rows, row_mask), (columns, column_mask) = sample_of(a), sample_of(b)
-    cost, wide, rounding = cost.take(rows, columns), widest_float(cost.device), ROUNDING * torch.finfo(cost.dtype).eps
+    cost, wide, rounding = (
+        cost.take(rows, columns),
+        widest_float(cost.device),
+        tuning.ROUNDING * torch.finfo(cost.dtype).eps,
+    )
     if cost.is_opaque:
         block = cost.to_dense().to(wide)
         return block, rounding * block.abs().nan_to_num_(0, 0, 0), row_mask, column_mask
@@ -76,23 +69,23 @@ def fine_scale(cost: CostOperator, a: Tensor, b: Tensor) -> FineScale:
     untied = excess.where(excess > noise, torch.inf)
 
     reach = _covering(untied.amin(-1), rows[..., 0]).maximum(_covering(untied.amin(-2), columns[..., 0, :]))
-    reach = reach.clamp(max=torch.finfo(cost.dtype).max / REACH**2)
-    for _ in range(STEPS):
+    reach = reach.clamp(max=torch.finfo(cost.dtype).max / tuning.REACH**2)
+    for _ in range(tuning.REACH_STEPS):
         is_near = untied <= reach
-        reach = reach.maximum(REACH * _total(untied.where(is_near, 0)) / _total(is_near).clamp(min=1))
+        reach = reach.maximum(tuning.REACH * _total(untied.where(is_near, 0)) / _total(is_near).clamp(min=1))
 
     is_near, points = excess <= reach, _total(rows) + _total(columns)
-    for _ in range(ROUNDS):
+    for _ in range(tuning.FIT_ROUNDS):
         excess, counts = excess.where(is_near, 0), [is_near.sum(dim, keepdim=True).clamp(min=1) for dim in (-1, -2)]
         near, pairs = (is_near, counts), _total(is_near).clamp(min=1)
-        for _ in range(SWEEPS):
+        for _ in range(tuning.FIT_SWEEPS):
             # Both orders, so that neither side comes first.
             excess = (
                 _centred(_centred(excess, 0, *near), 1, *near) + _centred(_centred(excess, 1, *near), 0, *near)
             ) / 2
         spread, tie = (_total(excess.square()) / pairs).sqrt(), _total(noise.where(is_near, 0)) / pairs
-        is_near = is_near & (excess.abs() <= TRIM * spread)
-    spread = spread.where((pairs >= LEAST_PAIRS * points) & (spread > tie), torch.inf)
+        is_near = is_near & (excess.abs() <= tuning.TRIM * spread)
+    spread = spread.where((pairs >= tuning.LEAST_PAIRS * points) & (spread > tie), torch.inf)
     return FineScale(spread.to(cost.dtype), reach.to(cost.dtype))
 
 
@@ -105,5 +98,5 @@ def _total(values: Tensor) -> Tensor:
 
 
 def _covering(nearest: Tensor, is_real: Tensor) -> Tensor:
-    place = (COVERAGE * (is_real.sum(-1, keepdim=True) - 1)).long()
+    place = (tuning.COVERAGE * (is_real.sum(-1, keepdim=True) - 1)).long()
     return nearest.sort(-1).values.gather(-1, place)[..., None]

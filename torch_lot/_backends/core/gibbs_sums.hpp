@@ -1,4 +1,4 @@
-// Sums over Sinkhorn's kernel a_i b_j exp((f_i + g_j - C_ij) / epsilon). The twin of _backends/twins/kernels.py.
+// Sums over the matrix a_i b_j exp((f_i + g_j - C_ij) / epsilon). The twin of solvers/sinkhorn/sums.py.
 #pragma once
 
 #include <optional>
@@ -16,17 +16,16 @@ inline Buffer log_weights(const Buffer& weights) {
   return logs;
 }
 
-// The kernel seen from its rows. If it `stores`, it keeps its entries until v has moved by `rebuild`.
-class Kernel {
+// The matrix seen from its rows. If it `stores`, it keeps its entries until v has moved by REBUILD.
+class GibbsSums {
  public:
   // `g` and `weights`, of the columns, are padded with zeros.
-  Kernel(CostView view, const Real* f, const Real* g, const Buffer& weights, Real epsilon, bool stores, Real rebuild,
-         const Team& team)
+  GibbsSums(CostView view, const Real* f, const Real* g, const Buffer& weights, Real epsilon, bool stores,
+            const Team& team)
       : cost_(view),
         team_(team),
         chunks_(cost_.chunks(team, stores ? LANES : EXPONENTIAL_WORK)),
         stores_(stores),
-        rebuild_(rebuild),
         weights_(weights),
         log_weights_(log_weights(weights)),
         shifted_(view.m),
@@ -48,9 +47,9 @@ class Kernel {
     for (Index j = 0; is_built_ && j < length; j += LANES) {
       const Vec change = load(weights_ + j) > 0 ? load(v + j) - load(origin_ + j) : Vec{};
       drift = max(abs(change), drift);
-      store(scaling_ + j, exp(min(splat(rebuild_), change)));
+      store(scaling_ + j, exp(min(splat(REBUILD), change)));
     }
-    const bool is_fresh = !is_built_ || largest(drift) > rebuild_;
+    const bool is_fresh = !is_built_ || largest(drift) > REBUILD;
     for (Index j = 0; is_fresh && j < length; j += LANES) {
       store(origin_ + j, load(v + j));
       store(shifted_ + j, load(v + j) + load(log_weights_ + j));
@@ -81,10 +80,10 @@ class Kernel {
   // After `sum_rows` with a mass of at most about 1 a row: the log of each column's sum, without its weight or its
   // v, plus `shift`. Returns false if a weighted column has too little mass for that to be exact.
   bool sum_columns(Real shift, Real* log_sums) {
-    // Entries are at least exp(LEAST_EXPONENT), and scalings since then are within exp(rebuild) of 1.
+    // Entries are at least exp(LEAST_EXPONENT), and scalings since then are within exp(REBUILD) of 1.
     // A screen leaves out less than NEGLIGIBLE of the whole mass from any column.
     const Real least =
-        screen_ ? SAFETY * Screen::NEGLIGIBLE : std::exp(LEAST_EXPONENT + rebuild_) / EPSILON * Real(cost_.n);
+        screen_ ? SAFETY * Screen::NEGLIGIBLE : std::exp(LEAST_EXPONENT + REBUILD) / EPSILON * Real(cost_.n);
     int lacking = 0;
     for (Index chunk = 1; chunk < chunks_; ++chunk) add_scaled(totals_[0], 1, totals_[chunk], cost_.length);
     for (Index j = 0; j < cost_.length; j += LANES) {
@@ -96,7 +95,7 @@ class Kernel {
   }
 
  private:
-  static constexpr Real SAFETY = 16;
+  static constexpr Real SAFETY = 16, REBUILD = Real(sinkhorn::REBUILD);
 
   void sum_screened(Index chunk, const Real* mass) {
     Screen::Part part(cost_);
@@ -123,7 +122,6 @@ class Kernel {
   const Team& team_;
   Index chunks_;
   bool stores_, is_built_ = false;
-  Real rebuild_;
   const Real* weights_;
   Buffer log_weights_, shifted_, origin_, scaling_, peaks_, sums_;
   Matrix entries_, totals_;

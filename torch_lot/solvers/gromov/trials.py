@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.inputs import Inputs, Weights
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.factored import FactoredCost
@@ -13,13 +12,14 @@ from torch_lot.solvers.gromov import tuning
 from torch_lot.solvers.gromov.embedding import Embedding, distortions_at, slope_at
 from torch_lot.solvers.gromov.objective import Linear
 from torch_lot.solvers.gromov.options import GromovOptions
+from torch_lot.solvers.inputs import Inputs, Weights
 from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.sinkhorn import solve as sinkhorn
 from torch_lot.solvers.term import unseen
 
 
-class Heat:
+class Trial:
     """Steps on many alignments in one batch, between two samples. Each method returns them with their distortions."""
 
     def __init__(self, x: Embedding, y: Embedding, linear: Linear | None, like: Inputs, options: GromovOptions) -> None:
@@ -66,7 +66,7 @@ class Heat:
         shares = (side.weights.to(dtype).repeat(batch, 1) for side in (x, y))
         a, b = (Weights(side, side.new_ones(batch, 1), side) for side in shares)
         valid = torch.ones_like(self.like.valid).repeat(batch)
-        return self.like._replace(cost=cost, a=a, b=b, valid=valid, dtype=dtype)
+        return self.like._replace(cost=cost, a=a, b=b, valid=valid)
 
     def _at(self, plan: Plan) -> Pair:
         product = (plan @ (self.bordered / self.sizes)).to(self.sizes.dtype) * self.sizes

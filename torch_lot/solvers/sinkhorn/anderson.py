@@ -39,6 +39,6 @@ class Anderson:
         mix = torch.linalg.solve_ex(gram, weighted @ residual[..., None])[0].nan_to_num(0, 0, 0)
         jump = ((mix.mT @ self._image_changes) * (self._weights > 0))[..., 0, :]
         jump *= (tuning.JUMP / jump.abs().amax(-1, keepdim=True)).clamp(max=1)
-        # Where the residual barely changes, extrapolation can point downhill on the dual: go the other way.
+        # Where the residual barely changes, extrapolation can lower the dual objective. It is then reversed.
         is_uphill = (self._weights[..., 0, :] * residual * (residual - jump)).sum(-1, keepdim=True) > 0
         return self._best_image.where(is_setback, image - jump.where(is_uphill, -jump))

@@ -1,0 +1,81 @@
+"""What the front end needs to know of one kind of solve."""
+
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from functools import lru_cache
+from typing import Any, ClassVar, TypeVar
+
+import torch
+
+from torch_lot._backends import choice
+from torch_lot._runtime.checks import check_matrices, check_same_width
+from torch_lot.costs.adapted import Source, Sources
+from torch_lot.costs.ground import Clouds, is_built_in
+from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.norms import PNorm
+from torch_lot.solution import Solution
+from torch_lot.solvers.inputs import Inputs
+from torch_lot.solvers.options import SolverOptions
+from torch_lot.solvers.term import Term, Tick
+
+_Method = TypeVar("_Method", bound="Method")
+
+
+class Method(SolverOptions, ABC):
+    """A solver's checked options, with the steps that differ between solvers. Calls may share one: never change it."""
+
+    TITLE: ClassVar[str]
+    # Why the value has no second derivative in the weights, if it has none.
+    WEIGHTS_OBSTACLE: ClassVar[str | None] = None
+
+    @abstractmethod
+    def sources(self, *operands: Any) -> Sources:
+        """The costs that the caller's `operands` stand for, after a check of their types and shapes."""
+
+    def check(self, sources: Sources, shape: torch.Size, device: torch.device) -> None:
+        """Raise if the options do not suit these costs, whose plan has this `shape`."""
+        choice.check(self.backend, device, sources[0, 1])
+
+    def pass_rank(self, source: Source) -> int | None:
+        """The number of components that a pass takes each point to. None if it goes over all pairs of points."""
+        return None
+
+    def second_order_obstacle(self) -> str | None:
+        """Why the value has no second derivative, if it has none."""
+        return None
+
+    @abstractmethod
+    def solve(self, problems: list[Inputs], tick: Tick) -> Any:
+        """The solver's result, from a clean problem for each of the `sources`."""
+
+    @abstractmethod
+    def term(self, solved: Any) -> Term:
+        """The loss, debiased if the options ask for that."""
+
+    @abstractmethod
+    def solution(self, solved: Any, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
+        """With `term`, and any fault that only the plan shows. The plan's gradients follow any `live` inputs."""
+
+
+def checked_clouds(function: CostFunction, x: torch.Tensor, y: torch.Tensor, debias: bool) -> Clouds:
+    check_matrices(x=x, y=y)
+    if debias or is_built_in(function):
+        check_same_width(x=x, y=y)
+    return Clouds(function, (x, y))
+
+
+def _parse(kind: Any, /, **keywords: Any) -> Any:
+    known = [field.name for field in fields(kind)]
+    for name, value in keywords.items():
+        if name not in known:
+            raise TypeError(f"got the unknown option {name}={value!r}; the solver takes {', '.join(known)}")
+    return kind(**keywords)
+
+
+_parse_once = lru_cache(typed=True)(_parse)
+# Options of these types cannot change, and hold nothing of the caller's alive.
+_PLAIN = {type(None), bool, int, float, str, PNorm}
+
+
+def parsed(kind: type[_Method], keywords: dict[str, Any]) -> _Method:
+    return (_parse_once if _PLAIN.issuperset(map(type, keywords.values())) else _parse)(kind, **keywords)

@@ -1,0 +1,70 @@
+"""Sinkhorn's solver as a `Method`: on a cost operator, and as a loss on clouds or on the matrices of their costs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torch_lot._frontend.cleaning import check_operator
+from torch_lot._frontend.method import Method, checked_clouds
+from torch_lot._runtime.checks import check_flag
+from torch_lot.costs import ground
+from torch_lot.costs.adapted import Sources
+from torch_lot.costs.dense import DenseCost
+from torch_lot.solution import Solution
+from torch_lot.solvers.inputs import Inputs
+from torch_lot.solvers.sinkhorn.differentiable import differentiable
+from torch_lot.solvers.sinkhorn.solve import Divergence, SinkhornOptions, solve, solve_with_self_terms
+from torch_lot.solvers.term import Term, Tick
+
+
+@dataclass(kw_only=True)
+class SinkhornOnOperator(SinkhornOptions, Method):
+    TITLE = "Sinkhorn"
+
+    def sources(self, *operands: Any) -> Sources:
+        return {(0, 1): check_operator("cost", *operands)}
+
+    def solve(self, problems: list[Inputs], tick: Tick) -> Divergence:
+        if len(problems) == 1:
+            return Divergence(solve(problems[0], self, tick))
+        clouds = problems[0].clouds
+        return solve_with_self_terms(
+            problems, self, clouds is not None and ground.is_negative_type(clouds.function), tick
+        )
+
+    def term(self, solved: Divergence) -> Term:
+        return solved.debiased() if solved.own else solved.cross.term()
+
+    def solution(self, solved: Divergence, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
+        solution, faults = solved.cross.solution()
+        return solution if live is None else differentiable(solution, solved.cross, live), term.with_faults(faults)
+
+
+@dataclass(kw_only=True)
+class SinkhornOnClouds(SinkhornOnOperator):
+    cost: ground.GroundCost = "sqeuclidean"
+    debias: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.function = ground.resolve(self.cost)
+        check_flag("debias", self.debias)
+
+    def sources(self, *operands: Tensor) -> Sources:
+        return {(0, 1): checked_clouds(self.function, operands[0], operands[1], self.debias)}
+
+    def solve(self, problems: list[Inputs], tick: Tick) -> Divergence:
+        if self.debias and len(problems) == 1:
+            problems = [*problems, problems[0].own(0), problems[0].own(1)]
+        return super().solve(problems, tick)
+
+
+class SinkhornOnMatrices(SinkhornOnClouds):
+    """Its operands are the costs between the clouds and, to debias, those within each."""
+
+    def sources(self, *operands: Tensor) -> Sources:
+        return dict(zip([(0, 1), (0, 0), (1, 1)], map(DenseCost, operands), strict=False))
+
+    def second_order_obstacle(self) -> str:
+        return "with a cost function that takes only whole clouds"
