@@ -25,7 +25,7 @@ def project(kernels, a, b, **options):
     one, bias = a.new_ones(1, 1), a.new_zeros(2, RANK, 1)
     target = kernels[2][:, None].log() if options.g_is_free else bias[0] - torch.inf
     kernel = projections.Xi(kernels[0].log(), kernels[1].log(), bias, target, one)
-    point = projections.project(problem, kernel, one, 0 * one, 1e-12 * one, 30)
+    point = projections.project(problem, kernel, 0 * one, 1e-12 * one, 30)
     return torch.cat([(point.means_x * point.g).flatten(), (point.means_y * point.g).flatten(), point.g.flatten()])
 
 

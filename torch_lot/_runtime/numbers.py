@@ -14,11 +14,11 @@ Number = Any  # Tensor | float | bool
 
 
 def where(flag: Number, chosen: Number, other: Number) -> Number:
-    return torch.where(flag, chosen, other) if isinstance(flag, Tensor) else chosen if flag else other
+    return chosen if flag is True else other if flag is False else torch.where(flag, chosen, other)
 
 
 def negated(flag: Number) -> Number:
-    return ~flag if isinstance(flag, Tensor) else not flag
+    return not flag if type(flag) is bool else ~flag
 
 
 def at_least(value: Number, bound: Number) -> Number:

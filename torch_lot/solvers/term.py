@@ -58,7 +58,7 @@ class Term(NamedTuple):
         return self._replace(converged=converged, faults=self.faults + faults) if faults else self
 
     def debiased(self, own_x: "Term", own_y: "Term", noise: Number | None) -> "Term":
-        """L(x, y) - L(x, x) / 2 - L(y, y) / 2. Below zero by no more than `noise`, it is 0 and keeps its gradient."""
+        """L(x, y) - L(x, x) / 2 - L(y, y) / 2. With `noise`, it is `nonnegative`."""
 
         def differentiate(gradients: Gradients, scale: Number) -> None:
             self.differentiate(gradients, scale)
@@ -70,13 +70,18 @@ class Term(NamedTuple):
             return self.model() - (own_x.model() + own_y.model()) / 2
 
         value = self.value.sub(own_x.value + own_y.value, alpha=0.5)
-        if noise is not None:
-            value = value.where(
-                value < -(noise.view(value.shape) if isinstance(noise, Tensor) else noise), value.relu()
-            )
         converged = self.converged & own_x.converged & own_y.converged
         residuals = self.residuals + own_x.residuals + own_y.residuals
-        return Term(value, converged, residuals, differentiate, self.faults, model)
+        term = Term(value, converged, residuals, differentiate, self.faults, model)
+        return term if noise is None else term.nonnegative(noise)
+
+    def nonnegative(self, noise: Number) -> "Term":
+        """Below zero by no more than `noise`, the value is 0 and keeps its gradient."""
+        value = self.value
+        if not isinstance(noise, Tensor) and value.item() >= 0:
+            return self
+        is_negative = value < -(noise.view(value.shape) if isinstance(noise, Tensor) else noise)
+        return self._replace(value=value.where(is_negative, value.relu()))
 
     def where(self, mask: Tensor, other: "Term") -> "Term":
         """This term for the batch items in `mask`, and `other` for the rest."""

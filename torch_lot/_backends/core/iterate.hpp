@@ -84,11 +84,10 @@ struct Assessment {
   Assessment(const LowRankProblem& of, const Arrays& array)
       : multipliers(array("multipliers", {of.rank, 1}, BOTH_SIDES)),
         floor_dual(array("floor_dual", {of.rank, 1}, PLAIN)),
-        gaps(array("gaps", {of.rank, 1}, PLAIN)),
         lagrangian(array("lagrangian", {1, 1}, PLAIN)),
         mean_gap(array("mean_gap", {1, 1}, PLAIN)) {}
 
-  Items<Real> multipliers, floor_dual, gaps, lagrangian, mean_gap;
+  Items<Real> multipliers, floor_dual, lagrangian, mean_gap;
 };
 
 struct Iterate {
@@ -102,7 +101,7 @@ struct Iterate {
   std::vector<Items<Real>> arrays() const {
     std::vector<Items<Real>> all = point.arrays();
     all.insert(all.end(), {slope.gradient[0], slope.gradient[1], slope.within, slope.value, assessed.multipliers,
-                           assessed.floor_dual, assessed.gaps, assessed.lagrangian, assessed.mean_gap});
+                           assessed.floor_dual, assessed.lagrangian, assessed.mean_gap});
     return all;
   }
 

@@ -69,7 +69,7 @@ inline void advance_item(const LowRankProblem& problem, const Iterate& old, cons
                  is_by_side ? chunks / 2 : chunks, point.means[side][item]);
   };
   Tally tallies[2] = {tally_of(0), tally_of(1)};
-  Dual dual(tallies, correction, {log_target, problem.floor[item], old.assessed.gaps[item], problem.alive[item]},
+  Dual dual(tallies, correction, {log_target, problem.floor[item], problem.alive[item]},
             {double(*point.sharpness[item]), double(*old.point.tilt[item]), problem.epsilon});
 
   // A stored factor gives its moments once, after the last update.
@@ -161,7 +161,7 @@ inline void measure_gaps(const LowRankProblem& problem, const Iterate& next, Rea
       least = min(swap > noise ? swap + load(closed + l) : least, least);
     }
     const Real nearest = -largest(-least), gap = std::min(nearest == INFINITE ? spread : nearest, rho);
-    const double root = double(g[k] * std::sqrt(next.assessed.gaps[item][k] = gap));
+    const double root = double(g[k] * std::sqrt(gap));
     mass += double(g[k]), roots += root;
     if (gap <= far) near_mass += double(g[k]), near_roots += root;
   }

@@ -7,7 +7,7 @@ namespace torch_lot {
 
 // What one batch item's projection must meet, for each component.
 struct Targets {
-  const Real *log_target, *floor, *gaps;
+  const Real *log_target, *floor;
   const bool* alive;
 
   bool is_alive(Index k) const { return !alive || alive[k]; }
@@ -36,17 +36,13 @@ class Dual {
         log_free_g_(rank_),
         log_g_(rank_),
         log_floor_(rank_),
-        log_ceiling_(rank_),
         radius_(2 * rank_),
         residual_(2 * rank_),
         last_step_(2 * rank_) {
     for (Index k = 0; k < rank_; ++k) {
-      const double wide = start.sharpness * double(targets.gaps[k]) * low_rank::RADIUS_IN_GAPS;
-      radius_[k] = radius_[rank_ + k] = std::max(wide, low_rank::RADIUS);
+      radius_[k] = radius_[rank_ + k] = low_rank::RADIUS;
       const bool is_same = k > 0 && targets.floor[k] == targets.floor[k - 1];
       log_floor_[k] = is_same ? log_floor_[k - 1] : double(std::log(targets.floor[k]));
-      log_ceiling_[k] =
-          is_relaxed() ? std::max(double(targets.log_target[k]) + low_rank::GROWTH, log_floor_[k]) : double(INFINITE);
     }
   }
 
@@ -63,7 +59,7 @@ class Dual {
     for (Index side = 0; side < 2; ++side) sides_[side].collect(parts);
     for (Index k = 0; k < rank_ && parts & Tally::SUMS; ++k) {
       log_free_g_[k] = double(targets_.log_target[k]) - double(correction_[k]) - double(correction_[rank_ + k]);
-      g_[k] = std::exp(log_g_[k] = bounded(k, log_free_g_[k]));
+      g_[k] = std::exp(log_g_[k] = std::max(log_free_g_[k], log_floor_[k]));
     }
   }
 
@@ -89,8 +85,7 @@ class Dual {
       residual_[j] = targets_.is_alive(k) ? g_[k] - scales[side] * sides_[side].sums()[k] : 0;
       agreement += residual_[j] * last_step_[j];
     }
-    const bool overshot = agreement < -low_rank::OVERSHOOT * last_slope_ && retreats_ < low_rank::RETREATS;
-    retreats_ = overshot ? retreats_ + 1 : 0;
+    const bool overshot = agreement < -last_slope_;
     for (Index j = 0; j < 2 * rank_; ++j) {
       if (overshot || residual_[j] * last_step_[j] < 0) {
         const double used = std::min(std::max(std::abs(last_step_[j]), radius_[j] / 4), radius_[j]);
@@ -102,18 +97,10 @@ class Dual {
     if (overshot) return retreat();
 
     solve(scales, rates);
-    for (Index k = 0; k < rank_; ++k) {
-      const double both = double(step_[k]) + double(step_[rank_ + k]);
-      const double reached = bounded(k, log_free_g_[k] - both);
-      const double allowed =
-          std::min(std::max(reached, log_g_[k] - low_rank::MASS_STEP), log_g_[k] + low_rank::MASS_STEP);
-      const double cut = allowed != reached ? log_free_g_[k] - allowed - both : 0;
-      for (Index j : {k, rank_ + k}) last_step_[j] = double(step_[j]) + cut / 2;
-    }
     last_slope_ = 0;
     for (Index j = 0; j < 2 * rank_; ++j) {
-      last_slope_ += residual_[j] * last_step_[j];
-      correction_[j] += Real(last_step_[j]);
+      last_slope_ += residual_[j] * (last_step_[j] = double(step_[j]));
+      correction_[j] += step_[j];
     }
     last_slope_ = std::abs(last_slope_);
   }
@@ -123,7 +110,6 @@ class Dual {
  private:
   bool is_relaxed() const { return sides_[0].side.is_relaxed() || sides_[1].side.is_relaxed(); }
   bool is_free(Index k) const { return log_g_[k] == log_free_g_[k]; }
-  double bounded(Index k, double log_g) const { return std::min(std::max(log_g, log_floor_[k]), log_ceiling_[k]); }
 
   void retreat() {
     for (Index j = 0; j < 2 * rank_; ++j) {
@@ -178,9 +164,8 @@ class Dual {
   Index rank_;
   Matrix hessian_;
   Buffer step_;
-  WideVector g_, log_free_g_, log_g_, log_floor_, log_ceiling_, radius_, residual_, last_step_;
+  WideVector g_, log_free_g_, log_g_, log_floor_, radius_, residual_, last_step_;
   double last_slope_ = 0;
-  Index retreats_ = 0;
 };
 
 }  // namespace torch_lot

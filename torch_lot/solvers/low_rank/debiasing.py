@@ -82,7 +82,6 @@ class SelfTerm:
         floor = None if problem.options.is_floorless else problem.floor
         pairing = pair_with_cost(inputs, (factor, factor), floor, self.is_symmetric)
 
-        @torch.no_grad()
         def potentials() -> tuple[list[Tensor], Tensor]:
             if self.is_kmeans:
                 return [potential(problem.x, factor, gradient, within / 2, 0.0)] * 2, torch.stack([within, within]) / 2
@@ -138,6 +137,8 @@ def debiased(cross: LowRankResult) -> Term:
     gain no more than the cross solve's `slack`. None is made, so equal clouds give 0 with zero gradient.
     """
     assert cross.inputs.clouds is not None
+    if cross.is_exact and max(cross.posed.counts) <= cross.run.options.rank and cross.inputs.cost.power is not None:
+        return cross.term.nonnegative(cross.run.noise)  # in a self term, each point stays where it is at no cost
     negative_type = is_negative_type(cross.inputs.clouds.function)
     terms = [SelfTerm(cross, side, cross.inputs.own(side), negative_type) for side in (0, 1)]
     run, g = cross.run, cross.pairing.g

@@ -45,16 +45,14 @@ def anneal(walk: Walk, run: Run) -> None:
     steps = 1 if run.all_hold(doomed)[0] else min(tuning.ANNEALING_STEPS, allowance)
     cooling = (tuning.COLD / tuning.HOT) ** (1 / max(steps - 1, 1))
     coldest = at_least(run.precision * spread, run.options.epsilon)
-    theta, boost, taken = (as_constant(value, spread) for value in (tuning.THETA, 1.0, 0.0))
+    boost, taken = as_constant(1.0, spread), as_constant(0.0, spread)
     for _ in range(min(steps + tuning.REHEATS, allowance)):
         epsilon = at_least(tuning.HOT * boost * cooling**taken * current.mean_gap, coldest)
-        step, is_done = ratio(where(taken > 0, theta, 1.0), epsilon), taken >= steps
+        step, is_done = ratio(where(taken > 0, tuning.THETA, 1.0), epsilon), taken >= steps
         candidate = walk.attempt(step, epsilon, tuning.ROUGH, run.patience, is_done)
         fails = candidate.has_failed(run.failed_error) & negated(doomed | is_done)
-        rises = candidate.lagrangian > current.lagrangian + tuning.OSCILLATION * current.mean_gap
-        oscillates = rises & (taken >= tuning.MELTING_STEPS) & (boost == 1) & negated(fails)
-        kept = negated(fails | oscillates | is_done)
-        theta, taken = where(oscillates, theta / 2, theta), where(fails | is_done, taken, taken + 1)
+        kept = negated(fails | is_done)
+        taken = taken + kept
         boost = where(fails, tuning.REHEATING * boost, at_least(boost / 2, 1))
         all_kept, all_done = run.all_hold(kept, taken >= steps)
         current = run.conclude_step(walk, current, candidate, step, epsilon, all_kept or kept)
@@ -103,7 +101,6 @@ def descend(
 
     is_done = current.error < rule.final_error
     if not run.all_hold(is_done)[0]:  # a step of size 0 projects the same xi further
-        patience = tuning.DEEP_FINAL_PATIENCE if run.is_deep else min(run.patience, tuning.FINAL_PATIENCE)
-        candidate = walk.attempt(0.0, 0.0, rule.final_error, patience, is_done)
+        candidate = walk.attempt(0.0, 0.0, rule.final_error, run.patience, is_done)
         walk.keep((candidate.error < current.error) & negated(is_done))
     return Descent(walk.current, rule.slack, rule.converged, rule.residual)

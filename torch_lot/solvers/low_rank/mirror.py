@@ -20,8 +20,8 @@ class Iterate(NamedTuple):
         floor_dual: the gradient in g that the multipliers leave over; zero unless g is on its floor.
         lagrangian: the whole objective, plus the multipliers' price of the projection's error. That error then
             changes it only to second order.
-        gaps: for each component, the extra cost of swapping targets with its nearest rival.
-        mean_gap: the unit of temperature. The mean is of roots, so that a few outliers do not raise it.
+        mean_gap: the unit of temperature. A component's *gap* is the extra cost of swapping targets with its nearest
+            rival. The mean is of roots, so that a few outliers do not raise it.
     """
 
     point: Projected
@@ -29,7 +29,6 @@ class Iterate(NamedTuple):
     multipliers: Tensor
     floor_dual: Tensor
     lagrangian: Tensor
-    gaps: Tensor
     mean_gap: Tensor
 
 
@@ -72,7 +71,7 @@ def advance(
     """A mirror step and its projection. The result means nothing for the batch items that have `stopped`."""
     aim = aim if stopped is None else aim.masked_fill(stopped, torch.inf)
     xi = mirror_step(problem, iterate, step, epsilon)
-    return project(problem, xi, iterate.gaps, iterate.point.tilt, aim, patience)
+    return project(problem, xi, iterate.point.tilt, aim, patience)
 
 
 def assess(
@@ -101,7 +100,7 @@ def assess(
     counts = g * ((gaps <= tuning.FAR_GAP * problem.fine) | (spread <= ONE_SCALE * problem.fine))
     counts = counts.where(_total(counts) > tuning.NEGLIGIBLE * _total(g), g)
     mean_gap = (_total(counts * gaps.sqrt()) / _total(counts)).square_()
-    return Iterate(point, slope, multipliers, floor_dual, lagrangian, gaps, mean_gap)
+    return Iterate(point, slope, multipliers, floor_dual, lagrangian, mean_gap)
 
 
 def _gaps(problem: Problem, costs: Tensor, spread: Tensor) -> Tensor:

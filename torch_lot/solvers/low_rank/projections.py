@@ -1,8 +1,7 @@
 """The KL projection of a mirror step onto the feasible (Q, R, g), by three routes to one answer.
 
 The softmax keeps the row sums right, so only 2r dual variables are left: the `correction` of each side's
-bias. They must bring Q^T 1 and R^T 1 to g = exp(log_target - both corrections), kept above the floor and,
-with `rho`, below a ceiling.
+bias. They must bring Q^T 1 and R^T 1 to g = exp(log_target - both corrections), kept above the floor.
 """
 
 from typing import NamedTuple
@@ -61,12 +60,9 @@ def relaxations_of(problem: Problem, sharpness: Tensor, tilt: Tensor) -> list[Re
     return [Relaxation(sharpness, side, problem.options.epsilon) for side in tilts]
 
 
-def project(problem: Problem, xi: Xi, gaps: Tensor, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
-    """Update each batch item at least once, and until its error is below `aim` or `patience` runs out.
-
-    `gaps` is each component's cost gap to its nearest rival: its bias may have that far to go.
-    """
-    dual = _Dual(problem, xi, gaps, tilt)
+def project(problem: Problem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
+    """Update each batch item at least once, and until its error is below `aim` or `patience` runs out."""
+    dual = _Dual(problem, xi, tilt)
     is_newton = problem.options.projection == "newton"
     update, repeats = (dual.newton, 1) if is_newton else (dual.dykstra, tuning.DYKSTRA_SWEEPS)
     dual.measure(with_gram=is_newton, with_moments=False)
@@ -94,18 +90,13 @@ def project(problem: Problem, xi: Xi, gaps: Tensor, tilt: Tensor, aim: Tensor, p
 class _Dual:
     """The dual variables of one projection, and the marginals that they give."""
 
-    def __init__(self, problem: Problem, xi: Xi, gaps: Tensor, tilt: Tensor) -> None:
+    def __init__(self, problem: Problem, xi: Xi, tilt: Tensor) -> None:
         self.problem, self.xi, self.tilt = problem, xi, tilt
         self.correction = torch.zeros_like(xi.bias)
-        self._radius = (xi.sharpness * gaps * tuning.RADIUS_IN_GAPS).clamp_min_(tuning.RADIUS)
+        self._radius = torch.full_like(xi.bias, tuning.RADIUS)
         self._live_rank = problem.rank if problem.alive is None else problem.alive.sum(-2, keepdim=True)
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None
-        log_floor = problem.floor.log()
-        growth = torch.inf if problem.options.balanced else tuning.GROWTH
-        self._bounds = (
-            log_floor,
-            (xi.log_target + growth).maximum(log_floor).nan_to_num(torch.inf, torch.inf, -torch.inf),
-        )
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._log_floor = problem.floor.log()
 
     def measure(self, with_gram: bool, with_moments: bool) -> None:
         problem, xi = self.problem, self.xi
@@ -114,7 +105,7 @@ class _Dual:
         self.tallies = pooled(problem, *(problem.backend[tally](*side, with_gram, with_moments) for side in sides))
         self.sums = torch.stack([side.sums for side in self.tallies])
         self._log_free_g = xi.log_target - self.correction.sum(0)
-        self._log_g = self._log_free_g.clamp(*self._bounds)
+        self._log_g = self._log_free_g.maximum(self._log_floor)
         self.g = self._log_g.exp()
 
     def _residual(self, sums: Tensor) -> Tensor:
@@ -148,10 +139,9 @@ class _Dual:
             sums, grams, degrees = self._equal_masses(sums, grams, degrees, is_open)
         residual, radius = self._residual(sums), self._radius
         if self._last is not None:
-            last_step, last_slope, retreats = self._last
+            last_step, last_slope = self._last
             agreement = residual * last_step
-            overshot = agreement.sum((0, -2), keepdim=True)[0] < -tuning.OVERSHOOT * last_slope
-            overshot &= retreats < tuning.RETREATS
+            overshot = agreement.sum((0, -2), keepdim=True)[0] < -last_slope
             shrunk = (last_step.abs().clamp(radius / 4, radius) / 2).clamp_min_(tuning.LEAST_RADIUS)
             radius = shrunk.where((agreement < 0) | overshot, torch.addcmul(radius, radius, agreement.sign()))
 
@@ -161,19 +151,12 @@ class _Dual:
         diagonal = torch.addcdiv(degrees + coupling, change.abs(), radius)
         diagonal.add_(sums, alpha=tuning.RIDGE * torch.finfo(sums.dtype).eps)
         step = _solve_coupled(grams, diagonal, coupling, change)
-        both = step.sum(0)
-        reached = (self._log_free_g - both).clamp_(*self._bounds)
-        allowed = reached.clamp(self._log_g - tuning.MASS_STEP, self._log_g + tuning.MASS_STEP)
-        step.add_((self._log_free_g - allowed - both).where(allowed != reached, 0), alpha=0.5)
 
         move, slope = step, (residual * step).sum((0, -2), keepdim=True)[0].abs_()
         if self._last is not None:
             move = ((tuning.RETREAT - 1) * last_step).where(overshot, step)
             step, slope = (last_step + move).where(overshot, step), (tuning.RETREAT * last_slope).where(overshot, slope)
-        self._radius, self._last = (
-            radius,
-            (step, slope, torch.zeros_like(slope) if self._last is None else (retreats + 1) * overshot),
-        )
+        self._radius, self._last = radius, (step, slope)
         self.correction = (self.correction + move).where(is_open, self.correction)
 
     def _equal_masses(self, sums: Tensor, grams: Tensor, degrees: Tensor, is_open: Tensor) -> tuple[Tensor, ...]:

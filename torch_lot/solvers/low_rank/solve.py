@@ -43,6 +43,7 @@ class LowRankResult(NamedTuple):
     descent: Descent
     pairing: Pairing
     term: Term
+    is_exact: bool
 
     def solution(self, maps: Sequence[AffineMaps] = ()) -> Solution:
         """If the cost was between clouds, the plan can place unseen points."""
@@ -127,7 +128,7 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
             pairing, term = conclude(
                 given._replace(cost=forbidden.capped(given.cost, fault.items)), problem, descent, factors, is_own
             )
-    return LowRankResult(inputs, posed, problem, run, descent, pairing, term.with_faults(faults))
+    return LowRankResult(inputs, posed, problem, run, descent, pairing, term.with_faults(faults), exact is True)
 
 
 def _doomed(inputs: Inputs, problem: Problem) -> Number:

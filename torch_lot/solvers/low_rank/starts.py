@@ -31,12 +31,8 @@ class Sample:
         self.spread = problem.backend[block_spread](self.costs, self.a, self.b)
         self.whole_spread = self.spread
         if not problem.options.balanced:
-            # The plan can move to points that weigh little in the spread.
-            x, y = (side.offsets.amax(-1, True) - side.offsets.amin(-1, True) for side in problem.sides)
-            least = tuning.RELAXED_SPREAD * (x + y).clamp(max=min(problem.options.rhos))
-            self.spread = self.spread.maximum(least)
             self._relax()
-            self.spread = problem.backend[block_spread](self.costs, self.a, self.b).maximum(least)
+            self.spread = problem.backend[block_spread](self.costs, self.a, self.b)
 
     def _relax(self) -> None:
         """Reweigh by a rough unbalanced Sinkhorn, so that no component is spent on what will be dropped."""

@@ -32,11 +32,11 @@ class StopRule:
         self._resolution = gap * within(ratio(tuning.COST_RESOLUTION * cost, gap), *tuning.RESOLUTIONS)
 
         polish = at_most(at_most(n, m) / tuning.POLISHED_POINTS, 1) ** tuning.POLISH_FADING
-        polish = at_least(polish * (tuning.SMOOTH_POLISH if options.is_smooth else 1), tuning.FINEST_POLISH)
+        polish = at_least(polish, tuning.FINEST_POLISH)
         self._polished = options.tolerance * (polish if options.is_adaptive else 1)
         self.slack = self._polished * self._resolution
 
-        step_error = within(ratio(tuning.STEP_SLACKS * self.slack, gap), tuning.STEP_NOISE * precision, tuning.FINE)
+        step_error = within(ratio(tuning.STEP_SLACKS * self.slack, gap), precision, tuning.FINE)
         final_error = within(ratio(tuning.FINAL_SLACKS * self.slack, spread), precision, tuning.FINAL)
         self.final_error = at_most(final_error, step_error)
         # Updates that are made anyway, or in blocks, may as well go further.
@@ -78,9 +78,7 @@ class StopRule:
 
         It is scaled up to that of a full step, so that a short step proves nothing.
         """
-        if self._options.is_adaptive:
-            share = share * at_least(new.effort / tuning.USUAL_EFFORT, 1)
-        else:
+        if not self._options.is_adaptive:
             share = at_most(ratio(step, at_least(new.sharpness, ratio(1, self._gap))), 1)
         noise = tuning.OBJECTIVE_NOISE * (self.noise + self._precision * abs(new.lagrangian))
         change = abs(old.lagrangian - new.lagrangian)

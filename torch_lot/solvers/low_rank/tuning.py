@@ -31,8 +31,6 @@ LEAST_DISTANCE = 1e-7
 TRACE = 1e-12
 # The rough unbalanced solve of the start: its stages cool down to this share of the spread or of rho.
 RELAXED_EPSILON, RELAXED_COOLING, RELAXED_STAGES, RELAXED_SWEEPS = 0.05, 4, 3, 6
-# With rho, the spread is at least this share of rho or of the offsets' range, whichever is less.
-RELAXED_SPREAD = 0.01
 # The mass that it finds is kept within this many powers of e from 1.
 RELAXED_LOG_MASS = 25
 # A component starts with masses on its two sides that are within this many powers of e.
@@ -58,18 +56,12 @@ DIGITS = 2e5
 # If a projection fails under several scales, other descents start with epsilon at these shares of the spread, at
 # which mass can move between clusters.
 COARSE = 0.06, 0.015
-# What the last projection leaves is rounded at the coarse scale's cost, so it gets this many updates.
-DEEP_FINAL_PATIENCE = 100
 # Annealing's first and last epsilon. At a larger one neighbouring components merge; at a smaller, no point moves.
 HOT, COLD = 0.4, 1 / 50
 # The share theta of the logits that a step replaces. Q and R move at once, and oscillate above about 0.7.
 THETA = 0.6
-# Melting a start that is too sharp raises the objective, so this many steps are always kept.
-MELTING_STEPS = 2
 # A step whose projection fails is tried again with epsilon this many times larger, at most so often in one annealing.
 REHEATING, REHEATS = 4.0, 12
-# Later, a rise of this many gaps is an oscillation, and is taken back.
-OSCILLATION = 0.15
 # A rejected step is divided by SHRINK. If the least share of a full step still fails, no step can gain.
 SHRINK, LEAST_STEP = 4.0, 1 / 64
 # Multipliers learn from a projection as if its step were at least this long, in inverse spreads.
@@ -83,13 +75,9 @@ IDLE_FLOOR = 1e-9
 COST_RESOLUTION, RESOLUTIONS = 0.5, (0.05, 5.0)
 # With rho, a plan that moves less than this share of the mass is as good as the empty one.
 EMPTY = 1e-9
-# A step whose projection took more updates than this must gain that much more to be worth another.
-USUAL_EFFORT = 4
 # Polishing multiplies `tol` by (points / POLISHED_POINTS) ** POLISH_FADING. A few dozen points can be solved
 # exactly; among more, some are always about to change sides, to no visible effect.
 POLISHED_POINTS, POLISH_FADING, FINEST_POLISH, POLISH_EFFORT = 128, 12, 1e-6, 100
-# With entropy or rho the objective is smooth, so the gradient is only as exact as the root of the last gain.
-SMOOTH_POLISH = 0.1
 
 # Marginal errors at which a projection is good enough: while annealing, and at most while descending and at the end.
 ROUGH, FINE, FINAL = 3e-2, 5e-3, 5e-4
@@ -99,23 +87,16 @@ FAILED = 0.1
 STEP_SLACKS, FINAL_SLACKS = 10, 0.1
 # A step whose projection was given up is still kept if its error is within this factor of the aim.
 USABLE = 30
-# A projection is given up after this many updates. Under `tol=None` it always makes the last number of them.
-PATIENCE, FINAL_PATIENCE, FIXED_PATIENCE = 24, 8, 3
+# A projection is given up after this many updates. Under `tol=None` it always makes the second number of them.
+PATIENCE, FIXED_PATIENCE = 24, 3
 # One update is one Newton step, or this many sweeps of LR-Dykstra.
 DYKSTRA_SWEEPS = 30
 # Components lighter than this share of the mass do not count towards a projection's relative error.
 NEGLIGIBLE = 1e-6
 # Newton moves a component's logits by about its radius, which doubles while its residual keeps its sign.
-RADIUS, RADIUS_IN_GAPS, LEAST_RADIUS = 3.0, 0.05, 0.5
-# A step that ends on a slope this much steeper than it began on is cut back to the share RETREAT.
-OVERSHOOT, RETREAT = 1.0, 0.35
-# After this many cuts in a row the direction itself is at fault, and Newton takes a new one.
-RETREATS = 3
-# With rho, a step multiplies no g by more than exp of this. Both sides move at once, each as if the other stayed
-# where it is, and together they can see a negative cost that would draw mass without bound.
-GROWTH = 2.0
-# Newton changes log g by no more than this, since the exponential outruns its quadratic model.
-MASS_STEP = 1.5
+RADIUS, LEAST_RADIUS = 3.0, 0.5
+# A step that ends on a steeper slope than it began on is cut back to this share.
+RETREAT = 0.35
 # Added to the Hessian's diagonal, in machine epsilons of each component's mass, against rounding.
 RIDGE = 16
 
@@ -127,8 +108,6 @@ FORBIDDING, FORBIDDEN_CAP, FORBIDDEN_MASS = 2000.0, 1000.0, 1e-6
 NOISE = 32
 # The objective is a mean of such sums, and has this share of their error.
 OBJECTIVE_NOISE = 1 / 8
-# No step's projection is asked for a marginal error below this many times NOISE.
-STEP_NOISE = 4
 # The bias of a component that must get no point.
 SHUT = -1e30
 

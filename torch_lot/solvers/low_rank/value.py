@@ -64,7 +64,8 @@ def term_of(
     def differentiate(gradients: Gradients, scale: Number) -> None:
         pairing.differentiate(gradients, scale)
         if any(side.needs_gradient for side in weights):
-            found = weight_gradients(inputs, problem, pairing, *potentials(), is_own)
+            with torch.no_grad():
+                found = weight_gradients(inputs, problem, pairing, *potentials(), is_own)
             for side, f in zip(weights, found, strict=True):
                 if side.needs_gradient:
                     side.add_gradient(gradients, f[..., 0, :], scale, options.balanced, inputs.pool)

@@ -73,7 +73,7 @@ class Walk:
         return self._candidate
 
     def report(self, iterate: Iterate) -> Report:
-        point, slope, _, _, lagrangian, _, mean_gap = iterate
+        point, slope, _, _, lagrangian, mean_gap = iterate
         mass = point.g.sum(-2, keepdim=True)
         rows = lagrangian, mean_gap, slope.value, point.sharpness, point.error, point.effort, mass
         return Report._make(as_numbers(rows, self.problem.options.reads_host))

@@ -133,6 +133,5 @@ def average(problem: Problem, epsilon: Tensor, is_polished: bool, tick: Tick) ->
     """Solve a cloud against itself under a cost of negative type, which needs no cooling."""
     goal, f = _goal(problem, is_polished), -problem.row
     precision = torch.finfo(f.dtype).eps
-    goal = max(tuning.SELF_POLISH * goal, min(goal, tuning.SELF_NOISE * precision))
     limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
     return _stage(problem, f, f, epsilon, Aim(goal, goal, limit), False, True, tick)

@@ -43,15 +43,7 @@ def temperature_of(
         if not cross.cost.is_factored:  # a norm is rounded before it is centred
             size = size + as_numbers((offset_size(problems[0], cross.a.shares, cross.b.shares),), reads_host)[0]
         faults = require_precision(cross, size, epsilon, tuning.DIGITS)
-    if not problems[0].options.balanced:
-        spreads[0] = at_least(spreads[0], as_numbers((_relaxed_range(problems[0]),), reads_host)[0])
     return Temperature(as_tensor(epsilon, measured[0]), spreads, faults)
-
-
-def _relaxed_range(problem: Problem) -> Tensor:
-    """With `rho` the plan can move to points that weigh little in the spread. Their offsets are cooled from too."""
-    row, column = (side.amax(-1, keepdim=True) - side.amin(-1, keepdim=True) for side in (problem.row, problem.column))
-    return (row + column).clamp(max=min(problem.options.rhos) / tuning.HOTTEST)
 
 
 def _default(inputs: list[Inputs], whole: list[Number], reads_host: bool) -> Number:

@@ -46,10 +46,8 @@ NOISE = 32
 # A cloud against itself moves these shares of the way in turn. Under a cost of negative type, 1/2 removes the smooth
 # part of the error and 1 the rough part, and these two divide all of it by 10 at any epsilon.
 SMOOTH_AVERAGING, ROUGH_AVERAGING = 0.5, 0.8
-# So it goes on to this share of the goal, which lets equal clouds cancel.
-SELF_POLISH = 1 / 8
-# It aims at no fewer machine epsilons than this, and gets this many iterations beyond one for each bit.
-SELF_NOISE, SELF_ITERATIONS = 8, 8
+# It gets this many iterations beyond one for each bit of the float type.
+SELF_ITERATIONS = 8
 # The self terms' potentials are tried as the start if their values agree to these shares of value and spread,
 # and are kept if they come within this factor of the tolerance.
 EQUAL_VALUES, EQUAL_SPREADS, GOOD_GUESS = 1e-3, 1e-5, 4
