@@ -18,7 +18,7 @@ from benchmarks.gromov import compare_alignments, large_alignments
 from benchmarks.matching import compare_matchings
 from benchmarks.measuring import exact_cost, measure, parse_arguments, save, training_step
 from benchmarks.page import Table, timing, write
-from benchmarks.peers import SOLVERS, plan_of
+from benchmarks.peers import SOLVERS, ott_step, plan_of
 from benchmarks.scale import large_clouds
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
@@ -92,23 +92,22 @@ def compare_sinkhorn(args: argparse.Namespace) -> Table:
 def compare_steps(args: argparse.Namespace) -> Table:
     """A debiased training step at default settings, on mixtures in 64-D."""
     losses = {
-        "LowRankOTLoss(32)": (LowRankOTLoss, 2**17),
-        "the same in torch": (partial(LowRankOTLoss, backend="torch"), 2**17),
-        "SinkhornLoss()": (SinkhornLoss, 4096),
-        "GeomLoss": (geomloss, 4096),
+        "LowRankOTLoss(32)": (partial(step_of, LowRankOTLoss), 2**17),
+        "the same in torch": (partial(step_of, partial(LowRankOTLoss, backend="torch")), 2**17),
+        "SinkhornLoss()": (partial(step_of, SinkhornLoss), 4096),
+        "GeomLoss": (partial(step_of, geomloss), 4096),
+        "OTT": (ott_step, 4096),
     }
     sizes = [32, 64] if args.quick else [32, 128, 512, 1024, 2048, 4096, 2**15, 2**17]
     curves: dict[str, list[float]] = {name: [] for name in losses}
     table = Table("steps", "points a side", *losses)
     for n in sizes:
         cells = []
-        for name, (loss, largest) in losses.items():
+        for name, (step, largest) in losses.items():
             if n > largest:
                 cells.append("not run")
                 continue
-            _, seconds, megabytes = measure(
-                step_of, loss, *problems.mixtures(n, 64), args.device, isolated=not args.quick
-            )
+            _, seconds, megabytes = measure(step, *problems.mixtures(n, 64), args.device, isolated=not args.quick)
             curves[name].append(seconds)
             time = timing(seconds, curves["LowRankOTLoss(32)"][-1] if cells else None)
             cells.append(f"{time}, {megabytes:.0f} MB")

@@ -1,4 +1,4 @@
-"""Each low-rank solver, prepared so that calling it does the solve alone and returns (Q, R, g) as arrays."""
+"""Each solver, prepared so that calling it does the solve alone. A low-rank one returns (Q, R, g) as arrays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -55,6 +55,15 @@ def ott_tuned(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
     x, y = x - x.mean(0), y - y.mean(0)
     scale = (x.square().sum(1).mean() + y.square().sum(1).mean()).sqrt()
     return ott(x / scale, y / scale, rank, device, threshold=1e-5)
+
+
+def ott_step(x: Tensor, y: Tensor, device: str) -> Solve:
+    """The value and gradient of OTT's Sinkhorn divergence at its defaults, compiled beforehand."""
+    import jax
+    from ott.geometry.pointcloud import PointCloud
+    from ott.tools.sinkhorn_divergence import sinkhorn_divergence
+
+    return jitted(jax.value_and_grad(lambda x, y: sinkhorn_divergence(PointCloud, x, y)[0]), x, y, device)
 
 
 def plan_of(factors: list[np.ndarray]) -> tuple[Tensor, str]:

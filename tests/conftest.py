@@ -1,3 +1,4 @@
+import faulthandler
 import os
 import sys
 from pathlib import Path
@@ -86,6 +87,14 @@ def streamed(monkeypatch):
     monkeypatch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0)
     monkeypatch.setattr("torch_lot._runtime.tuning.CPU_TILE", 1024)
     monkeypatch.setattr("torch_lot._runtime.tuning.ACCELERATOR_TILE", 1024)
+
+
+@pytest.fixture
+def time_limit():
+    """Ends the process if the test hangs. A signal would wait for a kernel that never looks for one."""
+    faulthandler.dump_traceback_later(300, exit=True, file=sys.__stderr__)
+    yield
+    faulthandler.cancel_dump_traceback_later()
 
 
 def pytest_addoption(parser):

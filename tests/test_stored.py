@@ -14,6 +14,7 @@ from support import assert_near, clouds
 import torch_lot
 from torch_lot import LowRankOTLoss, SinkhornLoss, solve_sinkhorn
 from torch_lot._runtime import storing
+from torch_lot.costs import PNorm
 
 
 @pytest.fixture(scope="module")
@@ -44,8 +45,15 @@ def test_an_exported_program_runs_and_trains(path):
 
 
 def test_the_first_files_losses(first):
-    for loss, state, value in first["losses"]:
-        assert state == loss.state_dict() == {}  # `test_losses` loads ones that hold something
+    losses = [loss for loss, *_ in first["losses"]]
+    costs = ["sqeuclidean", "cosine", PNorm(1)]
+    made = [*(LowRankOTLoss(3, cost=cost) for cost in costs), LowRankOTLoss(3, cost="euclidean", cost_rank=4)]
+    made += [*(SinkhornLoss(0.5, cost=cost) for cost in costs), torch_lot.SamplesLoss()]
+    assert [sorted(repr(loss).replace("(", ", ").split(", ")) for loss in losses] == [
+        sorted(repr(loss).replace("(", ", ").split(", ")) for loss in made
+    ]
+    for (loss, state, value), new in zip(first["losses"], made, strict=True):
+        new.load_state_dict(state)
         assert_near(loss(*first["clouds"]), value, 0.05)
 
 

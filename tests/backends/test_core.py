@@ -13,7 +13,7 @@ from torch_lot import LowRankOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhor
 from torch_lot._backends import library
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 
-pytestmark = NATIVE
+pytestmark = [NATIVE, pytest.mark.usefixtures("time_limit")]
 
 
 @pytest.fixture
@@ -118,16 +118,21 @@ def test_ctrl_c_stops_a_kernel(threads, batch, monkeypatch):
 def test_bad_numbers_that_pass_the_checks_hang_nothing(poison, options, is_streamed, request, monkeypatch):
     if is_streamed:
         request.getfixturevalue("streamed")
-    monkeypatch.setattr("torch_lot._frontend.cleaning._probe", lambda cost: torch.zeros(()))
+    monkeypatch.setattr("torch_lot._frontend.cleaning._total", lambda tensors: 0.0)
     x, y = clouds(150, 9)
     x[3], matrix = poison, normal(150, 9)
     matrix[3] = -poison  # in a matrix, +inf is no bad number: it forbids a pair
     for cost in DenseCost(matrix), FactoredCost(x, y), LazyCost(PNorm(2), x, y):
-        for solution in (
-            *(solve_low_rank(cost, rank=rank, backend="native", **options) for rank in (4, 9)),
-            solve_sinkhorn(cost, epsilon=0.1, backend="native", **options),
+        for solve, own in (
+            (solve_low_rank, {"rank": 4}),
+            (solve_low_rank, {"rank": 9}),
+            (solve_sinkhorn, {"epsilon": 0.1}),
         ):
-            assert poison == 1e38 or (solution.value.isnan() and not solution.converged)
+            solution = solve(cost, backend="native", **own, **options)
+            if poison != 1e38 or not solution.value.isfinite():
+                assert solution.value.isnan() and not solution.converged
+            elif solution.converged:  # 1e38 is finite, so a right result is possible too
+                assert_near(solution.value, solve(cost.map(torch.Tensor.double), **own, **options).value, 1e-2)
 
 
 def slopes_call():

@@ -430,7 +430,7 @@ def test_solve_blocks(agree, dtype, n, m, d):
     agree("solve_blocks", solved)
 
 
-def test_nan_cannot_hang_a_block(dtype):
+def test_nan_cannot_hang_a_block(dtype, time_limit):
     slots = slots_of(*clouds(70, 70, dtype=dtype), torch.Generator().manual_seed(0))
     slots.x[3], slots.y[5], slots.prices[9] = torch.nan, torch.inf, torch.nan
     order = NATIVE[group_points](slots.x, 2, torch.arange(70).int())
