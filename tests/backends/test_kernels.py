@@ -25,7 +25,7 @@ from torch_lot.solvers.low_rank import problem as low_rank
 from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters
 from torch_lot.solvers.low_rank.lloyd import lloyd
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, softmax, tally
-from torch_lot.solvers.low_rank.moments import add_slopes, moments, summarise
+from torch_lot.solvers.low_rank.moments import Line, add_slopes, moments, summarise
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.starts import Sample
 from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
@@ -36,7 +36,7 @@ from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, log_sums, row_me
 from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
 from torch_lot.solvers.sinkhorn.schedule import cool
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
-from torch_lot.solvers.sinkhorn.value import add_factored_gradient, dual_value
+from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 from torch_lot.solvers.term import unseen
 
 pytestmark = NEEDS_CORE
@@ -276,7 +276,7 @@ def test_passes_over_a_factor(agree, dtype, size, is_streamed):
 
     def added(backend):
         out = torch.ones_like(x)
-        backend[add_slopes](out, source, mass, x, origin, 2.0, slopes, size[1])
+        backend[add_slopes](out, source, mass, x, Line(origin, 2.0, slopes), size[1])
         return out
 
     agree("add_slopes", added)
@@ -353,7 +353,7 @@ def test_sweeps(agree, dtype, size, is_stored, cost, rho, monkeypatch):
     def swept(backend):
         f, g = -0 * problem.row, 0 * problem.column
         own = problem._replace(backend=backend)
-        sweep, taken = backend[iterate](own, f, g, epsilon, Aim(0, 0, 3), False, False, lambda count: None)
+        sweep, taken = backend[iterate](own, f, g, epsilon, Aim(0, 0, 3), lambda count: None)
         return sweep._replace(v=sweep.v * (problem.b > 0)), taken
 
     agree("iterate", swept, slack=50)
@@ -367,7 +367,7 @@ def test_symmetric_sweeps(agree, dtype, is_stored, rho, monkeypatch):
     options, x = SinkhornOptions(rho=rho), normal(2, 203, 3, dtype=dtype)
     cost = SquaredDistances(x, x)
     problem = sinkhorn.pose(prepared(cost, None, None, options), options)
-    arguments = -problem.row, -problem.row, torch.full((2, 1), 0.2, dtype=dtype), Aim(0, 0, 3), False, True, id
+    arguments = -problem.row, -problem.row, torch.full((2, 1), 0.2, dtype=dtype), Aim(0, 0, 3, is_symmetric=True), id
     agree("iterate", lambda backend: backend[iterate](problem._replace(backend=backend), *arguments), slack=5)
 
 
@@ -383,9 +383,8 @@ def test_sinkhorns_value_and_gradient(agree, dtype, size, cost, is_balanced):
 
     def added(backend):
         out = torch.ones_like(x)
-        backend[add_factored_gradient](
-            out, inputs.cost, problem.cost, matrix, (problem.a, problem.b), scale, is_balanced, backend
-        )
+        plan = PlanFromRows(problem.cost, matrix, problem.a, problem.b, is_balanced, backend)
+        backend[add_factored_gradient](out, inputs.cost, plan, scale)
         return out
 
     agree("add_factored_gradient", added)

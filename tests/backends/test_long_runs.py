@@ -69,7 +69,7 @@ def swept(kind, rho, share, aim):
     start = 0 * problem.a, 0 * problem.b, share * sinkhorn.problem.spread_of(inputs, problem, is_rough=False)
 
     def call(backend):
-        sweep, taken = backend[iterate](problem._replace(backend=backend), *start, aim, False, False, id)
+        sweep, taken = backend[iterate](problem._replace(backend=backend), *start, aim, id)
         return sweep.v - sweep.v.mean(), sweep.error, taken
 
     return call
@@ -115,10 +115,10 @@ def test_newtons_retreat_and_radius(agree, kind, rho):
 
 
 def test_the_starts_cooling(agree, kind):
-    """A far pair makes the first stage hot, and several scales add stages at the end."""
+    """Far points make the first stage hot, and several scales add stages at the end."""
     x, y = cloud(kind, 83, 0), cloud(kind, 71, 1)
     far = 10 * x.abs().max()
-    x[0], y[0] = far, 2 * far
+    x[:2], y[:2] = (far * normal(2, 3, seed=seed, dtype=torch.float64) for seed in (2, 3))
     block = squared_distances(x, y), x.new_full((1, 83), 1 / 83), x.new_full((1, 71), 1 / 71)
 
     def call(backend):

@@ -1,6 +1,5 @@
 """The compiled core's passes over costs, and those of Sinkhorn and of matching. The rest falls to torch."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -26,10 +25,10 @@ from torch_lot.solvers.matching.blocks import group_points, solve_blocks
 from torch_lot.solvers.matching.slots import Slots
 from torch_lot.solvers.sinkhorn import gibbs
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
-from torch_lot.solvers.sinkhorn.iteration import Aim, Sweep, iterate
+from torch_lot.solvers.sinkhorn.iteration import Aim, Report, Sweep, iterate
 from torch_lot.solvers.sinkhorn.problem import Problem, factored_spread
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
-from torch_lot.solvers.sinkhorn.value import add_factored_gradient, dual_value
+from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 
 PASSES = Backend()
 
@@ -120,37 +119,20 @@ def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Backend) -
 
 
 @PASSES.replaces(add_factored_gradient)
-def _add_factored_gradient(
-    out: Tensor,
-    factored: FactoredCost,
-    cost: CostOperator,
-    matrix: Gibbs,
-    weights: Pair,
-    scale: Number,
-    is_balanced: bool,
-    backend: Backend,
-) -> None:
-    plan: dict[str, Any] = dict(cost=_computable(cost), matrix=matrix, mass=weights[0], shares=weights[1])
-    run("add_factored_gradient", out.dtype, out=out, factored=factored, scale=scale, is_balanced=is_balanced, **plan)
+def _add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRows, scale: Number) -> None:
+    arguments: dict[str, Any] = plan._asdict() | {"cost": _computable(plan.cost)}
+    run("add_factored_gradient", out.dtype, out=out, factored=factored, scale=scale, **arguments)
 
 
 @PASSES.replaces(iterate)
-def _iterate(
-    problem: Problem,
-    f: Tensor,
-    g: Tensor,
-    epsilon: Tensor,
-    aim: Aim,
-    rests: Number,
-    is_symmetric: bool,
-    report: Callable[[int], object],
-) -> tuple[Sweep, int]:
+def _iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Report) -> tuple[Sweep, int]:
     if (cost := _computable(problem.cost)) is None:
-        return iterate(problem, f, g, epsilon, aim, rests, is_symmetric, report)
+        return iterate(problem, f, g, epsilon, aim, report)
     # Each thread has a matrix of its own.
     stores = fits_whole(torch.Size((min(epsilon.numel(), torch.get_num_threads()), f.shape[-1], g.shape[-1])))
-    start = dict(f=f, g=g, epsilon=epsilon, aim=aim, rests=rests, is_symmetric=is_symmetric, stores=stores)
-    found = run("iterate", f.dtype, report, cost=cost, problem=problem, **start)
+    found = run(
+        "iterate", f.dtype, report, cost=cost, problem=problem, f=f, g=g, epsilon=epsilon, aim=aim, stores=stores
+    )
     taken = found.pop("taken")
     return Sweep(**found), taken
 

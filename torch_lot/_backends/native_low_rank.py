@@ -16,7 +16,7 @@ from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters,
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Source, Tally, softmax, tally
 from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
-from torch_lot.solvers.low_rank.moments import Summary, add_slopes, moments, summarise
+from torch_lot.solvers.low_rank.moments import Line, Summary, add_slopes, moments, summarise
 from torch_lot.solvers.low_rank.objective import Slope
 from torch_lot.solvers.low_rank.problem import Problem
 from torch_lot.solvers.low_rank.projections import Projected
@@ -56,18 +56,13 @@ def _run_on(problem: Problem, kernel: str, **arguments: Any) -> dict[str, Any]:
 
 @PASSES.replaces(advance)
 def _advance(
-    problem: Problem,
-    iterate: Iterate,
-    step: Tensor,
-    epsilon: Tensor,
-    aim: Tensor,
-    patience: int,
-    stopped: Tensor | None,
+    problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor, aim: Tensor, patience: int
 ) -> Projected:
     if not _has_compiled_loop(problem):
-        return advance(problem, iterate, step, epsilon, aim, patience, stopped)
-    orders = dict(step=step, epsilon=epsilon, aim=aim, patience=patience, stopped=stopped)
-    return Projected(**_run_on(problem, "advance", iterate=iterate, **orders))
+        return advance(problem, iterate, step, epsilon, aim, patience)
+    return Projected(
+        **_run_on(problem, "advance", iterate=iterate, step=step, epsilon=epsilon, aim=aim, patience=patience)
+    )
 
 
 @PASSES.replaces(assess)
@@ -160,19 +155,9 @@ def _summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> Summa
 
 
 @PASSES.replaces(add_slopes)
-def _add_slopes(
-    out: Tensor,
-    source: Source,
-    mass: Tensor,
-    rows: Tensor,
-    origin: Tensor,
-    curvature: float,
-    slopes: Tensor,
-    scale: Number,
-) -> None:
+def _add_slopes(out: Tensor, source: Source, mass: Tensor, rows: Tensor, line: Line, scale: Number) -> None:
     scale = scale.to(rows.dtype) if isinstance(scale, Tensor) else scale
-    line: dict[str, Any] = dict(origin=origin, curvature=curvature, slopes=slopes)
-    run("add_slopes", rows.dtype, out=out, source=source, mass=mass, rows=rows, scale=scale, **line)
+    run("add_slopes", rows.dtype, out=out, source=source, mass=mass, rows=rows, scale=scale, **line._asdict())
 
 
 @PASSES.replaces(second_moments)

@@ -18,6 +18,7 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.inputs import EmptyBins, Inputs, Weights
 from torch_lot.solvers.options import SolverOptions
 
+_Given = Sequence[Tensor | None]
 _NAMES = {(0, 1): "the points or cost", (0, 0): "x", (1, 1): "y"}
 
 
@@ -28,7 +29,7 @@ def check_operator(name: str, cost: object) -> CostOperator:
     return cost
 
 
-def plan_shape(sources: Sources, weights: Sequence[Tensor | None], options: SolverOptions) -> torch.Size:
+def plan_shape(sources: Sources, weights: _Given, options: SolverOptions) -> torch.Size:
     """`(..., n, m)`, after a check of the weights' types, shapes and devices."""
     batches, counts = {}, [0, 0]
     for sides, source in sources.items():
@@ -50,15 +51,10 @@ def plan_shape(sources: Sources, weights: Sequence[Tensor | None], options: Solv
 
 
 def prepare(
-    sources: Sources,
-    weights: Sequence[Tensor | None],
-    shape: torch.Size,
-    options: SolverOptions,
-    backend: Backend,
-    pool: Pool = ALONE,
+    sources: Sources, weights: _Given, shape: torch.Size, options: SolverOptions, backend: Backend, pool: Pool = ALONE
 ) -> list[Inputs]:
     """A clean problem for each of the `sources`, whose shapes `plan_shape` has passed. They have one `valid`."""
-    problems = [_prepared(source, sides, weights, shape, options, backend, pool) for sides, source in sources.items()]
+    problems = [_prepared(*entry, weights, shape, options, backend, pool) for entry in sources.items()]
     if len(problems) == 1:
         return problems
     valid, is_valid = torch.stack([each.valid for each in problems]).all(0), all(each.is_valid for each in problems)
@@ -66,9 +62,9 @@ def prepare(
 
 
 def _prepared(
-    source: Source,
     sides: tuple[int, int],
-    weights: Sequence[Tensor | None],
+    source: Source,
+    weights: _Given,
     shape: torch.Size,
     options: SolverOptions,
     backend: Backend,
@@ -92,7 +88,7 @@ def _prepared(
     if not (is_valid := is_valid or (options.reads_host and bool(valid.all()))):
         source = source.over(*_zeroed_unless(as_operator(source), valid).tensors)
     may_widen = options.reads_host and dtype != widest_float(like.device)
-    inputs = Inputs.of(source, a, b, valid, pool, backend, is_valid, may_widen)
+    inputs = Inputs(as_operator(source), a, b, valid, pool, backend, is_valid, may_widen).over(source)
     if source.calls_user:
         # The first call is in the caller's grad mode, since `parametrize.cached()` keeps what it computes.
         user_gradients.learns(inputs.cost)

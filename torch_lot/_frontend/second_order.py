@@ -13,7 +13,7 @@ from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.refusing import first_order_only, refusal
 from torch_lot.costs import user_gradients
-from torch_lot.costs.adapted import Source, adapted, mapped
+from torch_lot.costs.adapted import Source, adapted, as_operator, mapped
 from torch_lot.costs.factored import SquaredDistances
 from torch_lot.costs.tuning import SAME
 from torch_lot.solvers.inputs import Inputs, Weights
@@ -73,7 +73,8 @@ def _model(
     source, parameters = blank.over(*others[: len(others) - len(learnt)]), others[len(others) - len(learnt) :]
     if learnt:
         source = adapted(source, substitution=Substitution([*map(id, learnt)], parameters))
-    inputs = Inputs.of(source, Weights(shares_a, totals[0], given_a), Weights(shares_b, totals[1], given_b), *rest)
+    a, b = Weights(shares_a, totals[0], given_a), Weights(shares_b, totals[1], given_b)
+    inputs = Inputs(as_operator(source), a, b, *rest).over(source)
     term = method.term(method.solve([inputs], unseen))
     if source.calls_user:
         has_same_leaves = {*map(id, leaves_of(user_gradients.corner(inputs.cost)))} == {*map(id, parameters)}

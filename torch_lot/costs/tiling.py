@@ -60,13 +60,7 @@ def fill(
     return matrix
 
 
-def reduce(
-    cost: Tiled,
-    function: OnTile,
-    rows: Tensor,
-    columns: Tensor,
-    merge: Merge = torch.add,
-) -> Tensor:
+def reduce(cost: Tiled, function: OnTile, rows: Tensor, columns: Tensor, merge: Merge = torch.add) -> Tensor:
     """Merge `function(tile, its part of rows, its part of columns)` along each band. Backward recomputes tiles."""
     entries, group, runner = cost.tiling()
     height, width = tile_shape(cost, entries)
@@ -84,13 +78,7 @@ def reduce(
 
 
 def _merged(
-    cost: Tiled,
-    on_tile: Callable[..., Tensor],
-    rows: Tensor,
-    columns: Tensor,
-    height: int,
-    width: int,
-    merge: Merge,
+    cost: Tiled, on_tile: Callable[..., Tensor], rows: Tensor, columns: Tensor, height: int, width: int, merge: Merge
 ) -> Tensor:
     column_parts = columns.split(width, -2)
     bands = []

@@ -77,36 +77,24 @@ class Inputs(NamedTuple):
     may_widen: bool = False
     clouds: Clouds | None = None
 
-    @staticmethod
-    def of(
-        source: Source,
-        a: Weights,
-        b: Weights,
-        valid: Tensor,
-        pool: Pool,
-        backend: Backend,
-        is_valid: bool,
-        may_widen: bool,
-    ) -> "Inputs":
-        if not isinstance(source, Clouds):
-            return Inputs(source, a, b, valid, pool, backend, is_valid, may_widen)
-        function, (x, y) = source
-        if a.empty is not None and a.empty.points is not None:
-            a = a._replace(empty=a.empty._replace(cost=operator_between(function, a.empty.points.to(y), y.detach())))
-        if b.empty is not None and b.empty.points is not None:
-            b = b._replace(empty=b.empty._replace(cost=operator_between(function, x.detach(), b.empty.points.to(x)).T))
-        return Inputs(operator_between(function, x, y), a, b, valid, pool, backend, is_valid, may_widen, source)
-
     @property
     def source(self) -> Source:
         return self.cost if self.clouds is None else self.clouds
 
     def over(self, source: Source) -> "Inputs":
         """The same weights under another cost, or on other clouds."""
-        return Inputs.of(source, *self[1:8])
+        _, a, b, *rest, _ = self
+        if not isinstance(source, Clouds):
+            return self._replace(cost=source)
+        function, (x, y) = source
+        if a.empty is not None and a.empty.points is not None:
+            a = a._replace(empty=a.empty._replace(cost=operator_between(function, a.empty.points.to(y), y.detach())))
+        if b.empty is not None and b.empty.points is not None:
+            b = b._replace(empty=b.empty._replace(cost=operator_between(function, x.detach(), b.empty.points.to(x)).T))
+        return Inputs._make((operator_between(function, x, y), a, b, *rest, source))
 
     def own(self, side: int) -> "Inputs":
         """The cloud of this side against itself."""
         assert self.clouds is not None
         points, weights = self.clouds.tensors[side], self.b if side else self.a
-        return Inputs.of(self.clouds.over(points, points), weights, weights, *self[3:8])
+        return self._replace(a=weights, b=weights).over(self.clouds.over(points, points))

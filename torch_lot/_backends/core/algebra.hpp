@@ -1,9 +1,6 @@
 // Small dense products. Lengths are multiples of PANEL unless a function says otherwise.
 #pragma once
 
-#include <utility>
-#include <vector>
-
 #include "storage.hpp"
 
 namespace torch_lot {

@@ -1,8 +1,6 @@
 // The exact assignment of a square matrix, by Jonker and Volgenant's shortest paths from any starting prices.
 #pragma once
 
-#include <vector>
-
 #include "storage.hpp"
 #include "team.hpp"
 
@@ -14,16 +12,7 @@ class Assignment {
   // `costs` has zeros in its padding, and `prices` has -infinity. The prices are updated. The rows in `alike`
   // differ only by constants.
   Assignment(const Matrix& costs, Real* prices, Index size, const std::vector<Index>& alike)
-      : column_of(std::size_t(size), NONE),
-        costs_(costs),
-        prices_(prices),
-        size_(size),
-        width_(round_up(size, PANEL)),
-        alike_(alike),
-        is_alike_(std::size_t(size)),
-        row_of_(std::size_t(size), NONE),
-        open_prices_(size),
-        distances_(size) {
+      : column_of(std::size_t(size), NONE), costs_(costs), prices_(prices), size_(size), alike_(alike) {
     for (Index row : alike) is_alike_[std::size_t(row)] = true;
   }
 
@@ -155,11 +144,11 @@ class Assignment {
 
   const Matrix& costs_;
   Real* prices_;
-  Index size_, width_;
+  Index size_, width_ = round_up(size_, PANEL);
   const std::vector<Index>& alike_;
-  std::vector<bool> is_alike_;
-  std::vector<Index> row_of_;
-  Buffer open_prices_, distances_;
+  std::vector<bool> is_alike_ = std::vector<bool>(column_of.size());
+  std::vector<Index> row_of_ = column_of;
+  Buffer open_prices_{size_}, distances_{size_};
   std::vector<Visit> visits_;
   std::vector<Settled> settled_, passed_;
 };

@@ -123,12 +123,11 @@ inline void solve_blocks(Call& call) {
   const Argument given = call["slots"];
   const Index n = given["x"].size(-2), count = given["y"].size(-2), dimension = given["y"].size(-1);
   const Index blocks = call["slices"].size(-2), length = call["order"].size(-1);
-  const Slots slots{given["x"].in({n, dimension}).data,
-                    given["y"].in({count, dimension}).data,
-                    dimension,
-                    given["sources"].in_place<std::int64_t>({count}).data,
-                    given["vacancy"].in<double>({count}).data,
-                    given["prices"].in_place<double>({count}).data};
+  const auto x = given["x"].in({n, dimension}), y = given["y"].in({count, dimension});
+  const auto sources = given["sources"].in_place<std::int64_t>({count});
+  const auto vacancy = given["vacancy"].in<double>({count});
+  const Slots slots{x.data,       y.data,       dimension,
+                    sources.data, vacancy.data, given["prices"].in_place<double>({count})[0]};
   const std::int64_t* order = call["order"].in<std::int64_t>({length}).data;
   const std::int64_t* slices = call["slices"].in<std::int64_t>({blocks, 3}).data;
   double* savings = call.out<double>("savings", {blocks}).data;

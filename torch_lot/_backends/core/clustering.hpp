@@ -20,10 +20,8 @@ class Clustering {
         distances_(distances),
         weights_(weights),
         count_(count),
-        length_(distances.width),
         alive_(alive),
-        options_(options),
-        scores_(options.rank, count) {}
+        options_(options) {}
 
   // `farthest` is each point's largest distance, plus 1.
   void run(Index attempt, const Buffer& farthest) {
@@ -128,10 +126,10 @@ class Clustering {
 
   const Matrix& distances_;
   const Real* weights_;
-  Index count_, length_;
+  Index count_, length_ = distances_.width;
   const bool* alive_;
   const ClusteringOptions& options_;
-  Matrix scores_;
+  Matrix scores_{options_.rank, count_};
 };
 
 // The members of the best of a few tries.

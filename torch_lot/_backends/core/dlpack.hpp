@@ -3,8 +3,6 @@
 
 #include <Python.h>
 
-#include <vector>
-
 #include "storage.hpp"
 
 namespace torch_lot::dlpack {

@@ -18,7 +18,6 @@ inline void each_share_tile(const Logits& logits, Range range, Watch& watch, con
       shares.assign(logits.field + points.begin, logits.count, logits.rank, count);
       return body(points, shares, rows[PEAK]);
     }
-    if (logits.features) logits.pack_features(points, packed);
     logits.peaked(points, packed, shares, rows[PEAK]);
     logits.exponentiate(length, shares, shares, rows[TOTAL], rows[SHIFT], nullptr);
     Real* inverse = rows[TOTAL];
@@ -100,13 +99,13 @@ inline void moments(Call& call) {
     const Index chunks = team.chunks(logits.work() + batch.count * dimension * LANES);
     std::vector<double> parts(std::size_t(chunks * size)), whole(std::size_t(length), 0);
     team.run(chunks, [&](Index chunk) {
-      each_share_tile(logits, share_of(batch.count, chunk, chunks), team.watch,
-                      [&](Range points, const Matrix& shares, const Real*) {
-                        each_share(logits, points, shares, [&](Index k, Index i, Real share) {
-                          add_lifted(parts.data() + chunk * size + k * length, double(share) * double(mass[item][i]),
-                                     rows[item] + i * dimension, origin[item], dimension);
-                        });
-                      });
+      const auto add_tile = [&](Range points, const Matrix& shares, const Real*) {
+        each_share(logits, points, shares, [&](Index k, Index i, Real share) {
+          add_lifted(parts.data() + chunk * size + k * length, double(share) * double(mass[item][i]),
+                     rows[item] + i * dimension, origin[item], dimension);
+        });
+      };
+      each_share_tile(logits, share_of(batch.count, chunk, chunks), team.watch, add_tile);
     });
     for (Index t = size; t < chunks * size; ++t) parts[std::size_t(t % size)] += parts[std::size_t(t)];
     for (Index k = 0; k < batch.rank; ++k) {

@@ -28,13 +28,6 @@ class GibbsSums {
         stores_(stores),
         weights_(weights),
         log_weights_(log_weights(weights)),
-        shifted_(view.m),
-        origin_(view.m),
-        scaling_(view.m),
-        peaks_(view.n, Real(0)),
-        sums_(view.n, Real(1)),
-        entries_(stores ? view.n : 0, view.m),
-        totals_(chunks_, view.m),
         gibbs_{f, g, shifted_, epsilon} {
     if (!stores && Screen::suits(view)) screen_.emplace(view);
   }
@@ -123,8 +116,9 @@ class GibbsSums {
   Index chunks_;
   bool stores_, is_built_ = false;
   const Real* weights_;
-  Buffer log_weights_, shifted_, origin_, scaling_, peaks_, sums_;
-  Matrix entries_, totals_;
+  Buffer log_weights_, shifted_{cost_.m}, origin_{cost_.m}, scaling_{cost_.m};
+  Buffer peaks_{cost_.n, Real(0)}, sums_{cost_.n, Real(1)};
+  Matrix entries_{stores_ ? cost_.n : 0, cost_.m}, totals_{chunks_, cost_.m};
   Gibbs gibbs_;
   std::optional<Screen> screen_;
 };

@@ -1,8 +1,6 @@
 // Cuts a cloud into blocks of neighbours, of equal size.
 #pragma once
 
-#include <vector>
-
 #include "algebra.hpp"
 #include "call.hpp"
 

@@ -61,11 +61,6 @@ struct Projected {
         error(array("error", {1, 1}, PLAIN)),
         effort(array("effort", {1, 1}, PLAIN)) {}
 
-  std::vector<Items<Real>> arrays() const {
-    return {field[0], field[1],  means[0], means[1], bias,  correction, g,
-            excess,   sharpness, tilt,     penalty,  error, effort};
-  }
-
   Items<Real> field[2], means[2], bias, correction, g, excess, sharpness, tilt, penalty, error, effort;
 };
 
@@ -99,10 +94,12 @@ struct Iterate {
         assessed(of, fields_of(iterate)) {}
 
   std::vector<Items<Real>> arrays() const {
-    std::vector<Items<Real>> all = point.arrays();
-    all.insert(all.end(), {slope.gradient[0], slope.gradient[1], slope.within, slope.value, assessed.multipliers,
-                           assessed.floor_dual, assessed.lagrangian, assessed.mean_gap});
-    return all;
+    // clang-format off
+    return {point.field[0], point.field[1], point.means[0], point.means[1], point.bias, point.correction, point.g,
+            point.excess, point.sharpness, point.tilt, point.penalty, point.error, point.effort,
+            slope.gradient[0], slope.gradient[1], slope.within, slope.value,
+            assessed.multipliers, assessed.floor_dual, assessed.lagrangian, assessed.mean_gap};
+    // clang-format on
   }
 
   void assign(const Iterate& other, Index item) const {

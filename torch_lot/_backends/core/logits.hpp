@@ -15,14 +15,12 @@ struct Logits {
   Index field_size() const { return rank * (features ? width : count); }
   Index work() const { return count * rank * (width + EXPONENTIAL_WORK); }
 
-  void pack_features(Range points, Matrix& packed) const {
-    packed.assign(features + points.begin, count, width, points.end - points.begin);
-  }
-
   // The logits without the correction, less their `peaks`, so that a small correction is not rounded away.
-  void peaked(Range points, const Matrix& packed, Matrix& values, Real* peaks) const {
+  // `packed` gets the features of these points.
+  void peaked(Range points, Matrix& packed, Matrix& values, Real* peaks) const {
     const Index length = round_up(points.end - points.begin, PANEL);
     if (features) {
+      packed.assign(features + points.begin, count, width, points.end - points.begin);
       multiply({field, width, 1}, RightFactor::of(packed), rank, length, width, values[0], values.stride);
     } else {
       values.assign(field + points.begin, count, rank, points.end - points.begin);
@@ -131,7 +129,6 @@ class Tally {
       Tile& tile = chunk.tiles[place];
       place += stores_;
       const Index length = round_up(points.end - points.begin, PANEL);
-      if (needs_logits && logits.features) logits.pack_features(points, tile.features);
       if (needs_logits) logits.peaked(points, tile.features, tile.logits, tile.points[PEAK]);
       if (rescales_ && parts & SUMS) {
         rescale_factor(tile, length, chunk.sums);

@@ -8,15 +8,11 @@
 namespace torch_lot {
 
 struct Step {
-  explicit Step(Call& call)
-      : size(call["step"].per_item()),
-        epsilon(call["epsilon"].per_item()),
-        aim(call["aim"].per_item()),
-        stopped(call["stopped"].per_item<bool>()),
-        patience(call["patience"].integer()) {}
+  static Step of(Call& call) {
+    return {call["step"].per_item(), call["epsilon"].per_item(), call["aim"].per_item(), call["patience"].integer()};
+  }
 
   PerItem<Real> size, epsilon, aim;
-  PerItem<bool> stopped;
   Index patience;
 };
 
@@ -52,13 +48,9 @@ inline void advance_item(const LowRankProblem& problem, const Iterate& old, cons
   mirror_step(problem, old, step, point, item, log_target, open_bias);
 
   const auto logits = [&](Index side) {
-    return Logits{counts[side],
-                  problem.width,
-                  rank,
-                  problem.features[side][item],
-                  point.field[side][item],
-                  open_bias + side * rank,
-                  correction + side * rank};
+    const Real *features = problem.features[side][item], *field = point.field[side][item];
+    return Logits{
+        counts[side], problem.width, rank, features, field, open_bias + side * rank, correction + side * rank};
   };
   const Index chunks = team.chunks(logits(0).work() + logits(1).work());
   const bool stores = std::max(rank, problem.width / 2) * std::max(counts[0], counts[1]) <= problem.stored_logits;
@@ -101,14 +93,9 @@ inline void advance_item(const LowRankProblem& problem, const Iterate& old, cons
 inline void advance(Call& call) {
   const LowRankProblem problem(call, call["problem"]);
   const Iterate old(problem, call["iterate"]);
-  const Step step(call);
+  const Step step = Step::of(call);
   const Projected point(problem, results_of(call));
-  call.each_item([&](Index item, const Team& team) {
-    if (!step.stopped[item]) return advance_item(problem, old, step, point, item, team);
-    for (const Items<Real>& array : point.arrays()) {
-      for (Index side = 0; side < array.sides; ++side) std::fill_n(array(side, item), array.size, Real(0));
-    }
-  });
+  call.each_item([&](Index item, const Team& team) { advance_item(problem, old, step, point, item, team); });
 }
 
 // `last` and `multipliers` are of the iterate that `step` left from.

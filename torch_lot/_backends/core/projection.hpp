@@ -25,24 +25,10 @@ class Dual {
  public:
   // `correction` is the array that the logits of `sides` read.
   Dual(Tally* sides, Real* correction, Targets targets, Relaxation start)
-      : relaxation(start),
-        sides_(sides),
-        correction_(correction),
-        targets_(targets),
-        rank_(sides[0].logits.rank),
-        hessian_(2 * rank_, 2 * rank_),
-        step_(2 * rank_),
-        g_(rank_),
-        log_free_g_(rank_),
-        log_g_(rank_),
-        log_floor_(rank_),
-        radius_(2 * rank_),
-        residual_(2 * rank_),
-        last_step_(2 * rank_) {
+      : relaxation(start), sides_(sides), correction_(correction), targets_(targets), rank_(sides[0].logits.rank) {
     for (Index k = 0; k < rank_; ++k) {
       radius_[k] = radius_[rank_ + k] = low_rank::RADIUS;
-      const bool is_same = k > 0 && targets.floor[k] == targets.floor[k - 1];
-      log_floor_[k] = is_same ? log_floor_[k - 1] : double(std::log(targets.floor[k]));
+      log_floor_[k] = double(std::log(targets.floor[k]));
     }
   }
 
@@ -109,7 +95,6 @@ class Dual {
 
  private:
   bool is_relaxed() const { return sides_[0].side.is_relaxed() || sides_[1].side.is_relaxed(); }
-  bool is_free(Index k) const { return log_g_[k] == log_free_g_[k]; }
 
   void retreat() {
     for (Index j = 0; j < 2 * rank_; ++j) {
@@ -144,7 +129,7 @@ class Dual {
         Real* row = hessian_[j] + side * rank_;
         for (Index l = k + 1; l < rank_; ++l) row[l] = Real(-scale * kept * gram[k * rank_ + l]);
         // A point's shares sum to 1, so the Gram matrix's rows sum to `sums`.
-        const double coupling = is_free(k) ? g_[k] : 0, own = sums[k] - kept * gram[k * rank_ + k];
+        const double coupling = log_g_[k] == log_free_g_[k] ? g_[k] : 0, own = sums[k] - kept * gram[k * rank_ + k];
         // An excess falls exponentially with the bias, so it is Newton's method on its logarithm that removes it.
         const double sum = scale * sums[k],
                      change = residual_[j] < 0 ? sum * (log_g_[k] - std::log(sum)) : residual_[j];
@@ -162,9 +147,10 @@ class Dual {
   Real* correction_;
   Targets targets_;
   Index rank_;
-  Matrix hessian_;
-  Buffer step_;
-  WideVector g_, log_free_g_, log_g_, log_floor_, radius_, residual_, last_step_;
+  Matrix hessian_{2 * rank_, 2 * rank_};
+  Buffer step_{2 * rank_};
+  WideVector g_{rank_}, log_free_g_{rank_}, log_g_{rank_}, log_floor_{rank_};
+  WideVector radius_{2 * rank_}, residual_{2 * rank_}, last_step_{2 * rank_};
   double last_slope_ = 0;
 };
 

@@ -12,6 +12,7 @@
 #include <numeric>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 #ifdef __SSE2__
 // GCC 12 warns about the deliberately undefined vectors in its own AVX-512 header.

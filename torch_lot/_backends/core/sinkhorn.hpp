@@ -136,13 +136,13 @@ inline void iterate(Call& call) {
   const auto a = given["a"].in({n}), f = call["f"].in({n}), row = given["row"].in({n});
   const auto b = given["b"].in({m}), g = call["g"].in({m}), column = given["column"].in({m});
   const auto epsilon = call["epsilon"].per_item();
-  const auto rests = call["rests"].per_item<bool>();
+  const auto rests = aim["rests"].per_item<bool>();
   const auto u = call.out("u", {n}), row_log_sums = call.out("row_log_sums", {n}), error = call.out("error", {1});
   const auto v = call.out("v", {m}), column_log_sums = call.out("column_log_sums", {m});
   const Real tolerance = Real(aim["tolerance"].number()), goal = Real(aim["goal"].number());
   const Real averaging[] = {Real(sinkhorn::SMOOTH_AVERAGING), Real(sinkhorn::ROUGH_AVERAGING)};
   const double rho_x = rhos.item(0).number(), rho_y = rhos.item(1).number();
-  const bool stores = call["stores"].flag(), is_symmetric = call["is_symmetric"].flag();
+  const bool stores = call["stores"].flag(), is_symmetric = aim["is_symmetric"].flag();
   if (is_symmetric && n != m) call["cost"].fail("must be square if it is symmetric");
   std::vector<Index> taken(std::size_t(call.count()));
 

@@ -70,7 +70,8 @@ inline void walk_iterate(Call& call) {
 // Makes the next candidate, and gives the fields of its `Report`. Each side's gradient is the other's means.
 inline void attempt(Call& call) {
   const Walk& walk = Walk::of(call);
-  const Step step(call);
+  const Step step = Step::of(call);
+  const auto stopped = call["stopped"].per_item<bool>();
   const Iterate &old = walk.current, &next = walk.candidate;
   const Index rank = walk.problem.rank, width = walk.problem.width;
   const Items<Real> reported[] = {next.assessed.lagrangian, next.assessed.mean_gap, next.slope.value,
@@ -79,7 +80,7 @@ inline void attempt(Call& call) {
 
   call.each_item([&](Index item, const Team& team) {
     Real* report = reports[item];
-    if (step.stopped[item]) return void(std::fill_n(report, reports.size, Real(0)));
+    if (stopped[item]) return void(std::fill_n(report, reports.size, Real(0)));
     advance_item(walk.problem, old, step, next.point, item, team);
     const Real *means[2] = {next.point.means[0][item], next.point.means[1][item]}, *g = next.point.g[item];
     for (Index side : {0, 1}) std::copy_n(means[1 - side], rank * width, next.slope.gradient[side][item]);

@@ -113,7 +113,7 @@ class Rounds:
             residual = float(self._residual(best, found)) / share
             is_spent = bool(found.converged) and (abs(gain) <= share * slack or residual == 0)
             if gain >= 0 or is_spent:
-                best, share = found, min(tuning.REGROWTH * share, 1.0)
+                best = found
             else:
                 share /= 2
             is_stuck = share < tuning.LEAST_SHARE

@@ -25,9 +25,8 @@ ROUND_ITERATIONS = 100
 FIXED_ROUNDS = 4
 # Once converged, rounds go on towards the descent's own slack, which the gradient needs: at most this many more.
 POLISHING_ROUNDS = 30
-# A round that raises the objective is tried again with half the change of cost, down to this share of it. One that
-# lowers it multiplies the share by REGROWTH.
-LEAST_SHARE, REGROWTH = 2**-10, 1.5
+# A round that raises the objective is tried again with half the change of cost, down to this share of it.
+LEAST_SHARE = 2**-10
 # Sums of squared costs are good to this many machine epsilons.
 NOISE = 16
 # With `rho`, the first plan's mass is found by this many bisections of its logarithm, within this range.

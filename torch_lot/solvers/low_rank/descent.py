@@ -9,15 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import (
-    Number,
-    as_constant,
-    at_least,
-    at_most,
-    negated,
-    ratio,
-    where,
-)
+from torch_lot._runtime.numbers import Number, as_constant, at_least, at_most, negated, ratio, where
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.run import Run

@@ -59,17 +59,8 @@ def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tenso
     )
 
 
-def advance(
-    problem: Problem,
-    iterate: Iterate,
-    step: Tensor,
-    epsilon: Tensor,
-    aim: Tensor,
-    patience: int,
-    stopped: Tensor | None,
-) -> Projected:
-    """A mirror step and its projection. The result means nothing for the batch items that have `stopped`."""
-    aim = aim if stopped is None else aim.masked_fill(stopped, torch.inf)
+def advance(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor, aim: Tensor, patience: int) -> Projected:
+    """A mirror step and its projection."""
     xi = mirror_step(problem, iterate, step, epsilon)
     return project(problem, xi, iterate.point.tilt, aim, patience)
 

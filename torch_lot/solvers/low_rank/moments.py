@@ -47,18 +47,17 @@ def moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tenso
     return total
 
 
-def add_slopes(
-    out: Tensor,
-    source: Source,
-    mass: Tensor,
-    rows: Tensor,
-    origin: Tensor,
-    curvature: float,
-    slopes: Tensor,
-    scale: Number,
-) -> None:
-    """out_i += scale mass_i (curvature (rows_i - origin) + sum_k shares_ik slopes_k)."""
-    mass = mass * scale
+class Line(NamedTuple):
+    """The gradient of component k's cost at a row is `curvature` (row - `origin`) + `slopes`_k."""
+
+    origin: Tensor
+    curvature: float
+    slopes: Tensor
+
+
+def add_slopes(out: Tensor, source: Source, mass: Tensor, rows: Tensor, line: Line, scale: Number) -> None:
+    """out_i += scale mass_i times the mean of the `line` at row i, under its shares."""
+    (origin, curvature, slopes), mass = line, mass * scale
     for run, shares in share_tiles(source):
         mean = (shares.mT @ slopes).add_(rows[..., run, :] - origin, alpha=curvature)
         out[..., run, :].addcmul_(mean, mass[..., run].mT)

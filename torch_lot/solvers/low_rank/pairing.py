@@ -13,7 +13,7 @@ from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.passes import factor_cost
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.moments import Summary, add_slopes, moments, rounding, summarise
+from torch_lot.solvers.low_rank.moments import Line, Summary, add_slopes, moments, rounding, summarise
 
 Factors = tuple[Factor, Factor]
 
@@ -80,8 +80,8 @@ def _pair_factored(
         for side in (0,) if is_symmetric else (0, 1):
             if wants_gradient(cost.tensors[side]):
                 out, factor = gradients.of(cost.tensors[side]), factors[side]
-                line = origin, 2 * cost.CURVATURE, summary.slopes[side]
-                backend[add_slopes](out, factor.source, factor.mass, rows[side], *line, scale)
+                line = Line(origin, 2 * cost.CURVATURE, summary.slopes[side])
+                backend[add_slopes](out, factor.source, factor.mass, rows[side], line, scale)
 
     mixed = _mixed(factors, summary.mixing)
     return Pairing(mixed, summary.g, summary.marginals, summary.transport_cost, differentiate, summary, origin)

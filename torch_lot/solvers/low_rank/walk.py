@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import Number, as_numbers, as_tensor
+from torch_lot._runtime.numbers import Number, as_numbers, as_tensor, where
 from torch_lot._runtime.records import Pair, select
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
@@ -81,10 +81,9 @@ class Walk:
     def attempt(self, step: Number, epsilon: Number, aim: Number, patience: int, stopped: Number) -> Report:
         """A mirror step from the current iterate. It means nothing for the batch items that have `stopped`."""
         problem, current, backend = self.problem, self.current, self.problem.backend
-        step, epsilon, aim = (as_tensor(number, self.spread) for number in (step, epsilon, aim))
-        point = backend[advance](
-            problem, current, step, epsilon, aim, patience, stopped if torch.is_tensor(stopped) else None
-        )
+        step, epsilon, aim = (as_tensor(each, self.spread) for each in (step, epsilon, aim))
+        aim = where(stopped, aim + torch.inf, aim)
+        point = backend[advance](problem, current, step, epsilon, aim, patience)
         slope = slope_at(problem, (point.means_x, point.means_y), point.g)
         self._candidate = backend[assess](problem, point, slope, current.slope, current.multipliers, step, self.spread)
         return self.report(self.candidate)

@@ -51,14 +51,10 @@ def _by_sweeps(matcher: Matcher, sweeps: int | None) -> Tensor:
         savings.append(matcher.among_neighbours(tuning.BLOCK))
         if index % tuning.STRAYS_EVERY == 0:
             savings[-1] += matcher.among_strays()
-        if sweeps is None and _no_longer_pay(savings, len(slots.x) * _typical_cost(slots, sample)):
+        may_stop, recent = sweeps is None and index >= tuning.WINDOW - 1, sum(savings[-tuning.WINDOW :]) / tuning.WINDOW
+        if may_stop and recent <= tuning.LEAST_SAVING * len(slots.x) * _typical_cost(slots, sample):
             break
     return slots.partners(matcher.m)
-
-
-def _no_longer_pay(savings: list[float], cost: float) -> bool:
-    windows = tuning.LEAST_SAVINGS.items()
-    return any(len(savings) >= count and sum(savings[-count:]) <= count * share * cost for count, share in windows)
 
 
 def _typical_cost(slots: Slots, sample: Tensor) -> float:

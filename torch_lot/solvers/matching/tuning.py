@@ -10,9 +10,8 @@ START_BLOCK, SHRINKING = 64, 2.0
 BLOCK, BLOCK_JITTER = 256, 0.2
 # Every so many sweeps, one more block takes the oddest pair from some runs of STRAY_RUN neighbours.
 STRAYS_EVERY, STRAY_RUN = 2, 16
-# By default, sweeps stop once the last so many saved less than this share of the cost each, or at MOST_SWEEPS.
-# Savings vary from sweep to sweep, so fewer sweeps must show a smaller one.
-LEAST_SAVINGS, MOST_SWEEPS = {2: 2e-4, 4: 4e-4}, 200
+# By default, sweeps stop once the last WINDOW saved less than this share of the cost each, or at MOST_SWEEPS.
+LEAST_SAVING, WINDOW, MOST_SWEEPS = 4e-4, 4, 200
 # The cost is measured on this many pairs, less the share that is furthest out.
 SAMPLE, TRIM = 2048, 0.01
 # A cloud's median and size are taken from about this many coordinates, of at least this many points.

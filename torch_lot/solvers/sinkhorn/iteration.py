@@ -14,6 +14,9 @@ from torch_lot.solvers.sinkhorn.anderson import Anderson
 from torch_lot.solvers.sinkhorn.problem import Problem
 from torch_lot.solvers.sinkhorn.sums import LazySums, StoredSums
 
+# Told the count of iterations so far, now and then.
+Report = Callable[[int], object]
+
 
 class Sweep(NamedTuple):
     """The plan a_i b_j K_ij exp(u_i + v_j), with `u` fitted to `v`, and the L1 `error` of its column sums.
@@ -29,18 +32,20 @@ class Sweep(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """Within `limit` iterations, reach `tolerance`; then go on for a while towards `goal`."""
+    """Within `limit` iterations, reach `tolerance`; then go on for a while towards `goal`.
+
+    An item that `rests` takes none, and gets u = v = 0. If the problem `is_symmetric`, its rows stand for its columns.
+    """
 
     tolerance: float
     goal: float
     limit: int
+    rests: Number = False
+    is_symmetric: bool = False
 
 
 def sweep(sums: LazySums, v: Tensor, is_symmetric: bool) -> tuple[Sweep, Tensor]:
-    """Fit the rows to `v`, measure the columns, and give the v that would fit them.
-
-    If `is_symmetric`, the rows stand in for the columns.
-    """
+    """Fit the rows to `v`, measure the columns, and give the v that would fit them."""
     problem, rows = sums.problem, sums.log_sums(0, v)
     if problem.options.balanced:
         columns = rows if is_symmetric else sums.log_sums(1, -rows)
@@ -65,20 +70,9 @@ def _error(shares: Tensor, log_excess: Tensor) -> Tensor:
     return (shares * log_excess.clamp(max=tuning.LARGEST_EXCESS).expm1().abs()).sum(-1, keepdim=True)
 
 
-def iterate(
-    problem: Problem,
-    f: Tensor,
-    g: Tensor,
-    epsilon: Tensor,
-    aim: Aim,
-    rests: Number,
-    is_symmetric: bool,
-    report: Callable[[int], object],
-) -> tuple[Sweep, int]:
-    """The best sweep from the potentials `f` and `g`, and how many the slowest batch item took.
-
-    An item that `rests` takes none, and gets u = v = 0. `report` is told the count so far, now and then.
-    """
+def iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Report) -> tuple[Sweep, int]:
+    """The best sweep from the potentials `f` and `g`, and how many the slowest batch item took."""
+    rests, is_symmetric = aim[3:]
     # With rho, masses can differ by more than a stored matrix's entries can.
     is_stored = problem.options.balanced and problem.backend[stores](problem.cost)
     sums = (StoredSums if is_stored else LazySums)(problem, f, g, epsilon)

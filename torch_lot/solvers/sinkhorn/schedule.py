@@ -34,9 +34,7 @@ def _goal(problem: Problem, is_polished: bool) -> float:
     return min(tolerance, max((polish if is_polished else tuning.MARGIN) * tolerance, noise))
 
 
-def _stage(
-    problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, rests: Number, is_symmetric: bool, tick: Tick
-) -> FixedPoint:
+def _stage(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, tick: Tick) -> FixedPoint:
     ticked = 0
 
     def report(count: int) -> None:
@@ -44,7 +42,7 @@ def _stage(
         tick(count - ticked)
         ticked = count
 
-    sweep, taken = problem.backend[iterate](problem, f, g, epsilon, aim, rests, is_symmetric, report)
+    sweep, taken = problem.backend[iterate](problem, f, g, epsilon, aim, report)
     report(taken if problem.options.reads_host else aim.limit)
     return FixedPoint(f, g, epsilon, sweep, ticked)
 
@@ -62,7 +60,7 @@ def cool(
     hottest = ratio(tuning.HOTTEST * spread, last)
     log_range = log(where((hottest > 1) & (hottest < torch.inf), hottest, 1.0))
     if guess is not None:
-        error = _stage(problem, *guess, target, Aim(0, 0, 1), False, False, unseen).sweep.error
+        error = _stage(problem, *guess, target, Aim(0, 0, 1), unseen).sweep.error
         fits = error < tuning.GOOD_GUESS * options.tolerance
         f, g = guess[0].where(fits, f), guess[1].where(fits, g)
         log_range = where(as_numbers((fits,), options.reads_host)[0], 0.0, log_range)
@@ -75,8 +73,8 @@ def cool(
     spent, rough = 0, max(tuning.STAGE_ERROR, options.tolerance)
     for stage in range(most, 0, -1):
         epsilon = target * math.e ** (log_range * at_most(ratio(stage, stages), 1))
-        aim = Aim(rough, rough, (allowance - spent) // stage)
-        fixed = _stage(problem, f, g, epsilon, aim, stages < stage, False, tick)
+        aim = Aim(rough, rough, (allowance - spent) // stage, stages < stage)
+        fixed = _stage(problem, f, g, epsilon, aim, tick)
         if fixed.iterations == aim.limit:
             fixed = _without_surpluses(problem, fixed, allowance - spent - fixed.iterations, tick)
         (f, g), spent = fixed.potentials(), spent + fixed.iterations
@@ -91,8 +89,8 @@ def _finish(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, goal: float
     best: tuple[Tensor, Tensor, Sweep] | None = None
     rests: Number = False
     while True:
-        aim = Aim(options.tolerance, goal, min(length, options.budget - spent))
-        fixed = _stage(problem, f, g, epsilon, aim, rests, False, tick)
+        aim = Aim(options.tolerance, goal, min(length, options.budget - spent), rests)
+        fixed = _stage(problem, f, g, epsilon, aim, tick)
         spent, length = spent + fixed.iterations, 2 * length
         best = (
             (f, g, fixed.sweep)
@@ -122,7 +120,7 @@ def _without_surpluses(problem: Problem, fixed: FixedPoint, limit: int, tick: Ti
         trial, rests = fixed, ~is_over.any(-1, keepdim=True)
         for beyond in (tuning.RELEASE_GROWTH**attempt - 1) * surplus.where(is_over, 0), 0:
             f, g = trial._replace(sweep=trial.sweep._replace(v=-trial.sweep.column_log_sums - beyond)).potentials()
-            trial = _stage(problem, f, g, fixed.epsilon, Aim(0, 0, 1), rests, False, tick)
+            trial = _stage(problem, f, g, fixed.epsilon, Aim(0, 0, 1, rests), tick)
         is_kept = ~rests & ((trial.sweep.error <= options.tolerance) | (fixed.sweep.error > options.tolerance))
         f, g, sweep = select(is_kept, (trial.f, trial.g, trial.sweep), (fixed.f, fixed.g, fixed.sweep))
         fixed = FixedPoint(f, g, fixed.epsilon, sweep, fixed.iterations + 2)
@@ -134,4 +132,4 @@ def average(problem: Problem, epsilon: Tensor, is_polished: bool, tick: Tick) ->
     goal, f = _goal(problem, is_polished), -problem.row
     precision = torch.finfo(f.dtype).eps
     limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
-    return _stage(problem, f, f, epsilon, Aim(goal, goal, limit), False, True, tick)
+    return _stage(problem, f, f, epsilon, Aim(goal, goal, limit, is_symmetric=True), tick)

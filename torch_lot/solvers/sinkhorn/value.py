@@ -1,6 +1,7 @@
 """From the fixed point to the plan, the potentials, the objective and its gradient."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,21 +49,21 @@ def dual_value(problem: Problem, fixed: FixedPoint) -> Tensor:
     return x + y
 
 
-def add_factored_gradient(
-    out: Tensor,
-    factored: FactoredCost,
-    cost: CostOperator,
-    matrix: Gibbs,
-    weights: Pair,
-    scale: Number,
-    is_balanced: bool,
-    backend: Backend,
-) -> None:
-    """out_i += scale mass_i slope(row_i, the mean of the rows that `matrix`, on the centred `cost`, sends it to).
+class PlanFromRows(NamedTuple):
+    """diag(`mass`) `matrix`, on the centred `cost`. The columns' weights are in proportion to `shares`."""
 
-    `weights` has the rows' masses and the columns' shares.
-    """
-    (own, other), (mass, shares) = map(Tensor.detach, factored.tensors), (side.unsqueeze(-2) for side in weights)
+    cost: CostOperator
+    matrix: Gibbs
+    mass: Tensor
+    shares: Tensor
+    is_balanced: bool
+    backend: Backend
+
+
+def add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRows, scale: Number) -> None:
+    """out_i += scale mass_i slope(row_i, the mean of the rows that the plan sends it to)."""
+    cost, matrix, mass, shares, is_balanced, backend = plan
+    (own, other), mass, shares = map(Tensor.detach, factored.tensors), mass.unsqueeze(-2), shares.unsqueeze(-2)
     origin = shares @ other
     other = other - origin
     means = backend[row_means](cost, matrix, other, backend)
@@ -145,10 +146,12 @@ class SinkhornResult:
         if isinstance(cost, FactoredCost):
             for side in range(1 if self.is_symmetric else 2):
                 if wants_gradient(cost.tensors[side]):
-                    facing = (cost.T, problem.cost.T) if side else (cost, problem.cost)
+                    factored, centred = (cost.T, problem.cost.T) if side else (cost, problem.cost)
                     weights = sides[side].shares if is_balanced else self._mass(side), sides[1 - side].shares
-                    out, add = gradients.of(cost.tensors[side]), problem.backend[add_factored_gradient]
-                    add(out, *facing, self._normalised(side), weights, through_cost, is_balanced, problem.backend)
+                    plan = PlanFromRows(centred, self._normalised(side), *weights, is_balanced, problem.backend)
+                    problem.backend[add_factored_gradient](
+                        gradients.of(cost.tensors[side]), factored, plan, through_cost
+                    )
         # Only built-in costs are symmetric, so the points tell whether such a term has a gradient.
         elif not self.is_symmetric or wants_gradient(cost.tensors[0]):
             gradients.add_term(self._centred_cost, through_cost)
