@@ -3,8 +3,10 @@
 from typing import Any as _Any
 
 import torch_lot as _torch_lot
+from torch_lot._backends import library as _library
 
 dependencies = ["torch"]
+_library.is_expected = False
 
 
 def low_rank_ot_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankOTLoss:

@@ -109,6 +109,7 @@ def _from_text(text: str, label_column: str) -> Table:
     rows = _rows(text)
     header, body = _header_and_body(rows)
     columns, labels = [], None
+    has_decimal_commas = any("," in cell and _number(cell) is not None for _, cells in body for cell in cells)
     for place, cells in enumerate(zip(*(cells for _, cells in body), strict=True)):
         name, numbers = header[place] if header else f"{place + 1}", [_number(cell) for cell in cells]
         if name == label_column.lower():
@@ -117,12 +118,12 @@ def _from_text(text: str, label_column: str) -> Table:
             if any(cells):
                 print(f"Leaving out the text column {name!r}", file=sys.stderr)
         elif name not in ROW_NAMES:
-            _check_column(name, [line for line, _ in body], cells)
+            _check_column(name, [line for line, _ in body], cells, has_decimal_commas)
             columns.append(numbers)
     return Table(np.array(columns, dtype=float).reshape(-1, len(body)).T, labels)
 
 
-def _check_column(name: str, lines: list[int], cells: tuple[str, ...]) -> None:
+def _check_column(name: str, lines: list[int], cells: tuple[str, ...], has_decimal_commas: bool) -> None:
     with_comma = [cell for cell in cells if "," in cell]
     may_be_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in with_comma)
     for line, cell in zip(lines, cells, strict=True):
@@ -131,3 +132,5 @@ def _check_column(name: str, lines: list[int], cells: tuple[str, ...]) -> None:
             raise ValueError(f"{where} has {cell!r} for a finite number. Mend or remove that row, or that column")
         if "," in cell and (may_be_thousands or any("." in other for other in cells)):
             raise ValueError(f"{where} has {cell!r}, whose comma may mark thousands. Save plain numbers, like 1234.5")
+        if has_decimal_commas and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell):
+            raise ValueError(f"{where} has {cell!r}, whose point may mark thousands. Save plain numbers, like 1234.5")

@@ -156,4 +156,6 @@ def _rows(name: str, points: Tensor) -> Tensor:
 def _taken(labels: Any, index: Tensor) -> Any:
     if labels is None:
         return None
+    if isinstance(labels, list | tuple):
+        return [labels[place] for place in index.tolist()]
     return labels[index.to(labels.device) if isinstance(labels, Tensor) else index.cpu().numpy()]

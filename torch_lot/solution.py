@@ -26,12 +26,12 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance, or broke down."""
 
 
-def warn(message: str) -> None:
-    """A `ConvergenceWarning` that points at the caller's own line."""
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """A warning that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_lot", "torch"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 class Placement(NamedTuple):
@@ -196,7 +196,11 @@ class Plan(Stored, ABC):
         is_vector = v.shape == (m,) or (v.shape == columns.shape and v.shape[-2] != m)
         if not is_vector and (v.ndim < 2 or v.shape[-2] != m):
             raise ValueError(f"v must have shape ({m},) or (..., {m}, k), got {tuple(v.shape)}")
-        return (v[..., None] if is_vector else v).to(columns.dtype), is_vector
+        matrix = (v[..., None] if is_vector else v).to(columns.dtype)
+        # Whatever pads the target has no mass, but 0 times NaN is NaN.
+        is_padding = (columns == 0)[..., None]
+        is_padding = is_padding if matrix.ndim > 2 else is_padding.reshape(-1, m, 1).all(0)
+        return matrix.where(~is_padding | matrix.isfinite(), 0), is_vector
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={tuple(self.shape)})"

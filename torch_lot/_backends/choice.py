@@ -16,15 +16,19 @@ NATIVE = Backend(
 )
 
 
-def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, reads_host: bool) -> Backend:
-    """The backend of this name, for a problem on these `tensors` that `check` has passed."""
-    has_core = name in ("auto", "native") and all(map(library.can_read, tensors)) and library.is_built()
+def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, reads_host: bool = False) -> Backend:
+    """The backend of this name, for a problem on these `tensors` that `check` has passed.
+
+    One that `reads_host` may leave small work to the core.
+    """
+    wants_core = name == "native" or (name == "auto" and (reads_host or device.type == "cpu"))
+    has_core = wants_core and library.can_read(tensors) and library.is_built_or_warn()
     return _chosen(name, device.type, has_core, reads_host)
 
 
 def automatic(tensors: list[Tensor]) -> Backend:
     """The fastest backend that leaves these tensors where they are."""
-    return choose("auto", tensors, tensors[0].device, reads_host=False)
+    return choose("auto", tensors, tensors[0].device)
 
 
 @cache

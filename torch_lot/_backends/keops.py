@@ -56,7 +56,7 @@ def backend(is_demanded: bool, on_host: Backend | None) -> Backend:
 
 
 class _Passes:
-    """Unless it `is_demanded`, KeOps gets only the costs that are too large to store, and only if it works."""
+    """Unless it `is_demanded`, KeOps gets only narrow costs that are too large to store, and only if it works."""
 
     def __init__(self, is_demanded: bool) -> None:
         self.is_demanded = is_demanded
@@ -65,7 +65,8 @@ class _Passes:
         # KeOps would compile a new formula for a side of one point, which needs no tiling anyway.
         if cost.is_opaque or min(cost.shape[-2:]) == 1:
             return False
-        return self.is_demanded or (not fits_whole(cost.shape) and lazy_tensors.is_usable(cost.device))
+        suits = cost.tensors[0].shape[-1] <= lazy_tensors.WIDEST and not fits_whole(cost.shape)
+        return self.is_demanded or (suits and lazy_tensors.is_usable(cost.device))
 
     def _matrix(self, cost: CostOperator) -> Matrix | None:
         return _expressed(cost) if self._takes(cost) else None

@@ -5,8 +5,8 @@ Sizes, ranks and epsilon are data, never part of a formula, so changing them com
 
 import importlib
 import io
-from collections.abc import Callable
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -21,6 +21,8 @@ Formula = Callable[[Any, Any], Any]
 COLUMNS = 16
 # Points and factors are padded with zeros to a multiple of this, so that nearby widths share a formula.
 POINT_WIDTH = 4
+# Past this width a point no longer fits in registers, and a gradient takes a pass for each COLUMNS of it.
+WIDEST = 100
 
 
 def inner_product(x: Any, y: Any) -> Any:
@@ -80,14 +82,17 @@ def _refusal(device: torch.device) -> str | None:
     return None
 
 
-def require(device: torch.device) -> None:
+@cache
+def _import_failure() -> str | None:
     try:
         _lazy_tensor()
     except (Exception, SystemExit) as error:
-        failure: str | None = f"{type(error).__name__}: {error}"
-    else:
-        failure = _refusal(device) or _trial_failure(device)
-    if failure is not None:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def require(device: torch.device) -> None:
+    if (failure := _import_failure() or _refusal(device) or _trial_failure(device)) is not None:
         raise RuntimeError(
             f"backend='keops' cannot run on {device} ({failure}). Install pykeops and a C++ compiler "
             "(on a GPU, the CUDA toolkit too), or use backend='auto' or 'torch'."
@@ -108,8 +113,22 @@ def _evaluate(reduction: Callable[..., Tensor], row_count: int, *tensors: Tensor
         lazy_tensor(tensor[:, :, None] if index < row_count else tensor[:, None])
         for index, tensor in enumerate(tensors)
     ]
-    with redirect_stdout(io.StringIO()):
+    with redirect_stdout(io.StringIO()), on_default_stream(tensors[0].device):
         return reduction(*variables)
+
+
+@contextmanager
+def on_default_stream(device: torch.device) -> Iterator[None]:
+    """KeOps launches there, whatever torch's stream is. Autograd then keeps its backward in order too."""
+    if device.type != "cuda" or (own := torch.cuda.current_stream(device)) == (
+        default := torch.cuda.default_stream(device)
+    ):
+        yield
+        return
+    default.wait_stream(own)
+    with torch.cuda.stream(default):
+        yield
+    own.wait_stream(default)
 
 
 def _reduce(reduction: Callable[..., Tensor], rows: list[Tensor], columns: list[Tensor]) -> Tensor:

@@ -1,8 +1,10 @@
 """Finding the compiled core, and calling its kernels."""
 
 import importlib
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -13,9 +15,28 @@ from torch.utils.dlpack import to_dlpack
 
 from torch_lot._backends.sources import fingerprint
 from torch_lot._runtime.autograd import under_torch_func
+from torch_lot._runtime.variation import is_traced
+from torch_lot.solution import warn
 
 _TYPES = {torch.float32: "float32", torch.float64: "float64"}
 Build = dict[torch.dtype, ModuleType]
+_TORCH_INSTEAD = "or pass backend='torch'."
+_REINSTALL = (
+    f"Run `pip install -v --no-cache-dir --force-reinstall --no-deps .` in torch_lot's folder, {_TORCH_INSTEAD}"
+)
+# torch.hub compiles nothing, so hubconf.py clears this.
+is_expected = True
+
+
+def _why_not_built() -> str:
+    if sys.platform == "win32":
+        return f"it cannot be built on Windows. Use WSL, {_TORCH_INSTEAD}"
+    if (folder := Path(__file__).parents[2]).joinpath("hubconf.py").exists():
+        return (
+            f"Python is using the source in {folder}, where it is not built. Start Python elsewhere to use an "
+            f"installed copy, run `pip install -v -e .` there, {_TORCH_INSTEAD}"
+        )
+    return f"it was not built when torch_lot was installed. Install GCC or Clang, and Python's headers. {_REINSTALL}"
 
 
 @cache
@@ -30,11 +51,11 @@ def builds() -> tuple[dict[str, Build], str]:
                 for dtype, name in _TYPES.items()
             }
         except ModuleNotFoundError:
-            return found, "it was not built when torch_lot was installed"
+            return found, _why_not_built()
         except ImportError as error:
-            return found, f"it cannot be loaded: {error}"
+            return found, f"it cannot be loaded: {error}. {_REINSTALL}"
         if any(expected not in (None, module.fingerprint) for module in build.values()):
-            return found, "its source has changed since it was built"
+            return found, f"its source has changed since it was built. {_REINSTALL}"
         found[instructions] = build
         if len(found) == build[torch.float32].instruction_sets:
             break
@@ -50,17 +71,24 @@ def is_built() -> bool:
     return fastest() is not None
 
 
-def can_read(tensor: Tensor | None) -> bool:
-    """Once it is on the host. A subclass may have no memory of its own."""
-    return tensor is None or type(tensor) in (Tensor, torch.nn.Parameter)
+def is_built_or_warn() -> bool:
+    """The warning comes once, and only if the core `is_expected`."""
+    global is_expected
+    if is_expected and not is_built():
+        is_expected = False
+        warn(f"torch_lot runs several times more slowly without its compiled core, and {builds()[1]}", RuntimeWarning)
+    return is_built()
+
+
+def can_read(tensors: Iterable[Tensor | None]) -> bool:
+    """A subclass may have no memory of its own, and a tracer would not see what the core does."""
+    are_plain = all(each is None or not each.is_cpu or type(each) in (Tensor, torch.nn.Parameter) for each in tensors)
+    return are_plain and not is_traced()
 
 
 def require(device: torch.device) -> None:
     if not is_built():
-        raise RuntimeError(
-            f"backend='native' needs torch_lot's compiled core, but {builds()[1]}. Install GCC or Clang and "
-            "Python's headers, then reinstall torch_lot with `pip install -v .`; or use backend='auto' or 'torch'."
-        )
+        raise RuntimeError(f"backend='native' needs torch_lot's compiled core, but {builds()[1]}")
     if device.type == "meta":
         raise ValueError("backend must be 'auto' or 'torch' for meta tensors, which hold no values, got 'native'")
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends.library import run
+from torch_lot._backends.library import can_read, run
 from torch_lot._runtime import sampling
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.backend import Backend
@@ -113,7 +113,13 @@ def _gibbs_cost(cost: CostOperator, matrix: Gibbs, mass: Tensor) -> Tensor:
 @PASSES.replaces(gibbs.row_means)
 def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Backend) -> Tensor:
     computable, batch = _computable(cost), matrix.f.shape[:-1]
-    if computable is None or wants_gradient(v) or v.numel() == 0 or v.shape[:-2] not in (batch, ()):
+    if (
+        computable is None
+        or wants_gradient(v)
+        or v.numel() == 0
+        or v.shape[:-2] not in (batch, ())
+        or not can_read([v])
+    ):
         return gibbs.row_means(cost, matrix, v, backend)
     return run("row_means", v.dtype, cost=computable, matrix=matrix, v=v.expand(*batch, -1, -1))["out"]
 

@@ -73,7 +73,7 @@ def _prepared(
     batch, dtype, given = shape[:-2], working_dtype(*source.tensors), [weights[side] for side in sides]
     if is_transformed():
         _refuse_transforms(as_operator(source), *given)
-    tensors = [_broadcast(tensor.to(dtype), batch, 2) for tensor in _contiguous(source)]
+    tensors = [_broadcast(tensor.to(dtype).resolve_neg(), batch, 2) for tensor in _contiguous(source)]
     source, like, counts = source.over(*tensors), tensors[0], [shape[side - 2] for side in sides]
     if given[0] is None and given[1] is None and pool.group is None:
         # A sum is the cheapest check. One that overflows only sends the cost on to the exact one.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_lot._backends import choice
 from torch_lot._frontend.method import Method
 from torch_lot._runtime.backend import Backend
-from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.device import converted, widest_float
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.adapted import Adapted, Source, adapted, as_operator, mapped
 
@@ -21,14 +21,14 @@ SMALL = 2**25
 ENTRY_COST = 32
 
 
-def host_backend(backend: Backend, method: Method, source: Source, shape: torch.Size) -> Backend | None:
-    """The backend to solve with in host memory, if the problem should move there."""
+def suits_host(backend: Backend, method: Method, source: Source, shape: torch.Size) -> bool:
+    """Whether to move the whole problem there."""
     if backend.on_host is None or method.backend == "native":
-        return backend.on_host
+        return backend.on_host is not None
     (n, m), rank = shape[-2:], method.pass_rank(source)
     width = 1 if as_operator(source).matrix is not None else source.tensors[0].shape[-1]
     entries = shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m))
-    return backend.on_host if entries * (width + ENTRY_COST) <= SMALL else None
+    return entries * (width + ENTRY_COST) <= SMALL
 
 
 def on_host(source: Source) -> Source:
@@ -40,11 +40,11 @@ def moved(thing: _Thing, device: torch.device) -> _Thing:
     """A solution, or a part of one, with its tensors on `device`. A user's cost is left as it is."""
     found: Any = thing
     if isinstance(thing, Tensor):
-        found = thing.to(device, widest_float(device) if thing.dtype == torch.float64 else None)
+        found = converted(thing, device, widest_float(device) if thing.dtype == torch.float64 else thing.dtype)
     elif isinstance(thing, Adapted):
         found = thing.function if thing.dtype is None else replace(thing, device=None)
     elif isinstance(thing, Backend):
-        found = choice.choose("auto", (), device, reads_host=False)
+        found = choice.choose("auto", (), device)
     elif isinstance(thing, tuple):
         found = tuple(moved(part, device) for part in thing)
     elif isinstance(thing, dict):

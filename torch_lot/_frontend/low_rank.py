@@ -21,6 +21,7 @@ from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.debiasing import debiased
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.solve import LowRankResult, solve
+from torch_lot.solvers.scales import require_resolved
 from torch_lot.solvers.term import Term, Tick
 
 _Solved = tuple[LowRankResult, GaussianPairs | None]
@@ -51,7 +52,12 @@ class LowRankOnOperator(LowRankOptions, Method):
         return solve(problems[0], options, tick), None
 
     def term(self, solved: _Solved) -> Term:
-        return solved[0].term
+        term = self._objective(*solved)
+        require_resolved(solved[0].inputs, term.value, solved[0].run.spread)
+        return term
+
+    def _objective(self, result: LowRankResult, gaussians: GaussianPairs | None) -> Term:
+        return result.term
 
     def solution(self, solved: _Solved, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
         result, gaussians = solved
@@ -105,8 +111,7 @@ class LowRankOnClouds(LowRankOnOperator):
         result, _ = super().solve(problems, tick)
         return result, GaussianPairs(result) if self.moments == 2 else None
 
-    def term(self, solved: _Solved) -> Term:
-        result, gaussians = solved
+    def _objective(self, result: LowRankResult, gaussians: GaussianPairs | None) -> Term:
         return gaussians.term() if gaussians is not None else debiased(result) if self.debias else result.term
 
 

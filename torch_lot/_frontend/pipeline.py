@@ -58,13 +58,16 @@ def run(
 
     # Place. A group's collectives may need the device that the tensors came on.
     backend, place = choice.choose(method.backend, (*tensors, *weights), device, method.reads_host), device
-    if pool.group is None and (host := hosting.host_backend(backend, method, next(iter(sources.values())), shape)):
+    if pool.group is None and hosting.suits_host(backend, method, next(iter(sources.values())), shape):
         sources = {sides: hosting.on_host(source) for sides, source in sources.items()}
-        backend, place, weights = host, torch.device("cpu"), [None if side is None else side.cpu() for side in weights]
+        place, weights = torch.device("cpu"), [None if side is None else side.cpu() for side in weights]
+        backend = choice.choose(
+            "auto", [*(each for cost in sources.values() for each in cost.tensors), *weights], place
+        )
 
     keep_tiles_in_heap()
     with full_precision(device, place, whole=True), progress_of(method.TITLE, method.progress) as tick:
-        # Solve and debias. A solver that needs float64 says so before its first iteration.
+        # Solve and debias. A problem that float32 cannot hold is solved again.
         problems = prepare(sources, weights, shape, method, backend, pool)
         while True:
             try:

@@ -4,6 +4,7 @@ Exported programs store its schema and its `options`, so neither may change. The
 {"integer": k} and {"real": k} stand for entry k of `integers` and `reals`: a new value then needs no new graph.
 """
 
+import inspect
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -16,13 +17,14 @@ from torch_lot._frontend.whole import TRAILING, Loss, Tensors, on_one_batch, sca
 from torch_lot._runtime.autograd import savable, under_torch_func, wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.refusing import barred, refusal
+from torch_lot._runtime.variation import is_traced
 from torch_lot.costs.norms import PNorm
 
 
 def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
     """A loss before reduction. A compiler gets the operator if the options can be written down, or else a break."""
     x, y, a, b = tensors
-    if torch.compiler.is_compiling() and not under_torch_func():
+    if (torch.compiler.is_compiling() or is_traced()) and not under_torch_func():
         numbers = _Numbers()
         options = numbers.encoded(keywords)
         are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
@@ -45,12 +47,17 @@ class _Numbers:
             return "true" if value else "false"
         if isinstance(value, str) and value.isidentifier():
             return '"' + value + '"'
+        if isinstance(value, int) and abs(value) >= 2**63:  # beyond the schema's integers
+            return str(value)
         if isinstance(value, int):
             self.integers.append(value)
             return '{"integer": ' + str(len(self.integers) - 1) + "}"
         if isinstance(value, float) or (isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad):
             self.reals.append(self.reals[0] * (value.cpu() if isinstance(value, Tensor) else value))
             return '{"real": ' + str(len(self.reals) - 1) + "}"
+        if type(value).__module__ == "numpy" and value.ndim == 0:
+            number = torch.as_tensor(value)
+            return self.encoded(number if number.is_floating_point() else {"whole": number})
         if isinstance(value, (tuple, list)):
             return "[" + ", ".join([self.encoded(each) for each in value]) + "]"
         if isinstance(value, dict):
@@ -63,7 +70,7 @@ class _Numbers:
 
 def _decoded(options: str, integers: Sequence[int], reals: Tensor) -> dict[str, Any]:
     readers: dict[str, Any] = {"integer": integers.__getitem__, "real": reals.tolist().__getitem__}
-    readers["norm"] = lambda pair: PNorm(*pair)
+    readers |= {"norm": lambda pair: PNorm(*pair), "whole": int}
 
     def read(fields: dict[str, Any]) -> Any:
         return next((readers[name](each) for name, each in fields.items() if name in readers), fields)
@@ -71,11 +78,17 @@ def _decoded(options: str, integers: Sequence[int], reals: Tensor) -> dict[str, 
     return json.loads(options, object_hook=read)
 
 
+# A CUDA graph cannot hold the solver's reads of the host. Older versions of torch lack the tag, or the argument.
+_HAS_TAG = hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters
+_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if _HAS_TAG else {}
+
+
 @torch.library.custom_op(
     "torch_lot::loss",
     mutates_args=(),
     schema="(Tensor x, Tensor y, Tensor? a, Tensor? b, Tensor reals, SymInt[] integers, str solver, str options, "
     "bool[] wanted) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    **_TAGS,
 )
 def _loss(
     x: Tensor,

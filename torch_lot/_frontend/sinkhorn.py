@@ -13,6 +13,7 @@ from torch_lot.costs.adapted import Sources
 from torch_lot.costs.dense import DenseCost
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
+from torch_lot.solvers.scales import require_resolved
 from torch_lot.solvers.sinkhorn.differentiable import differentiable
 from torch_lot.solvers.sinkhorn.solve import Divergence, SinkhornOptions, solve, solve_with_self_terms
 from torch_lot.solvers.term import Term, Tick
@@ -34,7 +35,11 @@ class SinkhornOnOperator(SinkhornOptions, Method):
         )
 
     def term(self, solved: Divergence) -> Term:
-        return solved.debiased() if solved.own else solved.cross.term()
+        if not solved.own:
+            return solved.cross.term()
+        term = solved.debiased()
+        require_resolved(solved.cross.inputs, term.value, solved.spread)
+        return term
 
     def solution(self, solved: Divergence, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
         solution, faults = solved.cross.solution()

@@ -1,7 +1,9 @@
 """What depends on the device: float types, tile sizes and memory."""
 
 import os
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import torch
 
@@ -23,7 +25,20 @@ def point_tiles(count: int, per_point: torch.Tensor) -> list[slice]:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in tuning.NARROW_DEVICES else torch.float64
+
+
+def converted(tensor: torch.Tensor, device: torch.device | str, dtype: torch.dtype) -> torch.Tensor:
+    """In two steps, with float64 on the side that has it: MPS cannot copy and convert at once, forward or backward."""
+    return tensor.to(device).to(dtype) if dtype == torch.float64 else tensor.to(dtype).to(device)
+
+
+def decomposed(function: Callable[[torch.Tensor], Any], matrix: torch.Tensor) -> Any:
+    """`function(matrix)`, such as `eigh`, on the host if the matrix's device may lack it."""
+    if matrix.device.type not in tuning.NARROW_DEVICES:
+        return function(matrix)
+    found = function(matrix.cpu())
+    return found.to(matrix.device) if isinstance(found, torch.Tensor) else [each.to(matrix.device) for each in found]
 
 
 def least_log_share(dtype: torch.dtype) -> float:

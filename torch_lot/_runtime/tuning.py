@@ -22,3 +22,6 @@ GOLDEN_STEP, MIXER = 2654435769, 73244475
 KEPT_BITS = 23
 # A subsample aims at this share of its buffer, so that chance rarely overfills it.
 FILL = 0.92
+
+# These devices have no float64, and lack some matrix decompositions.
+NARROW_DEVICES = ("mps",)

@@ -23,6 +23,11 @@ def is_transformed() -> bool:
     return under_torch_func() or forward_ad._current_level >= 0
 
 
+def is_traced() -> bool:
+    """Whether `make_fx` is recording torch's operations."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
 def variation_of(tensor: Tensor | None) -> Variation:
     """Over all the nested transforms, each of which wraps the tensor that the next one sees."""
     if tensor is None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.sampling import draw, take_rows, uniform
@@ -112,7 +113,7 @@ def nystrom_sinkhorn(
             (-ground.operator_between(function, points, landmarks).to_dense() / epsilon).exp()
             for points in (landmarks, *inputs.source.tensors)
         )
-        strengths, basis = torch.linalg.eigh(core)
+        strengths, basis = decomposed(torch.linalg.eigh, core)
         is_sound = strengths > NOISE * torch.finfo(core.dtype).eps * strengths[..., -1:]
         whitening = basis * strengths.rsqrt().where(is_sound, 0)[..., None, :]
         return _scale(inputs, to_x @ whitening, to_y @ whitening, options, "Nyström Sinkhorn")

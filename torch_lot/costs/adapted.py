@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.captures import Substitution
+from torch_lot._runtime.device import converted
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.lazy import CostFunction, LazyCost
@@ -33,7 +34,7 @@ class Adapted(Stored, kind="cost in float32"):
     substitution: Substitution | None = None
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        points = x.to(self.device, self.dtype), y.to(self.device, self.dtype)
+        points = (converted(side, self.device or side.device, self.dtype or side.dtype) for side in (x, y))
         with self.substitution or nullcontext():
             block = self.function(*points)
         return block.to(x.device) if isinstance(block, Tensor) else block

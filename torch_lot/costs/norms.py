@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.checks import as_number
+from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.tuning import COINCIDENT, DIRECT_WIDTH
 
@@ -41,7 +42,7 @@ class PNorm(BuiltIn, kind="norm"):
 
     def smoothly(self, x: Tensor, y: Tensor) -> Tensor:
         """The same without `cdist`, which has no second derivative."""
-        if self.p == 2 and x.shape[-1] > DIRECT_WIDTH and x.device.type != "mps":
+        if self.p == 2 and x.shape[-1] > DIRECT_WIDTH and widest_float(x.device) == torch.float64:
             return self._powered(_euclidean_by_product(x, y))
         differences = x.unsqueeze(-2) - y.unsqueeze(-3)
         apart = (differences != 0).any(-1)

@@ -1,11 +1,12 @@
 """LR-Distance: a factored sketch of a distance matrix in linear time (the paper's Algorithm 4)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.device import decomposed, widest_float
 from torch_lot._runtime.sampling import draw, take_rows
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.factored import FactoredCost
@@ -73,10 +74,10 @@ def lr_distance(distance: CostFunction, x: Tensor, y: Tensor, a: Tensor, b: Tens
     column_chances = _normalised(b * (squared.T @ row_scale.square().to(x.dtype))[..., 0].to(wide), b)
     index = draw(column_chances, count, seed + 3)
     core = row_scale * block(rows, take_rows(y, index)) * _scaling(b, column_chances, index)[..., None, :]
-    basis, strengths, _ = torch.linalg.svd(core)
+    basis, strengths, _ = decomposed(torch.linalg.svd, core)
     right_map = row_scale * basis[..., :rank] * _inverse_above_noise(strengths)[..., None, :rank]
 
     # The left factor is the least-squares fit of the distances to a fresh draw of columns.
     columns = take_rows(y, draw(b, count, seed + 4))
-    left_map = torch.linalg.pinv(block(rows, columns).mT @ right_map, rtol=CUTOFF).mT
+    left_map = decomposed(partial(torch.linalg.pinv, rtol=CUTOFF), block(rows, columns).mT @ right_map).mT
     return Sketch(distance, rows, columns, left_map.to(x.dtype), right_map.to(x.dtype))

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from torch_lot._runtime.autograd import Gradients, placed_at, recomputed, under_torch_func
 from torch_lot._runtime.captures import Captures, leaves_of, saving_plainly
-from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.device import converted, widest_float
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.tuning import SAME
@@ -98,7 +98,7 @@ class _CapturedGradients:
 
     def hand_to(self, gradients: Gradients) -> None:
         for tensor, sums in self._sums.values():
-            each = tensor.to(sums).expand((*self._batch, *tensor.shape))
+            each = converted(tensor, sums.device, sums.dtype).expand((*self._batch, *tensor.shape))
             gradients.of(each).add_(sums.view(each.shape))
 
 

@@ -54,9 +54,9 @@ def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     if cost.is_opaque:
         block = cost.to_dense().to(wide)
         return block, rounding * block.abs().nan_to_num_(0, 0, 0), row_mask, column_mask
-    x, y = (points.abs().amax((-2, -1), keepdim=True).to(wide) for points in cost.tensors)
+    x, y = (points.abs().amax(-1, keepdim=True).to(wide) for points in cost.tensors)
     block, power = cost.map(lambda points: points.to(wide)).to_dense(), cost.power
-    noise = (x * y).expand_as(block) if power is None else x.maximum(y) * block.abs().pow(max(1 - 1 / power, 0))
+    noise = x * y.mT if power is None else x.maximum(y.mT) * block.abs().pow(max(1 - 1 / power, 0))
     return block, rounding * noise, row_mask, column_mask
 
 

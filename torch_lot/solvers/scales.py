@@ -7,11 +7,11 @@ from torch_lot._runtime.numbers import Number, any_holds, at_most, per_item, rat
 from torch_lot.solvers.fine_scale import FineScale, fine_scale, pooled_sample, sample_of
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.term import Fault
-from torch_lot.solvers.tuning import LEAST_SPREAD, ONE_SCALE
+from torch_lot.solvers.tuning import LEAST_SPREAD, ONE_SCALE, VALUE_DIGITS
 
 
 class NeedsFloat64(Exception):
-    """Raised, before any iteration, for the front end to solve again in float64."""
+    """Raised for the front end to solve again in float64."""
 
 
 def fine_scale_of(inputs: Inputs) -> FineScale:
@@ -20,7 +20,7 @@ def fine_scale_of(inputs: Inputs) -> FineScale:
     if pool.group is None and (host := inputs.backend.on_host) is not None and not cost.is_opaque:
         (rows, a), (columns, b) = map(sample_of, weights)
         found = host[fine_scale](
-            cost.take(rows, columns).map(Tensor.cpu), *(side.to("cpu", cost.dtype) for side in (a, b))
+            cost.take(rows, columns).map(Tensor.cpu), *(side.cpu().to(cost.dtype) for side in (a, b))
         )
         return FineScale(*(each.to(cost.device) for each in found))
     if pool.group is None:
@@ -56,3 +56,17 @@ def require_precision(inputs: Inputs, largest: Number, smallest: Number, digits:
         "that decide the plan. Use float64, raise epsilon, or bring outliers and class coordinates nearer."
     )
     return (Fault(is_lost, cause),)
+
+
+def require_resolved(inputs: Inputs, value: Tensor, spread: Number) -> None:
+    """Ask for float64 if a solve's `value` is lost in the rounding of costs of this `spread`, unless it is plainly 0.
+
+    A sample cannot foresee that when the near pairs are too few to measure.
+    """
+    if not inputs.may_widen or inputs.cost.is_opaque:
+        return
+    size = abs(value.view(spread.shape) if isinstance(spread, Tensor) else value.item())
+    is_lost = size < VALUE_DIGITS * torch.finfo(inputs.a.shares.dtype).eps * spread
+    is_lost = is_lost if isinstance(is_lost, bool) else any_holds(is_lost.view(value.shape) & inputs.valid)
+    if is_lost and inputs.valid.any() and (value.any() or not torch.equal(*inputs.source.tensors)):
+        raise NeedsFloat64

@@ -4,6 +4,8 @@
 ONE_SCALE = 2.5
 # Temperatures go down to 1e-6 of the spread, and a float32 inverts nothing below 1e-38.
 LEAST_SPREAD = 1e-28
+# A value must be this many machine epsilons of the spread, to be right to about a percent.
+VALUE_DIGITS = 200
 
 # The fine spread is measured on this many points a side, among those with at least this share of the mean weight.
 SAMPLE, SIGNIFICANT = 64, 0.01

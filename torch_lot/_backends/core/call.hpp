@@ -79,20 +79,21 @@ class Call {
       ~WithoutGil() { PyEval_RestoreThread(state); }
     } released;
     Watch watch([&](Index iterations) {
+      const FloatMode unflushed(watch.callers_mode);
       PyEval_RestoreThread(released.state);
       if (PyErr_CheckSignals() == 0 && report_ != Py_None) Py_XDECREF(PyObject_CallFunction(report_, "n", iterations));
       const bool goes_on = !PyErr_Occurred();
       released.state = PyEval_SaveThread();
       return goes_on;
     });
-    [[maybe_unused]] FlushDenormals flush;
-    task(Team(threads_, watch));
+    const FloatMode mode(FloatMode::flushing());
+    task(Team(usable_threads(threads_), watch));
   }
 
-  // The same, with `task(item, team)` for each batch item.
+  // The same, with `task(item, team)` for each batch item. A team can share `item_work` multiply-adds of one at a time.
   template <class Task>
-  void each_item(const Task& task) const {
-    work([&](const Team& everyone) { everyone.each_item(count(), task); });
+  void each_item(Index item_work, const Task& task) const {
+    work([&](const Team& everyone) { everyone.each_item(count(), item_work, task); });
   }
 
   Index count() const { return std::accumulate(batch.begin(), batch.end(), Index(1), std::multiplies<>()); }
@@ -182,6 +183,7 @@ class Call::Argument {
         std::find_if(call_.inputs.begin(), call_.inputs.end(), [&](auto& each) { return each.first == object; });
     if (known == call_.inputs.end()) {
       if (!is_given() || is_number()) fail("must be a tensor");
+      if (owned(PyObject_CallMethod(object.get(), "is_neg", nullptr)).get() != Py_False) fail("has the negative bit");
       Owned capsule = owned(PyObject_CallFunctionObjArgs(call_.exporter_, object.get(), nullptr));
       known = call_.inputs.emplace(known, shared(object.get()), std::move(capsule));
     }

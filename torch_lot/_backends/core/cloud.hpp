@@ -51,6 +51,7 @@ class Centring {
         norms_(call.out(side ? "norms_y" : "norms_x", {1, count_})),
         offsets_(call.out(side ? "column" : "row", {count_})) {}
 
+  Index work() const { return count_ * width_ * LANES; }
   bool has_points_of(const Centring& other) const {
     return rows_.data == other.rows_.data && weights_.data == other.weights_.data && count_ == other.count_;
   }
@@ -71,7 +72,7 @@ class Centring {
       at_means +=
           curvature_ * (mean[t] - other[t]) * (mean[t] - other[t]) + (inner_ + 2 * curvature_) * mean[t] * other[t];
     }
-    const Index chunks = team.chunks(count_ * width_ * LANES);
+    const Index chunks = team.chunks(work());
     team.run(chunks, [&](Index chunk) {
       const Range points = share_of(count_, chunk, chunks, PANEL);
       for (Index i = points.begin; i < points.end; i += PANEL) {
@@ -108,7 +109,7 @@ class Centring {
 inline void centre(Call& call) {
   call.batch_like(call["a"], 1);
   const Centring x(call, 0), y(call, 1);
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(x.work(), [&](Index item, const Team& team) {
     const std::vector<double> mean_x = x.mean(item, team), mean_y = y.has_points_of(x) ? mean_x : y.mean(item, team);
     x.write(item, mean_x.data(), mean_y.data(), team);
     y.write(item, mean_y.data(), mean_x.data(), team);
@@ -125,7 +126,7 @@ inline void factored_spread(Call& call) {
   const Items<const Real> weights[2] = {call["a"].in({counts[0]}), call["b"].in({counts[1]})};
   const Items<const Real> offsets[2] = {problem["row"].in({counts[0]}), problem["column"].in({counts[1]})};
   const auto out = call.out("spread", {1});
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item((counts[0] + counts[1]) * width * width / 4, [&](Index item, const Team& team) {
     std::vector<double> covariances[2];
     double sizes[2] = {0, 0}, variance = 0;
     team.split(2, (counts[0] + counts[1]) * width * width / 4, [&](Range sides) {
@@ -162,7 +163,7 @@ inline void subsample(Call& call) {
   const auto kept = call.out("kept", {length});
   const auto offset = std::uint32_t(call["offset"].integer());
   const double aim = runtime::FILL * double(size);
-  call.each_item([&](Index item, const Team&) {
+  call.each_item(0, [&](Index item, const Team&) {
     const Real *weights = all_weights[item], *leverage = leverages[item];
     Buffer chances(count);
     double total = 0;

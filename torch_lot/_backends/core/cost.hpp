@@ -40,6 +40,7 @@ class BatchOfCosts {
     }
   }
 
+  Index work(Index per_entry) const { return n * m * (width + per_entry); }
   CostView operator[](Index item) const { return {form_, n, m, width, has_offsets_, left_[item], right_[item]}; }
 
   Index n, m, width = 0;

@@ -11,7 +11,7 @@ inline void entries(Call& call) {
   const BatchOfCosts batch(call, call["cost"]);
   const auto out = call.out("out", {batch.n, batch.m});
   const bool is_symmetric = call["is_symmetric"].flag() && batch.n == batch.m;
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch.work(LANES), [&](Index item, const Team& team) {
     const Cost cost(batch[item], is_symmetric);
     const Index height = cost.band_height(), bands = (cost.n + height - 1) / height, m = cost.m;
     Team(team.chunks(cost.n * m * (cost.width + LANES)) > 1 ? team : Team(1, team.watch)).run(bands, [&](Index index) {
@@ -36,7 +36,7 @@ inline void product(Call& call) {
   const Index count = call["v"].size(-2);
   const auto v = call["v"].in({count, batch.m});
   const auto out = call.out("out", {count, batch.n});
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch.work(count + LANES), [&](Index item, const Team& team) {
     const Cost cost(batch[item]);
     const Matrix vectors(v[item], count, cost.m);
     team.split(cost.n, cost.m * (cost.width + count + LANES), [&](Range range) {
@@ -129,7 +129,7 @@ inline void row_means(Call& call) {
   const Index count = call["v"].size(-1);
   const auto values = call["v"].in({batch.m, count});
   const auto out = call.out("out", {batch.n, count});
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch.work(count + EXPONENTIAL_WORK), [&](Index item, const Team& team) {
     write_row_means(Cost(batch[item]), matrices[item].matrix, values[item], count, out[item], team);
   });
 }
@@ -145,7 +145,7 @@ inline void add_factored_gradient(Call& call) {
   const auto out = call["out"].in_place({n, width});
   const Real curvature = Real(2 * factored["CURVATURE"].number()), inner = Real(factored["INNER"].number());
   const bool is_balanced = call["is_balanced"].flag();
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch.work(width + EXPONENTIAL_WORK), [&](Index item, const Team& team) {
     std::vector<double> shift = mean_row(y[item], shares[item], m, width, team);
     Buffer origin(width), constant(width), centred(m * width), means(n * width);
     for (Index t = 0; t < width; ++t) shift[std::size_t(t)] -= double(origin[t] = Real(shift[std::size_t(t)]));
@@ -176,7 +176,7 @@ inline void distance_cost(Call& call) {
   const auto row_costs = call.out("row_costs", {n});
   const auto gradient = call["with_gradient"].flag() ? call.out("gradient", {n, width}) : Items<Real>();
 
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch.work(rank + EXPONENTIAL_WORK), [&](Index item, const Team& team) {
     const Cost cost(batch[item]);
     const auto gibbs = matrices[item];
     const Matrix right(r[item], rank, cost.m);

@@ -54,6 +54,32 @@ class ShortestPaths {
     flows[sink].push_back({point, mass});
   }
 
+  // The search leaves many points tied between their own sink and another. These prices break every tie that can be
+  // broken: they are the mean of the highest and the lowest that are optimal, with each sink's price held in turn.
+  void centre_prices(Watch& watch) {
+    // By how much the price of one sink can rise over that of another before a point would move: Floyd and Warshall.
+    std::vector<double> slack(sinks_ * sinks_, FAR);
+    const auto lower = [&](std::size_t sink, auto bound) {
+      double* __restrict row = slack.data() + sink * sinks_;
+      for (std::size_t other = 0; other < sinks_; ++other) row[other] = std::min(row[other], bound(other));
+    };
+    for (std::size_t sink = 0; sink < sinks_; ++sink) {
+      for (const Flow& flow : flows[sink])
+        lower(sink,
+              [&](std::size_t other) { return std::max(reduced(flow.point, other) - reduced(flow.point, sink), 0.0); });
+    }
+    for (std::size_t via = 0; via < sinks_; ++via) {
+      watch.check();
+      const std::vector<double> onward(slack.data() + via * sinks_, slack.data() + (via + 1) * sinks_);
+      for (std::size_t sink = 0; sink < sinks_; ++sink)
+        lower(sink, [&, first = slack[sink * sinks_ + via]](std::size_t other) { return first + onward[other]; });
+    }
+    for (std::size_t sink = 0; sink < sinks_; ++sink) {
+      for (std::size_t held = 0; held < sinks_; ++held)
+        prices[sink] += (slack[held * sinks_ + sink] - slack[sink * sinks_ + held]) / double(2 * sinks_);
+    }
+  }
+
   std::vector<double> prices;
   std::vector<std::vector<Flow>> flows;
   std::vector<double> room;
@@ -128,7 +154,7 @@ inline void exact_shares(Call& call) {
   // Paths for each point. A handful suffice, so only NaN reaches this.
   constexpr Index PATIENCE = 64;
 
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(0, [&](Index item, const Team& team) {
     const Support supports[2] = {{weights[0][item], sizes[0]}, {weights[1][item], sizes[1]}};
     const Index few = supports[1].points.size() < supports[0].points.size(), many = 1 - few;
     const std::vector<Index>&sinks = supports[few].points, &points = supports[many].points;
@@ -165,6 +191,7 @@ inline void exact_shares(Call& call) {
       paths.prices[k] += slack(best);
       paths.add(k, best, paths.room[k]);
     }
+    paths.centre_prices(team.watch);
 
     for (Index side = 0; side < 2; ++side) {
       std::fill_n(shares[side][item], rank * sizes[side], least_share);

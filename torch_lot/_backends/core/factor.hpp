@@ -48,7 +48,7 @@ inline void softmax(Call& call) {
   const BatchOfLogits batch(call, call["source"]);
   const auto out = call.out("shares", {batch.rank, batch.count});
   const auto totals = call["with_totals"].flag() ? call.out("log_totals", {1, batch.count}) : Items<Real>();
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch[0].work(), [&](Index item, const Team& team) {
     team.split(batch.count, batch[item].work() / batch.count, [&](Range range) {
       each_share_tile(batch[item], range, team.watch, [&](Range points, const Matrix& shares, const Real* log_totals) {
         const Index count = points.end - points.begin;
@@ -94,7 +94,7 @@ inline void moments(Call& call) {
   const auto mass = call["mass"].in({1, batch.count}), rows = call["rows"].in({batch.count, dimension});
   const auto origin = call["origin"].in({1, dimension});
   const auto out = call.out<double>("out", {batch.rank, length});
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch[0].work(), [&](Index item, const Team& team) {
     const Logits logits = batch[item];
     const Index chunks = team.chunks(logits.work() + batch.count * dimension * LANES);
     std::vector<double> parts(std::size_t(chunks * size)), whole(std::size_t(length), 0);
@@ -129,7 +129,7 @@ inline void add_slopes(Call& call) {
   const auto out = call["out"].in_place({batch.count, dimension});
   const auto scale = call["scale"].per_item();
   const Real curvature = Real(call["curvature"].number());
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch[0].work(), [&](Index item, const Team& team) {
     const Logits logits = batch[item];
     team.split(batch.count, logits.work() / batch.count + dimension * LANES, [&](Range range) {
       each_share_tile(logits, range, team.watch, [&](Range points, const Matrix& shares, const Real*) {

@@ -147,20 +147,18 @@ inline Excess squared_excess(const Real* x, const Real* y, Index width, const st
                              const std::vector<Index>& columns) {
   const Index n = Index(rows.size()), m = Index(columns.size());
   Matrix gathered(m, width), noise(n, m);
-  Real size = 0;
   for (Index j = 0; j < m; ++j) std::copy_n(y + columns[std::size_t(j)] * width, width, gathered[j]);
   const Matrix right = transposed(gathered[0], gathered.stride, m, width);
-  Vec sizes{};
+  // A pair's rounding error follows the larger of its two points.
+  Buffer sizes(m, Real(0));
   for (Index t = 0; t < width; ++t) {
-    for (Index j = 0; j < right.width; j += LANES) sizes = max(abs(load(right[t] + j)), sizes);
+    for (Index j = 0; j < right.width; j += LANES) store(sizes + j, max(abs(load(right[t] + j)), load(sizes + j)));
   }
-  for (Index i : rows) {
-    for (Index t = 0; t < width; ++t) size = std::max(size, std::abs(x[i * width + t]));
-  }
-  size = std::max(size, largest(sizes));
   std::vector<double> block(std::size_t(n * m));
   for (Index i = 0; i < n; ++i) {
     const Real* point = x + rows[std::size_t(i)] * width;
+    Real size = 0;
+    for (Index t = 0; t < width; ++t) size = std::max(size, std::abs(point[t]));
     for (Index j = 0; j < right.width; j += SparseRow::BLOCK) {
       with_constant<SparseRow::BLOCK / PANEL>((right.width - j) / PANEL, [&](auto panels) {
         constexpr int COUNT = 2 * decltype(panels)::value;
@@ -174,7 +172,8 @@ inline Excess squared_excess(const Real* x, const Real* y, Index width, const st
     }
     std::copy_n(noise[i], m, block.begin() + i * m);
     for (Index j = 0; j < noise.width; j += LANES)
-      store(noise[i] + j, Real(solvers::ROUNDING) * EPSILON * size * sqrt(load(noise[i] + j)));
+      store(noise[i] + j,
+            Real(solvers::ROUNDING) * EPSILON * max(splat(size), load(sizes + j)) * sqrt(load(noise[i] + j)));
   }
   return Excess(block, std::move(noise), n, m);
 }
@@ -190,7 +189,7 @@ inline void fine_scale(Call& call) {
   if (width) x = call["x"].in({n, width}), y = call["y"].in({m, width});
   if (!width) blocks = call["block"].in<double>({n, m}), noises = call["noise"].in<double>({n, m});
   const auto spread = call.out("spread", {1, 1}), reach = call.out("reach", {1, 1});
-  call.each_item([&](Index item, const Team&) {
+  call.each_item(0, [&](Index item, const Team&) {
     const std::vector<Index> rows = sample_of(a[item], n), columns = sample_of(b[item], m);
     *spread[item] = *reach[item] = INFINITE;
     if (rows.empty() || columns.empty()) return;

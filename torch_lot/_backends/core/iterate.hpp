@@ -22,6 +22,7 @@ struct LowRankProblem {
     }
   }
 
+  Index work() const { return (counts[0] + counts[1]) * rank * (width + EXPONENTIAL_WORK); }
   bool is_alive(Index item, Index k) const { return !alive.data || alive[item][k]; }
 
   // `lengths` are those of a component's means.

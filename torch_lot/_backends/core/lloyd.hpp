@@ -19,7 +19,7 @@ inline void lloyd(Call& call) {
   const auto biases = call.out("bias", {rank, 1}), withins = call.out("within", {rank, 1});
   const auto gain = call.out("gain", {1, 1}), passes = call.out("passes", {1, 1});
 
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(count * rank * (width + EXPONENTIAL_WORK), [&](Index item, const Team& team) {
     Real *field = fields[item], *gradient = gradients[item], *bias = biases[item], *within = withins[item];
     std::copy_n(first_gradient[item], size, gradient);
     std::copy_n(first_within[item], rank, within);

@@ -83,6 +83,8 @@ struct Side {
 
 struct Relaxation {
   double sharpness, tilt, epsilon;
+
+  double rate(double rho) const { return std::min(sharpness, 1 / (rho + epsilon)); }
 };
 
 // The sums over one side's points. If it `stores`, it keeps its logits and its factor from one pass to the next.
@@ -246,7 +248,7 @@ class Tally {
       const Vec gain = total / Real(relaxation.sharpness) - load(ratio + j) + Real(relaxation.tilt) -
                        Real(relaxation.epsilon) * log(weight > 0 ? weight : splat(1));
       const Vec found =
-          min(splat(-LEAST_LOG_SHARE), max(splat(LEAST_LOG_SHARE), gain / Real(side.rho + relaxation.epsilon)));
+          min(splat(-LEAST_LOG_SHARE), max(splat(LEAST_LOG_SHARE), gain * Real(relaxation.rate(side.rho))));
       store(ratio + j, found);
       store(mass + j, weight * exp(found));
     }
@@ -336,7 +338,7 @@ inline void tally(Call& call) {
   const double rho = side["rho"].number(), epsilon = relaxation["epsilon"].number();
   const unsigned parts = Tally::SUMS | (gram.data ? Tally::GRAM : 0u) | (moments.data ? Tally::MOMENTS : 0u);
 
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch[0].work(), [&](Index item, const Team& team) {
     Tally found({weights[item], offsets[item], rho}, batch[item], false, team.chunks(batch[item].work()),
                 moments[item]);
     found.pass(parts, {double(sharpness[item]), double(tilt[item]), epsilon}, team);

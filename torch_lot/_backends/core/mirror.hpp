@@ -52,7 +52,7 @@ inline void advance_item(const LowRankProblem& problem, const Iterate& old, cons
     return Logits{
         counts[side], problem.width, rank, features, field, open_bias + side * rank, correction + side * rank};
   };
-  const Index chunks = team.chunks(logits(0).work() + logits(1).work());
+  const Index chunks = team.chunks(problem.work());
   const bool stores = std::max(rank, problem.width / 2) * std::max(counts[0], counts[1]) <= problem.stored_logits;
   // Sides of about one size go to different threads, which then have less to add up.
   const bool is_by_side = chunks % 2 == 0 && 8 * std::abs(counts[0] - counts[1]) < counts[0];
@@ -95,7 +95,8 @@ inline void advance(Call& call) {
   const Iterate old(problem, call["iterate"]);
   const Step step = Step::of(call);
   const Projected point(problem, results_of(call));
-  call.each_item([&](Index item, const Team& team) { advance_item(problem, old, step, point, item, team); });
+  call.each_item(problem.work(),
+                 [&](Index item, const Team& team) { advance_item(problem, old, step, point, item, team); });
 }
 
 // `last` and `multipliers` are of the iterate that `step` left from.
@@ -137,7 +138,7 @@ inline void measure_gaps(const LowRankProblem& problem, const Iterate& next, Rea
   Buffer own(rank, Real(0)), closed(rank, INFINITE);
   for (Index k = 0; k < rank; ++k) own[k] = costs[k][k], closed[k] = problem.is_alive(item, k) ? 0 : INFINITE;
   // Under several scales, the mean leaves out the components with no near rival, unless that is all of them.
-  const Real fine = problem.fine[item], *g = next.point.g[item], rho = Real(std::min(problem.rho[0], problem.rho[1]));
+  const Real fine = problem.fine[item], *g = next.point.g[item], rho = Real(std::max(problem.rho[0], problem.rho[1]));
   const Real far = spread <= Real(solvers::ONE_SCALE) * fine ? INFINITE : Real(low_rank::FAR_GAP) * fine;
   double mass = 0, roots = 0, near_mass = 0, near_roots = 0;
   for (Index k = 0; k < rank; ++k) {
@@ -165,7 +166,7 @@ inline void assess(Call& call) {
   const Slope last(problem, fields_of(call["last"]));
   const Items<const Real> given = call["multipliers"].in({problem.rank, 1}, BOTH_SIDES);
   const auto step = call["step"].per_item(), spread = call["spread"].per_item();
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(problem.rank * problem.rank * problem.lengths[0] / 2, [&](Index item, const Team& team) {
     update_multipliers(problem, next, last, given, step[item], spread[item], item);
     measure_gaps(problem, next, spread[item], item, team);
   });

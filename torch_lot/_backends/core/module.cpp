@@ -87,7 +87,7 @@ PyModuleDef MODULE = {
 }  // namespace
 
 PyMODINIT_FUNC TORCH_LOT_INIT(TORCH_LOT_MODULE)() {
-  TorchThreads::find();
+  find_threads();
   PyObject* module = PyModule_Create(&MODULE);
   if (module && (PyModule_AddIntConstant(module, "instruction_sets", instruction_sets()) < 0 ||
                  PyModule_AddStringConstant(module, "fingerprint", TORCH_LOT_TEXT(TORCH_LOT_FINGERPRINT)) < 0)) {

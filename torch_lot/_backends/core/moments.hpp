@@ -64,7 +64,7 @@ inline void summarise(Call& call) {
   const double curvature = call["cost"]["CURVATURE"].number(), inner = call["cost"]["INNER"].number();
   const std::size_t count = std::size_t(rank), width = std::size_t(dimension), length = width + 2;
 
-  call.each_item([&](Index item, const Team&) {
+  call.each_item(0, [&](Index item, const Team&) {
     std::vector<double> sums[2];
     for (Index side = 0; side < 2; ++side) {
       for (std::size_t k = 0; k < count; ++k) sums[side].push_back(raw[side][item][k * length + width + 1]);

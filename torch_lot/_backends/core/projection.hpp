@@ -108,7 +108,7 @@ class Dual {
   void equal_masses(double* scales, double* rates) {
     double totals[2] = {0, 0};
     for (Index side = 0; side < 2; ++side) {
-      rates[side] = 1 / (sides_[side].side.rho + relaxation.epsilon);
+      rates[side] = relaxation.rate(sides_[side].side.rho);
       for (Index k = 0; k < rank_; ++k) totals[side] += sides_[side].sums()[k];
     }
     const double tilt = std::log(totals[1] / totals[0]) / (rates[0] + rates[1]);

@@ -43,9 +43,12 @@ inline void second_moments(Call& call) {
   const auto mass = call["mass"].in({1, batch.count}), rows = call["rows"].in({batch.count, dimension});
   const auto origin = call["origin"].in({1, dimension});
   const auto out = call.out<double>("out", {batch.rank, size, size});
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch[0].work() + batch.count * size * size, [&](Index item, const Team& team) {
     const Logits logits = batch[item];
-    const Index chunks = team.chunks(logits.work() + batch.count * size * size), length = batch.rank * size * stride;
+    // Each chunk has sums of its own, and all of them together may have this many numbers.
+    constexpr Index MOST_PARTS = 1 << 22;
+    const Index length = batch.rank * size * stride;
+    const Index chunks = std::min(team.chunks(logits.work() + batch.count * size * size), MOST_PARTS / length + 1);
     std::vector<double> parts(std::size_t(chunks * length));
     team.run(chunks, [&](Index chunk) {
       Lifted lifted(dimension, logits.tile_width());
@@ -76,7 +79,7 @@ inline void quadratic_forms(Call& call) {
   const auto rows = call["rows"].in({batch.count, dimension}), origin = call["origin"].in({1, dimension});
   const auto forms = call["forms"].in<double>({batch.rank, size, size});
   const auto out = call.out("out", {batch.count, size});
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(batch[0].work() + batch.count * size * size, [&](Index item, const Team& team) {
     const Logits logits = batch[item];
     std::vector<double> padded(std::size_t(batch.rank * size * stride));
     for (Index row = 0; row < batch.rank * size; ++row)

@@ -213,16 +213,4 @@ inline Vec log(Vec x) {
   return e * Real(LN_2) + s * series + 0 * x;  // the last term keeps NaN
 }
 
-// Denormals are slow on x86. Within this scope they are zero.
-class FlushDenormals {
-#ifdef __SSE2__
- public:
-  FlushDenormals() { _mm_setcsr(saved_ | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON); }
-  ~FlushDenormals() { _mm_setcsr(saved_); }
-
- private:
-  unsigned saved_ = _mm_getcsr();
-#endif
-};
-
 }  // namespace torch_lot

@@ -177,7 +177,7 @@ inline void iterate(Call& call) {
     return count;
   };
 
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(costs.work(LANES), [&](Index item, const Team& team) {
     Sweep best(n, m);
     if (!rests[item]) taken[std::size_t(item)] = solve(item, team, best);
     *error[item] = best.error;

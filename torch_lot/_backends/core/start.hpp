@@ -74,7 +74,7 @@ inline void block_spread(Call& call) {
   const Index n = call["costs"].size(-2), m = call["costs"].size(-1);
   const auto costs = call["costs"].in({n, m}), a = call["a"].in({1, n}), b = call["b"].in({1, m});
   const auto out = call.out("spread", {1, 1});
-  call.each_item([&](Index item, const Team&) {
+  call.each_item(0, [&](Index item, const Team&) {
     Block block(costs[item], a[item], b[item], n, m);
     const Real uncentred = block.mean_size();
     block.centre();
@@ -193,7 +193,7 @@ inline void paired_clusters(Call& call) {
   const Index deeper = call["deeper"].integer(), tries = std::max<Index>(call["tries"].integer(), 1);
   const ClusteringOptions clustering{rank, tries, std::uint32_t(call["offset"].integer())};
 
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(sizes[0] * sizes[1] * LANES / 2, [&](Index item, const Team& team) {
     Block block(costs[item], a[item], b[item], sizes[0], sizes[1]);
     const Index first = block.should_flip();
     if (first) block.flip();

@@ -1,18 +1,11 @@
-// Threads. Work is cut into chunks by its size and the thread count alone, so who runs a chunk never changes a bit.
+// Sharing work among threads. It is cut into chunks by its size and the thread count alone, so who runs a chunk never
+// changes a bit.
 #pragma once
 
-#include <dlfcn.h>
-#include <pthread.h>
-
-#include <atomic>
 #include <chrono>
 #include <exception>
-#include <functional>
-#include <mutex>
-#include <system_error>
-#include <thread>
 
-#include "simd.hpp"
+#include "threads.hpp"
 
 namespace torch_lot {
 
@@ -24,6 +17,7 @@ class Watch {
   // `poll` gets the iterations done so far, and returns whether to go on.
   explicit Watch(std::function<bool(Index)> poll) : poll_(std::move(poll)) {}
 
+  const unsigned callers_mode = FloatMode::current();
   bool is_caller() const { return std::this_thread::get_id() == caller_; }
 
   void look() {
@@ -53,22 +47,6 @@ class Watch {
   Clock::time_point next_ = Clock::now() + INTERVAL;
   std::atomic<bool> is_stopped_{false};
   std::atomic<Index> iterations_{0};
-};
-
-// torch's threads spin for a while after each of its calls, and would compete with threads of our own. So where
-// it has loaded GNU's OpenMP, they do the work. No second runtime is ever linked.
-class TorchThreads {
- public:
-  using Entry = void (*)(void (*)(void*), void*, unsigned, unsigned);
-
-  static void find() {
-#ifdef __linux__
-    entry = reinterpret_cast<Entry>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
-    pthread_atfork(nullptr, nullptr, [] { entry = nullptr; });  // its threads do not survive a fork
-#endif
-  }
-
-  static inline Entry entry = nullptr;
 };
 
 struct Range {
@@ -116,10 +94,12 @@ class Team {
     run(parts, [&](Index chunk) { task(share_of(count, chunk, parts)); });
   }
 
-  // Calls `task(item, team)`: a thread an item if there are enough of them, or else all threads on each.
+  // Calls `task(item, team)`: all threads on each item in turn if that is clearly sooner done, or else a thread an
+  // item.
   template <class Task>
-  void each_item(Index batch, const Task& task) const {
-    const bool is_shared = batch % threads_ != 0 && batch < 4 * threads_;
+  void each_item(Index batch, Index work, const Task& task) const {
+    const Index rounds = (batch + threads_ - 1) / threads_;
+    const bool is_shared = batch == 1 || 5 * batch < 4 * rounds * chunks(work / 2);
     Team(is_shared ? 1 : threads_, watch).run(batch, [&](Index item) {
       watch.check();
       task(item, Team(is_shared ? threads_ : 1, watch));
@@ -140,7 +120,7 @@ class Team {
     std::exception_ptr failure;
     std::once_flag first_failure;
     auto work = [&] {
-      [[maybe_unused]] FlushDenormals flush;
+      const FloatMode own_mode(FloatMode::flushing());
       // The caller always has the first chunk, whose data is then still in its cache.
       for (Index index = watch.is_caller() ? 0 : next++; index < count; index = next++, ++finished) {
         try {
@@ -155,18 +135,12 @@ class Team {
         waits < YIELDS ? std::this_thread::yield() : std::this_thread::sleep_for(NAP);
       }
     };
-    if (TorchThreads::entry) {
+    const FloatMode mode(watch.callers_mode);  // a new thread inherits the mode of the one that starts it
+    if (openmp_parallel) {
       // Always the whole team: OpenMP would end the threads that a smaller one leaves out.
-      TorchThreads::entry([](void* data) { (*static_cast<decltype(work)*>(data))(); }, &work, unsigned(threads_), 0);
+      openmp_parallel([](void* data) { (*static_cast<decltype(work)*>(data))(); }, &work, unsigned(threads_), 0);
     } else {
-      std::vector<std::thread> helpers;
-      helpers.reserve(std::size_t(threads_));
-      try {
-        while (Index(helpers.size()) + 1 < std::min(count, threads_)) helpers.emplace_back(work);
-      } catch (const std::system_error&) {  // the threads that did start do all the work
-      }
-      work();
-      for (auto& helper : helpers) helper.join();
+      own_threads->run(std::min(count, threads_) - 1, work);
     }
     if (failure) std::rethrow_exception(failure);
   }

@@ -78,7 +78,7 @@ inline void attempt(Call& call) {
                                   next.point.sharpness,     next.point.error,       next.point.effort};
   const auto reports = call.out("report", {Index(std::size(reported)) + 1});
 
-  call.each_item([&](Index item, const Team& team) {
+  call.each_item(walk.problem.work(), [&](Index item, const Team& team) {
     Real* report = reports[item];
     if (stopped[item]) return void(std::fill_n(report, reports.size, Real(0)));
     advance_item(walk.problem, old, step, next.point, item, team);

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
+
 
 class Overlap(NamedTuple):
     """The `value` F(A, B), and T with T A T = B and then its inverse, stacked in front as `slopes`."""
@@ -21,9 +23,9 @@ def overlap(scatters: Tensor, least: Tensor, reads_host: bool) -> Overlap:
     """
     roots, failures = torch.linalg.cholesky_ex(scatters)
     if not reads_host or failures.any():
-        values, vectors = torch.linalg.eigh(scatters)
+        values, vectors = decomposed(torch.linalg.eigh, scatters)
         roots = vectors * values.maximum(least).sqrt().unsqueeze(-2)
-    left, singular, right = torch.linalg.svd(roots[0].mT @ roots[1])
+    left, singular, right = decomposed(torch.linalg.svd, roots[0].mT @ roots[1])
     halves = torch.stack([roots[1] @ right.mT, roots[0] @ left])
     noise = singular[..., :1] * torch.finfo(singular.dtype).eps
     inverses = singular.maximum(noise).reciprocal().where(noise > 0, 0)

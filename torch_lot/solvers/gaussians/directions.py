@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.pool import Pool
 from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.quadratics import narrowed
@@ -21,5 +22,5 @@ def leading_directions(factors: Factors, rows: list[Tensor], means: Tensor, seed
             for run, shares in narrowed(factor.tiles(), centre[side]):
                 residuals = (rows[side][..., run, :] - centre[side]).sub_(shares.mT @ offsets[side])
                 product += residuals.mT @ (residuals @ basis).mul_(factor.mass[..., run].mT)
-        basis = torch.linalg.qr(pool.sum(product).to(means.dtype))[0].to(like.dtype)
+        basis = decomposed(torch.linalg.qr, pool.sum(product).to(means.dtype))[0].to(like.dtype)
     return pool.first(basis)[0]

@@ -26,18 +26,27 @@ def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, reads_ho
     # With no spread in any component but for rounding, there is nothing to tell a slope from.
     ridges = torch.stack([side.ridge for side in mixtures])
     is_spread = traces.sum(-2, keepdim=True) > tuning.LEAST_SPREAD * width * ridges.sum(-2, keepdim=True)
-    least, identity = share * traces / width, torch.eye(width, dtype=traces.dtype, device=traces.device)
-    padded = scatters + least.unsqueeze(-1) * identity
+    identity = torch.eye(width, dtype=traces.dtype, device=traces.device)
+    least = share * traces / width * _units(scatters.diagonal(dim1=-2, dim2=-1), share)
+    least = least.maximum(tuning.LEAST_SPREAD * ridges)
+    padded = scatters + least.diag_embed()
     trust = identity - least.unsqueeze(-1) * torch.linalg.inv_ex(padded)[0]
-    excess = overlap(padded, least, reads_host).slopes - ratios.unsqueeze(-1) * identity
-    slopes = (ratios.unsqueeze(-1) * identity + trust @ excess @ trust).where(is_spread.unsqueeze(-1), 0)
+    excess = overlap(padded, least.amin(-1, keepdim=True), reads_host).slopes - ratios.unsqueeze(-1) * identity
+    slopes = (ratios.unsqueeze(-1) * identity + (trust @ excess @ trust).mT).where(is_spread.unsqueeze(-1), 0)
     x, y = (side.tail_scatters for side in mixtures)
     if x is None or y is None:
         return [Slopes(side, None) for side in slopes]
     tails = torch.stack([x, y])
-    least = tuning.TAIL_SHRINKAGE * traces / tails.shape[-1]
+    least = tuning.TAIL_SHRINKAGE * traces / traces.sum(-2, keepdim=True) * tails.sum(-2, keepdim=True)
+    least = least + tuning.LEAST_SPREAD * ridges
     tail_slopes = diagonal_overlap(tails + least).slopes.where(is_spread, 0)
     return [Slopes(*side) for side in zip(slopes, tail_slopes, strict=True)]
+
+
+def _units(variances: Tensor, share: Tensor) -> Tensor:
+    """Each feature's variance over all components, relative to the mean. Where points are few, it tends to 1."""
+    pooled = variances.sum(-2, keepdim=True)
+    return (pooled / pooled.mean(-1, keepdim=True)) ** (1 - share)
 
 
 def posterior_temperature(mixtures: list[Mixture], overlaps: Tensor, g: Tensor) -> Tensor:

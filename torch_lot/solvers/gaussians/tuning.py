@@ -9,11 +9,11 @@ RIDGE = 16
 # The algebra holds about this many arrays of the scatters' size.
 SCATTER_COPIES = 16
 
-# A map trusts no variance below (dimension / points in the component)^2 times this share of their mean,
+# A map trusts no variance below (dimension / points in the component)^2 times this share of the feature's own,
 SHRINKAGE = 1.0
 # with that factor kept within these bounds.
 SHRINKAGE_BOUNDS = 1e-7, 1.0
-# No variance of a tail counts for less than this share of the mean variance.
-TAIL_SHRINKAGE = 0.1
+# Each variance of a tail is raised by this multiple of its mean over the components.
+TAIL_SHRINKAGE = 1.0
 # Scatters within this factor of their ridge are only rounding.
 LEAST_SPREAD = 100

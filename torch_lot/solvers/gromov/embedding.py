@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import draw, noise
 from torch_lot.solvers.gromov import tuning
@@ -55,9 +56,9 @@ def embedded(space: Space, seed: int) -> Embedding:
 
     basis = noise(a, min(tuning.COORDINATES, len(a)), seed).T.to(a.dtype) - 0.5
     for _ in range(tuning.COORDINATE_ROUNDS):
-        basis = torch.linalg.qr(roots * centred_times(basis))[0]
+        basis = decomposed(torch.linalg.qr, roots * centred_times(basis))[0]
     product = centred_times(basis)
-    values, vectors = torch.linalg.eigh((basis.T @ (roots * product)).nan_to_num(0, 0, 0))
+    values, vectors = decomposed(torch.linalg.eigh, (basis.T @ (roots * product)).nan_to_num(0, 0, 0))
     sizes, order = values.abs().sort(descending=True)
     scales = sizes.rsqrt().where(sizes > tuning.LEAST_VARIANCE * sizes[0], 0)
     coordinates, means = product @ vectors[:, order] * scales, space.both_ways(a[:, None])[:, 0]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import draw
 from torch_lot.solvers.gromov import tuning
@@ -75,7 +76,7 @@ def _guesses(x: Embedding, y: Embedding, seed: int) -> Tensor:
     mixing = (-((logs[:, None] - logs) / tuning.ALIKE).square() / 2).exp()
     generator = torch.Generator().manual_seed(seed)
     draws = torch.randn(tuning.TURNS, count, count, generator=generator, dtype=torch.float32, device="cpu").to(like)
-    left, _, right = torch.linalg.svd(draws * mixing)
+    left, _, right = decomposed(torch.linalg.svd, draws * mixing)
 
     guesses = like.new_zeros(len(flips) + tuning.TURNS + 1, *map(len, sizes))
     guesses[:-1, :count, :count] = torch.cat([flips, left @ right])

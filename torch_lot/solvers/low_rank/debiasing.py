@@ -1,7 +1,8 @@
 """The self terms L(x, x) and L(y, y).
 
 Each starts from the cross plan, (Q, Q) or (R, R), and only descends. For a cost of negative type that makes
-the divergence non-negative however inexact the solves are.
+the divergence non-negative however inexact the solves are. Components that coincide would never part, as when the other
+cloud has collapsed. So all but one of them start from single points, which loses nothing.
 """
 
 from dataclasses import replace
@@ -9,7 +10,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import Number, at_least, negated, ratio
+from torch_lot._runtime.numbers import (
+    Number,
+    any_holds,
+    as_numbers,
+    as_tensor,
+    at_least,
+    at_most,
+    negated,
+    per_item,
+    ratio,
+)
+from torch_lot._runtime.records import Pair
+from torch_lot._runtime.sampling import draw, take_columns
 from torch_lot.costs.ground import is_negative_type
 from torch_lot.costs.passes import centred
 from torch_lot.solvers.inputs import Inputs
@@ -19,6 +32,7 @@ from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.forbidden import forbidden_in
 from torch_lot.solvers.low_rank.lloyd import lloyd, own_gradient
 from torch_lot.solvers.low_rank.logits import Logits
+from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
 from torch_lot.solvers.low_rank.run import Run
@@ -64,13 +78,45 @@ class SelfTerm:
             self.g = cross.pairing.g.to(point.g.dtype)
             self.g = self.g if options.balanced else self.g / common_mass(inputs, options)
             self.value = (self.g * self.within).sum(-2, keepdim=True)
-            size = self.value.abs() if self.is_kmeans else (self.g * self.within.abs()).sum(-2, keepdim=True)
-            spread = cross.run.spreads.maximum(size)
-            self.run = Run(options, spread, cross.run.doomed, cross.run.tick)
+            self.run = Run(options, self._spread(), cross.run.doomed, cross.run.tick)
+            # What the plan (Q, Q) costs, about: the spread is the cloud's mean cost.
+            self.cost = abs(self.run.spread + self.run.numbers(self.value)[0])
+            self.repeats = self._repeats()
 
-    @property
-    def start(self) -> Components:
-        return Components(None, self.means, self.g, torch.zeros_like(self.cross.descent.iterate.multipliers))
+    def _spread(self) -> Tensor:
+        """The cloud's own scale, which may be nothing like the cross term's."""
+        own, options = self.problem.x, self.problem.options
+        sizes = 2 * own.offsets.abs() if own.features is None else own.leverage
+        spread = self.problem.pool.sum((own.weights * sizes).sum(-1, keepdim=True))
+        if not self.is_kmeans:
+            spread = spread.maximum((self.g * self.within.abs()).sum(-2, keepdim=True))
+            spread = spread if options.balanced else spread.maximum(self.cross.run.spreads.clamp(max=min(options.rhos)))
+        return spread.clamp_(min=torch.finfo(spread.dtype).tiny ** (3 / 4))
+
+    def _repeats(self) -> Tensor | None:
+        """Which components `(..., r, 1)` coincide with an earlier one. None if there are known to be none."""
+        swaps, alive = self.means[0] @ self.gradient.mT - self.within, self.problem.alive
+        is_same = (
+            (swaps + swaps.mT).abs_() <= tuning.COINCIDING * self.cost + tuning.OBJECTIVE_NOISE * self.run.noise
+        ).tril_(-1)
+        is_same = is_same if alive is None else is_same & alive
+        return None if self.problem.options.reads_host and not is_same.any() else is_same.any(-1, keepdim=True)
+
+    def _parted(self) -> Pair:
+        """The means, with those of the `repeats` at drawn points. Half of the draws go by leverage."""
+        (x, y), pool = self.problem.sides, self.problem.pool
+        chances = x.weights * (x.leverage + (x.weights * x.leverage).sum(-1, keepdim=True) + self.run.noise)
+        index = draw(chances[..., 0, :], self.problem.rank, self.problem.options.seed)
+        if x.features is None or y.features is None:
+            points = (torch.zeros_like(self.means[0]).scatter_(-1, index[..., None], 1.0),) * 2
+        else:
+            points = pool.first(take_columns(x.features, index).mT, take_columns(y.features, index).mT)
+        assert self.repeats is not None
+        return points[0].where(self.repeats, self.means[0]), points[1].where(self.repeats, self.means[1])
+
+    def _start(self, means: Pair) -> Iterate:
+        components = Components(None, means, self.g, torch.zeros_like(self.cross.descent.iterate.multipliers))
+        return starting_iterate(self.problem, components, self.run.spreads)
 
     def at_start(self) -> Term:
         """The objective at (Q, Q), converged if the cross solve is."""
@@ -85,17 +131,22 @@ class SelfTerm:
         def potentials() -> tuple[list[Tensor], Tensor]:
             if self.is_kmeans:
                 return [potential(problem.x, factor, gradient, within / 2, 0.0)] * 2, torch.stack([within, within]) / 2
-            _, slope, multipliers, *_ = starting_iterate(problem, self.start, self.run.spreads)
+            _, slope, multipliers, *_ = self._start(self.means)
             sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
             return [potential(*side, problem.options.epsilon) for side in sides], multipliers
 
         return term_of(inputs, problem, pairing, converged, residual, potentials, is_own=True)
 
     def descended(self) -> Term:
-        problem, run = self.problem, self.run
+        problem, run, means, gradient, within = self.problem, self.run, self.means, self.gradient, self.within
+        if self.repeats is not None:
+            means = self._parted()
+            gradient = own_gradient(problem, means[1])
+            within = (means[0] * gradient).sum(-1, keepdim=True)
         if self.is_kmeans:
-            slack = at_least(self.cross.descent.slack, tuning.OBJECTIVE_NOISE * run.noise)
-            found = problem.backend[lloyd](problem, self.gradient, self.within, self.value, slack, run.noise)
+            slack = at_most(self.cross.descent.slack, run.options.tolerance * run.spread)
+            slack = at_least(slack, tuning.OBJECTIVE_NOISE * run.noise)
+            found = problem.backend[lloyd](problem, gradient, within, self.value, slack, run.noise)
             if run.options.progress:
                 run.tick(int(found.passes.max()) if run.options.reads_host else run.options.budget)
             logits = Logits(problem.x.features, found.field, found.bias, torch.zeros_like(found.bias))
@@ -105,7 +156,7 @@ class SelfTerm:
                 factor, found.gradient, found.within, gain <= slack, ratio(gain, slack) * run.options.tolerance
             )
         with torch.no_grad():
-            descent = descend(run.walk_from(problem, starting_iterate(problem, self.start, run.spreads)), run)
+            descent = descend(run.walk_from(problem, self._start(means)), run)
             factors = factors_of(self.inputs, problem, descent.iterate.point)
         term = conclude(self.inputs, problem, descent, factors, is_own=True)[1]
         if problem.x.is_relaxed != problem.y.is_relaxed:
@@ -127,13 +178,13 @@ def _has_spare_rank(problem: Problem, side: int) -> Tensor | bool:
         return min(options.rank, counts[side]) > problem.rank
     own = problem.pool.sum(problem.sides[side].weights.count_nonzero((-2, -1))).clamp(max=options.rank)
     items = own > problem.alive.sum((-2, -1))
-    return items if items.any() else False
+    return as_numbers((items[..., None, None],), reads_host=True)[0]
 
 
 def debiased(cross: LowRankResult) -> Term:
     """L(x, y) - L(x, x) / 2 - L(y, y) / 2.
 
-    If the cross plan costs what (Q, Q) and (R, R) do, the clouds agree at this rank, and a descent could
+    If the cross plan, (Q, Q) and (R, R) all cost the same, the clouds agree at this rank, and a descent could
     gain no more than the cross solve's `slack`. None is made, so equal clouds give 0 with zero gradient.
     """
     assert cross.inputs.clouds is not None
@@ -152,20 +203,27 @@ def debiased(cross: LowRankResult) -> Term:
         mismatch = (mismatch + _offset_cost(cross.problem, cross.pairing.factors) - (own_x + own_y) / 2) / g.sum(
             -2, keepdim=True
         )
-    agree = abs(run.numbers(mismatch)[0]) <= slack
+    x, y = (term.cost + term.run.noise for term in terms)
+    agree = (abs(run.numbers(mismatch)[0]) <= slack) & (abs(x - y) <= tuning.LIKE_COSTS * (x + y))
     all_agree, none_agree = run.all_hold(agree, negated(agree))
 
     def settled(term: SelfTerm) -> Term:
-        if all_agree or none_agree:
-            return term.at_start() if all_agree else term.descended()
-        return term.at_start().where(agree[..., 0, 0], term.descended())
+        if none_agree or (all_agree and term.repeats is None):
+            return term.descended() if none_agree else term.at_start()
+        start, found, stays = term.at_start(), term.descended(), as_tensor(agree, run.spreads)
+        if term.repeats is not None:  # coinciding components agree with anything, so the descent decides
+            is_idle = (start.value - found.value)[..., None, None] <= run.options.tolerance * term.cost
+            stays = stays & (is_idle | ~term.repeats.any(-2, keepdim=True))
+        return start.where(stays[..., 0, 0], found)
 
     def at_own_rank(term: SelfTerm, side: int) -> Term:
-        """Where the other cloud capped the rank, this one has components to spare, and is solved anew."""
+        """Where the other cloud has no more places than components, the cross plan says little of this one's shape."""
         found, items = settled(term), _has_spare_rank(cross.posed, side)
-        if items is False:
+        if run.options.reads_host and not isinstance(run.options.fixed_g, Tensor):
+            items = items | (terms[1 - side].cost < tuning.COLLAPSED * term.cost)
+        if not any_holds(items):
             return found
         anew = solve(term.inputs, replace(term.run.options, init="auto"), run.tick, is_own=True).term
-        return anew.where((anew.value < found.value) & items, found)
+        return anew.where((anew.value < found.value) & per_item(items, found.value), found)
 
     return cross.term.debiased(at_own_rank(terms[0], 0), at_own_rank(terms[1], 1), run.noise if negative_type else None)

@@ -86,6 +86,7 @@ def descend(
             step, epsilon = share * at_most(current.sharpness, ratio(tuning.THETA, coldest)), coldest
             # Until a step is kept there are no logits to go on from, so the full step is tried at a larger epsilon.
             has_none, reheated = current.lagrangian == torch.inf, tuning.REHEATING * tried
+            has_none = has_none & (reheated < run.spread / run.precision)
             step, epsilon = where(has_none, ratio(1, reheated), step), where(has_none, reheated, epsilon)
             share = where(has_none, 1.0, share)
         else:

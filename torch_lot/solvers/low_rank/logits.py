@@ -45,6 +45,13 @@ class Relaxation(NamedTuple):
     tilt: Tensor
     epsilon: float
 
+    def rate(self, rho: float) -> Tensor:
+        """A point's mass is its weight times exp(this x its gain).
+
+        The mass is never more sensitive than the shares are. So a small `rho` is annealed with the temperature.
+        """
+        return self.sharpness.clamp(max=1 / (rho + self.epsilon))
+
 
 class Tally(NamedTuple):
     """Sums over one side's points.
@@ -89,7 +96,7 @@ def log_mass_ratio(side: Side, log_totals: Tensor, relaxation: Relaxation, run: 
         weights = side.weights[..., run]
         gain -= epsilon * weights.where(weights > 0, 1).log()
     limit = -least_log_share(gain.dtype)
-    return (gain / (side.rho + epsilon)).clamp(-limit, limit)
+    return (gain * relaxation.rate(side.rho)).clamp(-limit, limit)
 
 
 def kl_density(log_ratio: Tensor) -> Tensor:

@@ -104,7 +104,7 @@ def _gaps(problem: Problem, costs: Tensor, spread: Tensor) -> Tensor:
         is_same |= ~problem.alive.mT
     nearest = swaps.masked_fill_(is_same, torch.inf).amin(-1, keepdim=True)
     nearest = spread.where(nearest == torch.inf, nearest)
-    return nearest if problem.options.balanced else nearest.clamp(max=min(problem.options.rhos))
+    return nearest if problem.options.balanced else nearest.clamp(max=max(problem.options.rhos))
 
 
 def delta(old: Projected, new: Projected, step: Tensor) -> Tensor:

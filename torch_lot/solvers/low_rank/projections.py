@@ -161,7 +161,8 @@ class _Dual:
 
     def _equal_masses(self, sums: Tensor, grams: Tensor, degrees: Tensor, is_open: Tensor) -> tuple[Tensor, ...]:
         """Tilt to one total mass. A point's mass is its weight times exp(rate x its gain), which the Hessian sees."""
-        rate_x, rate_y = (1 / (side.rho + self.problem.options.epsilon) for side in self.problem.sides)
+        relaxation = Relaxation(self.xi.sharpness, self.tilt, self.problem.options.epsilon)
+        rate_x, rate_y = (relaxation.rate(side.rho) for side in self.problem.sides)
         totals = sums.sum(-2, keepdim=True)
         tilt = (totals[1] / totals[0]).log() / (rate_x + rate_y)
         self.tilt = (self.tilt + tilt).where(is_open, self.tilt)

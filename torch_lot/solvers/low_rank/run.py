@@ -24,6 +24,7 @@ class Run:
         doomed: the batch items that will end as NaN, and so take as few steps as can be.
         is_deep: whether some batch item is known to have several scales.
         has_struggled: whether a projection of such a problem has used all its updates.
+        fine: the spread among near pairs, once it is known.
         mean_cost: that of the independent plan, once the descent has begun.
         report: that of the walk's last iterate, once it has taken a step.
         records: for each step, with `history`, its objective, delta, step and epsilon.
@@ -40,6 +41,7 @@ class Run:
         self.report: Report | None = None
         self.faults: tuple[Fault, ...] = ()
         self.mean_cost: Number = torch.inf
+        self.fine: Number = torch.inf
         self.move_to(spreads)
 
     def move_to(self, spreads: Tensor) -> None:
@@ -52,8 +54,10 @@ class Run:
     def fit_to(self, inputs: Inputs, whole_spread: Tensor, fine: Tensor) -> None:
         """Allow for a cost that has several scales."""
         whole, fine = self.numbers(whole_spread.to(fine.device), fine)
+        self.fine = fine
         require_range(inputs, whole)
-        self.faults = require_precision(inputs, whole, fine, tuning.DIGITS)
+        digits = tuning.LEAST_DIGITS if self.spreads.dtype == torch.float64 else tuning.DIGITS
+        self.faults = require_precision(inputs, whole, fine, digits)
         self.is_deep = self.options.reads_host and any_holds(whole > ONE_SCALE * fine)
 
     def walk_from(self, problem: Problem, start: Iterate) -> Walk:

@@ -1,6 +1,7 @@
 """One low-rank solve, coarse to fine: start on a sample, anneal on a larger one, descend on all points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -30,7 +31,11 @@ from torch_lot.solvers.low_rank.theorem import theorem_step
 from torch_lot.solvers.low_rank.value import factors_of, potential, term_of, weight_gradients
 from torch_lot.solvers.low_rank.walk import Components, Walk, starting_iterate
 from torch_lot.solvers.scales import fine_scale_of
-from torch_lot.solvers.term import Term, Tick, unseen
+from torch_lot.solvers.term import Fault, Term, Tick, unseen
+
+_STALLED = (
+    "stopped before it met its tolerance, since no step gained anything. Try a larger tol or epsilon, or float64."
+)
 
 
 class LowRankResult(NamedTuple):
@@ -122,6 +127,8 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
         factors = trivial_where(worse, inputs, problem, factors)
         pairing, term = conclude(inputs, problem, descent, factors, is_own)
     faults = run.faults
+    if descent.converged is not True and run.iterations < options.budget:
+        faults = (*faults, Fault(~per_item(descent.converged, inputs.valid), _STALLED))
     if forbidden is not None:
         faults = (*faults, fault := forbidden.fault(given, pairing))
         if fault.items.any():
@@ -154,8 +161,11 @@ def _descended(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> 
     options = problem.options
     if options.is_adaptive and not isinstance(options.init, Solution) and options.budget > 1:
         walk, run = _annealed(inputs, problem, doomed, tick)
-        descent = descend(walk, run)
-        return run, _or_from_coarse(inputs, problem, run, descent) if run.has_struggled else descent
+        best = descend(walk, run)
+        for components, epsilon in _other_starts(inputs, problem, run, best):
+            if run.iterations < options.budget:
+                best = _better_of(inputs, problem, run, best, components, epsilon)
+        return run, best
     sample = starts.Sample(problem)
     components, factors = _start(problem, sample)
     components, spread = _shared(problem, components, sample.spread)
@@ -166,31 +176,39 @@ def _descended(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> 
     return run, _descend_by_constant_steps(inputs, problem, start, factors, run)
 
 
-def _or_from_coarse(inputs: Inputs, problem: Problem, run: Run, best: Descent) -> Descent:
-    """The best of a descent at the fine scale, and of those that start with epsilon at the coarse scale.
+def _other_starts(inputs: Inputs, problem: Problem, run: Run, best: Descent) -> Iterator[tuple[Components, Tensor]]:
+    """Starts that may do better than `best`, each with the epsilon of its first step."""
+    options = problem.options
+    if run.has_struggled:
+        # A descent at the fine scale keeps the detail within clusters, but cannot route the mass between them.
+        sample = starts.Sample(problem)
+        components, spread = _shared(problem, _start(problem, sample)[0], sample.spread)
+        yield from ((components, share * spread) for share in tuning.COARSE)
+    if not options.balanced and options.reads_host and options.epsilon == 0:
+        # A plan that meets both marginals pays no penalty, so the relaxed problem must do as well.
+        x, y = (side._replace(rho=torch.inf) for side in problem.sides)
+        strict = problem._replace(x=x, y=y, options=replace(options, rho=None, history=False))
+        walk, own = _annealed(inputs, strict, run.doomed, unseen)
+        point, _, multipliers, _, value, gap = descend(walk, own).iterate
+        offsets = sum(side.weights @ side.offsets.mT for side in problem.sides if side.is_relaxed)
+        if not (best.iterate.lagrangian <= value + problem.pool.sum(torch.as_tensor(offsets))).all():
+            yield Components(None, (point.means_x, point.means_y), point.g, multipliers), tuning.COLD * gap
 
-    The first keeps the detail within clusters. Only the others can route the mass that must go between them.
-    """
+
+def _better_of(
+    inputs: Inputs, problem: Problem, run: Run, best: Descent, start: Components, epsilon: Tensor
+) -> Descent:
+    """For each batch item, `best` or the descent from `start`."""
 
     def value_of(descent: Descent) -> Number:
         factors = factors_of(inputs, problem, descent.iterate.point)
         return run.numbers(conclude(inputs, problem, descent, factors)[1].value[..., None, None])[0]
 
-    sample = starts.Sample(problem)
-    components, spread = _shared(problem, _start(problem, sample)[0], sample.spread)
-    run.move_to(spread)
-    for share in tuning.COARSE:
-        if run.iterations >= run.options.budget:
-            break
-        epsilon, recorded = (share * spread).clamp(min=run.options.epsilon), len(run.records)
-        walk = run.walk_from(problem, starting_iterate(problem, components, spread))
-        found = descend(walk, run, (1 / epsilon, epsilon))
-        is_better = where(
-            best.converged == found.converged, negated(value_of(best) <= value_of(found)), found.converged
-        )
-        run.records = run.records if any_holds(is_better) else run.records[:recorded]
-        best = select(is_better, found, best)
-    return best
+    epsilon, recorded = epsilon.clamp(min=run.options.epsilon), len(run.records)
+    found = descend(run.walk_from(problem, starting_iterate(problem, start, run.spreads)), run, (1 / epsilon, epsilon))
+    is_better = where(best.converged == found.converged, negated(value_of(best) <= value_of(found)), found.converged)
+    run.records = run.records if any_holds(is_better) else run.records[:recorded]
+    return select(is_better, found, best)
 
 
 def conclude(

@@ -38,23 +38,25 @@ class Sample:
         """Reweigh by a rough unbalanced Sinkhorn, so that no component is spent on what will be dropped."""
         x, y = self.problem.sides
         costs, log_a, log_b = self.costs + x.offsets.mT + y.offsets, self.a.log().mT, self.b.log()
-        g = torch.zeros_like(self.b)
+        # As in the descent, no rho counts for less than the temperature.
+        g, coldest = torch.zeros_like(self.b), tuning.RELAXED_EPSILON * self.spread.clamp(max=max(x.rho, y.rho))
+        self.rhos = rho_x, rho_y = coldest.clamp(min=x.rho), coldest.clamp(min=y.rho)
         for stage in reversed(range(tuning.RELAXED_STAGES)):
-            epsilon = tuning.RELAXED_EPSILON * tuning.RELAXED_COOLING**stage * self.spread.clamp(max=min(x.rho, y.rho))
+            epsilon = tuning.RELAXED_COOLING**stage * coldest
             for _ in range(tuning.RELAXED_SWEEPS):
-                f = -epsilon / (1 + epsilon / x.rho) * (log_b + (g - costs) / epsilon).logsumexp(-1, keepdim=True)
-                g = -epsilon / (1 + epsilon / y.rho) * (log_a + (f - costs) / epsilon).logsumexp(-2, keepdim=True)
-        log_a, log_b = (log_a - f / x.rho).mT, log_b - g / y.rho
+                f = -epsilon / (1 + epsilon / rho_x) * (log_b + (g - costs) / epsilon).logsumexp(-1, keepdim=True)
+                g = -epsilon / (1 + epsilon / rho_y) * (log_a + (f - costs) / epsilon).logsumexp(-2, keepdim=True)
+        log_a, log_b = (log_a - f / rho_x).mT, log_b - g / rho_y
         self.a, self.b = log_a.softmax(-1), log_b.softmax(-1)
-        log_mass = log_a.logsumexp(-1, keepdim=True) / y.rho + log_b.logsumexp(-1, keepdim=True) / x.rho
-        self.mass = (log_mass / (1 / x.rho + 1 / y.rho)).clamp(-tuning.RELAXED_LOG_MASS, tuning.RELAXED_LOG_MASS).exp()
+        log_mass = log_a.logsumexp(-1, keepdim=True) / rho_y + log_b.logsumexp(-1, keepdim=True) / rho_x
+        self.mass = (log_mass / (1 / rho_x + 1 / rho_y)).clamp(-tuning.RELAXED_LOG_MASS, tuning.RELAXED_LOG_MASS).exp()
 
     def _components(self, q: Tensor, r: Tensor, multipliers: Tensor) -> Components:
         problem = self.problem
         g = q.sum(-1, keepdim=True) if self.mass is None else q.sum(-1, keepdim=True) * self.mass
         means = means_of(problem, (q, r))
         if not problem.options.balanced:
-            multipliers = _tilted(problem, (q, r), multipliers)
+            multipliers = _tilted(problem, self.rhos, (q, r), multipliers)
         if not problem.options.g_is_free:  # give the largest cluster the largest mass
             order = g.argsort(-2).gather(-2, problem.floor.argsort(-2).argsort(-2))
             means = means[0].take_along_dim(order, -2), means[1].take_along_dim(order, -2)
@@ -86,11 +88,11 @@ class Sample:
         return self._components(rows, partners @ (columns / h), torch.stack([price, within - price]))
 
 
-def _tilted(problem: Problem, factors: Pair, multipliers: Tensor) -> Tensor:
+def _tilted(problem: Problem, rhos: Pair, factors: Pair, multipliers: Tensor) -> Tensor:
     """With `rho`, a side's mass is exp(-its part of the cost / rho). Split each component's so that they are alike."""
-    g, rate = factors[0].sum(-1, keepdim=True), 1 / problem.x.rho + 1 / problem.y.rho
-    sides = zip(problem.sides, factors, multipliers.flip(0), strict=True)
-    x, y = ((factor @ side.offsets.mT / g + prices) / side.rho for side, factor, prices in sides)
+    g, rate = factors[0].sum(-1, keepdim=True), 1 / rhos[0] + 1 / rhos[1]
+    sides = zip(problem.sides, rhos, factors, multipliers.flip(0), strict=True)
+    x, y = ((factor @ side.offsets.mT / g + prices) / rho for side, rho, factor, prices in sides)
     # Within a modest disparity, the pairing's prices are the better guess.
     share = (tuning.RELAXED_DISPARITY / (x - y - g.mT @ (x - y)).abs().amax(-2, keepdim=True)).clamp(max=1)
     tilt = (x - y).lerp(g.mT @ (x - y), share) / rate

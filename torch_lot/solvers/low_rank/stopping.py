@@ -29,7 +29,8 @@ class StopRule:
         self.one, self.noise, self._precision = as_constant(1.0, spread), precision * spread, precision
         self.mean_cost = offset_x + offset_y
         cost = abs(ratio(start.value, start.mass) + self.mean_cost)
-        self._resolution = gap * within(ratio(tuning.COST_RESOLUTION * cost, gap), *tuning.RESOLUTIONS)
+        least, most = tuning.RESOLUTIONS[0] * at_most(gap, run.fine), tuning.RESOLUTIONS[1] * gap
+        self._resolution = at_least(at_most(tuning.COST_RESOLUTION * cost, most), least)
 
         polish = at_most(at_most(n, m) / tuning.POLISHED_POINTS, 1) ** tuning.POLISH_FADING
         polish = at_least(polish, tuning.FINEST_POLISH)

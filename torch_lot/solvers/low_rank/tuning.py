@@ -51,8 +51,9 @@ POINTS_PER_DIMENSION, POINTS_PER_COMPONENT = 5, (16, 48)
 ANNEALING_STEPS = 11
 # Under several scales, a gap of more than this many fine spreads belongs to a coarser one.
 FAR_GAP = 16.0
-# Costs must round to within the fine spread over this: the coldest step is far below it.
-DIGITS = 2e5
+# Costs must round to within the fine spread over this: the coldest step is far below it. In float64, from
+# which there is no way on, the second is enough for a plan that is slightly soft.
+DIGITS, LEAST_DIGITS = 2e5, 1e3
 # If a projection fails under several scales, other descents start with epsilon at these shares of the spread, at
 # which mass can move between clusters.
 COARSE = 0.06, 0.015
@@ -66,12 +67,19 @@ REHEATING, REHEATS = 4.0, 12
 SHRINK, LEAST_STEP = 4.0, 1 / 64
 # Multipliers learn from a projection as if its step were at least this long, in inverse spreads.
 LEAST_LEARNING_STEP = 1e-3
+# Two components coincide if swapping their targets costs less than this share of the cost within them.
+COINCIDING = 1e-4
+# Two clouds that agree have self terms whose difference is at most this share of their sum.
+LIKE_COSTS = 0.05
+# A cloud has collapsed if its self term is under this share of the other's.
+COLLAPSED = 1e-3
 # A component is on its floor up to this factor.
 ON_FLOOR = 1.01
 # Up to this `alpha`, the floor cannot bind a cluster that has a point.
 IDLE_FLOOR = 1e-9
 
-# `tol` is relative to this share of the transport cost, kept within RESOLUTIONS gaps.
+# `tol` is relative to this share of the transport cost, kept within RESOLUTIONS gaps. For the lower bound, a gap
+# counts for no more than the fine spread.
 COST_RESOLUTION, RESOLUTIONS = 0.5, (0.05, 5.0)
 # With rho, a plan that moves less than this share of the mass is as good as the empty one.
 EMPTY = 1e-9

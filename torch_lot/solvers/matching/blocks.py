@@ -3,24 +3,31 @@
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.sampling import take_rows
 from torch_lot.solvers.matching.slots import VACANT, Slots
 
 
 def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
-    """An order of the n `points` in which those from n k / `blocks` to n (k + 1) / `blocks` are neighbours.
+    """An order `(..., n)` of the `points` `(..., n, d)` in which those from n k / `blocks` to n (k + 1) / `blocks`
+    are neighbours. Every cloud of a batch gets the cuts of the first.
 
-    Each cut is across the line between the two points whose `draws` are least and greatest.
+    Each cut is across the line between the two points whose `draws` are least and greatest. For several clouds, that
+    line is turned towards the first one's long axis, so that an arc is cut only once.
     """
-    count = len(points)
-    order, runs = torch.arange(count), [(0, blocks)]
+    clouds, count = points.reshape(-1, *points.shape[-2:]), points.shape[-2]
+    orders, runs = torch.arange(count).repeat(len(clouds), 1), [(0, blocks)]
     while runs:
         first, last = runs.pop()
         if last - first > 1:
-            members = order[count * first // blocks : count * last // blocks]
-            own, ranks = points[members], draws[members]
-            members.copy_(members[(own * (own[ranks.argmax()] - own[ranks.argmin()])).sum(1).argsort()])
+            members = orders[:, count * first // blocks : count * last // blocks]
+            own, ranks = take_rows(clouds, members), draws[members[0]]
+            line = own[0, ranks.argmax()] - own[0, ranks.argmin()]
+            if len(clouds) > 1:
+                centred = own[0] - own[0].mean(0)
+                line = centred @ line @ centred
+            members.copy_(members.gather(1, (own * line).sum(-1).argsort()))
             runs += [(first, (first + last) // 2), ((first + last) // 2, last)]
-    return order
+    return orders.view(points.shape[:-1])
 
 
 def solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_lot._runtime.backend import Backend
 from torch_lot.solvers.matching import tuning
 from torch_lot.solvers.matching.blocks import group_points, solve_blocks
-from torch_lot.solvers.matching.slots import VACANT, slots_of
+from torch_lot.solvers.matching.slots import VACANT, Slots, slots_of
 from torch_lot.solvers.term import Tick
 
 
@@ -35,13 +35,45 @@ class Matcher:
 
     def among_neighbours(self, block: int, blocks_in_cell: int = 1) -> float:
         """Pairs are neighbours if their points are, at a random place on the way from x to y."""
-        blend, jitter, offset = torch.rand(3, generator=self.generator, dtype=torch.float64).tolist()
+        blend, jitter = torch.rand(2, generator=self.generator, dtype=torch.float64).tolist()
         size = block * blocks_in_cell * (1 + tuning.BLOCK_JITTER * (2 * jitter - 1))
-        cells, draws = max(round(self.count / size), 1), self._draws[int(offset * self.count) :][: self.count]
+        cells, draws = max(round(self.count / size), 1), self._some_draws(self.count)
         self._order = self.backend[group_points](self._held().lerp_(self.slots.y, blend), cells, draws)
         slices = dealt(self.count * torch.arange(cells + 1) // cells, blocks_in_cell)
         self.tick(1)
         return float(self.backend[solve_blocks](self.slots, self._order, slices).sum())
+
+    def merge_with_same_cuts(self) -> None:
+        """Cut x and y alike, match each block of x to that of y, and take the cycles of that matching that are cheaper.
+
+        For a copy this is exact. It can also change a cycle of any length, as one round a circle is. The idea is that
+        of BSP-OT (Genest, Bonneel, Nivoliers and Coeurjolly 2025).
+        """
+        slots, held = self.slots, (self.slots.sources != VACANT).nonzero()[:, 0]
+        count, x, y = len(held), slots.x[slots.sources[held]], slots.y[held]
+        blocks, draws = max(count // tuning.CUT_BLOCK, 1), self._some_draws(count)
+        rows, columns = self.backend[group_points](torch.stack([x, y]), blocks, draws)
+        other = Slots(x, y, torch.empty_like(rows).scatter_(0, columns, rows), slots.vacancy[held], slots.prices[held])
+        self.backend[solve_blocks](other, columns, dealt(count * torch.arange(blocks + 1) // blocks, 1))
+        cycles, onward = torch.arange(count), other.sources
+        for _ in range(count.bit_length()):  # each slot learns the least slot of its cycle, by doubling steps
+            cycles, onward = cycles.minimum(cycles[onward]), onward[onward]
+        savings = ((x[other.sources] - x).double() * y).sum(1)
+        is_better = cycles.bincount(savings)[cycles] > 0
+        slots.sources[held] = slots.sources[held[other.sources]].where(is_better, slots.sources[held])
+        slots.prices[held] = other.prices.where(is_better, slots.prices[held])
+
+    def is_on_a_curve(self) -> bool:
+        """If so, neighbours cannot pass each other, and only long cycles can improve a matching."""
+        y = self.slots.y[: self.m]
+        order = self.backend[group_points](y, max(self.m // tuning.CUT_BLOCK, 1), self._some_draws(self.m))
+        first, second, third = (y[order[start::3][: min(self.m // 3, tuning.SAMPLE)]] for start in range(3))
+        return self.m >= 3 and bool(
+            torch.cosine_similarity(second - first, third - first, eps=0).abs().nanmedian() > tuning.CURVE_COSINE
+        )
+
+    def _some_draws(self, count: int) -> Tensor:
+        return self._draws[int(torch.randint(self.count, (), generator=self.generator)) :][:count]
 
     def among_strays(self) -> float:
         """One block, of the pairs whose moves differ most from those of their last neighbours, and some others.

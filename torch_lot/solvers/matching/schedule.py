@@ -46,6 +46,8 @@ def _exactly(matchers: list[Matcher], backend: Backend) -> list[Tensor]:
 def _by_sweeps(matcher: Matcher, sweeps: int | None) -> Tensor:
     matcher.coarse_to_fine()
     slots, savings = matcher.slots, []
+    for _ in range(tuning.CURVE_CUTS if matcher.is_on_a_curve() else 1):
+        matcher.merge_with_same_cuts()
     sample = torch.randint(matcher.m, (tuning.SAMPLE,), generator=matcher.generator)
     for index in range(tuning.MOST_SWEEPS if sweeps is None else sweeps):
         savings.append(matcher.among_neighbours(tuning.BLOCK))

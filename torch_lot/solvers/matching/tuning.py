@@ -6,7 +6,10 @@ EXACT_POINTS = 1024
 WARM_RATIO, WARM_SWEEPS, WARM_BLOCKS = 16, 6, 4
 # The first sweeps have blocks of START_BLOCK slots, from cells that shrink by this factor each time.
 START_BLOCK, SHRINKING = 64, 2.0
-# Later ones have about BLOCK. Sizes vary by up to this share, or the cuts of points on a line would never move.
+# Then both clouds get the same cuts, into blocks of CUT_BLOCK: once or, on a curve, CURVE_CUTS times. They lie on
+# one if the median cosine of the angle between three neighbours is above CURVE_COSINE.
+CUT_BLOCK, CURVE_CUTS, CURVE_COSINE = 32, 24, 0.95
+# Later blocks have about BLOCK slots, give or take this share, or the cuts of points on a line would never move.
 BLOCK, BLOCK_JITTER = 256, 0.2
 # Every so many sweeps, one more block takes the oddest pair from some runs of STRAY_RUN neighbours.
 STRAYS_EVERY, STRAY_RUN = 2, 16

@@ -71,6 +71,8 @@ def cool(
     stages = at_most((log_range / math.log(tuning.COOLING) + 0.5) // 1, most)
     most = int(stages.max() if isinstance(stages, Tensor) else stages) if options.reads_host else most
     spent, rough = 0, max(tuning.STAGE_ERROR, options.tolerance)
+    if most > tuning.ROUGH_STAGES:  # mass that one stage leaves in the wrong cluster, a much colder one cannot move
+        rough = min(rough, max(_goal(problem, False), tuning.DEEP_STAGE_ERROR))
     for stage in range(most, 0, -1):
         epsilon = target * math.e ** (log_range * at_most(ratio(stage, stages), 1))
         aim = Aim(rough, rough, (allowance - spent) // stage, stages < stage)

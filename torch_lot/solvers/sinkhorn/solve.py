@@ -52,12 +52,13 @@ def solve(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> SinkhornResul
 class Divergence(NamedTuple):
     """The solves of a Sinkhorn call: between the clouds and, if it is debiased, within each.
 
-    `noise` is the error of their sum, if that is known to be non-negative.
+    `noise` is the error of their sum, if that is known to be non-negative. `spread` is that of the cross term.
     """
 
     cross: SinkhornResult
     own: tuple[SinkhornResult, ...] = ()
     noise: Number | None = None
+    spread: Number = 0.0
 
     def debiased(self) -> Term:
         term, inputs = self.cross.term(), self.cross.inputs
@@ -96,9 +97,8 @@ def solve_with_self_terms(
         fixed = cool(problems[0], epsilon, spreads[0], polished[0], tick, guess)
         cross = SinkhornResult(inputs[0], problems[0], fixed, faults=faults)
     rounding = tuning.NOISE / 2 * torch.finfo(epsilon.dtype).eps
-    return Divergence(
-        cross, (*own,), rounding * spreads[0] + (rounding + options.tolerance) * last if is_symmetric else None
-    )
+    noise = rounding * spreads[0] + (rounding + options.tolerance) * last
+    return Divergence(cross, (*own,), noise if is_symmetric else None, spreads[0])
 
 
 def _with_mass_term(term: Term, a: Weights, b: Weights, epsilon: Tensor) -> Term:

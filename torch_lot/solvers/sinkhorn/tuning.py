@@ -22,6 +22,8 @@ OPAQUE_DIGITS = 30
 
 # Epsilon starts at this many spreads, and is divided by about COOLING whenever the error is below STAGE_ERROR.
 HOTTEST, COOLING, STAGE_ERROR = 0.15, 4.0, 0.003
+# With more stages than ROUGH_STAGES, each reaches the solve's own goal, or DEEP_STAGE_ERROR if that is more.
+ROUGH_STAGES, DEEP_STAGE_ERROR = 4, 1e-4
 # Whatever the error, the last temperature is reached within this share of the budget.
 COOLING_BUDGET = 0.5
 # The fewest iterations that a stage of cooling is given. Under `tol=None`, a stored matrix is rebuilt this often.
