@@ -17,8 +17,9 @@ from torch_lot._runtime.checks import (
     check_tensor,
     working_dtype,
 )
+from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
-from torch_lot.solvers.matching.schedule import match_all
+from torch_lot.solvers.matching.schedule import match_all, match_whole
 
 
 @torch.compiler.disable
@@ -65,14 +66,19 @@ def match(
         batch, labels = checked_labels(labels, x, y)
     clouds = [side.detach().to("cpu").to(working_dtype(x, y)) for side in (x, y)]
     for name, cloud in zip("xy", clouds, strict=True):
-        if not (is_finite := cloud.isfinite().all(-1)).all():
+        if not cloud.sum().isfinite() and not (is_finite := cloud.isfinite().all(-1)).all():
             raise ValueError(f"{name} must be finite, got NaN or infinity at {(~is_finite).nonzero()[0].tolist()}")
 
-    with torch.device("cpu"), progress_of("match", progress) as tick:
+    with torch.device("cpu"), progress_of("match", progress) as tick, full_precision(torch.device("cpu")):
         xs, ys = (cloud.expand(*batch, -1, -1).reshape(-1, *cloud.shape[-2:]) for cloud in clouds)
         backend = automatic(clouds)
         if labels is None:
-            found = torch.stack(match_all(list(zip(xs, ys, strict=True)), sweeps, seed, backend, tick))
+            whole = match_whole(xs, ys, backend)
+            found = (
+                torch.stack(match_all([*zip(xs, ys, strict=True)], sweeps, seed, backend, tick))
+                if whole is None
+                else whole
+            )
         else:
             classes = members_of_classes(labels)
             problems = [(xs[item, rows], ys[item, columns]) for item, rows, columns in classes]

@@ -21,7 +21,7 @@ from torch_lot.costs.norms import EUCLIDEAN
 from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.tuning import CHEAP_DISTANCE
 from torch_lot.solvers.fine_scale import FineScale, fine_scale, sampled_block
-from torch_lot.solvers.matching.blocks import group_points, solve_blocks
+from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
 from torch_lot.solvers.matching.slots import Slots
 from torch_lot.solvers.sinkhorn import gibbs
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
@@ -168,6 +168,11 @@ def _subsample(weights: Tensor, leverage: Tensor, size: int, length: int, seed: 
     offset = sampling.level_offset(seed)
     found = run("subsample", weights.dtype, weights=weights, leverage=leverage, size=size, length=length, offset=offset)
     return found["index"], found["kept"]
+
+
+@PASSES.replaces(assign)
+def _assign(costs: Tensor) -> Tensor:
+    return run("assign", costs.dtype, costs=costs)["out"]
 
 
 @PASSES.replaces(group_points)

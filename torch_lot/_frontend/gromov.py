@@ -1,4 +1,4 @@
-"""Gromov-Wasserstein as a `Method`: on cost operators, and as a loss on clouds. Batch items are solved in turn."""
+"""Gromov-Wasserstein as a `Method`: on cost operators, and as a loss on clouds."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -18,12 +18,16 @@ from torch_lot.costs.adapted import Source, Sources
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
+from torch_lot.solvers.gromov import dense
 from torch_lot.solvers.gromov.debiasing import debiased
 from torch_lot.solvers.gromov.objective import Linear
 from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.gromov.rounds import Round, Rounds
 from torch_lot.solvers.gromov.spaces import Space, space_of
 from torch_lot.solvers.inputs import Inputs
+from torch_lot.solvers.low_rank.forbidden import Forbidden, forbidden_in, largest_of
+from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.low_rank.tuning import FORBIDDEN_CAP
 from torch_lot.solvers.term import Term, Tick
 
 Features = tuple[Tensor, Tensor]
@@ -60,12 +64,33 @@ class GromovOnOperators(GromovOptions, Method):
         return "for Gromov-Wasserstein"
 
     def solve(self, problems: list[Inputs], tick: Tick) -> _Solved:
-        """Each item is debiased and differentiated at once, so that its costs need not be kept."""
-        for name, inputs in zip(("cost_x", "cost_y", "cost"), problems, strict=False):
+        """A space's costs must be finite. In the linear term, infinity forbids a pair."""
+        for name, inputs in zip(("cost_x", "cost_y"), problems, strict=False):
             if self.reads_host and inputs.cost.matrix is not None and inputs.cost.matrix.isposinf().any():
                 raise ValueError(
                     f"{name} must be finite, got infinity. Give a graph's unconnected points a large, finite distance."
                 )
+        forbidden = forbidden_in(problems[2].cost) if len(problems) > 2 and self.reads_host else None
+        if forbidden is None or not forbidden.level.isinf().any():
+            return self._solved(problems, tick)
+        x, y, between = problems
+        with torch.no_grad():  # no pair can gain more than the largest distortion
+            distortion = (largest_of(x.cost, torch.abs) + largest_of(y.cost, torch.abs)).square()
+        level = forbidden.level.where(forbidden.level.isinf(), torch.nan)
+        forbidden = Forbidden(level, forbidden.cap + FORBIDDEN_CAP * distortion.to(level) / (self.fused or 1))
+        solution, term = self._solved([x, y, between._replace(cost=forbidden.capped(between.cost))], tick)
+        assert isinstance(solution.plan, LowRankPlan)
+        fault = forbidden.fault(between, solution.plan.factors, solution.plan.g_column)
+        solution = replace(solution, transport_cost=solution.transport_cost.masked_fill(fault.items, torch.inf))
+        return solution, term._replace(value=term.value.masked_fill(fault.items, torch.inf)).with_faults((fault,))
+
+    def _has_self_terms(self, problems: list[Inputs]) -> bool:
+        return False
+
+    def _solved(self, problems: list[Inputs], tick: Tick) -> _Solved:
+        """Each item is debiased and differentiated at once, so that its costs need not be kept."""
+        if dense.suits(problems[0], problems[1], self) and not self._has_self_terms(problems):
+            return dense.solve(problems, self, tick)
         batch, solutions, terms = problems[0].valid.shape, [], []
         init = hosting.moved(self.init, problems[0].valid.device) if isinstance(self.init, Solution) else None
         for index in itertools.product(*map(range, batch)):
@@ -134,3 +159,7 @@ class GromovOnClouds(GromovOnOperators):
 
     def _debiased(self, rounds: Rounds, last: Round, term: Term) -> Term:
         return debiased(rounds, last, term) if self.debias else term
+
+    def _has_self_terms(self, problems: list[Inputs]) -> bool:
+        """With a component for each point of a cloud, its self term is 0."""
+        return self.debias and max(each.a.shares.shape[-1] for each in problems[:2]) > self.rank

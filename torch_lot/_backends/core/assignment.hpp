@@ -1,8 +1,7 @@
 // The exact assignment of a square matrix, by Jonker and Volgenant's shortest paths from any starting prices.
 #pragma once
 
-#include "storage.hpp"
-#include "team.hpp"
+#include "call.hpp"
 
 namespace torch_lot {
 
@@ -152,5 +151,26 @@ class Assignment {
   std::vector<Visit> visits_;
   std::vector<Settled> settled_, passed_;
 };
+
+// Each row's column in the cheapest assignment of a square matrix. With NaN or an overflow, it is its own.
+inline void assign(Call& call) {
+  call.batch_like(call["costs"], 2);
+  const Index size = call["costs"].size(-1);
+  const auto costs = call["costs"].in({size, size});
+  const auto out = call.out<std::int64_t>("out", {size});
+  call.each_item(0, [&](Index item, const Team& team) {
+    const Matrix matrix(costs[item], size, size);
+    // Each column starts at its least cost, so that every one is some row's cheapest or near it.
+    Buffer prices(size, INFINITE);
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j < matrix.width; j += LANES) store(prices + j, min(load(matrix[i] + j), load(prices + j)));
+    }
+    std::fill(prices + size, prices + matrix.width, -INFINITE);
+    const std::vector<Index> none_alike;
+    Assignment found(matrix, prices, size, none_alike);
+    const bool is_solved = found.solve(team.watch);
+    for (Index i = 0; i < size; ++i) out[item][i] = is_solved ? found.column_of[std::size_t(i)] : i;
+  });
+}
 
 }  // namespace torch_lot

@@ -9,9 +9,10 @@ import torch
 
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.numbers import Number
-from torch_lot.solvers.gromov.objective import Linear
+from torch_lot.solvers.gromov.objective import Distortion, Linear
 from torch_lot.solvers.gromov.rounds import Round, Rounds
 from torch_lot.solvers.low_rank.plan import LowRankPlan
+from torch_lot.solvers.low_rank.tuning import COLLAPSED
 from torch_lot.solvers.term import Term
 
 
@@ -25,10 +26,17 @@ def debiased(cross: Rounds, last: Round, term: Term) -> Term:
     if cancels and options.reads_host and agree:
         return at_start
     options = replace(options, rank=len(last.distortion.g))  # the other cloud may have capped it
+    at_own_start = [
+        Distortion(side, side, last.distortion.g, None).quadratic for side in (last.distortion.x, last.distortion.y)
+    ]
     for side, linear in enumerate(linear_terms):
         space, factor = cross.spaces[side], last.result.pairing.factors[side]
         init = replace(solution, plan=LowRankPlan((factor, factor), last.result.pairing.g))
         own.append(Rounds((space, space), linear, cross.inputs, options, cross.tick).solve(init)[1])
+        # The components that a collapsed cloud gives the other one coincide, and would never part.
+        if options.reads_host and at_own_start[1 - side] < COLLAPSED * at_own_start[side]:
+            anew = Rounds((space, space), linear, cross.inputs, options, cross.tick).solve(None)[1]
+            own[side] = anew if anew.value < own[side].value else own[side]
     found = term.debiased(own[0], own[1], slack if cancels else None)
     return at_start.where(agree, found) if cancels and not options.reads_host else found
 

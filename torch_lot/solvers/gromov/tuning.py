@@ -31,3 +31,14 @@ LEAST_SHARE = 2**-10
 NOISE = 16
 # With `rho`, the first plan's mass is found by this many bisections of its logarithm, within this range.
 MASS_BISECTIONS, LOG_MASS_RANGE = 24, 60.0
+
+# At full rank, up to this many points a side are solved on whole matrices.
+DENSE_POINTS = 512
+# Those start from every choice of signs for DENSE_AXES axes, and from signatures that are refined so many times.
+DENSE_AXES, REFINEMENTS = 3, 3
+# This many more starts break the signatures' ties by noise of this size.
+DENSE_DRAWS, TIE_BREAKING = 4, 1e-3
+# After this many steps, only the DENSE_KEPT best go on.
+DENSE_TRIAL_STEPS, DENSE_KEPT = 2, 3
+# For up to DENSE_STEPS they aim at this share of the tolerance, since their gains fall slowly.
+DENSE_STEPS, DENSE_POLISH = 100, 1e-3

@@ -1,4 +1,4 @@
-"""No result is worse than the plans that need no solver: the independent one and, with `rho`, the empty one."""
+"""No result is worse than the independent plan or, with `rho`, than the empty one or that of the strict problem."""
 
 import math
 from dataclasses import replace
@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.records import select
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.logits import kl_density
 from torch_lot.solvers.low_rank.pairing import Factors
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import Problem, common_mass
 
 
 def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number:
@@ -40,3 +42,24 @@ def trivial_where(items: Tensor, inputs: Inputs, problem: Problem, factors: Fact
         )
 
     return trivial(factors[0], problem.x.weights), trivial(factors[1], problem.y.weights)
+
+
+def strict_value(inputs: Inputs, problem: Problem, cost: Tensor) -> Tensor:
+    """The same for a plan that meets both marginals in proportion, at this `cost` for a unit of mass."""
+    mass = common_mass(inputs, problem.options).to(cost.dtype)
+    sides = zip(problem.sides, (inputs.a.total[..., None], inputs.b.total[..., None]), strict=True)
+    return mass * cost + sum(
+        side.rho * total * kl_density((mass / total).log()) for side, total in sides if side.is_relaxed
+    )
+
+
+def factors_where(items: Tensor, chosen: Factors, others: Factors, scale: Number = 1) -> Factors:
+    """`chosen`, with their mass times `scale`, for the batch `items`."""
+
+    def merged(ours: Factor, theirs: Factor) -> Factor:
+        is_alike = len(ours.source) == len(theirs.source)
+        sources = (ours.source, theirs.source) if is_alike else ((ours.shares(),), (theirs.shares(),))
+        mass = (scale * ours.mass).where(items, theirs.mass)
+        return replace(ours, source=select(items, *sources), mass=mass, mixing=None)
+
+    return merged(chosen[0], others[0]), merged(chosen[1], others[1])

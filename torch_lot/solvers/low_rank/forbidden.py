@@ -15,7 +15,7 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.passes import factor_cost
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.pairing import Pairing
+from torch_lot.solvers.low_rank.pairing import Factors
 from torch_lot.solvers.term import Fault
 
 _CAUSE = (
@@ -35,10 +35,10 @@ class Forbidden(NamedTuple):
         return _entrywise(cost, lambda block: torch.where(block >= level, self.cap, block))
 
     @torch.no_grad()
-    def fault(self, inputs: Inputs, pairing: Pairing) -> Fault:
+    def fault(self, inputs: Inputs, factors: Factors, g: Tensor) -> Fault:
         marks = _entrywise(inputs.cost, lambda block: (block >= self.level).to(block.dtype))
-        q, r = (factor.means(None) for factor in pairing.factors)
-        shares = (pairing.g / pairing.g.sum(-2, keepdim=True)).to(q.dtype)
+        q, r = (factor.means(None).to(marks.dtype) for factor in factors)
+        shares = (g / g.sum(-2, keepdim=True)).to(q.dtype)
         return Fault(inputs.backend[factor_cost](marks, shares * q, r) > tuning.FORBIDDEN_MASS, _CAUSE)
 
 
@@ -47,9 +47,9 @@ def forbidden_in(cost: CostOperator) -> Forbidden | None:
     """Reads the host."""
     if not cost.is_opaque:
         return None
-    largest, negated_least = _largest(cost, lambda block: block), _largest(cost, torch.neg)
+    largest, negated_least = largest_of(cost, lambda block: block), largest_of(cost, torch.neg)
     level = (largest / 2).where(largest > 0, torch.nan)
-    top = _largest(cost, lambda block: block.where(block < level, -torch.inf))
+    top = largest_of(cost, lambda block: block.where(block < level, -torch.inf))
     size = top.abs().maximum(negated_least.abs())
     # Beside allowed costs that are all 0 there is no scale, and only a cost that swamps 1 forbids.
     size = size.where(size > 0, 1)
@@ -59,7 +59,7 @@ def forbidden_in(cost: CostOperator) -> Forbidden | None:
     return Forbidden(level.where(is_forbidding, torch.nan), tuning.FORBIDDEN_CAP * size)
 
 
-def _largest(cost: CostOperator, function: Callable[[Tensor], Tensor]) -> Tensor:
+def largest_of(cost: CostOperator, function: Callable[[Tensor], Tensor]) -> Tensor:
     rows, columns = (cost.tensors[0].new_empty(count, 0) for count in cost.shape[-2:])
     found = tiling.reduce(cost, lambda block, *_: function(block).amax(-1, True), rows, columns, torch.maximum)
     return found.amax(-2, keepdim=True)

@@ -3,14 +3,11 @@
 Only the compiled core has an exact solver, which is sequential. Without it the descent finds the same plan.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._runtime.numbers import Number, as_constant
-from torch_lot._runtime.records import select
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.clustering import block_spread
@@ -57,17 +54,6 @@ def solve_exactly(
     zero = as_constant(0.0, run.spread)
     factors = Factor((shares_x,), a, solved_on=backend), Factor((shares_y,), b, solved_on=backend)
     return run, Descent(iterate, zero, run.numbers(is_solved)[0], zero), factors
-
-
-def merged(
-    items: Tensor, exact: tuple[Descent, Factors], descended: tuple[Descent, Factors]
-) -> tuple[Descent, Factors]:
-    """The exact result for the batch `items`, and the descent's for the rest."""
-    x, y = (
-        replace(ours, source=(ours.source[0].where(items, theirs.shares()),))
-        for ours, theirs in zip(exact[1], descended[1], strict=True)
-    )
-    return select(items, exact[0], descended[0]), (x, y)
 
 
 def _one_point(like: Tensor) -> Tensor:

@@ -18,9 +18,9 @@ from torch_lot.solvers.low_rank import atoms, starts, tuning
 from torch_lot.solvers.low_rank.affine import AffineMaps
 from torch_lot.solvers.low_rank.descent import Descent, anneal, descend
 from torch_lot.solvers.low_rank.extension import Extension
-from torch_lot.solvers.low_rank.fallback import trivial_value, trivial_where
+from torch_lot.solvers.low_rank.fallback import factors_where, strict_value, trivial_value, trivial_where
 from torch_lot.solvers.low_rank.forbidden import forbidden_in
-from torch_lot.solvers.low_rank.full_rank import exact_items, merged, solve_exactly
+from torch_lot.solvers.low_rank.full_rank import exact_items, solve_exactly
 from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing, pair_with_cost
@@ -111,26 +111,39 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
     given, forbidden = inputs, forbidden_in(inputs.cost) if options.reads_host else None
     inputs = inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost))
     with torch.no_grad():
+        # A relaxed problem must do as well as the strict one. With entropy, their costs cannot be compared alone.
+        has_rival = not options.balanced and options.reads_host and options.epsilon == 0 and not options.history
+        strict = solve(inputs, replace(options, rho=None), unseen) if has_rival and options.init == "auto" else None
         posed = pose(inputs, options, fine=fine_scale_of(inputs).spread)
         problem = in_smaller_form(posed)
         doomed, exact = _doomed(inputs, problem), exact_items(problem)
         if exact is True:
             run, descent, factors = solve_exactly(inputs, problem, exact, doomed, tick)
         else:
-            run, descent = _descended(inputs, problem, doomed, tick)
+            run, descent = _descended(inputs, problem, doomed, tick, strict)
             factors = factors_of(inputs, problem, descent.iterate.point)
         if isinstance(exact, Tensor):
             solved = solve_exactly(inputs, problem, exact, doomed, unseen)
-            descent, factors = merged(exact, solved[1:], (descent, factors))
+            descent, factors = select(exact, solved[1], descent), factors_where(exact, solved[2], factors)
     pairing, term = conclude(inputs, problem, descent, factors, is_own)
-    if exact is not True and (worse := _worse_than_trivial(inputs, problem, run, pairing, term)) is not None:
-        factors = trivial_where(worse, inputs, problem, factors)
-        pairing, term = conclude(inputs, problem, descent, factors, is_own)
+    if strict is not None:
+        bound = strict_value(inputs, problem, strict.term.value[..., None, None])
+        if any_holds(worse := _is_worse(run, term.value, run.numbers(bound)[0], options.tolerance)):
+            descent, mass = select(worse, strict.descent, descent), common_mass(inputs, options)
+            factors = factors_where(as_tensor(worse, mass), strict.pairing.factors, factors, mass)
+            pairing, term = conclude(inputs, problem, descent, factors, is_own)
+    # The paper's scheme is unguarded.
+    if exact is not True and options.is_adaptive and (options.epsilon == 0 or options.balanced):
+        value = pairing.transport_cost if options.balanced else term.value
+        worse = _is_worse(run, value, trivial_value(inputs, problem, run.mean_cost), run.precision)
+        if not run.all_hold(negated(worse))[0]:
+            factors = trivial_where(as_tensor(worse, run.spreads), inputs, problem, factors)
+            pairing, term = conclude(inputs, problem, descent, factors, is_own)
     faults = run.faults
     if descent.converged is not True and run.iterations < options.budget:
         faults = (*faults, Fault(~per_item(descent.converged, inputs.valid), _STALLED))
     if forbidden is not None:
-        faults = (*faults, fault := forbidden.fault(given, pairing))
+        faults = (*faults, fault := forbidden.fault(given, pairing.factors, pairing.g))
         if fault.items.any():
             pairing, term = conclude(
                 given._replace(cost=forbidden.capped(given.cost, fault.items)), problem, descent, factors, is_own
@@ -146,23 +159,19 @@ def _doomed(inputs: Inputs, problem: Problem) -> Number:
     return as_numbers((doomed,), problem.options.reads_host)[0]
 
 
-def _worse_than_trivial(inputs: Inputs, problem: Problem, run: Run, pairing: Pairing, term: Term) -> Tensor | None:
-    """The batch items whose plan costs more than one that needs no solver; None if there is known to be none."""
-    options = problem.options
-    if not options.is_adaptive or (options.epsilon > 0 and not options.balanced):
-        return None  # the paper's scheme is unguarded, and with both terms the costs cannot be compared alone
-    (value,) = run.numbers((pairing.transport_cost if options.balanced else term.value).view(run.spreads.shape))
-    bound = trivial_value(inputs, problem, run.mean_cost)
-    is_sound = (value <= bound + run.precision * abs(bound)) | run.doomed
-    return None if run.all_hold(is_sound)[0] else as_tensor(negated(is_sound), run.spreads)
+def _is_worse(run: Run, value: Tensor, bound: Number, margin: float) -> Number:
+    (found,) = run.numbers(value.view(run.spreads.shape))
+    return negated((found <= bound + margin * abs(bound)) | run.doomed)
 
 
-def _descended(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> tuple[Run, Descent]:
+def _descended(
+    inputs: Inputs, problem: Problem, doomed: Number, tick: Tick, strict: LowRankResult | None
+) -> tuple[Run, Descent]:
     options = problem.options
     if options.is_adaptive and not isinstance(options.init, Solution) and options.budget > 1:
         walk, run = _annealed(inputs, problem, doomed, tick)
         best = descend(walk, run)
-        for components, epsilon in _other_starts(inputs, problem, run, best):
+        for components, epsilon in _other_starts(problem, run, best, strict):
             if run.iterations < options.budget:
                 best = _better_of(inputs, problem, run, best, components, epsilon)
         return run, best
@@ -176,20 +185,17 @@ def _descended(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> 
     return run, _descend_by_constant_steps(inputs, problem, start, factors, run)
 
 
-def _other_starts(inputs: Inputs, problem: Problem, run: Run, best: Descent) -> Iterator[tuple[Components, Tensor]]:
+def _other_starts(
+    problem: Problem, run: Run, best: Descent, strict: LowRankResult | None
+) -> Iterator[tuple[Components, Tensor]]:
     """Starts that may do better than `best`, each with the epsilon of its first step."""
-    options = problem.options
     if run.has_struggled:
         # A descent at the fine scale keeps the detail within clusters, but cannot route the mass between them.
         sample = starts.Sample(problem)
         components, spread = _shared(problem, _start(problem, sample)[0], sample.spread)
         yield from ((components, share * spread) for share in tuning.COARSE)
-    if not options.balanced and options.reads_host and options.epsilon == 0:
-        # A plan that meets both marginals pays no penalty, so the relaxed problem must do as well.
-        x, y = (side._replace(rho=torch.inf) for side in problem.sides)
-        strict = problem._replace(x=x, y=y, options=replace(options, rho=None, history=False))
-        walk, own = _annealed(inputs, strict, run.doomed, unseen)
-        point, _, multipliers, _, value, gap = descend(walk, own).iterate
+    if strict is not None:
+        point, _, multipliers, _, value, gap = strict.descent.iterate
         offsets = sum(side.weights @ side.offsets.mT for side in problem.sides if side.is_relaxed)
         if not (best.iterate.lagrangian <= value + problem.pool.sum(torch.as_tensor(offsets))).all():
             yield Components(None, (point.means_x, point.means_y), point.g, multipliers), tuning.COLD * gap

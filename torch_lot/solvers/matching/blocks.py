@@ -1,4 +1,4 @@
-"""The two steps of a matching's sweep, on the host, with SciPy's assignment solver."""
+"""The passes of a matching, on the host, with SciPy's assignment solver."""
 
 import torch
 from torch import Tensor
@@ -30,16 +30,21 @@ def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
     return orders.view(points.shape[:-1])
 
 
+def assign(costs: Tensor) -> Tensor:
+    """Each row's column `(..., n)` in the cheapest assignment of `costs` `(..., n, n)`."""
+    try:
+        from scipy.optimize import linear_sum_assignment
+    except ImportError as error:  # torch.hub installs no requirements
+        raise ImportError("Without the compiled core, match needs SciPy: run `pip install scipy`.") from error
+    found = [linear_sum_assignment(matrix.numpy())[1] for matrix in costs.reshape(-1, *costs.shape[-2:])]
+    return torch.stack([*map(torch.from_numpy, found)]).view(costs.shape[:-1])
+
+
 def solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:
     """Reassign, in place, the slots `order`[begin:end:step] for each row of `slices`, and return what each saved.
 
     SciPy takes no prices, so these are left as they are.
     """
-    try:
-        from scipy.optimize import linear_sum_assignment
-    except ImportError as error:  # torch.hub installs no requirements
-        raise ImportError("Without the compiled core, match needs SciPy: run `pip install scipy`.") from error
-
     savings = torch.zeros(len(slices), dtype=torch.float64)
     for block, bounds in enumerate(slices.tolist()):
         members = order[slice(*bounds)]
@@ -51,7 +56,7 @@ def solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:
         halves = y.square().sum(1) / 2
         costs = torch.addmm(halves, x_origin - x, y.T)
         costs[is_vacant] = slots.vacancy[members] + y @ x_origin + halves
-        columns = torch.from_numpy(linear_sum_assignment(costs.numpy())[1])
+        columns = assign(costs)
         if (saving := (costs.diagonal() - costs.gather(1, columns[:, None])[:, 0]).sum()) > 0:
             slots.sources[members[columns]], savings[block] = sources, saving
     return savings

@@ -6,17 +6,59 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.device import fits_whole
 from torch_lot.solvers.matching import tuning
-from torch_lot.solvers.matching.blocks import solve_blocks
+from torch_lot.solvers.matching.blocks import assign, solve_blocks
 from torch_lot.solvers.matching.matcher import Matcher, dealt
 from torch_lot.solvers.matching.slots import VACANT, Slots
 from torch_lot.solvers.term import Tick
+
+
+def match_whole(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
+    """The exact partners for a batch of clouds of one size, from their products; None if that route does not suit.
+
+    It is the fastest where paths are short: among few points, or in many dimensions.
+    """
+    n, width = x.shape[-2:]
+    if n != y.shape[-2] or n > max(tuning.BLOCK, tuning.WARM_RATIO * width) or not fits_whole(torch.Size((n, n))):
+        return None
+    found = []
+    for left, right in zip(
+        *(side.split(max(tuning.WHOLE_ENTRIES // (n * max(n, width)), 1)) for side in (x, y)), strict=True
+    ):
+        left, right = (left, right) if width >= tuning.WIDE else (left.double(), right.double())
+        left, right = left.mean(1, keepdim=True) - left, right - right.mean(1, keepdim=True)
+        costs = left @ right.mT
+        sizes = [torch.linalg.vector_norm(side, dim=-1) for side in (left, right)]
+        if not (largest := sizes[0].amax(1) * sizes[1].amax(1)).isfinite().all():
+            return None
+        found.append(backend[assign](costs))
+        # The products must round to far less than what a pair costs, once the best shift and scaling are taken out.
+        typical = sizes[0].norm(dim=1) * sizes[1].norm(dim=1) + costs.gather(2, found[-1][..., None]).sum((1, 2))
+        if (
+            costs.dtype != torch.float64
+            and not (typical > tuning.DIGITS * n * torch.finfo(costs.dtype).eps * largest).all()
+        ):
+            found[-1] = backend[assign](left.double() @ right.double().mT)
+    return torch.cat(found)
 
 
 def match_all(
     problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Backend, tick: Tick
 ) -> list[Tensor]:
     """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
+    whole = [match_whole(x[None], y[None], backend) for x, y in problems]
+    rest = iter(
+        _match_rest(
+            [pair for pair, found in zip(problems, whole, strict=True) if found is None], sweeps, seed, backend, tick
+        )
+    )
+    return [next(rest) if found is None else found[0] for found in whole]
+
+
+def _match_rest(
+    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Backend, tick: Tick
+) -> list[Tensor]:
     is_small = [len(x) <= tuning.EXACT_POINTS for x, _ in problems]
     small = [Matcher(x.double(), y.double(), seed, backend, tick) for x, y in itertools.compress(problems, is_small)]
     exact = iter(_exactly(small, backend) if small else [])

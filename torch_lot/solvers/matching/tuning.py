@@ -4,6 +4,10 @@
 EXACT_POINTS = 1024
 # With more than WARM_RATIO slots a dimension its paths are long, unless sweeps of a few blocks find its prices first.
 WARM_RATIO, WARM_SWEEPS, WARM_BLOCKS = 16, 6, 4
+# With no more, it is solved on its matrix of products, a batch of about this many entries at a time.
+WHOLE_ENTRIES = 2**24
+# From WIDE dimensions on those are in the points' own type, unless they round to more than a pair's cost over DIGITS.
+WIDE, DIGITS = 32, 1e4
 # The first sweeps have blocks of START_BLOCK slots, from cells that shrink by this factor each time.
 START_BLOCK, SHRINKING = 64, 2.0
 # Then both clouds get the same cuts, into blocks of CUT_BLOCK: once or, on a curve, CURVE_CUTS times. They lie on
