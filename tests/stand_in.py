@@ -6,7 +6,7 @@ Importing this registers the device for the rest of the process. `pytest --stand
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 backend_registration._setup_privateuseone_for_python_backend("remote")
@@ -59,7 +59,10 @@ def compute(operation, args, kwargs):
         ):
             return RemoteTensor(tensor) if target.type == DEVICE.type else tensor
 
-    return tree_map_only(torch.Tensor, placed, result)
+    found = tree_map_only(torch.Tensor, placed, result)
+    if torch.Tag.inplace_view in operation.tags:  # such as squeeze_, which must reshape the wrapper too
+        return_and_correct_aliasing(operation, (found, *args[1:]), kwargs, found)
+    return found
 
 
 class Remote(TorchDispatchMode):

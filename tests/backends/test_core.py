@@ -178,4 +178,5 @@ def test_an_array_to_read_may_have_any_strides():
 
 def test_a_core_built_from_other_source_is_not_used(monkeypatch):
     monkeypatch.setattr(library, "fingerprint", lambda: "other")
-    assert library.builds.__wrapped__() == ({}, "its source has changed since it was built")
+    found, cause = library.builds.__wrapped__()
+    assert found == {} and cause.startswith("its source has changed since it was built. Run `pip install")

@@ -29,7 +29,7 @@ from torch_lot.solvers.low_rank.moments import Line, add_slopes, moments, summar
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.starts import Sample
 from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
-from torch_lot.solvers.matching.blocks import group_points, solve_blocks
+from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
 from torch_lot.solvers.matching.slots import slots_of
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, log_sums, row_means
@@ -409,9 +409,15 @@ def test_exact_transport(calls, dtype, seed):
     assert_near(g * multipliers.sum(0), g * within, 1e-5)
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (3, 7, 7), (131, 131)], ids=str)
+def test_assign(agree, dtype, shape):
+    agree("assign", lambda backend: backend[assign](normal(*shape, dtype=dtype)).double())
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize(("count", "d", "blocks"), [(5, 1, 1), (43, 3, 3), (611, 19, 37)])
-def test_group_points(agree, dtype, count, d, blocks):
-    points, draws = normal(count, d, dtype=dtype), normal(count, seed=1).argsort().int()
+def test_group_points(agree, dtype, batch, count, d, blocks):
+    points, draws = normal(*batch, count, d, dtype=dtype), normal(count, seed=1).argsort().int()
     block_of_place = torch.bucketize(torch.arange(count), count * torch.arange(blocks) // blocks, right=True)
     agree(
         "group_points", lambda backend: block_of_place[backend[group_points](points, blocks, draws).argsort()].double()

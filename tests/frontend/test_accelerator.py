@@ -3,8 +3,10 @@
 import pytest
 import torch
 from support import NATIVE, Mahalanobis, assert_near, clouds, squared_distances, value_and_gradients, weights
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from torch_lot import LowRankOTLoss, solve_low_rank, solve_sinkhorn
+from torch_lot import LowRankGWLoss, LowRankOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost
 
 
@@ -86,3 +88,30 @@ def test_a_wait_is_worth_many_launches(make_plain, remote, device):
 def test_the_stand_in_refuses_mixed_devices(device):
     with pytest.raises(RuntimeError, match="two devices"):
         torch.ones(2, device=device) + torch.ones(2)
+
+
+class LikeMPS(TorchDispatchMode):
+    """Refuses what Apple's GPUs lack: float64, a copy that also converts, and most matrix decompositions."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result, name = operation(*args, **kwargs or {}), operation.overloadpacket.__name__
+        tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
+        if any(not tensor.is_cpu for tensor in tensors):
+            assert torch.float64 not in [tensor.dtype for tensor in tensors], name
+            assert not any(part in name for part in ("eigh", "svd", "linalg_qr", "pinv")), name
+        return result
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_device_like_mps(device, backend, monkeypatch):
+    def everything(x, y):
+        plan = SinkhornLoss(0.5, backend=backend).solve(x, y, differentiable=True).plan
+        options = [{}, {"moments": 2}, {"cost": "euclidean", "cost_rank": 8}, {"rho": 1.0}]
+        values = [LowRankOTLoss(2, backend=backend, **each)(x, y) for each in options]
+        return sum(values, LowRankGWLoss(2, backend=backend)(x, y) / 100) + plan.barycenter(y).square().mean()
+
+    monkeypatch.setattr("torch_lot._runtime.tuning.NARROW_DEVICES", (device.type,))
+    with LikeMPS():
+        found = value_and_gradients(everything, *(side.to(device) for side in clouds()))
+    for result, wanted in zip(found, value_and_gradients(everything, *clouds()), strict=True):
+        assert_near(result, wanted, 0.05)

@@ -96,7 +96,9 @@ def test_the_readme_example_runs_once_installed(tmp_path, python, source, route)
     package, verdict = call(python, "-c", example + NATIVE_OR_WHY, cwd=tmp_path).splitlines()[-2:]
     assert Path(package).is_relative_to(tmp_path / "env")
     assert (Path(package) / "py.typed").exists()
-    assert re.search("not built.*Install GCC or Clang.*backend='auto'" if route == "no compiler" else "^True$", verdict)
+    assert re.search(
+        "not built.*Install GCC or Clang.*backend='torch'" if route == "no compiler" else "^True$", verdict
+    )
 
 
 def test_hub_with_only_torch_beside_the_users_own_modules(tmp_path, python, source):
@@ -114,7 +116,7 @@ for name in "low_rank_ot_loss", "sinkhorn_loss":
 assert torch.hub.load({str(source)!r}, "low_rank_gw_loss", source="local", rank=2)(x, 2 * x) > 0
 assert utils.MINE and models.MINE
 """
-    call(python, "-c", script, cwd=tmp_path)
+    call(python, "-W", "error::RuntimeWarning", "-c", script, cwd=tmp_path)
 
 
 def test_hub_entry_points_have_help():

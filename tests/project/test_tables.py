@@ -45,6 +45,7 @@ def test_labels_and_arrays(tmp_path):
         (b"a,b\n1,2\n3,nan\n", "line 3, column 'b' has 'nan'"),
         (b"a,b\n1,2\n3,4\n5\n", "line 4 has 1 cells"),
         (b"a;b\n1,234;2\n7;3\n", "line 2, column 'a' has '1,234', whose comma may mark thousands"),
+        (b"a;b\n1.520;2,5\n7;3\n", "line 2, column 'a' has '1.520', whose point may mark thousands"),
         (b"a,b\n$1,2\n$7,3\n", r"line 2, column 'a' has '\$1'"),
         (b"a,b\n1,2\n", "two or more different rows"),
         (b"PK\x03\x04", "workbook"),

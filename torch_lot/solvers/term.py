@@ -72,7 +72,7 @@ class Term(NamedTuple):
         value = self.value.sub(own_x.value + own_y.value, alpha=0.5)
         converged = self.converged & own_x.converged & own_y.converged
         residuals = self.residuals + own_x.residuals + own_y.residuals
-        term = Term(value, converged, residuals, differentiate, self.faults, model)
+        term = Term(value, converged, residuals, differentiate, self.faults + own_x.faults + own_y.faults, model)
         return term if noise is None else term.nonnegative(noise)
 
     def nonnegative(self, noise: Number) -> "Term":
@@ -97,5 +97,10 @@ class Term(NamedTuple):
             (items & self.converged) | (~items & other.converged),
             (*residuals,),
             differentiate,
-            model=lambda: self.model().where(mask, other.model()),
+            tuple(
+                Fault(each.items & kept, each.cause)
+                for term, kept in ((self, mask), (other, ~mask))
+                for each in term.faults
+            ),
+            lambda: self.model().where(mask, other.model()),
         )

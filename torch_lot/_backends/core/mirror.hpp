@@ -70,7 +70,7 @@ inline void advance_item(const LowRankProblem& problem, const Iterate& old, cons
     dual.update();
     dual.measure(stores ? Tally::SUMS : Tally::SUMS | Tally::MOMENTS, chunks, team);
     *point.error[item] = Real(dual.error()), *point.effort[item] = Real(effort);
-    if (!(*point.error[item] >= step.aim[item]) || effort >= step.patience) break;
+    if (!(*point.error[item] > step.aim[item]) || effort >= step.patience) break;
     team.watch.check();
     dual.measure(Tally::GRAM, chunks, team);
   }

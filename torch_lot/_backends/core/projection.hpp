@@ -49,7 +49,7 @@ class Dual {
     }
   }
 
-  // The L1 error plus the mean relative one; 0 if it is NaN, since more updates would not help.
+  // The L1 error plus the mean relative one; infinity after an overflow.
   double error() const {
     double mass = 0, live = 0, total = 0;
     for (Index k = 0; k < rank_; ++k) mass += g_[k], live += targets_.is_alive(k);
@@ -58,7 +58,7 @@ class Dual {
       const double misfit = std::abs(g_[k] - sides_[0].sums()[k]) + std::abs(g_[k] - sides_[1].sums()[k]);
       total += misfit / mass + misfit / ((g_[k] + low_rank::NEGLIGIBLE * mass) * live);
     }
-    return std::isnan(total) ? 0 : total;
+    return std::isnan(total) ? double(INFINITE) : total;
   }
 
   // A damped Newton step, or a retreat along the last one if it overshot.

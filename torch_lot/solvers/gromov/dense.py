@@ -113,14 +113,18 @@ def _matrix(inputs: Inputs, wide: torch.dtype) -> Tensor:
 
 def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick) -> tuple[Tensor, Tensor, int]:
     """For each item, its best plan and the last relative gain of that; and the number of steps."""
-    guesses = _guesses(items, options.seed)
+    is_tied = _has_ties(items.x, items.a) | _has_ties(items.y, items.b)
+    spare = min(tuning.TIED_DRAWS, tuning.TIED_ENTRIES // items.linear[0].numel()) if is_tied.any() else 0
+    guesses = _guesses(items, options.seed, spare)
     count, starts = guesses.shape[:2]
-    active = torch.arange(count * starts, device=guesses.device)
+    places = torch.arange(starts, device=guesses.device)
+    active = ((places < starts - spare) | is_tied[:, None]).flatten().nonzero()[:, 0]
     own, squares = items.at(active // starts), items.value(0 * items.linear).repeat_interleave(starts)
-    plan = _vertex(guesses.flatten(0, 1), own, like, options)
-    plan[::starts] = items.a.mT * items.b
+    plan = _vertex(guesses.flatten(0, 1)[active], own, like, options)
+    plan[active % starts == 0] = items.a.mT * items.b
     slopes, rounding = own.coupled(plan) + own.linear, tuning.NOISE * torch.finfo(plan.dtype).eps * squares
-    plans, values = torch.empty_like(plan), squares + _dot(slopes + own.linear, plan) / 2
+    plans, values = torch.empty_like(guesses.flatten(0, 1)), torch.full_like(squares, torch.inf)
+    values[active] = squares[active] + _dot(slopes + own.linear, plan) / 2
     residuals, iterations = torch.full_like(values, torch.inf), 0
     while len(active) and iterations < options.budget:
         change = _vertex(slopes, own, like, options).sub_(plan)
@@ -136,7 +140,7 @@ def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick)
         if iterations >= tuning.DENSE_TRIAL_STEPS:  # only the best go on, and the start from the independent plan
             places = values.view(count, starts).argsort(stable=True).argsort()
             places[:, 0] = 0
-            is_open &= places.flatten() < tuning.DENSE_KEPT
+            is_open &= (places < tuning.DENSE_KEPT + is_tied[:, None] * spare * tuning.TIED_KEPT).flatten()
         slopes.addcmul_(step, turn)
         if len(kept := is_open[active].nonzero()[:, 0]) < len(active):
             active, own, plan, slopes = active[kept], own.at(kept), plan[kept], slopes[kept]
@@ -146,8 +150,17 @@ def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick)
     return plans[best], residuals[best], iterations
 
 
-def _guesses(items: _Matrices, seed: int) -> Tensor:
-    """Costs `(items, starts, n, m)`, whose exact plans are the starts. The first stands for the independent plan."""
+def _has_ties(costs: Tensor, weights: Tensor) -> Tensor:
+    """Whether some points have one mean cost, as in a graph. Such spaces have far more local minima."""
+    means = (weights @ costs)[:, 0].where(weights[:, 0] > 0, torch.nan).sort().values
+    return (means.diff() <= tuning.NOISE * torch.finfo(costs.dtype).eps * means[:, 1:].abs()).any(-1)
+
+
+def _guesses(items: _Matrices, seed: int, spare: int) -> Tensor:
+    """Costs `(items, starts, n, m)`, whose exact plans are the starts. The first stands for the independent plan.
+
+    The last `spare` are for spaces with ties.
+    """
     sides = (items.x, items.a), (items.y, items.b)
     axes = min(tuning.DENSE_AXES, *items.linear.shape[-2:])
     x, y = (_principal_coordinates(*side, axes) for side in sides)
@@ -156,13 +169,16 @@ def _guesses(items: _Matrices, seed: int) -> Tensor:
     turned = -4 * (x[:, None] * signs) @ y[:, None].mT * (x.square().sum(-1, True).mT @ items.a.mT)[:, None]
     x, y = (_signatures(*side, items.x.abs().amax((-2, -1), keepdim=True)) for side in sides)
     x_draws, y_draws = (
-        noise(side[:, 0], 4 * tuning.DENSE_DRAWS, seed + k).to(x.dtype) for k, (_, side) in enumerate(sides)
+        noise(side[:, 0], 4 * (tuning.DENSE_DRAWS + spare), seed + k).to(x.dtype) - 0.5
+        for k, (_, side) in enumerate(sides)
     )
     drawn = x_draws.unflatten(1, (-1, 4)).mT @ y_draws.unflatten(1, (-1, 4))
     alike, linear = -(x @ y.mT)[:, None], items.linear[:, None]
     # The draws break the ties of the signatures, and of their first numbers alone, which are the mean costs.
     tied = torch.cat([alike, -(x[..., :4] @ y[..., :4].mT)[:, None]] * (tuning.DENSE_DRAWS // 2), 1)
-    return torch.cat([linear, alike, turned + linear, tied + tuning.TIE_BREAKING * drawn], 1).nan_to_num(0, 0, 0)
+    tied = tied + tuning.TIE_BREAKING * drawn[:, : tuning.DENSE_DRAWS]
+    shaken = tied[:, -1:] + tuning.SHAKING * drawn[:, tuning.DENSE_DRAWS :]
+    return torch.cat([linear, alike, turned + linear, tied, shaken], 1).nan_to_num(0, 0, 0)
 
 
 def _principal_coordinates(costs: Tensor, weights: Tensor, count: int) -> Tensor:

@@ -38,6 +38,8 @@ DENSE_POINTS = 512
 DENSE_AXES, REFINEMENTS = 3, 3
 # This many more starts break the signatures' ties by noise of this size.
 DENSE_DRAWS, TIE_BREAKING = 4, 1e-3
+# Spaces with ties get up to TIED_DRAWS more, of TIED_ENTRIES in all, under this much noise. This share of them is kept.
+TIED_DRAWS, TIED_ENTRIES, SHAKING, TIED_KEPT = 128, 2**19, 10.0, 0.5
 # After this many steps, only the DENSE_KEPT best go on.
 DENSE_TRIAL_STEPS, DENSE_KEPT = 2, 3
 # For up to DENSE_STEPS they aim at this share of the tolerance, since their gains fall slowly.

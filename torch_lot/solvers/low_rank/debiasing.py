@@ -36,7 +36,7 @@ from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
 from torch_lot.solvers.low_rank.run import Run
-from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, solve
+from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, solve, stall_of
 from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
 from torch_lot.solvers.low_rank.walk import Components, starting_iterate
 from torch_lot.solvers.term import Term
@@ -159,10 +159,11 @@ class SelfTerm:
             descent = descend(run.walk_from(problem, self._start(means)), run)
             factors = factors_of(self.inputs, problem, descent.iterate.point)
         term = conclude(self.inputs, problem, descent, factors, is_own=True)[1]
+        term = term.with_faults(stall_of(run, descent, self.inputs))
         if problem.x.is_relaxed != problem.y.is_relaxed:
             return term  # (Q, Q) need not have the marginal that must hold
-        start = self.at_start()._replace(converged=term.converged, residuals=term.residuals)
-        return start.where(start.value < term.value, term)
+        start = self.at_start()._replace(converged=term.converged, residuals=term.residuals, faults=term.faults)
+        return term.where(term.value <= start.value, start)
 
 
 def _offset_cost(problem: Problem, factors: Factors) -> Tensor:

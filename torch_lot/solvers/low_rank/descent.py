@@ -30,7 +30,8 @@ def anneal(walk: Walk, run: Run) -> None:
     """Lower the working epsilon from HOT to COLD times the current mean gap.
 
     Each batch item has its own count of steps `taken`. A step whose projection fails does not count. It is tried
-    again with epsilon times a `boost`, which later steps halve.
+    again with epsilon times a `boost`, which later steps halve. Boosted steps keep nothing of the old logits, which
+    may be too sharp.
     """
     current, spread, doomed = run.start(walk), run.spread, run.doomed
     allowance = run.options.budget // 2
@@ -39,8 +40,8 @@ def anneal(walk: Walk, run: Run) -> None:
     coldest = at_least(run.precision * spread, run.options.epsilon)
     boost, taken = as_constant(1.0, spread), as_constant(0.0, spread)
     for _ in range(min(steps + tuning.REHEATS, allowance)):
-        epsilon = at_least(tuning.HOT * boost * cooling**taken * current.mean_gap, coldest)
-        step, is_done = ratio(where(taken > 0, tuning.THETA, 1.0), epsilon), taken >= steps
+        epsilon = at_least(tuning.HOT * boost * cooling**taken * current.resolved_gap(), coldest)
+        step, is_done = ratio(where((taken > 0) & (boost == 1), tuning.THETA, 1.0), epsilon), taken >= steps
         candidate = walk.attempt(step, epsilon, tuning.ROUGH, run.patience, is_done)
         fails = candidate.has_failed(run.failed_error) & negated(doomed | is_done)
         kept = negated(fails | is_done)

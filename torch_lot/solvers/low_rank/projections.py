@@ -73,7 +73,7 @@ def project(problem: Problem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) 
         may_end = remaining == 0 or (problem.options.reads_host and remaining % repeats == 0)
         dual.measure(with_gram=is_newton and remaining > 0, with_moments=may_end)
         error = dual.error()
-        is_open = error >= aim
+        is_open = error > aim
         if may_end and (remaining == 0 or not is_open.any()):
             break
 
@@ -116,7 +116,7 @@ class _Dual:
         """The L1 error, plus the mean relative one: a light component may hold a heavy tail."""
         mass, misfit = self.g.sum(-2, keepdim=True), self._residual(self.sums).abs_().sum(0)
         scale = torch.add(self.g, mass, alpha=tuning.NEGLIGIBLE) * self._live_rank
-        return torch.addcdiv(misfit / mass, misfit, scale).sum(-2, keepdim=True).nan_to_num_(0.0)
+        return torch.addcdiv(misfit / mass, misfit, scale).sum(-2, keepdim=True).nan_to_num_(torch.inf, torch.inf)
 
     def dykstra(self, is_open: Tensor) -> None:
         """One sweep of Algorithm 2, LR-Dykstra. With no floor it is LR-IBP, and with a fixed g, Sinkhorn a side.

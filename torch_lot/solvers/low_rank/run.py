@@ -67,7 +67,7 @@ class Run:
     def start(self, walk: Walk) -> Report:
         """Where a loop starts from. Its first step is a full one, and is compared with nothing."""
         report = self.report or walk.report(walk.current)
-        return report._replace(lagrangian=as_constant(torch.inf, report.mass))
+        return report._replace(lagrangian=as_constant(torch.inf, report.mass), mean_gap=report.resolved_gap())
 
     def numbers(self, *tensors: Tensor) -> list[Number]:
         return as_numbers(tensors, self.options.reads_host)

@@ -139,9 +139,7 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
         if not run.all_hold(negated(worse))[0]:
             factors = trivial_where(as_tensor(worse, run.spreads), inputs, problem, factors)
             pairing, term = conclude(inputs, problem, descent, factors, is_own)
-    faults = run.faults
-    if descent.converged is not True and run.iterations < options.budget:
-        faults = (*faults, Fault(~per_item(descent.converged, inputs.valid), _STALLED))
+    faults = run.faults + stall_of(run, descent, inputs)
     if forbidden is not None:
         faults = (*faults, fault := forbidden.fault(given, pairing.factors, pairing.g))
         if fault.items.any():
@@ -149,6 +147,13 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
                 given._replace(cost=forbidden.capped(given.cost, fault.items)), problem, descent, factors, is_own
             )
     return LowRankResult(inputs, posed, problem, run, descent, pairing, term.with_faults(faults), exact is True)
+
+
+def stall_of(run: Run, descent: Descent, inputs: Inputs) -> tuple[Fault, ...]:
+    """The fault of a descent that gave up with iterations to spare, if it did."""
+    if descent.converged is True or run.iterations >= run.options.budget:
+        return ()
+    return (Fault(~per_item(descent.converged, inputs.valid), _STALLED),)
 
 
 def _doomed(inputs: Inputs, problem: Problem) -> Number:
@@ -196,8 +201,8 @@ def _other_starts(
         yield from ((components, share * spread) for share in tuning.COARSE)
     if strict is not None:
         point, _, multipliers, _, value, gap = strict.descent.iterate
-        offsets = sum(side.weights @ side.offsets.mT for side in problem.sides if side.is_relaxed)
-        if not (best.iterate.lagrangian <= value + problem.pool.sum(torch.as_tensor(offsets))).all():
+        offsets = torch.stack([side.weights @ side.offsets.mT for side in problem.sides if side.is_relaxed]).sum(0)
+        if not (best.iterate.lagrangian <= value + problem.pool.sum(offsets)).all():
             yield Components(None, (point.means_x, point.means_y), point.g, multipliers), tuning.COLD * gap
 
 

@@ -68,7 +68,8 @@ class StopRule:
         is_sound = (where(accepted, new.error, old.error) < tuning.ROUGH) & negated(self.stopped)
         self.residual = where(self.converged | self.stopped, self.residual, residual)
         self._polishing = self._polishing + new.effort * self.converged
-        is_empty = (where(accepted, new.mass, old.mass) < tuning.EMPTY) & negated(self.stopped)
+        has_plan = accepted | (old.lagrangian < torch.inf)
+        is_empty = (where(accepted, new.mass, old.mass) < tuning.EMPTY) & has_plan & negated(self.stopped)
         self.converged = self.converged | (is_sound & (is_met | is_stuck)) | is_empty
         is_broken = (new.lagrangian != new.lagrangian) | self._doomed
         gives_up = is_stuck | (self._polishing >= tuning.POLISH_EFFORT) | is_broken | is_empty

@@ -59,6 +59,8 @@ DIGITS, LEAST_DIGITS = 2e5, 1e3
 COARSE = 0.06, 0.015
 # Annealing's first and last epsilon. At a larger one neighbouring components merge; at a smaller, no point moves.
 HOT, COLD = 0.4, 1 / 50
+# The gap counts as at least this share of the temperature that the logits have reached.
+LEAST_GAP = 0.1
 # The share theta of the logits that a step replaces. Q and R move at once, and oscillate above about 0.7.
 THETA = 0.6
 # A step whose projection fails is tried again with epsilon this many times larger, at most so often in one annealing.

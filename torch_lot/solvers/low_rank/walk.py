@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import Number, as_numbers, as_tensor, where
+from torch_lot._runtime.numbers import Number, as_numbers, as_tensor, at_least, ratio, where
 from torch_lot._runtime.records import Pair, select
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
@@ -24,6 +24,10 @@ class Report(NamedTuple):
     error: Number
     effort: Number
     mass: Number
+
+    def resolved_gap(self) -> Number:
+        """The mean gap, but not far below the logits' temperature: components that have nearly merged make it tiny."""
+        return at_least(self.mean_gap, where(self.sharpness > 0, ratio(tuning.LEAST_GAP, self.sharpness), 0.0))
 
     def has_failed(self, error: float) -> Number:
         """Whether the projection is further off than `error`. That of an empty plan does not matter."""

@@ -12,7 +12,7 @@ WIDE, DIGITS = 32, 1e4
 START_BLOCK, SHRINKING = 64, 2.0
 # Then both clouds get the same cuts, into blocks of CUT_BLOCK: once or, on a curve, CURVE_CUTS times. They lie on
 # one if the median cosine of the angle between three neighbours is above CURVE_COSINE.
-CUT_BLOCK, CURVE_CUTS, CURVE_COSINE = 32, 24, 0.95
+CUT_BLOCK, CURVE_CUTS, CURVE_COSINE = 32, 64, 0.95
 # Later blocks have about BLOCK slots, give or take this share, or the cuts of points on a line would never move.
 BLOCK, BLOCK_JITTER = 256, 0.2
 # Every so many sweeps, one more block takes the oddest pair from some runs of STRAY_RUN neighbours.
