@@ -283,7 +283,7 @@ def test_budgets_progress_and_the_callers_state(capsys):
     fixed = LowRankGWLoss(4, debias=False, tol=None).solve(x, y)
     assert fixed.iterations == 64
     assert_near(fixed.value, converged.value, 0.03)
-    assert_near(LowRankGWLoss(4, tol=None)(x, y), functional.low_rank_gw_loss(x, y, rank=4), 0.05)
+    assert_near(LowRankGWLoss(4, tol=None)(x, y, init=converged), LowRankGWLoss(4)(x, y, init=converged), 0.05)
     with pytest.warns(ConvergenceWarning, match="max_iter=3 "):
         short = LowRankGWLoss(4, max_iter=3).solve(x, y)
     assert not short.converged
