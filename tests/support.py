@@ -29,6 +29,11 @@ def clouds(n=30, m=25, d=2, *, batch=(), seed=0, **where):
     return normal(*batch, n, d, seed=2 * seed, **where), 0.7 * normal(*batch, m, d, seed=2 * seed + 1, **where) + 0.5
 
 
+def collapsed(y, places):
+    """As many points as y has, at the means of its slices."""
+    return torch.cat([part.mean(0).expand_as(part) for part in y[y[:, 0].argsort()].chunk(places)])
+
+
 def weights(*shape, seed=0, **where):
     return normal(*shape, seed=1000 + seed, **where).mul(0.6).softmax(-1)
 

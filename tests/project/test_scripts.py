@@ -234,5 +234,6 @@ def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")
 
 
-def test_sketch_table(run, device):
-    assert run("benchmarks/sketch.py", "--quick", "--device", device).count("\n|") == 3 + 2
+@pytest.mark.parametrize(("script", "rows"), [("sketch", 3), ("rounding", 6)])
+def test_tables_of_other_pages(run, device, script, rows):
+    assert run(f"benchmarks/{script}.py", "--quick", "--device", device).count("\n|") == rows + 2

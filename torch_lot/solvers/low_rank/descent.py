@@ -30,23 +30,23 @@ def anneal(walk: Walk, run: Run) -> None:
     """Lower the working epsilon from HOT to COLD times the current mean gap.
 
     Each batch item has its own count of steps `taken`. A step whose projection fails does not count. It is tried
-    again with epsilon times a `boost`, which later steps halve. Boosted steps keep nothing of the old logits, which
-    may be too sharp.
+    again without the old logits, which may be too sharp, and with a `floor` under epsilon that later steps lower.
     """
     current, spread, doomed = run.start(walk), run.spread, run.doomed
     allowance = run.options.budget // 2
     steps = 1 if run.all_hold(doomed)[0] else min(tuning.ANNEALING_STEPS, allowance)
     cooling = (tuning.COLD / tuning.HOT) ** (1 / max(steps - 1, 1))
     coldest = at_least(run.precision * spread, run.options.epsilon)
-    boost, taken = as_constant(1.0, spread), as_constant(0.0, spread)
+    floor, taken = coldest, as_constant(0.0, spread)
+    is_full = taken == 0
     for _ in range(min(steps + tuning.REHEATS, allowance)):
-        epsilon = at_least(tuning.HOT * boost * cooling**taken * current.resolved_gap(), coldest)
-        step, is_done = ratio(where((taken > 0) & (boost == 1), tuning.THETA, 1.0), epsilon), taken >= steps
+        epsilon = at_least(tuning.HOT * cooling**taken * current.resolved_gap(), floor)
+        step, is_done = ratio(where(is_full, 1.0, tuning.THETA), epsilon), taken >= steps
         candidate = walk.attempt(step, epsilon, tuning.ROUGH, run.patience, is_done)
         fails = candidate.has_failed(run.failed_error) & negated(doomed | is_done)
         kept = negated(fails | is_done)
         taken = taken + kept
-        boost = where(fails, tuning.REHEATING * boost, at_least(boost / 2, 1))
+        floor, is_full = where(fails, tuning.REHEATING * epsilon, at_least(floor * cooling / 2, coldest)), fails
         all_kept, all_done = run.all_hold(kept, taken >= steps)
         current = run.conclude_step(walk, current, candidate, step, epsilon, all_kept or kept)
         if all_done:
