@@ -18,6 +18,14 @@ def low_rank_ot_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankOTLoss:
     return _torch_lot.LowRankOTLoss(*args, **options)
 
 
+def running_ot_loss(*args: _Any, **options: _Any) -> _torch_lot.RunningOTLoss:
+    """The OT loss for small batches, which keeps its plan from step to step: `loss(x, y)`.
+
+    Takes the arguments of `torch_lot.RunningOTLoss`: `rank`, `memory`, `cost`, `seed` and `process_group`.
+    """
+    return _torch_lot.RunningOTLoss(*args, **options)
+
+
 def sinkhorn_loss(*args: _Any, **options: _Any) -> _torch_lot.SinkhornLoss:
     """The Sinkhorn divergence as a loss, solved to a tolerance: `loss(x, y, a=None, b=None)`.
 

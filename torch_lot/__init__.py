@@ -4,6 +4,7 @@ from torch_lot import _stored, costs, functional
 from torch_lot._runtime.storing import restore
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.matching import OTPlanSampler, match
+from torch_lot.running import RunningOTLoss
 from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
 from torch_lot.solving import solve_low_rank, solve_low_rank_gw, solve_sinkhorn
@@ -14,6 +15,7 @@ __all__ = [
     "LowRankGWLoss",
     "LowRankOTLoss",
     "OTPlanSampler",
+    "RunningOTLoss",
     "SamplesLoss",
     "SinkhornLoss",
     "Solution",

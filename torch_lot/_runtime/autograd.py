@@ -36,6 +36,12 @@ class Gradients:
             self._pairs[id(tensor)] = tensor, torch.zeros_like(tensor, memory_format=torch.contiguous_format)
         return self._pairs[id(tensor)][1]
 
+    def add(self, tensor: Tensor, gradient: Tensor) -> None:
+        if id(tensor) in self._pairs:
+            self.of(tensor).add_(gradient)
+        else:
+            self._pairs[id(tensor)] = tensor, gradient
+
     def add_term(self, term: Tensor, scale: Number) -> None:
         """Add `scale`, a number or `(..., 1, 1)`, times the gradient that autograd finds for `term` `(...)`."""
         if term.requires_grad:

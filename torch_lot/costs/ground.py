@@ -15,7 +15,7 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.sketch import Sketch
 
 
-def _unit_rows(points: Tensor) -> Tensor:
+def unit_rows(points: Tensor) -> Tensor:
     norms = torch.linalg.vector_norm(points, dim=-1, keepdim=True)
     return points / norms.where(norms > 0, 1)
 
@@ -60,7 +60,7 @@ def is_negative_type(cost: CostFunction) -> bool:
 
 def operator_between(cost: CostFunction, x: Tensor, y: Tensor) -> CostOperator:
     if isinstance(cost, Cosine):
-        return FactoredCost.unchecked(pad(-_unit_rows(x), (0, 1), value=1.0), pad(_unit_rows(y), (0, 1), value=1.0))
+        return FactoredCost.unchecked(pad(-unit_rows(x), (0, 1), value=1.0), pad(unit_rows(y), (0, 1), value=1.0))
     if isinstance(cost, Sketch):
         return cost.between(x, y)
     return SquaredDistances.unchecked(x, y) if cost == SQUARED else LazyCost.unchecked(cost, x, y)

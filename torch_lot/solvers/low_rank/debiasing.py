@@ -108,7 +108,7 @@ class SelfTerm:
         chances = x.weights * (x.leverage + (x.weights * x.leverage).sum(-1, keepdim=True) + self.run.noise)
         index = draw(chances[..., 0, :], self.problem.rank, self.problem.options.seed)
         if x.features is None or y.features is None:
-            points = (torch.zeros_like(self.means[0]).scatter_(-1, index[..., None], 1.0),) * 2
+            points: tuple[Tensor, ...] = (torch.zeros_like(self.means[0]).scatter_(-1, index[..., None], 1.0),) * 2
         else:
             points = pool.first(take_columns(x.features, index).mT, take_columns(y.features, index).mT)
         assert self.repeats is not None
