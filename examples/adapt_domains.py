@@ -4,6 +4,7 @@ Half of the target trains, without labels; the other half is only scored.
 """
 
 import argparse
+from copy import deepcopy
 from itertools import permutations
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, one_hot
 from tqdm import trange
 
-from torch_lot import LowRankOTLoss, SinkhornLoss
+from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
 
 BATCH, ANCHORS, SHARPNESS, RIDGE, FEATURE_NORM, LOSS_WEIGHT = 512, 1000, 5.0, 0.1, 10.0, 3.0
 # The first steps are on the source alone, so that the first guesses in the cost are worth something.
@@ -55,7 +56,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--loss", choices=["lowrank", "sinkhorn"], default="lowrank")
+    parser.add_argument("--loss", choices=["lowrank", "running", "sinkhorn"], default="lowrank")
     parser.add_argument("--data", type=Path, help=DATA_HELP)
     parser.add_argument("--counts", action="store_true", help="the features are histograms")
     parser.add_argument("--steps", type=int, default=50, help=f"after {WARM_UP} on the source alone")
@@ -67,10 +68,11 @@ def main() -> None:
         for name, (x, y) in load_domains(args.data).items()
     }
     classes = 1 + max(int(y.max()) for _, y in domains.values())
-    if args.loss == "lowrank":
-        loss = LowRankOTLoss(4 * classes, rho=RHO, debias=False, tol=1e-2)
-    else:
-        loss = SinkhornLoss(SINKHORN_EPSILON, rho=RHO, debias=False)
+    loss = {
+        "lowrank": LowRankOTLoss(4 * classes, rho=RHO, debias=False, tol=1e-2),
+        "running": RunningOTLoss(4 * classes),
+        "sinkhorn": SinkhornLoss(SINKHORN_EPSILON, rho=RHO, debias=False),
+    }[args.loss]
     figure, axis = plt.subplots(figsize=(6, 3), layout="constrained")
     for source, target in permutations(domains, 2):
         x, y = domains[target]
@@ -81,7 +83,7 @@ def main() -> None:
                 seen, held_out = torch.randperm(len(x)).chunk(2)
                 known, new = radial_features(domains[source][0], x)
                 name = f"{method}, seed {seed}"
-                model = train(domains[source], x[seen], [known, new[seen]], adaptation, args.steps, name)
+                model = train(domains[source], x[seen], [known, new[seen]], deepcopy(adaptation), args.steps, name)
                 scores.append(100 * (model(new[held_out]).argmax(1) == y[held_out]).float().mean().item())
             each = ", ".join(f"{score:.1f}" for score in scores)
             print(f"{source} to {target}, {method}: {sum(scores) / len(scores):.1f}% ({each})")

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from torch.distributed.run import main as torchrun
 from tqdm import trange
 
-from torch_lot import LowRankOTLoss, SinkhornLoss
+from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
 
 LATENT, BATCH_PER_PROCESS, HELD_OUT = 10, 256, 500
 
@@ -50,7 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", default="cpu", help="cpu, or cuda for one GPU a process")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--loss", choices=["lowrank", "sinkhorn"], default="lowrank")
+    parser.add_argument("--loss", choices=["lowrank", "running", "sinkhorn"], default="lowrank")
     parser.add_argument("--steps", type=int, default=120)
     parser.add_argument("--out", type=Path, default=Path("out/generate_distributed.png"))
     args = parser.parse_args()
@@ -70,7 +70,11 @@ def main() -> None:
     layers = nn.Linear(LATENT, 256), nn.ReLU(), nn.Linear(256, 64), nn.Sigmoid()
     generator = nn.parallel.DistributedDataParallel(nn.Sequential(*layers).to(device))
     optimiser = torch.optim.Adam(generator.parameters(), lr=1e-2)
-    loss = LowRankOTLoss(48, process_group=dist.group.WORLD) if args.loss == "lowrank" else SinkhornLoss()
+    loss = {
+        "lowrank": LowRankOTLoss(48, process_group=dist.group.WORLD),
+        "running": RunningOTLoss(process_group=dist.group.WORLD),
+        "sinkhorn": SinkhornLoss(),
+    }[args.loss]
 
     torch.manual_seed(args.seed + 1 + rank)
     for step in trange(args.steps, disable=rank > 0):

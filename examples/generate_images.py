@@ -1,6 +1,6 @@
-"""Train an image generator with batches of thousands, for a fixed wall time. By default, on MNIST.
+"""Train an image generator on small batches: with the running loss, and with Sinkhorn. By default, on MNIST.
 
-The generator works in the training images' leading principal components. Scores are taken there too, against
+The generator works in the training images' leading principal directions. Scores are taken there too, against
 held-out images.
 """
 
@@ -17,9 +17,9 @@ from scores import scores
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_lot import LowRankOTLoss, SinkhornLoss
+from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
 
-LATENT, COMPONENTS = 16, 48
+LATENT = 16
 
 
 def load_images(path: Path | None) -> Tensor:
@@ -36,16 +36,16 @@ def load_images(path: Path | None) -> Tensor:
 
 
 def train(
-    loss: nn.Module, codes: Tensor, batch: int, seconds: float, most: int | None, name: str
+    loss: nn.Module, codes: Tensor, batch: int, seconds: float | None, most: int, name: str
 ) -> tuple[nn.Module, int]:
-    """For `seconds` or, if it is given, for `most` steps."""
+    """For `seconds` if that is given, or else for `most` steps."""
     layers = nn.Linear(LATENT, 256), nn.SiLU(), nn.Linear(256, 256), nn.SiLU(), nn.Linear(256, codes.shape[1])
     generator = nn.Sequential(*layers).to(codes.device)
     optimiser = torch.optim.Adam(generator.parameters(), betas=(0.8, 0.99))
     start, steps = time.perf_counter(), 0
     with tqdm(total=100, desc=name, unit="%") as bar:
-        while (spent := steps / most if most else (time.perf_counter() - start) / seconds) < 1:
-            optimiser.param_groups[0]["lr"] = 1e-2 * (1 - spent)
+        while (spent := (time.perf_counter() - start) / seconds if seconds else steps / most) < 1:
+            optimiser.param_groups[0]["lr"] = min(3e-3 * (batch / 128) ** 0.5, 1e-2) * (1 - spent)
             real = codes[torch.randperm(len(codes))[:batch]]
             optimiser.zero_grad()
             loss(generator(torch.randn(batch, LATENT, device=codes.device)), real).backward()
@@ -59,14 +59,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--loss", choices=["lowrank", "sinkhorn"], default="lowrank")
-    parser.add_argument("--moments", type=int, choices=[1, 2], default=2, help="of the low-rank loss")
-    parser.add_argument("--compare", action="store_true", help="train with each of the three losses")
+    parser.add_argument("--loss", choices=["running", "sinkhorn", "lowrank"], help="train with this one alone")
+    parser.add_argument("--moments", type=int, choices=[1, 2], help="of the low-rank loss, which it implies")
+    parser.add_argument("--compare", action="store_true", help="train with the low-rank losses too")
     parser.add_argument("--data", type=Path, help="a .npy file of grey images, (n, height, width)")
-    parser.add_argument("--batch", type=int, help="by default 4,000, and 1,000 for Sinkhorn, which is quadratic")
-    parser.add_argument("--rank", type=int, help="by default 48, and 100 with --moments 1")
-    parser.add_argument("--seconds", type=float, default=60, help="wall time for each loss")
-    parser.add_argument("--steps", type=int, help="train for this many steps, in place of --seconds")
+    parser.add_argument("--batch", type=int, default=128)
+    parser.add_argument("--rank", type=int, help="by default 32; of the low-rank losses, as many as the batch allows")
+    parser.add_argument("--directions", type=int, default=48, help="how many principal directions to work in")
+    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--seconds", type=float, help="train for this wall time, in place of --steps")
     parser.add_argument("--out", type=Path, default=Path("out/generate_images.png"))
     args = parser.parse_args()
     torch.manual_seed(args.seed)
@@ -76,18 +77,19 @@ def main() -> None:
     held = min(count // 5, 1000)
     held_out, training = images[torch.randperm(count)].flatten(1).split([held, count - held])
     mean = training.mean(0)
-    basis = torch.pca_lowrank(training, min(COMPONENTS, height * width))[2]
+    basis = torch.pca_lowrank(training, min(args.directions, *training.shape))[2]
     real_codes = (training - mean) @ basis
-    samples = {f"real training images in {basis.shape[1]} components": real_codes[:held]}
+    samples = {f"real training images in {basis.shape[1]} directions": real_codes[:held]}
     losses = {
-        "moments=2": (LowRankOTLoss(args.rank or 48, moments=2), 4000),
-        "moments=1": (LowRankOTLoss(args.rank or 100), 4000),
-        "sinkhorn": (SinkhornLoss(), 1000),
+        "running": RunningOTLoss(args.rank or 32),
+        "sinkhorn": SinkhornLoss(),
+        "moments=2": LowRankOTLoss(args.rank or max(args.batch // 64, 1), moments=2),
+        "moments=1": LowRankOTLoss(args.rank or min(max(args.batch // 8, 1), 100)),
     }
-    for name in losses if args.compare else [f"moments={args.moments}" if args.loss == "lowrank" else args.loss]:
+    chosen = f"moments={args.moments or 2}" if args.loss == "lowrank" or (args.moments and not args.loss) else args.loss
+    for name in losses if args.compare else [chosen] if chosen else ["running", "sinkhorn"]:
         torch.manual_seed(args.seed)
-        loss, batch = losses[name]
-        generator, steps = train(loss, real_codes, args.batch or batch, args.seconds, args.steps, name)
+        generator, steps = train(losses[name], real_codes, args.batch, args.seconds, args.steps, name)
         samples[f"{name}, {steps} steps"] = generator(torch.randn(held, LATENT, device=args.device)).detach()
 
     figure, axes = plt.subplots(len(samples), figsize=(9, 1.3 * len(samples)), layout="constrained")
@@ -96,7 +98,7 @@ def main() -> None:
         print(title)
         rows = (mean + codes @ basis.T)[torch.arange(40) % held].reshape(2, 20, height, width)
         axis.imshow(rows.transpose(1, 2).reshape(2 * height, -1).cpu(), cmap="gray_r", vmin=0, vmax=1)
-        axis.set_title(title, fontsize=10)
+        axis.set_title(title, fontsize=9)
         axis.axis("off")
     args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out)

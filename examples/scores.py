@@ -1,4 +1,4 @@
-"""Scores of a generator's samples against held-out data. Unlike W2^2 to a finite sample, neither rewards blur."""
+"""Scores of a generator's samples against held-out data. Unlike W2^2, the first two do not reward blur."""
 
 import torch
 from torch import Tensor
@@ -20,5 +20,14 @@ def frechet_distance(samples: Tensor, real: Tensor) -> float:
     return ((x.mean(0) - y.mean(0)).square().sum() + x.var(0).sum() + y.var(0).sum() - 2 * overlap).item()
 
 
+def coverage(samples: Tensor, real: Tensor) -> float:
+    """The share of real points that have a sample nearer than their fifth real neighbour (Naeem et al. 2020)."""
+    radii = torch.cdist(real, real).fill_diagonal_(torch.inf).kthvalue(5)[0]
+    return (torch.cdist(real, samples).amin(1) < radii).float().mean().item()
+
+
 def scores(samples: Tensor, real: Tensor) -> str:
-    return f"Fréchet distance {frechet_distance(samples, real):.3f}, told apart {told_apart(samples, real):.3f}"
+    return (
+        f"Fréchet distance {frechet_distance(samples, real):.3f}, told apart {told_apart(samples, real):.3f}, "
+        f"coverage {coverage(samples, real):.2f}, variance kept {samples.var(0).sum() / real.var(0).sum():.0%}"
+    )

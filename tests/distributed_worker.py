@@ -1,14 +1,16 @@
 """Run by test_distributed.py as each of two gloo processes. Every check compares with one pooled process."""
 
+import copy
 import sys
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from support import assert_near, clouds, value_and_gradients, weights
 
-from torch_lot import LowRankOTLoss
+from torch_lot import LowRankOTLoss, RunningOTLoss
 
 RANK = int(sys.argv[1])
 
@@ -125,6 +127,37 @@ def check_faults_hang_nobody():
     assert_near(pooled()(x, y, init=earlier), earlier.value, 1e-2)
 
 
+def check_the_running_loss():
+    torch.manual_seed(0)
+    model = torch.nn.Linear(3, 3)
+    shared = torch.nn.parallel.DistributedDataParallel(copy.deepcopy(model))
+    alone, loss = RunningOTLoss(4, memory=64), RunningOTLoss(4, memory=64, process_group=dist.group.WORLD)
+    for step in range(12):
+        x, y = clouds(20, 17, 3, seed=step)
+        y[3] = torch.nan if step == 5 else y[3]
+        wanted = alone(x, y)
+        with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as exchanges:
+            assert loss(shard(x, 3 + step), shard(y, 9)).nan_to_num(-1) == wanted.nan_to_num(-1)
+        assert exchanges.call_count == 2
+    assert all(map(torch.equal, loss.state_dict().values(), alone.state_dict().values()))
+    alone(model(x), y).backward()
+    loss(shared(shard(x, 7)), shard(y, 9)).backward()
+    assert_near(shared.module.weight.grad, model.weight.grad, 1e-3)
+
+    for bad, message in [
+        ((x[0], y), "x must have at least" if RANK else "process 1"),
+        ((x,), "must be the same on every"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            loss(*(bad if RANK else (x, y)))
+    if RANK:  # eval mode exchanges nothing
+        assert loss.eval()(x, y).isfinite()
+    data = clouds(900, 1, 3)[0].sort(0).values
+    assert_near(
+        loss.train().fit(shard(data, 200)).state_dict()["state.y.summary.centre"][0], data.mean(0), 1e-5, scale=1
+    )
+
+
 def check_refusals():
     for options in {"cost": "euclidean"}, {"cost": "euclidean", "cost_rank": 5}, {"step": 1.0}, {"init": "rank2"}:
         with pytest.raises(ValueError, match="with a process_group"):
@@ -140,6 +173,7 @@ if __name__ == "__main__":
         check_exchange_is_bounded,
         check_collectives_are_few,
         check_faults_hang_nobody,
+        check_the_running_loss,
         check_refusals,
     ):
         check()

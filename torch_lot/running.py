@@ -36,6 +36,10 @@ from torch_lot.solvers.running.streams import Options, State
 STATE_FORMAT = 1
 
 
+def _moved(state: State, device: torch.device, dtype: torch.dtype) -> State:
+    return with_tensors(lambda tensor: converted(tensor.clone(), device, dtype), state)
+
+
 class RunningOTLoss(Stored, nn.Module, kind="running loss"):
     """The OT loss for small batches: it compares the two streams of batches, and not one batch with another.
 
@@ -95,7 +99,7 @@ class RunningOTLoss(Stored, nn.Module, kind="running loss"):
         dtype = working_dtype(*given)
         with full_precision(x.device, whole=True):
             own = [self._rows(batch, dtype if state is None else state.y.rows.dtype) for batch in given]
-            with torch.inference_mode():  # which makes a small operation faster
+            with torch.inference_mode() if x.is_cpu else torch.no_grad():  # the first makes small operations faster
                 batches = own if pool.group is None else streaming.gathered(pool, own, sizes)
                 step, valid = self._step(state, batches, y is not None and y.requires_grad, options)
             gradients, unit = Gradients(), 0.5 if self.cost == "cosine" else 1.0
@@ -216,9 +220,7 @@ class RunningOTLoss(Stored, nn.Module, kind="running loss"):
                 f"rank and memory must be those of the state, {held}, got {self.rank, self.memory}. Call reset() to "
                 "start again."
             )
-        return (
-            state if points.device == state.y.rows.device else with_tensors(lambda each: each.to(points.device), state)
-        )
+        return state if points.device == state.y.rows.device else _moved(state, points.device, state.y.rows.dtype)
 
     def _rows(self, points: Tensor, dtype: torch.dtype) -> Tensor:
         return unit_rows(points.to(dtype)) if self.cost == "cosine" else points.to(dtype)
@@ -248,7 +250,7 @@ class RunningOTLoss(Stored, nn.Module, kind="running loss"):
         if self._state is not None:
             like = fn(self._state.y.rows.new_empty(0))
             dtype = like.dtype if like.dtype in (torch.float32, torch.float64) else self._state.y.rows.dtype
-            self._state = with_tensors(lambda tensor: converted(tensor, like.device, dtype), self._state)
+            self._state = _moved(self._state, like.device, dtype)
         return super()._apply(fn, recurse)
 
     def _entries(self) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from support import NATIVE, Mahalanobis, assert_near, clouds, squared_distances,
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_lot import LowRankGWLoss, LowRankOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
+from torch_lot import LowRankGWLoss, LowRankOTLoss, RunningOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost
 
 
@@ -85,6 +85,18 @@ def test_a_wait_is_worth_many_launches(make_plain, remote, device):
     assert 0 < remote.reads < remote.launches / 40
 
 
+@pytest.mark.parametrize(
+    ("size", "d", "moves_y"), [(32, 32, False), (512, 384, False), (128, 32, True), (128, 384, True)]
+)
+def test_the_running_loss_makes_few_calls(remote, device, size, d, moves_y):
+    loss, (x, y) = RunningOTLoss(), clouds(size, size, d, device=device)
+    for step in range(96):
+        if step == 32:
+            remote.launches = remote.reads = 0
+        loss(x.detach().requires_grad_(), y.detach().requires_grad_(moves_y)).backward()
+    assert remote.launches <= 64 * 150 and remote.reads == 0
+
+
 def test_the_stand_in_refuses_mixed_devices(device):
     with pytest.raises(RuntimeError, match="two devices"):
         torch.ones(2, device=device) + torch.ones(2)
@@ -107,7 +119,7 @@ def test_a_device_like_mps(device, backend, monkeypatch):
     def everything(x, y):
         plan = SinkhornLoss(0.5, backend=backend).solve(x, y, differentiable=True).plan
         options = [{}, {"moments": 2}, {"cost": "euclidean", "cost_rank": 8}, {"rho": 1.0}]
-        values = [LowRankOTLoss(2, backend=backend, **each)(x, y) for each in options]
+        values = [LowRankOTLoss(2, backend=backend, **each)(x, y) for each in options] + [RunningOTLoss(2)(x, y)]
         return sum(values, LowRankGWLoss(2, backend=backend)(x, y) / 100) + plan.barycenter(y).square().mean()
 
     monkeypatch.setattr("torch_lot._runtime.tuning.NARROW_DEVICES", (device.type,))

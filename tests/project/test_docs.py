@@ -51,6 +51,7 @@ def test_links_to_sections_have_targets():
     "public",
     [
         torch_lot.LowRankOTLoss,
+        torch_lot.RunningOTLoss,
         torch_lot.SinkhornLoss,
         torch_lot.solve_low_rank,
         torch_lot.solve_sinkhorn,

@@ -114,6 +114,7 @@ for name in "low_rank_ot_loss", "sinkhorn_loss":
     before.backward()
     assert loss(x - 10 * x.grad, y + 2) < before
 assert torch.hub.load({str(source)!r}, "low_rank_gw_loss", source="local", rank=2)(x, 2 * x) > 0
+assert torch.hub.load({str(source)!r}, "running_ot_loss", source="local")(x, x + 2) > 7
 assert utils.MINE and models.MINE
 """
     call(python, "-W", "error::RuntimeWarning", "-c", script, cwd=tmp_path)
@@ -123,5 +124,5 @@ def test_hub_entry_points_have_help():
     names = {}
     exec((ROOT / "hubconf.py").read_text(), names)
     public = {name: value for name, value in names.items() if callable(value) and not name.startswith("_")}
-    assert set(public) == {"low_rank_gw_loss", "low_rank_ot_loss", "sinkhorn_loss"}
+    assert set(public) == {"low_rank_gw_loss", "low_rank_ot_loss", "running_ot_loss", "sinkhorn_loss"}
     assert all("Takes the arguments" in value.__doc__ for value in public.values())

@@ -54,21 +54,22 @@ def test_the_flow_nears_its_target(run, tmp_path, device, loss):
     assert_is_a_picture(tmp_path / "a.gif")
 
 
-@pytest.mark.parametrize("choice", [[], ["--moments", 1], ["--loss", "sinkhorn"]], ids=str)
+@pytest.mark.parametrize("choice", [[], ["--moments", 1], ["--loss", "lowrank"], ["--loss", "sinkhorn"]], ids=str)
 def test_digits(run, tmp_path, device, choice):
-    output = run("examples/digits.py", "--steps", 40, *choice, "--device", device, "--out", tmp_path / "a.png")
-    _, _, frechet, _, real_frechet, real_told_apart = figures(output)[:6]
+    options = "--steps", 150, "--batch", 128, *choice, "--device", device, "--out", tmp_path / "a.png"
+    real_frechet, real_told_apart, _, frechet, *others = figures(run("examples/digits.py", *options))
     # Copies of the mean digit have a Fréchet distance of 4.7.
     assert real_frechet < frechet < 2.5
+    assert choice or frechet < others[2]  # the running loss against Sinkhorn
     assert abs(real_told_apart - 0.5) < 0.06
     assert_is_a_picture(tmp_path / "a.png")
 
 
 def test_generate_images(run, tmp_path, device):
-    options = "--compare", "--steps", 40, "--batch", 256, "--rank", 16, "--device", device, "--out", tmp_path / "a.png"
-    real, gaussian, *others = figures(run("examples/generate_images.py", *options))[:8:2]
+    options = "--compare", "--steps", 150, "--batch", 64, "--device", device, "--out", tmp_path / "a.png"
+    real, running, sinkhorn, gaussian, plain = figures(run("examples/generate_images.py", *options))[:15:3]
     # Copies of the mean image have a Fréchet distance of 43.
-    assert real < gaussian < min(others) <= max(others) < 30
+    assert real < max(running, gaussian) < min(sinkhorn, plain) <= max(sinkhorn, plain) < 30
     assert_is_a_picture(tmp_path / "a.png")
 
 
@@ -78,11 +79,13 @@ def test_the_scores_have_their_closed_forms():
     assert_near(scores["frechet_distance"](2 * x + 1, x), 3 + x.var(0).sum())
     assert scores["told_apart"](x, x + 100) == 1
     assert scores["told_apart"](x, x + 1e-3) == 0
+    assert (scores["coverage"](x + 1e-3, x), scores["coverage"](x + 100, x)) == (1, 0)
 
 
-@pytest.mark.parametrize("loss", ["lowrank", "sinkhorn"])
 @pytest.mark.parametrize(
-    ("script", "options"), [("adapt_domains", ["--steps", 30, "--seeds", 1]), ("transfer_labels", ["--rank", 12])]
+    ("script", "options", "loss"),
+    [("adapt_domains", ["--steps", 30, "--seeds", 1], loss) for loss in ("lowrank", "running", "sinkhorn")]
+    + [("transfer_labels", ["--rank", 12], loss) for loss in ("lowrank", "sinkhorn")],
 )
 def test_adaptation_on_own_data(run, tmp_path, device, loss, script, options):
     data = own_domains(tmp_path / "domains.npz")
@@ -163,8 +166,10 @@ def test_align_spaces(run, tmp_path, device):
 
 
 @pytest.mark.left_out
-def test_generate_distributed(tmp_path):
-    result = run_python("examples/generate_distributed.py", "--steps", 5, "--out", tmp_path / "a.png", env=LOOPBACK)
+@pytest.mark.parametrize("loss", ["lowrank", "running"])
+def test_generate_distributed(tmp_path, loss):
+    options = "--steps", 5, "--loss", loss, "--out", tmp_path / "a.png"
+    result = run_python("examples/generate_distributed.py", *options, env=LOOPBACK)
     assert figures(result.stdout)[0] < 8
     assert_is_a_picture(tmp_path / "a.png")
 

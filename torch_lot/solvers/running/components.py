@@ -18,6 +18,9 @@ class Components(NamedTuple):
     g: Tensor
     basis: Tensor | None = None
 
+    def products(self, z: Tensor) -> Tensor:
+        return self.centroids @ self.heads(z).T
+
     def heads(self, z: Tensor) -> Tensor:
         return z if self.basis is None else z @ self.basis[:, : tuning.HEAD]
 
@@ -78,20 +81,22 @@ class Rule(NamedTuple):
         return torch.addcdiv(self.prices, products, self.temperature).softmax(0).clamp(min=tuning.LEAST_SHARE)
 
 
-def shared_out(
-    heads: Tensor, components: Components, prices: Tensor | None, sweeps: int, rounds: int = 1
-) -> tuple[Tensor, Rule]:
-    """Shares `(r, n)` that give each component about its mass, from these `prices` or from those of k-means."""
+def shared_out(products: Tensor, g: Tensor, rule: Rule, sweeps: int) -> tuple[Tensor, Tensor]:
+    """The rule's shares `(r, n)`, after Sinkhorn's `sweeps` towards the masses `g`; and each component's scaling."""
+    kernel = rule.shares(products)
+    scaling = g / kernel.sum(1, keepdim=True)
+    for _ in range(sweeps - 1):
+        scaling = g / (kernel @ (kernel.T @ scaling).reciprocal_())
+    return kernel.mul_(scaling).div_(kernel.sum(0)), scaling
+
+
+def fitted_rule(heads: Tensor, components: Components) -> tuple[Tensor, Rule]:
+    """The shares and the rule that give each component about its mass. The prices start as those of k-means."""
     products, (centroids, g, _) = components.centroids @ heads.T, components
     temperature = torch.linalg.vector_norm(products).mul_(tuning.TEMPERATURE / math.sqrt(products.numel()))
     temperature = temperature.add_(tuning.LEAST_VARIANCE)
-    if prices is None:
-        prices = centroids.square().sum(1, keepdim=True).div_(-2 * temperature)
-    for _ in range(rounds):
-        kernel = Rule(prices, temperature).shares(products)
-        scaling = g / kernel.sum(1, keepdim=True)
-        for _ in range(sweeps - 1):
-            scaling = g / (kernel @ (kernel.T @ scaling).reciprocal_())
-        prices = prices + scaling.log()
-    shares = kernel.mul_(scaling)
-    return shares.div_(shares.sum(0)), Rule(prices, temperature)
+    rule = Rule(centroids.square().sum(1, keepdim=True).div_(-2 * temperature), temperature)
+    for _ in range(tuning.SUMMARY_ROUNDS):
+        shares, scaling = shared_out(products, g, rule, tuning.SUMMARY_SWEEPS)
+        rule = Rule(rule.prices + scaling.log_(), temperature)
+    return shares, rule

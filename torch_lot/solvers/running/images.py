@@ -21,13 +21,13 @@ class Maps(NamedTuple):
 
     def of_points(self, z: Tensor) -> Tensor:
         """From x's side, by the summaries alone."""
-        shares = self.x.rule.shares(self.components.centroids @ self.components.heads(z).T)
+        shares = self.x.rule.shares(self.components.products(z))
         return self._images(0, z, shares.T, self.x.means)
 
     def of_batch(self, side: int, z: Tensor, count: int) -> Tensor:
         """For the first `count` of a stream's recent points, with the means of them all."""
         own, other = (self.y, self.x) if side else (self.x, self.y)
-        shares, _ = shared_out(self.components.heads(z), self.components, own.rule.prices, tuning.STEP_SWEEPS)
+        shares, _ = shared_out(self.components.products(z), self.components.g, own.rule, tuning.STEP_SWEEPS)
         means = torch.addmm(other.means, shares, z, beta=tuning.MEAN_PRIOR)
         means = means.div_(shares.sum(1, keepdim=True).add_(tuning.MEAN_PRIOR))
         return self._images(side, z[:count], shares[:, :count].T, means)

@@ -22,12 +22,12 @@ class TailSlopes(NamedTuple):
 class Slopes(NamedTuple):
     """In front, each has the map from x and then that from y. `heads` is `(2, r, p, p)`.
 
-    `distance` is the mixture distance in standard units, less what sampling alone would add to it. Repeated points
-    add more, so `sure_distance` leaves a margin.
+    `distance` is the mixture distance in standard units, less what sampling alone would add to it. `overlap` is
+    1 - distance / 2, with a margin on that noise, which repeated points raise.
     """
 
     distance: Tensor
-    sure_distance: Tensor
+    overlap: Tensor
     heads: Tensor
     tails: TailSlopes | None = None
 
@@ -48,7 +48,8 @@ def slopes_between(x: Summary, y: Summary, g: Tensor) -> Slopes:
     if x.tails is not None and y.tails is not None:
         tails, further, its_sampling = _tail_slopes(x.tails, y.tails, totals.reciprocal().sum())
         distance, sampling = distance + further, sampling + its_sampling
-    return Slopes((distance - sampling).relu_(), distance.sub(sampling, alpha=1 + tuning.DOUBT).relu_(), heads, tails)
+    sure = distance.sub(sampling, alpha=1 + tuning.DOUBT).relu_()
+    return Slopes((distance - sampling).relu_(), torch.rsub(sure, 1, alpha=0.5), heads, tails)
 
 
 def _tail_slopes(x: Tails, y: Tails, noise: Tensor) -> tuple[TailSlopes, Tensor, Tensor]:

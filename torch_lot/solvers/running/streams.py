@@ -41,14 +41,14 @@ class Stream(NamedTuple):
             rows=torch.cat([kept, self.rows[: len(self.rows) - len(kept)]]), seen=self.seen + len(kept)
         )
 
-    def measuring(self, z: Tensor, images: Tensor, distance: Tensor, memory: int) -> "Stream":
+    def measuring(self, z: Tensor, images: Tensor, overlap: Tensor, memory: int) -> "Stream":
         """With the `bias` of this batch's `images` averaged in.
 
-        In standard units, an OT map has the mean <z, image> = 1 - distance / 2. An estimated one misses that: noisy
+        In standard units, an OT map has a mean <z, image> of `overlap`. An estimated one misses that: noisy
         slopes push outwards, and a point that is part of its own Gaussian is drawn inwards. The model would follow.
         """
         weight = len(z) / (len(z) + min(tuning.RENEWAL * memory, tuning.HISTORY * self.seen))
-        excess = torch.addcmul(images - z, z, distance, value=0.5).view(-1, 1)
+        excess = torch.addcmul(images, z, overlap, value=-1).view(-1, 1)
         return self._replace(bias=torch.addmm(self.bias, z.view(1, -1), excess, beta=1 - weight, alpha=weight / len(z)))
 
     def latest(self, batch: Tensor, past: int, history: float) -> Tensor:
@@ -93,14 +93,15 @@ def fitted(state: State | None, rows: Tensor, options: Options) -> State:
     return _with_target(state, rows, tuning.FIT_STEPS, True, options)
 
 
-def _is_due(state: State, x: Stream, memory: int) -> bool:
+def _is_due(state: State, x: Stream, memory: int, sides: int) -> bool:
     age = state.steps - state.renewed
-    is_old = age >= tuning.RENEWAL_STEPS and x.seen - x.summarised >= tuning.RENEWAL * memory
+    is_old = age >= sides * tuning.RENEWAL_STEPS and x.seen - x.summarised >= tuning.RENEWAL * memory
     return state.slopes is None or is_old or age >= state.renewed + 1
 
 
-def _renewed(state: State, stream: Stream, x: Tensor, y: Tensor | None, moves_y: bool, options: Options) -> State:
-    if y is not None and (moves_y or state.y.seen - state.y.summarised >= tuning.RENEWAL * state.y.size):
+def _renewed(state: State, stream: Stream, x: Tensor, y: Tensor | None, options: Options) -> State:
+    is_stale = state.y.seen - state.y.summarised >= tuning.RENEWAL * min(state.y.size, len(state.y.rows))
+    if y is not None and is_stale:
         rows = state.y.latest(y, len(state.y.rows) - len(y), tuning.TARGET_HISTORY)
         # Components from a few points say little, so they are not built on.
         is_young = 2 * state.y.size < len(rows) or state.y.size < len(state.y.rows) / 2
@@ -126,18 +127,17 @@ def step(state: State | None, x: Tensor, y: Tensor | None, moves_y: bool, option
     if state is None:
         assert y is not None
         state = State(_stream(y, tuning.TARGET_MEMORY * options.memory))
-    source = state.x or _stream(x, options.memory)
-    if _is_due(state, source, options.memory):
-        state = _renewed(state, source, x, y, moves_y, options)
+    source, batches = state.x or _stream(x, options.memory), [x, y] if moves_y and y is not None else [x]
+    if _is_due(state, source, options.memory, len(batches)):
+        state = _renewed(state, source, x, y, options)
     assert state.x is not None
     maps, past, streams = state.maps, int(tuning.RECENT * options.memory), [state.x, state.y]
-    batches = [x, y] if moves_y and y is not None else [x]
     recent = [standard(streams[side].latest(batch, past, tuning.HISTORY)) for side, batch in enumerate(batches)]
     frames = recent[0], recent[1] if len(recent) > 1 else maps.y
     images = []
     for side, batch in enumerate(batches):
         z, found = recent[side].z[: len(batch)], maps.of_batch(side, recent[side].z, len(batch))
-        streams[side] = streams[side].measuring(z, found, maps.slopes.sure_distance, options.memory)
+        streams[side] = streams[side].measuring(z, found, maps.slopes.overlap, options.memory)
         found = found.addcmul_(z, streams[side].bias, value=-1)
         images.append(torch.addcmul(frames[1 - side].centre, frames[1 - side].scale, found))
 

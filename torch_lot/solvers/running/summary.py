@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_lot._runtime.backend import Backend
 from torch_lot.solvers.gaussians.quadratics import second_moments
 from torch_lot.solvers.running import tuning
-from torch_lot.solvers.running.components import Components, Rule, Standard, shared_out
+from torch_lot.solvers.running.components import Components, Rule, Standard, fitted_rule
 
 
 class Tails(NamedTuple):
@@ -46,7 +46,7 @@ class Summary(NamedTuple):
 
 def summary_of(points: Standard, components: Components, backend: Backend) -> Summary:
     z, heads = points.z, components.heads(points.z)
-    shares, rule = shared_out(heads, components, None, tuning.SUMMARY_SWEEPS, tuning.SUMMARY_ROUNDS)
+    shares, rule = fitted_rule(heads, components)
     counts = shares.sum(1, keepdim=True).add_(tuning.LEAST_SHARE)
     means = shares @ z / counts
     # Without its small shares a point is in few components, and the core skips the rest.

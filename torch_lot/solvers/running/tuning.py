@@ -5,8 +5,8 @@ DEFAULT_MEMORY = 1024
 TARGET_MEMORY, RECENT = 3, 1 / 8
 # A young model changes fast, so x and y are remembered for no more than these shares of their history.
 HISTORY, TARGET_HISTORY = 1 / 4, 3 / 4
-# The summary is renewed after this much time and this many steps, or sooner if the steps have doubled since.
-# A target that needs no gradient is summarised again once that share of its points is new.
+# The summary is renewed after this much time and this many steps for each side that moves, or once the steps have
+# doubled. The target is summarised again once that share of its points is new.
 RENEWAL, RENEWAL_STEPS = 1 / 2, 8
 # Components have whole covariances in HEAD directions, and their shared Gaussian in SHARED.
 HEAD, SHARED = 64, 256
@@ -32,4 +32,4 @@ LEAST_VARIANCE = 1e-7
 # Slopes count as noise up to this multiple of what normal points would give.
 NOISE_MARGIN = 2.0
 # The margin on what sampling adds to the distance, as a share of it.
-DOUBT = 0.3
+DOUBT = 0.25
