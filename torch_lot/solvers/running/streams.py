@@ -47,7 +47,7 @@ class Stream(NamedTuple):
         In standard units, an OT map has a mean <z, image> of `overlap`. An estimated one misses that: noisy
         slopes push outwards, and a point that is part of its own Gaussian is drawn inwards. The model would follow.
         """
-        weight = len(z) / (len(z) + min(tuning.RENEWAL * memory, tuning.HISTORY * self.seen))
+        weight = len(z) / (len(z) + min(tuning.BIAS_MEMORY * memory, tuning.HISTORY * self.seen))
         excess = torch.addcmul(images, z, overlap, value=-1).view(-1, 1)
         return self._replace(bias=torch.addmm(self.bias, z.view(1, -1), excess, beta=1 - weight, alpha=weight / len(z)))
 
@@ -95,12 +95,12 @@ def fitted(state: State | None, rows: Tensor, options: Options) -> State:
 
 def _is_due(state: State, x: Stream, memory: int, sides: int) -> bool:
     age = state.steps - state.renewed
-    is_old = age >= sides * tuning.RENEWAL_STEPS and x.seen - x.summarised >= tuning.RENEWAL * memory
+    is_old = age >= sides * tuning.RENEWAL_STEPS and x.seen - x.summarised >= memory
     return state.slopes is None or is_old or age >= state.renewed + 1
 
 
 def _renewed(state: State, stream: Stream, x: Tensor, y: Tensor | None, options: Options) -> State:
-    is_stale = state.y.seen - state.y.summarised >= tuning.RENEWAL * min(state.y.size, len(state.y.rows))
+    is_stale = state.y.seen - state.y.summarised >= tuning.TARGET_RENEWAL * min(state.y.size, len(state.y.rows))
     if y is not None and is_stale:
         rows = state.y.latest(y, len(state.y.rows) - len(y), tuning.TARGET_HISTORY)
         # Components from a few points say little, so they are not built on.
