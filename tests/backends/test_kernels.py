@@ -231,7 +231,7 @@ def test_mirror_steps(agree, calls, dtype, size, is_streamed, cost, options, mon
         own = problem._replace(backend=backend)
         walk = backend[start_walk](own, start, sample.spread)
         for share in 1.0, 0.5:
-            report = walk.attempt(share / epsilon, epsilon, 0.0, 3, False)
+            report = walk.attempt(share / epsilon, epsilon, -1.0, 3, False)
             walk.keep(torch.ones_like(epsilon, dtype=torch.bool))
         point, slope, multipliers, *rest = walk.current
         return (
