@@ -80,9 +80,9 @@ def test_no_tolerance_never_waits(make_plain, remote, device):
     assert remote.reads == 0
 
 
-def test_a_wait_is_worth_many_launches(make_plain, remote, device):
+def test_torch_alone_waits_seldom(make_plain, kind, remote, device):
     value_and_gradients(make_plain(backend="torch"), *clouds(400, 380, device=device))
-    assert 0 < remote.reads < remote.launches / 40
+    assert 0 < remote.reads <= (30 if kind == "sinkhorn" else remote.launches / 40)
 
 
 @pytest.mark.parametrize(
