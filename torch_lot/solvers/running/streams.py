@@ -95,7 +95,8 @@ def fitted(state: State | None, rows: Tensor, options: Options) -> State:
 
 def _is_due(state: State, x: Stream, memory: int, sides: int) -> bool:
     age = state.steps - state.renewed
-    is_old = age >= sides * tuning.RENEWAL_STEPS and x.seen - x.summarised >= memory
+    least, most = tuning.RENEWAL_STEPS
+    is_old = age >= most or (age >= sides * least and x.seen - x.summarised >= memory)
     return state.slopes is None or is_old or age >= state.renewed + 1
 
 
@@ -143,7 +144,8 @@ def step(state: State | None, x: Tensor, y: Tensor | None, moves_y: bool, option
 
     source_frame, target_frame = frames
     value = torch.dist(source_frame.centre, target_frame.centre).square_()
-    value = value.add_((source_frame.scale - target_frame.scale).square_())
+    growth = source_frame.scale - target_frame.scale
+    value = value.addcmul_(growth, growth)
     value = value.addcmul_(source_frame.scale * target_frame.scale, maps.slopes.distance)
     target = streams[1] if y is None else streams[1].after(y)
     return Step(value, images, state._replace(x=streams[0].after(x), y=target, steps=state.steps + 1))

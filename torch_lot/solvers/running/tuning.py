@@ -5,9 +5,9 @@ DEFAULT_MEMORY = 1024
 TARGET_MEMORY, RECENT = 3, 1 / 8
 # A young model changes fast, so x and y are remembered for no more than these shares of their history.
 HISTORY, TARGET_HISTORY = 1 / 4, 3 / 4
-# x is summarised again once all its points are new and it has taken this many steps for each side that moves, or once
-# the steps have doubled. The target then is too, if this share of its points is new.
-RENEWAL_STEPS, TARGET_RENEWAL = 8, 1 / 2
+# x is summarised again once all its points are new, but within these bounds on the steps; the lower is for each side
+# that moves. So it is once the steps have doubled. The target then is too, if this share of its points is new.
+RENEWAL_STEPS, TARGET_RENEWAL = (8, 32), 1 / 2
 # Components have whole covariances in HEAD directions, and their shared Gaussian in SHARED.
 HEAD, SHARED = 64, 256
 # From no earlier summary, and from a data set, k-means and subspace iteration take this many steps in place of one.
