@@ -50,9 +50,11 @@ class StopRule:
 
     def accepts(self, old: Report, new: Report) -> Number:
         is_first = (old.lagrangian == torch.inf) & negated(new.has_failed(self._failed_error))
-        return is_first | (new.error < self._usable_error) & (
-            new.lagrangian <= old.lagrangian + tuning.OBJECTIVE_NOISE * self.noise
+        # The objective of an iterate that is far off its marginals may be below that of every plan.
+        is_lower = (new.lagrangian <= old.lagrangian + tuning.OBJECTIVE_NOISE * self.noise) | (
+            old.error >= tuning.ROUGH
         )
+        return is_first | (new.error < self._usable_error) & is_lower
 
     def judge(
         self, old: Report, new: Report, step: Number, share: Number, accepted: Number, delta: Number | None
