@@ -3,22 +3,21 @@
 import argparse
 import platform
 import re
-from collections.abc import Callable
 from functools import partial
 from importlib import metadata
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from torch import Tensor, nn
 
 from benchmarks import problems
 from benchmarks.components import compare_moments, compare_ranks
+from benchmarks.devices import compare_calls, core_speeds
 from benchmarks.gromov import compare_alignments, large_alignments
 from benchmarks.matching import compare_matchings
 from benchmarks.measuring import exact_cost, measure, parse_arguments, save, training_step
 from benchmarks.page import Table, timing, write
-from benchmarks.peers import SOLVERS, ott_step, plan_of
+from benchmarks.peers import SOLVERS, geomloss, ott_step, plan_of, step_of
 from benchmarks.scale import large_clouds
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
@@ -53,18 +52,6 @@ def compare_plans(args: argparse.Namespace) -> Table:
                 cells.append(f"{(plan * costs).sum() / exact:.3f}{infeasible}, {time}, {megabytes:.0f} MB")
             table.add(name, rank, f"{costs.mean() / exact:.3f}", *cells)
     return table
-
-
-def geomloss(blur: float = 0.05) -> nn.Module:
-    from geomloss import SamplesLoss
-
-    return SamplesLoss(blur=blur, backend="tensorized")
-
-
-def step_of(make_loss: Callable[[], nn.Module], x: Tensor, y: Tensor, device: str) -> Callable[[], object]:
-    loss, x, y = make_loss(), x.to(device), y.to(device)
-    training_step(loss, x[:20], y[:20])
-    return lambda: training_step(loss, x, y).cpu().numpy()
 
 
 def compare_sinkhorn(args: argparse.Namespace) -> Table:
@@ -123,7 +110,8 @@ def compare_steps(args: argparse.Namespace) -> Table:
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
-    comparisons = compare_plans, compare_sinkhorn, compare_steps, compare_ranks, compare_moments, large_clouds
-    tables = [each(arguments) for each in (*comparisons, compare_matchings, compare_alignments, large_alignments)]
+    comparisons = [compare_plans, compare_sinkhorn, compare_steps, compare_calls, core_speeds, compare_ranks]
+    comparisons += [compare_moments, large_clouds, compare_matchings, compare_alignments, large_alignments]
+    tables = [each(arguments) for each in comparisons]
     parts = {table.name: "\n".join(table.lines) for table in tables}
     write(PAGE, arguments.out / PAGE.name, {"machine": machine(arguments.device), **parts})

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import ot
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from benchmarks.measuring import training_step
 from torch_lot import LowRankOTLoss
 
 Solve = Callable[[], Any]
@@ -55,6 +56,18 @@ def ott_tuned(x: Tensor, y: Tensor, rank: int, device: str) -> Solve:
     x, y = x - x.mean(0), y - y.mean(0)
     scale = (x.square().sum(1).mean() + y.square().sum(1).mean()).sqrt()
     return ott(x / scale, y / scale, rank, device, threshold=1e-5)
+
+
+def geomloss(blur: float = 0.05) -> nn.Module:
+    from geomloss import SamplesLoss
+
+    return SamplesLoss(blur=blur, backend="tensorized")
+
+
+def step_of(make_loss: Callable[[], nn.Module], x: Tensor, y: Tensor, device: str) -> Callable[[], object]:
+    loss, x, y = make_loss(), x.to(device), y.to(device)
+    training_step(loss, x[:20], y[:20])
+    return lambda: training_step(loss, x, y).cpu().numpy()
 
 
 def ott_step(x: Tensor, y: Tensor, device: str) -> Solve:

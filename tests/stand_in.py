@@ -1,5 +1,5 @@
 """A device for machines without a GPU. It computes on the CPU, but keeps CUDA's rule that tensors on it do not mix with
-the host's, and counts what a GPU pays for: launches, and reads by the host.
+the host's, and counts what a GPU pays for: launches, the bytes that they touch, reads by the host, and uploads.
 
 Importing this registers the device for the rest of the process. `pytest --stand-in` runs the `device` tests on it.
 """
@@ -68,7 +68,7 @@ def compute(operation, args, kwargs):
 class Remote(TorchDispatchMode):
     """Within it, tensors can be made on the device or moved there."""
 
-    launches = reads = 0
+    launches = reads = uploads = bytes = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -76,7 +76,11 @@ class Remote(TorchDispatchMode):
         if not (is_made_there or any(isinstance(leaf, RemoteTensor) for leaf in tree_leaves((args, kwargs)))):
             return operation(*args, **kwargs)
         result = compute(operation, args, kwargs)
-        self.launches += not (operation.is_view or "empty" in operation.__name__)
+        if not (operation.is_view or "empty" in operation.__name__):
+            tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
+            self.launches += 1
+            self.bytes += sum(tensor.numel() * tensor.element_size() for tensor in tensors)
+            self.uploads += any(t.ndim and not isinstance(t, RemoteTensor) and t is not result for t in tensors)
         self.reads += any(not isinstance(leaf, RemoteTensor) for leaf in tree_leaves(result) if leaf is not None)
         return result
 

@@ -157,11 +157,12 @@ def test_subsample(agree, dtype, size, count):
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product", "matrix", "distance"])
 @pytest.mark.parametrize("far", [1, 300])
-def test_fine_scale(agree, dtype, size, cost, far):
+@pytest.mark.parametrize("may_read", [False, True])
+def test_fine_scale(agree, dtype, size, cost, far, may_read):
     x, y, a, b = weighted_clouds(size, dtype)
     x[..., 0, :], y[..., 0, :] = far, far
     # Infinity stands for a scale that is not known.
-    agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b)])
+    agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b, may_read)])
 
 
 @sizes

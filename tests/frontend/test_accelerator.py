@@ -18,8 +18,13 @@ def remote(accelerator):
 
 
 @pytest.fixture
-def everything_is_large(monkeypatch):
-    monkeypatch.setattr("torch_lot._frontend.hosting.SMALL", 0)
+def everything_is_large(monkeypatch, placed_by_the_model):
+    monkeypatch.setenv("TORCH_LOT_HOST_WORK", "0")
+
+
+@pytest.fixture(autouse=True)
+def placed_by_the_model(monkeypatch):
+    monkeypatch.delenv("TORCH_LOT_HOST_WORK", raising=False)
 
 
 @NATIVE
@@ -73,6 +78,41 @@ def test_a_large_problem_starts_and_anneals_on_the_host(remote, device, everythi
         counts.append((LowRankOTLoss(8, cost=cost, backend=backend)(x, y), remote.launches - before))
     assert_near(counts[0][0], counts[1][0], 1e-2)
     assert counts[0][1] < counts[1][1] / 2
+
+
+@NATIVE
+@pytest.mark.parametrize("options", [{}, {"moments": 2}, {"rho": 50.0}, {"epsilon": 0.1}, {"cost": "cosine"}], ids=str)
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_descent_that_the_host_steers_is_the_usual_one(device, everything_is_large, options, batch):
+    centres = 9 * torch.eye(4).repeat(600, 1)
+    inputs = *(cloud + centres for cloud in clouds(2400, 2400, 4, batch=batch)), weights(2400)
+    loss = LowRankOTLoss(4, **options)
+    found = value_and_gradients(loss, *(tensor.to(device) for tensor in inputs))
+    for result, wanted in zip(found, value_and_gradients(loss, *inputs), strict=True):
+        assert_near(result, wanted, 0.02)
+
+
+@NATIVE
+@pytest.mark.parametrize(
+    ("loss", "size", "launches", "waits"),
+    [(SinkhornLoss(), 300, 1000, 30), (LowRankOTLoss(), 4000, 1400, 120), (LowRankOTLoss(moments=2), 4000, 1500, 120)],
+    ids=["sinkhorn", "lowrank", "gaussians"],
+)
+def test_a_step_makes_few_calls(remote, device, everything_is_large, loss, size, launches, waits):
+    x, y = clouds(size, size, 64, device=device)
+    loss(x.requires_grad_(), y).backward()
+    assert 100 < remote.launches <= launches and remote.reads + remote.uploads <= waits
+
+
+@NATIVE
+@pytest.mark.parametrize(("work", "moves"), [("", False), ("1e12", True), ("inf", True)])
+def test_the_user_can_choose_the_place(remote, device, monkeypatch, work, moves):
+    monkeypatch.setenv("TORCH_LOT_HOST_WORK", work)
+    SinkhornLoss()(*clouds(1200, 1200, 64, device=device))
+    assert (remote.launches < 30) == moves
+    monkeypatch.setenv("TORCH_LOT_HOST_WORK", "lots")
+    with pytest.raises(ValueError, match=r"TORCH_LOT_HOST_WORK must be a number .* got 'lots'"):
+        SinkhornLoss()(*clouds(device=device))
 
 
 def test_no_tolerance_never_waits(make_plain, remote, device):

@@ -6,7 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torch_lot._backends import keops, library, native, native_low_rank
+from torch_lot._backends import accelerator, keops, library, native, native_low_rank
 from torch_lot._runtime.backend import TORCH, Backend
 from torch_lot.costs.adapted import Source
 
@@ -40,7 +40,9 @@ def _chosen(name: str, device: str, has_core: bool, reads_host: bool) -> Backend
     if name == "native":
         return Backend(on_host=NATIVE)
     on_host = NATIVE if has_core and reads_host else None
-    return keops.backend(is_demanded=False, on_host=on_host) if device == "cuda" else Backend(on_host)
+    backend = keops.backend(is_demanded=False, on_host=on_host) if device == "cuda" else Backend(on_host)
+    backend.replacements |= accelerator.PASSES.replacements if on_host else {}
+    return backend
 
 
 def check(name: str, device: torch.device, source: Source | None) -> None:

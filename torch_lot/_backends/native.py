@@ -154,7 +154,7 @@ def _factored_spread(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
 
 
 @PASSES.replaces(fine_scale)
-def _fine_scale(cost: CostOperator, a: Tensor, b: Tensor) -> FineScale:
+def _fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_read: bool = False) -> FineScale:
     if cost.is_factored and cost.power == 2:
         return FineScale(**run("fine_scale", a.dtype, x=cost.tensors[0], y=cost.tensors[1], a=a, b=b))
     block, noise, rows, columns = sampled_block(cost, a, b)

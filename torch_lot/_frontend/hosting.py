@@ -1,8 +1,9 @@
 """Solving on the host for tensors on an accelerator, where a small problem would be all launches."""
 
 import copy
+import os
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,20 +16,52 @@ from torch_lot._runtime.storing import Stored
 from torch_lot.costs.adapted import Adapted, Source, adapted, as_operator, mapped
 
 _Thing = TypeVar("_Thing")
-# Up to this many multiply-adds, the core does a pass in about the time that an accelerator takes to launch one.
-SMALL = 2**25
+# The environment variable that replaces the model below by a number of multiply-adds a pass.
+OVERRIDE = "TORCH_LOT_HOST_WORK"
 # The exponential and the sums of one entry cost about this many multiply-adds.
 ENTRY_COST = 32
+# Assumed of an accelerator: the seconds of a launch and of a wait, and the bytes a second of a copy to or from it.
+LAUNCH, WAIT, BANDWIDTH = 8e-6, 20e-6, 1e10
+
+
+class Model(NamedTuple):
+    """A step's calls to an accelerator; and on the core, the multiply-adds a pass that add a second to a step.
+
+    benchmarks/devices.py measures all three. The accelerator's arithmetic is taken to be free.
+    """
+
+    launches: int
+    waits: int
+    core_speed: float
+
+    def host_work(self, copied_bytes: int) -> float:
+        """The work of a pass at which both sides take the same time."""
+        return (self.launches * LAUNCH + self.waits * WAIT - copied_bytes / BANDWIDTH) * self.core_speed
+
+
+OVER_PAIRS, OVER_COMPONENTS = Model(860, 30, 1e10), Model(1300, 100, 2e9)
+
+
+def work_of(shape: torch.Size, width: int, rank: int | None) -> int:
+    """The multiply-adds of one pass: over all pairs of points or, with a `rank`, over points and components."""
+    n, m = shape[-2:]
+    return shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m)) * (width + ENTRY_COST)
 
 
 def suits_host(backend: Backend, method: Method, source: Source, shape: torch.Size) -> bool:
     """Whether to move the whole problem there."""
     if backend.on_host is None or method.backend == "native":
         return backend.on_host is not None
-    (n, m), rank = shape[-2:], method.pass_rank(source)
-    width = 1 if as_operator(source).matrix is not None else source.tensors[0].shape[-1]
-    entries = shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m))
-    return entries * (width + ENTRY_COST) <= SMALL
+    rank = method.pass_rank(source)
+    work = work_of(shape, 1 if as_operator(source).matrix is not None else source.tensors[0].shape[-1], rank)
+    if given := os.environ.get(OVERRIDE):
+        try:
+            return work <= float(given)
+        except ValueError:
+            raise ValueError(f"{OVERRIDE} must be a number of multiply-adds, such as 1e8, got {given!r}") from None
+    # The inputs go one way, and their gradients the other.
+    copied_bytes = 2 * sum(each.numel() * each.element_size() for each in source.tensors)
+    return work <= (OVER_PAIRS if rank is None else OVER_COMPONENTS).host_work(copied_bytes)
 
 
 def on_host(source: Source) -> Source:

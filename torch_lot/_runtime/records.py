@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, get_args, get_type_hints
 
+import torch
 from torch import Tensor
 
 Pair = tuple[Tensor, Tensor]
@@ -45,3 +46,15 @@ def with_tensors(function: Callable[..., Any], record: Any, *others: Any) -> Any
     if not isinstance(record, tuple):
         return function(record, *others) if isinstance(record, Tensor) else record
     return tuple.__new__(type(record), (with_tensors(function, *each) for each in zip(record, *others, strict=True)))
+
+
+def sent(record: _Record, device: torch.device) -> _Record:
+    """`record` with its tensors on `device`, in one copy for each type: an accelerator is waited for at every copy."""
+    tensors: dict[int, Tensor] = {}
+    with_tensors(lambda each: tensors.setdefault(id(each), each), record)
+    away, moved = [each for each in tensors.values() if each.device != device], {}
+    for dtype in {each.dtype for each in away}:
+        group = [each for each in away if each.dtype == dtype]
+        parts = torch.cat([each.reshape(-1) for each in group]).to(device).split([each.numel() for each in group])
+        moved.update({id(each): part.view(each.shape) for each, part in zip(group, parts, strict=True)})
+    return with_tensors(lambda each: moved.get(id(each), each), record)

@@ -60,7 +60,9 @@ def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     return block, rounding * noise, row_mask, column_mask
 
 
-def fine_scale(cost: CostOperator, a: Tensor, b: Tensor) -> FineScale:
+def fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_read: bool = False) -> FineScale:
+    """If it `may_read` tensors in host memory, each loop ends as soon as another round would change nothing."""
+    may_read = may_read and a.is_cpu
     block, noise, rows, columns = sampled_block(cost, a, b)
     rows, columns = rows[..., None], columns[..., None, :]
     by_rows, by_columns = block - block.amin(-1, keepdim=True), block - block.amin(-2, keepdim=True)
@@ -71,20 +73,25 @@ def fine_scale(cost: CostOperator, a: Tensor, b: Tensor) -> FineScale:
     reach = _covering(untied.amin(-1), rows[..., 0]).maximum(_covering(untied.amin(-2), columns[..., 0, :]))
     reach = reach.clamp(max=torch.finfo(cost.dtype).max / tuning.REACH**2)
     for _ in range(tuning.REACH_STEPS):
-        is_near = untied <= reach
+        is_near, last = untied <= reach, reach
         reach = reach.maximum(tuning.REACH * _total(untied.where(is_near, 0)) / _total(is_near).clamp(min=1))
+        if may_read and torch.equal(reach, last):
+            break
 
     is_near, points = excess <= reach, _total(rows) + _total(columns)
     for _ in range(tuning.FIT_ROUNDS):
         excess, counts = excess.where(is_near, 0), [is_near.sum(dim, keepdim=True).clamp(min=1) for dim in (-1, -2)]
         near, pairs = (is_near, counts), _total(is_near).clamp(min=1)
-        for _ in range(tuning.FIT_SWEEPS):
+        is_whole = may_read and bool(is_near.all())
+        for _ in range(1 if is_whole else tuning.FIT_SWEEPS):
             # Both orders, so that neither side comes first.
             excess = (
                 _centred(_centred(excess, 0, *near), 1, *near) + _centred(_centred(excess, 1, *near), 0, *near)
             ) / 2
         spread, tie = (_total(excess.square()) / pairs).sqrt(), _total(noise.where(is_near, 0)) / pairs
         is_near = is_near & (excess.abs() <= tuning.TRIM * spread)
+        if is_whole and is_near.all():
+            break
     spread = spread.where((pairs >= tuning.LEAST_PAIRS * points) & (spread > tie), torch.inf)
     return FineScale(spread.to(cost.dtype), reach.to(cost.dtype))
 

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.numbers import Number, any_holds, at_most, per_item, ratio, within
+from torch_lot._runtime.records import sent
 from torch_lot.solvers.fine_scale import FineScale, fine_scale, pooled_sample, sample_of
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.term import Fault
@@ -14,19 +16,18 @@ class NeedsFloat64(Exception):
     """Raised for the front end to solve again in float64."""
 
 
-def fine_scale_of(inputs: Inputs) -> FineScale:
-    """Call it under `no_grad`."""
+def fine_scale_of(inputs: Inputs, may_read: bool) -> FineScale:
+    """Call it under `no_grad`. It is small work, so if the host `may_read`, it is done there and may stay there."""
     cost, weights, pool = inputs.cost, (inputs.a.shares, inputs.b.shares), inputs.pool
-    if pool.group is None and (host := inputs.backend.on_host) is not None and not cost.is_opaque:
+    if pool.group is None and may_read and not cost.tensors[0].is_cpu and not cost.is_opaque:
         (rows, a), (columns, b) = map(sample_of, weights)
-        found = host[fine_scale](
-            cost.take(rows, columns).map(Tensor.cpu), *(side.cpu().to(cost.dtype) for side in (a, b))
-        )
-        return FineScale(*(each.to(cost.device) for each in found))
+        sample = cost.take(rows, columns)
+        *tensors, a, b = sent((*sample.tensors, a.to(cost.dtype), b.to(cost.dtype)), torch.device("cpu"))
+        return (inputs.backend.on_host or TORCH)[fine_scale](sample.over(*tensors), a, b, may_read)
     if pool.group is None:
-        return inputs.backend[fine_scale](cost, *weights)
+        return inputs.backend[fine_scale](cost, *weights, may_read)
     (x, a), (y, b) = (pooled_sample(rows, side, pool) for rows, side in zip(cost.tensors, weights, strict=True))
-    return FineScale(*pool.first(*inputs.backend[fine_scale](cost.over(x, y), a, b)))
+    return FineScale(*pool.first(*inputs.backend[fine_scale](cost.over(x, y), a, b, may_read)))
 
 
 def working_spread(whole: Number, fine: Number) -> Number:

@@ -58,3 +58,23 @@ def test_outliers_at_small_epsilon(device):
     assert_near(
         SinkhornLoss(0.01, debias=False, tol=1e-5).solve(x, y).transport_cost, exact_cost(squared_distances(x, y))
     )
+
+
+def clustered(count, seed):
+    """Tight clusters of unequal mass, on which plain scaling is slow."""
+    return 5 * normal(5, 2, seed=seed)[normal(count, seed=seed + count).abs().mul(2).long() % 5] + normal(count, 2) / 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("epsilon", [None, 0.05])
+def test_scaling_in_float32_agrees_with_anderson_in_float64(device, seed, epsilon):
+    """An easy item beside a hard one, with padding: one stops early, and the other is handed on."""
+    x, y = (torch.stack([normal(n, 2, seed=seed + n), clustered(n, seed + n % 7)]).to(device) for n in (150, 130))
+    a, b = (weights(2, n, seed=seed, device=device) * (torch.arange(n, device=device) > 9) for n in (150, 130))
+    loss = SinkhornLoss(epsilon, backend="torch", reduction="none")
+    solution = loss.solve(x, y, a, b)
+    plan = solution.plan.to_dense()
+    error = (plan.sum(-1) - a / a.sum(-1, True)).abs().sum(-1) + (plan.sum(-2) - b / b.sum(-1, True)).abs().sum(-1)
+    assert solution.converged.all() and error.max() <= 1.1e-3
+    assert_near(solution.marginal_error, error, 1, scale=1e-4)
+    assert_near(solution.value / loss(x.double(), y.double(), a, b), 1, 2e-3)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot.costs.passes import product
-from torch_lot.solvers.low_rank.logits import Logits, Relaxation, tally
+from torch_lot.solvers.low_rank.logits import Logits, Relaxation
 from torch_lot.solvers.low_rank.problem import Problem
-from torch_lot.solvers.low_rank.projections import pooled
+from torch_lot.solvers.low_rank.projections import tallies
 
 
 class Clusters(NamedTuple):
@@ -41,7 +41,7 @@ def lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Number, sla
         is_open = gain > slack
         field, bias = (gradient / -noise).where(is_open, field), problem.shut(within / (2 * noise)).where(is_open, bias)
         logits = Logits(side.features, field, bias, zero)
-        ((sums, _, moments, _),) = pooled(problem, problem.backend[tally](side, logits, relaxation, False, True))
+        ((sums, _, moments, _),) = problem.backend[tallies](problem, [logits], [relaxation], False, True)
         assert moments is not None
         means = moments / sums
         gradient = own_gradient(problem, means)

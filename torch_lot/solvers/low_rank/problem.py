@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import fits_whole, require_memory
 from torch_lot._runtime.pool import ALONE, Pool
+from torch_lot._runtime.records import sent
 from torch_lot._runtime.sampling import draw, subsample
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.factored import FactoredCost
@@ -79,12 +80,12 @@ class Problem(NamedTuple):
         backend = self.backend.on_host
         if backend is None:
             return self
-        x, y = (Side._make(part.cpu() if torch.is_tensor(part) else part for part in side) for side in self.sides)
-        cost = None if self.cost is None else DenseCost.unchecked(self.cost.to_dense().cpu())
-        alive = None if self.alive is None else self.alive.cpu()
-        return self._replace(
-            x=x, y=y, cost=cost, floor=self.floor.cpu(), alive=alive, backend=backend, fine=self.fine.cpu()
+        matrix = None if self.cost is None else self.cost.to_dense()
+        x, y, matrix, floor, alive, fine = sent(
+            (*self.sides, matrix, self.floor, self.alive, self.fine), torch.device("cpu")
         )
+        cost = None if matrix is None else DenseCost.unchecked(matrix)
+        return self._replace(x=x, y=y, cost=cost, floor=floor, alive=alive, backend=backend, fine=fine)
 
 
 def common_mass(inputs: Inputs, options: LowRankOptions) -> Tensor:

@@ -4,6 +4,7 @@ The softmax keeps the row sums right, so only 2r dual variables are left: the `c
 bias. They must bring Q^T 1 and R^T 1 to g = exp(log_target - both corrections), kept above the floor.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -101,8 +102,8 @@ class _Dual:
     def measure(self, with_gram: bool, with_moments: bool) -> None:
         problem, xi = self.problem, self.xi
         logits = logits_of(problem, xi, self.correction)
-        sides = zip(problem.sides, logits, relaxations_of(problem, xi.sharpness, self.tilt), strict=True)
-        self.tallies = pooled(problem, *(problem.backend[tally](*side, with_gram, with_moments) for side in sides))
+        relaxations = relaxations_of(problem, xi.sharpness, self.tilt)
+        self.tallies = problem.backend[tallies](problem, logits, relaxations, with_gram, with_moments)
         self.sums = torch.stack([side.sums for side in self.tallies])
         self._log_free_g = xi.log_target - self.correction.sum(0)
         self._log_g = self._log_free_g.maximum(self._log_floor)
@@ -171,12 +172,16 @@ class _Dual:
         return sums * scale, grams * (scale * (1 - rates)), degrees * scale
 
 
-def pooled(problem: Problem, *tallies: Tally) -> tuple[Tally, ...]:
-    """The tallies over all processes, in one exchange."""
+def tallies(
+    problem: Problem, logits: Sequence[Logits], relaxations: Sequence[Relaxation], with_gram: bool, with_moments: bool
+) -> tuple[Tally, ...]:
+    """Of x and, if it has logits, of y: over all processes, in one exchange."""
+    sides = zip(problem.sides, logits, relaxations, strict=False)
+    found = tuple(problem.backend[tally](*side, with_gram, with_moments) for side in sides)
     if problem.pool.group is None:
-        return tallies
-    totals = iter(problem.pool.sum_all(*(part for side in tallies for part in side if part is not None)))
-    return tuple(Tally._make(None if part is None else next(totals) for part in side) for side in tallies)
+        return found
+    totals = iter(problem.pool.sum_all(*(part for side in found for part in side if part is not None)))
+    return tuple(Tally._make(None if part is None else next(totals) for part in side) for side in found)
 
 
 def _solve_coupled(grams: Tensor, diagonal: Tensor, coupling: Tensor, residual: Tensor) -> Tensor:

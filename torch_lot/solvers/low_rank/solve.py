@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.numbers import Number, any_holds, as_numbers, as_tensor, negated, per_item, where
-from torch_lot._runtime.records import Pair, select
+from torch_lot._runtime.records import Pair, select, sent
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
@@ -114,7 +114,7 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
         # A relaxed problem must do as well as the strict one. With entropy, their costs cannot be compared alone.
         has_rival = not options.balanced and options.reads_host and options.epsilon == 0 and not options.history
         strict = solve(inputs, replace(options, rho=None), unseen) if has_rival and options.init == "auto" else None
-        posed = pose(inputs, options, fine=fine_scale_of(inputs).spread)
+        posed = pose(inputs, options, fine=fine_scale_of(inputs, options.reads_host).spread.to(inputs.valid.device))
         problem = in_smaller_form(posed)
         doomed, exact = _doomed(inputs, problem), exact_items(problem)
         if exact is True:
@@ -254,7 +254,7 @@ def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | 
 
 def _shared(problem: Problem, components: Components, spread: Tensor) -> tuple[Components, Tensor]:
     """What was found on a subsample, on the device of `problem` and alike on every process."""
-    found = (part.to(problem.floor.device) for part in (spread, *components.means, *components[2:]))
+    found = sent((spread, *components.means, *components[2:]), problem.floor.device)
     spread, means_x, means_y, g, multipliers = problem.pool.first(*found)
     return Components(components.sample, (means_x, means_y), g, multipliers), spread
 

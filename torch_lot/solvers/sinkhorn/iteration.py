@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import Number, as_tensor
+from torch_lot._runtime.numbers import Number, all_hold, as_numbers, as_tensor, where
 from torch_lot._runtime.records import select
 from torch_lot.costs.passes import stores
-from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solvers.sinkhorn import scaling, tuning
 from torch_lot.solvers.sinkhorn.anderson import Anderson
 from torch_lot.solvers.sinkhorn.problem import Problem
 from torch_lot.solvers.sinkhorn.sums import LazySums, StoredSums
@@ -70,15 +70,42 @@ def _error(shares: Tensor, log_excess: Tensor) -> Tensor:
     return (shares * log_excess.clamp(max=tuning.LARGEST_EXCESS).expm1().abs()).sum(-1, keepdim=True)
 
 
+def _starts_by_scaling(problem: Problem, aim: Aim) -> bool:
+    """float64 is for the last digits and for hard problems, where Anderson's method is the better."""
+    has_room = aim.limit >= (3 if aim.is_symmetric else 4 * tuning.CHECK_EVERY)
+    return problem.options.reads_host and problem.a.dtype == torch.float32 and has_room and aim.goal > 0
+
+
+def _by_scaling(sums: StoredSums, aim: Aim) -> tuple[Sweep, int, Number]:
+    """With the items that are done. Of the others, only v counts."""
+    if aim.is_symmetric:
+        found = scaling.within_a_cloud(sums, aim.goal, aim.limit - 1)
+    else:
+        limit = min(tuning.SCALING_ITERATIONS, aim.limit // 2)
+        found = scaling.between_clouds(sums, aim.tolerance, aim.goal, limit, aim.rests)
+    (drift,), zero = as_numbers((sums.drift(found.v),), reads_host=True), sums.gibbs.v
+    sweep = Sweep(-found.rows, where(drift < torch.inf, found.v, zero), found.rows, found.columns, found.error)
+    if aim.rests is not False:
+        sweep = select(aim.rests, Sweep(sums.gibbs.u, zero, sums.gibbs.u, zero, found.error + torch.inf), sweep)
+    return sweep, found.taken, (found.is_done & (drift <= tuning.LARGEST)) | aim.rests
+
+
 def iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Report) -> tuple[Sweep, int]:
     """The best sweep from the potentials `f` and `g`, and how many the slowest batch item took."""
     rests, is_symmetric = aim[3:]
     # With rho, masses can differ by more than a stored matrix's entries can.
     is_stored = problem.options.balanced and problem.backend[stores](problem.cost)
     sums = (StoredSums if is_stored else LazySums)(problem, f, g, epsilon)
-    anderson, v = Anderson(problem.b), sums.gibbs.v
-    best = Sweep(sums.gibbs.u, v, sums.gibbs.u, v, torch.full_like(epsilon, torch.inf))
-    is_open, polished, count = ~as_tensor(rests, epsilon), torch.zeros_like(epsilon), 0
+    v, count, is_done, best = sums.gibbs.v, 0, rests, None
+    if isinstance(sums, StoredSums) and _starts_by_scaling(problem, aim):
+        best, count, is_done = _by_scaling(sums, aim)
+        report(count)
+        if all_hold(True, is_done)[0]:
+            return best, count
+        sums.rebuild(v := best.v)
+    unsolved = Sweep(sums.gibbs.u, sums.gibbs.v, sums.gibbs.u, sums.gibbs.v, torch.full_like(epsilon, torch.inf))
+    best = unsolved if best is None else select(is_done, best, unsolved)
+    anderson, is_open, polished = Anderson(problem.b), ~as_tensor(is_done, epsilon), torch.zeros_like(epsilon)
     while count < aim.limit:
         current, image = sweep(sums, v, is_symmetric)
         best, count = select(is_open & ~(current.error >= best.error), current, best), count + 1

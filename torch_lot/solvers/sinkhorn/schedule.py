@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.numbers import Number, as_numbers, at_most, log, ratio, where
-from torch_lot._runtime.records import Pair, select
+from torch_lot._runtime.records import Pair, select, with_tensors
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.iteration import Aim, Sweep, iterate
 from torch_lot.solvers.sinkhorn.problem import Problem
@@ -129,9 +130,30 @@ def _without_surpluses(problem: Problem, fixed: FixedPoint, limit: int, tick: Ti
     return fixed
 
 
-def average(problem: Problem, epsilon: Tensor, is_polished: bool, tick: Tick) -> FixedPoint:
-    """Solve a cloud against itself under a cost of negative type, which needs no cooling."""
-    goal, f = _goal(problem, is_polished), -problem.row
-    precision = torch.finfo(f.dtype).eps
-    limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
-    return _stage(problem, f, f, epsilon, Aim(goal, goal, limit, is_symmetric=True), tick)
+def average(problems: list[Problem], epsilon: Tensor, polished: list[bool], tick: Tick) -> list[FixedPoint]:
+    """Solve each cloud against itself under a cost of negative type, which needs no cooling.
+
+    Where the time is that of the tensor calls, two problems of one shape are solved as one batch.
+    """
+    if len(problems) > 1 and (both := _stacked(*problems)) is not None and polished[0] == polished[1]:
+        (found,) = average([both], epsilon.expand(2, *epsilon.shape), polished[:1], tick)
+        return [with_tensors(lambda tensor, k=k: tensor[k], found) for k in (0, 1)]
+    fixed_points = []
+    for problem, is_polished in zip(problems, polished, strict=True):
+        goal, f, precision = _goal(problem, is_polished), -problem.row, torch.finfo(epsilon.dtype).eps
+        limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
+        fixed_points.append(_stage(problem, f, f, epsilon, Aim(goal, goal, limit, is_symmetric=True), tick))
+    return fixed_points
+
+
+def _stacked(one: Problem, other: Problem) -> Problem | None:
+    cost, backend = one.cost, one.backend
+    if (
+        backend[iterate] is not iterate
+        or cost.shape != other.cost.shape
+        or not fits_whole(torch.Size((2, *cost.shape)))
+    ):
+        return None
+    cost = cost.over(*map(torch.stack, zip(cost.tensors, other.cost.tensors, strict=True)))
+    row, column, a = (torch.stack(pair) for pair in zip(one[2:5], other[2:5], strict=True))
+    return Problem(cost, cost, row, column, a, a, one.options, backend)

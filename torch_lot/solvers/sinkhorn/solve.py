@@ -79,14 +79,11 @@ def solve_with_self_terms(
     with torch.no_grad():
         problems = [pose(each, options, is_symmetric and k > 0) for k, each in enumerate(inputs)]
         epsilon, spreads, faults = temperature_of(inputs, problems, options.epsilon, is_symmetric)
-        own = []
-        for k in 1, 2:
-            if is_symmetric:
-                fixed = average(problems[k], epsilon, polished[k], tick)
-            else:
-                fixed = cool(problems[k], epsilon, spreads[k], polished[k], tick)
-            own.append(SinkhornResult(inputs[k], problems[k], fixed, is_symmetric))
-
+        if is_symmetric:
+            found = average(problems[1:], epsilon, polished[1:], tick)
+        else:
+            found = [cool(problems[k], epsilon, spreads[k], polished[k], tick) for k in (1, 2)]
+        own = [SinkhornResult(inputs[k], problems[k], found[k - 1], is_symmetric) for k in (1, 2)]
         # For equal clouds the self terms' potentials are the answer, and the three terms cancel exactly.
         x, y, last = as_numbers((own[0].value.unsqueeze(-1), own[1].value.unsqueeze(-1), epsilon), reads_host)
         may_be_equal, guess = abs(x - y) <= tuning.EQUAL_SPREADS * spreads[0] + tuning.EQUAL_VALUES * abs(x), None

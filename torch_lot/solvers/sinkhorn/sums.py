@@ -43,16 +43,16 @@ class StoredSums(LazySums):
 
     def __init__(self, problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor) -> None:
         super().__init__(problem, f, g, epsilon)
-        self._matrix, self._least = f.new_empty(problem.cost.shape), least_log_share(f.dtype)
+        self.matrix, self._least = f.new_empty(problem.cost.shape), least_log_share(f.dtype)
         # The peaks must be where the mass is, and not at a column of tiny weight.
-        self._log_b = problem.b.where(problem.b > 0, problem.b.amax(-1, keepdim=True)).log()
+        self.log_b = problem.b.where(problem.b > 0, problem.b.amax(-1, keepdim=True)).log()
         self._counted = (problem.b > 0).to(f.dtype), problem.a
         self.rebuild(self.gibbs.v)
 
     def rebuild(self, v: Tensor) -> None:
-        tiling.fill(self.problem.cost, gibbs.logits, *self.gibbs._replace(v=v + self._log_b).packed(), out=self._matrix)
+        tiling.fill(self.problem.cost, gibbs.logits, *self.gibbs._replace(v=v + self.log_b).packed(), out=self.matrix)
         # Band by band, so that each is read from memory once for several operations.
-        bands = [self._matrix[..., run, :] for run in point_tiles(self._matrix.shape[-2], v)]
+        bands = [self.matrix[..., run, :] for run in point_tiles(self.matrix.shape[-2], v)]
         row_peaks, column_peaks = [], []
         for band in bands:
             row_peaks.append(band.amax(-1, keepdim=True))
@@ -60,7 +60,7 @@ class StoredSums(LazySums):
         peaks = torch.stack(column_peaks).amax(0)
         for band in bands:
             band.sub_(peaks[..., None, :]).clamp_min_(self._least - tuning.LARGEST).exp_()
-        self._origin, self._peaks = v, (torch.cat(row_peaks, -2)[..., 0], peaks - v - self._log_b)
+        self._origin, self.peaks = v, (torch.cat(row_peaks, -2)[..., 0], peaks - v - self.log_b)
 
     def within_range(self, v: Tensor) -> Tensor:
         return v.clamp(self._origin - tuning.LARGEST, self._origin + tuning.LARGEST)
@@ -69,8 +69,8 @@ class StoredSums(LazySums):
         return (v - self._origin).abs().amax(-1, keepdim=True)
 
     def log_sums(self, side: int, log_scaling: Tensor) -> Tensor:
-        logits = log_scaling + (self._peaks[0] if side else self._peaks[1] + self._log_b)
+        logits = log_scaling + (self.peaks[0] if side else self.peaks[1] + self.log_b)
         peak = logits.amax(-1, keepdim=True)
         terms = (logits - peak).clamp_min_(self._least).exp_() * self._counted[side]
-        sums = (terms[..., None, :] @ self._matrix)[..., 0, :] if side else (self._matrix @ terms[..., None])[..., 0]
-        return sums.clamp_min_(torch.finfo(sums.dtype).tiny).log_() + (peak + self._peaks[side])
+        sums = (terms[..., None, :] @ self.matrix)[..., 0, :] if side else (self.matrix @ terms[..., None])[..., 0]
+        return sums.clamp_min_(torch.finfo(sums.dtype).tiny).log_() + (peak + self.peaks[side])

@@ -49,8 +49,8 @@ def temperature_of(
 def _default(inputs: list[Inputs], whole: list[Number], reads_host: bool) -> Number:
     def working(k: int) -> Number:
         fine, reach = (
-            each.squeeze(-1) if isinstance(each, Tensor) else each
-            for each in as_numbers(fine_scale_of(inputs[k]), reads_host)
+            each.squeeze(-1).to(inputs[k].valid.device) if isinstance(each, Tensor) else each
+            for each in as_numbers(fine_scale_of(inputs[k], reads_host), reads_host)
         )
         # Beside forbidden pairs, too few may be left to measure a spread on.
         is_unknown = (whole[k] == torch.inf) & (fine == torch.inf)

@@ -71,3 +71,9 @@ LOG_ZERO = -1e30
 MEMORY, RIDGE, LEAST_RIDGE, JUMP = 6, 1e-4, 1e-30, 4.0
 # An accelerated step that multiplies the least error so far by this much is taken back.
 SETBACK = 2.0
+# In float32, torch starts with up to SCALING_ITERATIONS of plain scaling, and no more than half of those allowed.
+SCALING_ITERATIONS = 128
+# Its first two checks come after FIRST_CHECK iterations each, and the rest after CHECK_EVERY.
+FIRST_CHECK, CHECK_EVERY = 3, 6
+# The rates that it believes: that of the error, and that which plain steps would have.
+LEAST_RATE, SLOWEST_RATE = 1e-3, 0.99
