@@ -19,6 +19,7 @@ from torch_lot._backends import lazy_tensors, library
 from torch_lot._frontend import hosting
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.running import RunningOTLoss
+from torch_lot.solvers.options import DEFAULT_RANK
 
 __all__: list[str] = []
 _Loss = Callable[[Tensor, Tensor], Tensor]
@@ -142,7 +143,7 @@ def _time_steps(device: torch.device, has_core: bool) -> None:
         x, y = (cloud.to(device) for cloud in _clouds(count, 64))
         print(f"  {count} points: GeomLoss " + (f"{_milliseconds(peer, x, y):.1f}" if peer else "is not installed"))
         print(f"    RunningOTLoss {_milliseconds(RunningOTLoss(), x, y):.1f}")
-        for make, rank in (SinkhornLoss, None), (LowRankOTLoss, LowRankOTLoss().rank):
+        for make, rank in (SinkhornLoss, None), (LowRankOTLoss, DEFAULT_RANK):
             line = f"    {make.__name__} {_milliseconds(make(), x, y):.1f}"
             if device.type != "cpu" and has_core:
                 with _kept_on_the_device():

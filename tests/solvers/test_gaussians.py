@@ -49,6 +49,18 @@ def test_rank_one_is_the_closed_form(backend, device, d):
     assert_near(gaussian(1, backend=backend)(x, y), wanted, 1e-5)
 
 
+@pytest.mark.parametrize(("n", "d"), [(400, 150), (120, 200), (30, 300), (20, 4096)])
+def test_rank_one_is_the_frechet_distance_of_wide_points(plain_backend, device, n, d):
+    """With more points than dimensions, with fewer on each side, and with fewer in all."""
+    x, y = (side.cumsum(1).relu() for side in clouds(n, n + 7, d))
+    shares = [torch.ones(len(side), 1, **DOUBLE) for side in (x, y)]
+    found = value_and_gradients(gaussian(1, backend=plain_backend), x.to(device), y.to(device))
+    wanted = value_and_gradients(lambda x, y: mixture_distance(x, y, *shares, [1]), x.double(), y.double())
+    assert_near(found[0], wanted[0], 1e-5)
+    assert_near(found[1], wanted[1], 0.01)  # the smaller cloud has a direction for each of its points
+    assert found[2].norm() < 2 * wanted[2].norm()
+
+
 @pytest.mark.parametrize("options", [{"cost": "cosine"}, {"epsilon": 0.5}, {"rho": 30.0}, {"tol": None}, {}], ids=str)
 @pytest.mark.parametrize("is_streamed", [False, True])
 def test_value_and_gradients_at_the_frozen_plan(backend, device, options, is_streamed, request):
@@ -200,7 +212,7 @@ def test_high_dimension_is_a_lower_bound_and_exact_in_few_directions(plain_backe
 
 def test_high_dimension_matches_finite_differences_in_frozen_directions(plain_backend, monkeypatch):
     basis = torch.linalg.qr(normal(150, 20, **DOUBLE))[0]
-    monkeypatch.setattr("torch_lot.solvers.gaussians.value.leading_directions", lambda *_: basis)
+    monkeypatch.setattr("torch_lot.solvers.gaussians.value.head_directions", lambda *_: basis)
     inputs = *clouds(60, 50, 150, **DOUBLE), weights(60, **DOUBLE)
     assert_matches_finite_differences(gaussian(1, backend=plain_backend), *inputs, tolerance=1e-5)
 

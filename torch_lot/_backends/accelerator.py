@@ -41,11 +41,11 @@ def _hosted(problem: Problem, *others: Any) -> tuple[Problem, tuple[Any, ...]]:
     """The host's problem, and the `others` in its memory."""
     host, features = problem.backend.on_host, problem.x.features
     assert host is not None and features is not None
-    floor, alive, fine, *moved = sent((problem.floor, problem.alive, problem.fine, *others), _HOST)
+    (floor, alive, fine), moved = sent(((problem.floor, problem.alive, problem.fine), others), _HOST)
     point, one = floor.new_zeros(*features.shape[:-1], 1), torch.ones_like(fine)
     x, y = (Side(one, one, one, point, side.rho) for side in problem.sides)
     backend = Backend(replacements={assess: host[assess], tallies: partial(_tallies_of, problem)})
-    return Problem(x, y, None, floor, alive, (1, 1), problem.options, ALONE, backend, fine), (*moved,)
+    return Problem(x, y, None, floor, alive, (1, 1), problem.options, ALONE, backend, fine), moved
 
 
 class _HostedWalk(Walk):

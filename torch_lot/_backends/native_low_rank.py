@@ -11,6 +11,7 @@ from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import key_offset
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
+from torch_lot.solvers.gaussians.tuning import WHOLE_DIMENSION
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters, tries_at
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
@@ -162,9 +163,13 @@ def _add_slopes(out: Tensor, source: Source, mass: Tensor, rows: Tensor, line: L
 
 @PASSES.replaces(second_moments)
 def _second_moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+    if rows.shape[-1] > WHOLE_DIMENSION:  # one large product, which BLAS does faster
+        return second_moments(source, mass, rows, origin)
     return run("second_moments", rows.dtype, source=source, mass=mass, rows=rows, origin=origin)["out"]
 
 
 @PASSES.replaces(quadratic_forms)
 def _quadratic_forms(source: Source, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
+    if rows.shape[-1] > WHOLE_DIMENSION:
+        return quadratic_forms(source, rows, origin, forms)
     return run("quadratic_forms", rows.dtype, source=source, rows=rows, origin=origin, forms=forms)["out"]

@@ -115,7 +115,7 @@ def _weighted(
         like.new_ones(*batch, count) if side is None else side.detach()
         for side, count in zip(given, raw.shape[-2:], strict=True)
     ]
-    indices = [None if side is None else _padding_index(side) for side in given]
+    indices = [None if side is None or options.PADDING_REPEATS else _padding_index(side) for side in given]
     cost = raw.take(*indices)
     if pool.group is not None:  # a shard may be all padding
         pairs = zip(weights, cost.tensors, strict=True)

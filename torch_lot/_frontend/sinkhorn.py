@@ -29,10 +29,10 @@ class SinkhornOnOperator(SinkhornOptions, Method):
     def solve(self, problems: list[Inputs], tick: Tick) -> Divergence:
         if len(problems) == 1:
             return Divergence(solve(problems[0], self, tick))
-        clouds = problems[0].clouds
-        return solve_with_self_terms(
-            problems, self, clouds is not None and ground.is_negative_type(clouds.function), tick
-        )
+        return solve_with_self_terms(problems, self, self._is_negative_type(), tick)
+
+    def _is_negative_type(self) -> bool:
+        return False
 
     def term(self, solved: Divergence) -> Term:
         if not solved.own:
@@ -64,6 +64,9 @@ class SinkhornOnClouds(SinkhornOnOperator):
             problems = [*problems, problems[0].own(0), problems[0].own(1)]
         return super().solve(problems, tick)
 
+    def _is_negative_type(self) -> bool:
+        return ground.is_negative_type(self.function)
+
 
 class SinkhornOnMatrices(SinkhornOnClouds):
     """Its operands are the costs between the clouds and, to debias, those within each."""
@@ -71,5 +74,15 @@ class SinkhornOnMatrices(SinkhornOnClouds):
     def sources(self, *operands: Tensor) -> Sources:
         return dict(zip([(0, 1), (0, 0), (1, 1)], map(DenseCost, operands), strict=False))
 
+    def _is_negative_type(self) -> bool:
+        return False
+
     def second_order_obstacle(self) -> str:
         return "with a cost function that takes only whole clouds"
+
+
+class SinkhornOnBlocks(SinkhornOnMatrices):
+    """The same for the matrices of its own `cost`, between clouds that have been packed."""
+
+    PADDING_REPEATS = True
+    _is_negative_type = SinkhornOnClouds._is_negative_type

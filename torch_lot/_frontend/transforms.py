@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._frontend import pipeline
+from torch_lot._frontend import pipeline, ragged
 from torch_lot._frontend.whole import METHODS, Loss, Tensors, on_one_batch, scaled
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_curvature
@@ -18,6 +18,8 @@ from torch_lot.solution import Solution
 
 @torch.compiler.disable
 def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
+    if not is_transformed() and (value := ragged.value_of(solver, tensors, keywords)) is not None:
+        return value
     if not is_transformed() or not _stands_alone(tensors, keywords):
         return pipeline.run(METHODS[solver], keywords, tensors[:2], tensors[2:]).value
     has_gradient = tuple(bool(variation_of(tensor) & (Variation.GRADIENT | Variation.TANGENT)) for tensor in tensors)

@@ -15,9 +15,13 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.sketch import Sketch
 
 
-def unit_rows(points: Tensor) -> Tensor:
+def _lengths(points: Tensor) -> Tensor:
     norms = torch.linalg.vector_norm(points, dim=-1, keepdim=True)
-    return points / norms.where(norms > 0, 1)
+    return norms.where(norms > 0, 1)
+
+
+def unit_rows(points: Tensor) -> Tensor:
+    return points / _lengths(points)
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Cosine(BuiltIn, kind="cosine"):
     """1 - cos(x, y). A zero vector is at cost 1 from everything."""
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        return operator_between(self, x, y).to_dense()
+        return 1 - x @ y.mT / _lengths(x) / _lengths(y).mT
 
 
 GroundCost = str | CostFunction

@@ -17,6 +17,8 @@ class SolverOptions:
     # The default `max_iter`: a ceiling that is rarely met, and the fixed budget under `tol=None`.
     CEILING: ClassVar[int]
     FIXED_BUDGET: ClassVar[int]
+    # Whether every point of weight 0 is known to repeat a weighted one, so that it may be read.
+    PADDING_REPEATS: ClassVar[bool] = False
 
     rho: Rho = None
     backend: str = "auto"

@@ -10,7 +10,24 @@ from torch_lot.solvers.gaussians.quadratics import narrowed
 from torch_lot.solvers.low_rank.pairing import Factors
 
 
-def leading_directions(factors: Factors, rows: list[Tensor], means: Tensor, seed: int, pool: Pool) -> Tensor:
+def head_directions(factors: Factors, rows: list[Tensor], means: Tensor, seed: int, pool: Pool) -> Tensor | None:
+    """An orthonormal basis of the directions in which covariances are whole, or None for all of them."""
+    dimension, rank = rows[0].shape[-1], means.shape[-2]
+    if dimension <= tuning.WHOLE_DIMENSION:
+        return None
+    if (
+        rank == 1
+        and pool.group is None
+        and sum(side.shape[-2] for side in rows) < min(dimension, tuning.FRECHET_DIMENSION)
+    ):
+        centred = torch.cat([side - mean for side, mean in zip(rows, means, strict=True)], -2)
+        return decomposed(torch.linalg.qr, centred.mT)[0].to(rows[0].dtype)  # they span all the points
+    if rank == 1 and dimension <= tuning.FRECHET_DIMENSION:
+        return None
+    return _leading_directions(factors, rows, means, seed, pool)
+
+
+def _leading_directions(factors: Factors, rows: list[Tensor], means: Tensor, seed: int, pool: Pool) -> Tensor:
     """An orthonormal basis `(..., d, DIRECTIONS)`, by subspace iteration. `means` are the components', stacked."""
     like, generator = rows[0], torch.Generator().manual_seed(seed)
     basis = torch.randn(like.shape[-1], tuning.DIRECTIONS, generator=generator, dtype=torch.float32, device="cpu")

@@ -2,6 +2,8 @@
 
 # Up to this dimension, covariances are whole. Past it they are whole in DIRECTIONS only: the algebra is cubic.
 WHOLE_DIMENSION, DIRECTIONS = 128, 64
+# At rank 1 they are whole up to this one, so that the value is the Fréchet distance.
+FRECHET_DIMENSION = 4096
 # Rounds of subspace iteration. Any directions give a lower bound, so they need not converge.
 DIRECTION_ROUNDS = 2
 # Added to each scatter, in machine epsilons of its second moment about the cloud's mean: about its rounding error.

@@ -13,7 +13,7 @@ from torch_lot._runtime.numbers import Number
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
-from torch_lot.solvers.gaussians.directions import leading_directions
+from torch_lot.solvers.gaussians.directions import head_directions
 from torch_lot.solvers.gaussians.map import posterior_temperature, tempered_slopes
 from torch_lot.solvers.gaussians.mixture import Cloud, Slopes, mixture_of, pulls
 from torch_lot.solvers.low_rank.affine import AffineMaps
@@ -33,10 +33,8 @@ class GaussianPairs:
         self.result, self.cost, self.summary, self.options = result, inputs.cost, pairing.summary, options
         self.means, rows = self.summary.means + pairing.origin, [tensor.detach() for tensor in self.cost.tensors]
         origins = ((pairing.g * self.means).sum(-2, keepdim=True) / pairing.g.sum(-2, keepdim=True)).to(rows[0].dtype)
-        dimension, basis = rows[0].shape[-1], None
-        if dimension > tuning.WHOLE_DIMENSION:
-            basis = leading_directions(pairing.factors, rows, self.means, options.seed, inputs.pool)
-        entries = tuning.SCATTER_COPIES * pairing.g.numel() * (dimension if basis is None else basis.shape[-1]) ** 2
+        basis = head_directions(pairing.factors, rows, self.means, options.seed, inputs.pool)
+        entries = tuning.SCATTER_COPIES * pairing.g.numel() * (rows[0] if basis is None else basis).shape[-1] ** 2
         require_memory(entries, pairing.g, f"moments=2 at rank={options.rank}", "Use a lower rank or a smaller batch.")
 
         self.clouds = [Cloud.of(rows[side], pairing.factors[side], origins[side], basis) for side in (0, 1)]

@@ -91,7 +91,7 @@ def spread_of(inputs: Inputs, problem: Problem, is_rough: bool) -> Tensor:
     if has_exact_spread(problem):
         return backend[factored_spread](problem, a, b)
     least = _least_spread(problem, a, b)
-    if is_rough and max(cost.shape[-2:]) > tuning.ROUGH_SPREAD_POINTS:
+    if is_rough and cost.shape[-2:].numel() > 2 * tuning.ROUGH_SPREAD_POINTS**2:
         count = tuning.ROUGH_SPREAD_POINTS
         cost, a = cost.take(draw(a, count, 0), draw(b, count, 0)), a.new_full((*a.shape[:-1], count), 1 / count)
         b = a

@@ -12,6 +12,7 @@ from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import Number, as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import LARGEST_EXPONENT
+from torch_lot.costs import tiling
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
@@ -20,7 +21,7 @@ from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, log_sums, log_weights, row_means
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs, entries, gibbs_cost, log_sums, log_weights, row_means
 from torch_lot.solvers.sinkhorn.implicit import Implicit
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
 from torch_lot.solvers.sinkhorn.problem import Problem
@@ -152,6 +153,10 @@ class SinkhornResult:
                     problem.backend[add_factored_gradient](
                         gradients.of(cost.tensors[side]), factored, plan, through_cost
                     )
+        elif cost.matrix is not None:
+            if wants_gradient(cost.matrix):
+                plan_entries = tiling.fill(problem.cost, entries, *self._normalised(0).packed())
+                gradients.add(cost.matrix, plan_entries.mul_(self._mass(0).unsqueeze(-1) * scale))
         # Only built-in costs are symmetric, so the points tell whether such a term has a gradient.
         elif not self.is_symmetric or wants_gradient(cost.tensors[0]):
             gradients.add_term(self._centred_cost, through_cost)

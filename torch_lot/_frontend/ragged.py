@@ -1,0 +1,173 @@
+"""A loss on a padded or broadcast batch, block by block: time and memory follow the real points, and the pairs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lot._frontend import pipeline, tuning
+from torch_lot._frontend.cleaning import plan_shape
+from torch_lot._frontend.low_rank import LowRankOnClouds
+from torch_lot._frontend.method import Method, parsed
+from torch_lot._frontend.packing import Axes, Packed, packed, runs
+from torch_lot._frontend.sinkhorn import SinkhornOnBlocks, SinkhornOnClouds
+from torch_lot._frontend.whole import METHODS, Loss, Tensors, on_one_batch
+from torch_lot._runtime.autograd import wants_gradient
+from torch_lot._runtime.checks import working_dtype
+from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with_curvature
+from torch_lot._runtime.device import tile_entries
+from torch_lot._runtime.precision import full_precision
+from torch_lot.costs import ground
+from torch_lot.solvers.sinkhorn.tuning import DIGITS
+from torch_lot.solvers.tuning import VALUE_DIGITS
+
+
+def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor | None:
+    """None if the batch is better solved whole, as one that is small, full or not well formed is."""
+    x, y, a, b = tensors
+    if not isinstance(x, Tensor) or not isinstance(y, Tensor) or keywords.get("process_group") is not None:
+        return None
+    if x.shape[:-2] == y.shape[:-2] and a is None and b is None:
+        return None
+    method = parsed(METHODS[solver], keywords)
+    shape = plan_shape(sources := method.sources(x, y), (a, b), method)
+    if len(shape) == 2 or not _may_be_cut(method) or wants_gradient(a) or wants_gradient(b):
+        return None
+    (n, m), width, scale = shape[-2:], x.shape[-1], tile_entries(x.device)
+    is_wide, overhead = n * m <= tuning.WIDE * width * (n + m), scale * tuning.BLOCK_OVERHEAD / (width + tuning.ENTRY)
+    if shape.numel() < overhead or not (is_wide or isinstance(method, SinkhornOnClouds)):
+        return None
+    method.check(sources, shape, x.device)
+
+    sides = [_with_weights(*side, len(shape) - 2) for side in ((x, a), (y, b))]
+    axes = Axes.of(*(weights.shape[:-1] for _, weights in sides))
+    sides = [(axes.folded(points), axes.folded(weights)) for points, weights in sides]
+    rows, columns = (_counts(weights) for _, weights in sides)
+    if not (rows.all() and columns.all()):
+        return None
+    if axes.sizes[1:] == [1, 1] and shape.numel() - (rows * columns).sum() < overhead:
+        return None
+
+    blocks = _Blocks(method, keywords, is_wide, scale * tuning.BLOCK_TILES)
+    with full_precision(x.device):
+        value = axes.unfolded(blocks.values(sides, (rows, columns), overhead, working_dtype(x, y)))
+    if not value.requires_grad:
+        return value.contiguous()
+    has_gradient = tuple(map(wants_gradient, tensors))
+    curvature = Curvature(Loss(solver, keywords, has_gradient).value, has_gradient, (None,) * 4)
+    return with_curvature(value.contiguous(), curvature, on_one_batch(tensors))
+
+
+def _may_be_cut(method: Method) -> bool:
+    """A user's cost, a warm start and a progress bar are all of the whole batch."""
+    assert isinstance(method, SinkhornOnClouds | LowRankOnClouds)
+    is_cold = isinstance(getattr(method, "init", ""), str)
+    return method.reads_host and is_cold and not method.progress and ground.is_built_in(method.function)
+
+
+def _with_weights(points: Tensor, weights: Tensor | None, dimensions: int) -> tuple[Tensor, Tensor]:
+    """Both of one batch shape, of so many `dimensions`. The default weights sum to 1, which matters with `rho`."""
+    if weights is None:
+        weights = points.new_full(points.shape[-2:-1], 1 / points.shape[-2], dtype=working_dtype(points))
+    batch = torch.broadcast_shapes(points.shape[:-2], weights.shape[:-1], (1,) * dimensions)
+    return with_constant_gradient(points).expand(*batch, -1, -1), weights.detach().expand(*batch, -1)
+
+
+def _counts(weights: Tensor) -> Tensor:
+    """On the host, each cloud's real points; 0 if its weights are not valid."""
+    return ((weights > 0).sum(-1) * ((weights >= 0) & weights.isfinite()).all(-1)).cpu()
+
+
+@dataclass
+class _Blocks:
+    """If the clouds are wide, their matrices of costs are the smaller. A block has about `most` entries."""
+
+    method: Any
+    keywords: dict[str, Any]
+    is_wide: bool
+    most: int
+
+    def values(
+        self, sides: list[tuple[Tensor, Tensor]], counts: tuple[Tensor, Tensor], overhead: float, dtype: torch.dtype
+    ) -> Tensor:
+        """Along the three axes."""
+        most, own = self.most if self.is_wide else self.most * tuning.NARROW_GROWTH, []
+        for side, other in counts, counts[::-1]:
+            reach = min(float(other.sum(1).max()), most**0.5)
+            lengths = side.amax(0).tolist()
+            own.append(runs(lengths, [1] * len(lengths), overhead / (reach * len(side)), most / reach))
+        pairs = max(map(len, own[0])) * max(map(len, own[1]))
+        shared = runs(counts[0].amax(1).tolist(), counts[1].amax(1).tolist(), overhead / pairs, most / pairs)
+        xs, ys = (
+            [
+                [each._replace(points=each.points.to(dtype)) for each in row]
+                for row in packed(*side, count, shared, axis)
+            ]
+            for side, count, axis in zip(sides, counts, own, strict=True)
+        )
+        found = torch.cat([self._grid(*row) for row in zip(xs, ys, strict=True)])
+        for dimension, axis in enumerate((shared, *own)):
+            order = torch.tensor([item for run in axis for item in run], device="cpu").argsort()
+            found = found.index_select(dimension, order.to(found.device))
+        return found
+
+    def _grid(self, xs: list[Packed], ys: list[Packed]) -> Tensor:
+        """Every x against every y. At a fixed epsilon, a self term is the same for all of a cloud's partners."""
+        method, keywords = self.method, self.keywords
+        has_partners = any(len(side) > 1 or side[0].weights.shape[1] > 1 for side in (xs, ys))
+        is_fixed = isinstance(method, SinkhornOnClouds) and method.epsilon is not None and method.balanced
+        if not (has_partners and is_fixed and method.debias):
+            return torch.cat([torch.cat([self._block(x, y, keywords) for y in ys], 2) for x in xs], 1)
+        plain = keywords | {"debias": False}
+
+        def halved_self_term(side: Packed) -> Tensor:
+            each = Packed(*(tensor.flatten(0, 1).unsqueeze(1) for tensor in side))
+            return self._block(each, each, plain).view(side.weights.shape[:2]) / 2
+
+        def debiased(x: Packed, y: Packed, of_x: Tensor, of_y: Tensor) -> Tensor:
+            cross = self._block(x, y, plain)
+            value = cross - of_x.unsqueeze(2) - of_y.unsqueeze(1)
+            # Three solves that are not made together cancel only to about their tolerance.
+            return self._mended(value, ~(value > max(method.tolerance, tuning.CANCELLING) * cross), x, y, keywords)
+
+        of_xs, of_ys = ([*map(halved_self_term, side)] for side in (xs, ys))
+        rows = (
+            torch.cat([debiased(x, y, of_x, of_y) for y, of_y in zip(ys, of_ys, strict=True)], 2)
+            for x, of_x in zip(xs, of_xs, strict=True)
+        )
+        return torch.cat([*rows], 1)
+
+    def _block(self, x: Packed, y: Packed, keywords: dict[str, Any]) -> Tensor:
+        """The values `(both, x's own, y's own)`."""
+        (shared, rows, n), (_, columns, m) = x.weights.shape, y.weights.shape
+        if self.is_wide and isinstance(self.method, SinkhornOnClouds) and self.method.backend != "keops":
+            costs = self._matrix(x.points.flatten(1, 2), y.points.flatten(1, 2))
+            largest = costs.detach().amax((1, 2)).clamp(min=isinstance(self.method.function, ground.Cosine))
+            if largest.isfinite().all():
+                matrices = [costs.view(shared, rows, n, columns, m).transpose(2, 3).contiguous()]
+                if keywords.get("debias", True):
+                    matrices += [self._matrix(z.points, z.points).unsqueeze(axis) for z, axis in ((x, 2), (y, 1))]
+                weights = x.weights.unsqueeze(2), y.weights.unsqueeze(1)
+                value, _, solved = pipeline.run(SinkhornOnBlocks, keywords, matrices, weights)
+                # A matrix is rounded before it is centred, where clouds are centred first.
+                rounding = torch.finfo(costs.dtype).eps * largest.view(-1, 1, 1)
+                is_sound = solved.cross.fixed.epsilon[..., 0] > DIGITS * rounding
+                return self._mended(value, ~(is_sound & (value.abs() > VALUE_DIGITS * rounding)), x, y, keywords)
+        unsolved = x.points.new_zeros(shared, rows, columns)
+        return self._mended(unsolved, unsolved == 0, x, y, keywords)
+
+    def _matrix(self, x: Tensor, y: Tensor) -> Tensor:
+        function = self.method.function
+        return ground.operator_between(function, x, y).to_dense() if function == ground.SQUARED else function(x, y)
+
+    def _mended(self, values: Tensor, is_open: Tensor, x: Packed, y: Packed, keywords: dict[str, Any]) -> Tensor:
+        """With the open pairs solved on their clouds, a few at a time."""
+        size = (x.weights.shape[-1] + y.weights.shape[-1]) * x.points.shape[-1]
+        for pairs in is_open.nonzero().split(max(self.most // size, 1)):
+            if len(pairs):
+                shared, rows, columns = pairs.unbind(1)
+                clouds, weights = ((u[shared, rows], v[shared, columns]) for u, v in zip(x, y, strict=True))
+                found = pipeline.run(type(self.method), keywords, clouds, weights).value
+                values = values.index_put((shared, rows, columns), found)
+        return values
