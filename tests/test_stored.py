@@ -134,7 +134,7 @@ def test_an_old_loss_takes_a_new_option(stored):
 
 def test_the_sampler():
     sampler = torch.load(FOLDER / "0.2.0-every-class.pt", weights_only=False)["sampler"]
-    assert vars(sampler) == {"within_labels": True, "sweeps": 3, "seed": 5}
+    assert vars(sampler) == vars(torch_lot.OTPlanSampler(within_labels=True, sweeps=3, seed=5))
 
 
 def test_functions_and_warnings(stored):

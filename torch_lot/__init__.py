@@ -2,15 +2,18 @@
 
 from torch_lot import _stored, costs, functional
 from torch_lot._runtime.storing import restore
+from torch_lot.alignment import Alignment, align
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
-from torch_lot.matching import OTPlanSampler, match
+from torch_lot.matching import match
 from torch_lot.running import RunningOTLoss
+from torch_lot.sampler import OTPlanSampler
 from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
 from torch_lot.solving import solve_low_rank, solve_low_rank_gw, solve_sinkhorn
 
 __version__ = "0.2.0"
 __all__ = [
+    "Alignment",
     "ConvergenceWarning",
     "LowRankGWLoss",
     "LowRankOTLoss",
@@ -19,6 +22,7 @@ __all__ = [
     "SamplesLoss",
     "SinkhornLoss",
     "Solution",
+    "align",
     "costs",
     "functional",
     "match",

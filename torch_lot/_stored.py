@@ -15,8 +15,9 @@ import torch
 from torch_lot import solving
 from torch_lot._backends.choice import automatic
 from torch_lot._runtime.pool import Pool
-from torch_lot._runtime.storing import FORMAT, ON_OPENING
+from torch_lot._runtime.storing import ON_OPENING
 from torch_lot.costs.norms import SQUARED
+from torch_lot.sampler import OTPlanSampler
 
 State = dict[str, Any]
 
@@ -46,6 +47,7 @@ _OLD_PATHS = {
     "torch_lot.costs.operator.Gibbs": _Gibbs,
     "torch_lot.costs.lazy._Swapped": _Swapped,
     "torch_lot.costs.lazy._LessOffsets": _LessOffsets,
+    "torch_lot.matching.OTPlanSampler": OTPlanSampler,
     **{f"torch_lot.solvers.api.{name}": getattr(solving, name) for name in solving.__all__},
 }
 
@@ -64,11 +66,11 @@ def open_old_paths() -> None:
 
 def _upgraded(blank: object, state: State, version: int) -> State:
     """Today's fields for the object `blank`, from those that format `version` stored."""
-    if version == FORMAT:
-        return state
-    names = (cls.__name__ for cls in type(blank).__mro__ if cls.__module__.startswith("torch_lot."))
-    step = next((_FROM_FORMAT_1[name] for name in names if name in _FROM_FORMAT_1), None)
-    return state if step is None else step(state)
+    names = [cls.__name__ for cls in type(blank).__mro__ if cls.__module__.startswith("torch_lot.")]
+    for steps in (_FROM_FORMAT_1, _FROM_FORMAT_2)[version - 1 :]:
+        if (step := next((steps[name] for name in names if name in steps), None)) is not None:
+            state = step(state)
+    return state
 
 
 def _with_backend(blank: object, state: State, version: int) -> State:
@@ -123,5 +125,8 @@ _FROM_FORMAT_1: dict[str, Callable[[State], State]] = {
         _cost="cost", _rows="rows", _columns="columns", _row_mass="row_mass", _column_mass="column_mass"
     ),
     "KernelPlan": _renamed(_left="left", _right="right"),
+}
+_FROM_FORMAT_2: dict[str, Callable[[State], State]] = {
+    "OTPlanSampler": lambda state: {"method": "exact", "reg": 0.05, "reg_m": 1.0, "normalize_cost": False} | state
 }
 ON_OPENING.extend([_upgraded, _with_backend])

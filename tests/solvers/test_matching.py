@@ -247,6 +247,32 @@ def test_the_sampler_within_labels(is_one_hot):
         assert (x0[found == 0].mean().abs() < 0.3) == is_within
 
 
+@pytest.mark.parametrize("method", ["exact", "sinkhorn", "unbalanced", "partial"])
+@pytest.mark.parametrize("normalize_cost", [False, True])
+def test_the_sampler_has_the_plans_of_torchcfm(method, normalize_cost):
+    transport = pytest.importorskip("torchcfm.optimal_transport")
+    arguments, (x0, x1) = (
+        (method, 0.05 if normalize_cost else 0.5, 2.0, normalize_cost),
+        clouds(12, 12, dtype=torch.float64),
+    )
+    ours, plan = OTPlanSampler(*arguments), transport.OTPlanSampler(*arguments).get_map(x0, x1)
+    assert_near(ours.get_map(x0, x1), plan, 5e-3)
+    torch.manual_seed(0)
+    counts = np.zeros_like(plan)
+    np.add.at(counts, ours.sample_map(plan, 20_000), 1 / 20_000)
+    assert_near(counts, plan / plan.sum(), 0.1)
+    for replace in True, False:
+        left, right, rows, columns = ours.sample_plan_with_labels(x0, x1, *[torch.arange(12)] * 2, replace=replace)
+        assert torch.equal(left, x0[rows]) and torch.equal(right, x1[columns])
+        assert replace or len((12 * rows + columns).unique()) == 12
+
+
+def test_the_sampler_follows_points_through_time():
+    paths = normal(30, 1, 2) + torch.arange(4.0)[:, None]
+    shuffled = torch.stack([paths[normal(30, seed=t).argsort() if t else slice(None), t] for t in range(4)], 1)
+    assert_near(OTPlanSampler().sample_trajectory(shuffled), paths, 0)
+
+
 def test_the_sampler_in_torchcfm():
     matchers = pytest.importorskip("torchcfm.conditional_flow_matching")
     matcher = matchers.ExactOptimalTransportConditionalFlowMatcher(sigma=0.0)

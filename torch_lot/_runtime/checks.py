@@ -1,4 +1,4 @@
-"""Checks of options and of tensors' shapes. None reads the values of a cloud."""
+"""Checks of options and of tensors' shapes. Only `check_finite` reads the values of a cloud."""
 
 import math
 import numbers
@@ -66,6 +66,12 @@ def check_matrices(**named: Tensor) -> None:
         devices = " and ".join(str(value.device) for value in named.values())
         raise ValueError(f"{' and '.join(named)} must be on one device, got {devices}")
     batch_shape({name: value.shape[:-2] for name, value in named.items()})
+
+
+def check_finite(**named: Tensor) -> None:
+    for name, cloud in named.items():
+        if not cloud.sum().isfinite() and not (is_finite := cloud.isfinite().all(-1)).all():
+            raise ValueError(f"{name} must be finite, got NaN or infinity at {(~is_finite).nonzero()[0].tolist()}")
 
 
 def check_same_width(**named: Tensor) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 # Raise this when a stored field changes, and teach `torch_lot._stored` the step. Release 0.1.0 wrote none: it is 1.
-FORMAT = 2
+FORMAT = 3
 FORMAT_KEY = "torch_lot_format"
 _CLASSES: dict[str, type] = {}
 _KINDS: dict[type, str] = {}

@@ -22,25 +22,31 @@ def match_whole(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
     n, width = x.shape[-2:]
     if n != y.shape[-2] or n > max(tuning.BLOCK, tuning.WARM_RATIO * width) or not fits_whole(torch.Size((n, n))):
         return None
+    length = max(tuning.WHOLE_ENTRIES // (n * max(n, width)), 1)
     found = []
-    for left, right in zip(
-        *(side.split(max(tuning.WHOLE_ENTRIES // (n * max(n, width)), 1)) for side in (x, y)), strict=True
-    ):
-        left, right = (left, right) if width >= tuning.WIDE else (left.double(), right.double())
-        left, right = left.mean(1, keepdim=True) - left, right - right.mean(1, keepdim=True)
-        costs = left @ right.mT
-        sizes = [torch.linalg.vector_norm(side, dim=-1) for side in (left, right)]
-        if not (largest := sizes[0].amax(1) * sizes[1].amax(1)).isfinite().all():
-            return None
-        found.append(backend[assign](costs))
-        # The products must round to far less than what a pair costs, once the best shift and scaling are taken out.
-        typical = sizes[0].norm(dim=1) * sizes[1].norm(dim=1) + costs.gather(2, found[-1][..., None]).sum((1, 2))
-        if (
-            costs.dtype != torch.float64
-            and not (typical > tuning.DIGITS * n * torch.finfo(costs.dtype).eps * largest).all()
-        ):
-            found[-1] = backend[assign](left.double() @ right.double().mT)
+    for left, right in zip(x.split(length), y.split(length), strict=True):
+        partners = _by_rounded_products(left, right, backend) if width >= tuning.WIDE else None
+        if partners is None:
+            left, right = (side.double() - side.double().mean(1, keepdim=True) for side in (left, right))
+            if not (costs := -left @ right.mT).sum().isfinite():
+                return None
+            partners = backend[assign](costs)
+        found.append(partners)
     return torch.cat(found)
+
+
+def _by_rounded_products(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
+    """The products are centred, and not the points. None unless they round to far less than what a pair costs."""
+    n, products = x.shape[1], x @ y.mT
+    costs = products.mean(2, keepdim=True) - products
+    if not (costs := costs.sub_(costs.mean(1, keepdim=True))).sum().isfinite():
+        return None
+    partners, squares = backend[assign](costs), [torch.linalg.vector_norm(side, dim=-1).square_() for side in (x, y)]
+    spreads = [own.sum(1) - side.sum(1).square_().sum(1) / n for own, side in zip(squares, (x, y), strict=True)]
+    # The cost of all pairs, once the best shift and scaling are taken out.
+    total = spreads[0].sqrt() * spreads[1].sqrt() + costs.gather(2, partners[..., None]).sum((1, 2))
+    rounding = torch.finfo(costs.dtype).eps * squares[0].amax(1).sqrt() * squares[1].amax(1).sqrt()
+    return partners if (total > tuning.DIGITS * n * rounding).all() else None
 
 
 def match_all(

@@ -1,0 +1,166 @@
+"""Pairs for flow matching, behind torchcfm's interface."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.checks import (
+    as_integer,
+    as_number,
+    check_choice,
+    check_flag,
+    check_matrices,
+    check_same_width,
+    check_tensor,
+)
+from torch_lot._runtime.storing import Stored
+from torch_lot.costs.ground import operator_between
+from torch_lot.costs.norms import SQUARED
+from torch_lot.functional import sinkhorn_solution
+from torch_lot.matching import checked_options, match
+from torch_lot.solution import Plan
+
+
+class OTPlanSampler(Stored, kind="plan sampler"):
+    """Pairs noise with data. Assign it to a torchcfm matcher's `ot_sampler`: it has that class's arguments and methods.
+
+    Args:
+        method: "exact" pairs by `match`, and uses every point once; if the batches differ in size, the smaller one's
+            points repeat evenly. "sinkhorn" and "unbalanced" draw pairs from an entropic plan, with torch's generator.
+            "partial" is "sinkhorn", since torchcfm's moves all the mass.
+        reg, reg_m: the entropic plan's epsilon and, if it is unbalanced, its rho.
+        normalize_cost: take those two in units of the largest cost.
+        num_threads, warn: ignored. The threads are torch's, and a plan that has not converged always warns.
+        within_labels: in `sample_plan_with_labels`, keep exact pairs within a class, as a conditional model needs. If
+            only one side has labels, the other side's points are dealt out among its classes.
+        sweeps, seed: those of `match`.
+
+    Example:
+        >>> noise, images = OTPlanSampler().sample_plan(torch.randn(64, 3, 8, 8), torch.rand(64, 3, 8, 8))
+    """
+
+    def __init__(
+        self,
+        method: str = "exact",
+        reg: float = 0.05,
+        reg_m: float = 1.0,
+        normalize_cost: bool = False,
+        num_threads: int | str = 1,
+        warn: bool = True,
+        *,
+        within_labels: bool = False,
+        sweeps: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_choice("method", method, ["exact", "sinkhorn", "unbalanced", "partial"])
+        check_flag("normalize_cost", normalize_cost)
+        check_flag("within_labels", within_labels)
+        if within_labels and method != "exact":
+            raise ValueError(f"method must be 'exact' with within_labels=True, got {method!r}")
+        self.method, self.normalize_cost, self.within_labels = method, normalize_cost, within_labels
+        self.reg, self.reg_m = as_number("reg", reg, zero=method == "exact"), as_number("reg_m", reg_m, infinite=True)
+        self.sweeps, self.seed = checked_options(sweeps, seed)
+
+    def sample_plan(self, x0: Tensor, x1: Tensor, replace: bool = True) -> tuple[Tensor, Tensor]:
+        """`x0` and `x1`, each `(batch, ...)`, reordered into pairs. Without `replace`, no pair is drawn twice."""
+        return self.sample_plan_with_labels(x0, x1, replace=replace)[:2]
+
+    def sample_plan_with_labels(
+        self, x0: Tensor, x1: Tensor, y0: Any = None, y1: Any = None, replace: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+        """The same, followed by the labels `y0` and `y1` in their points' new order, or None."""
+        points = _clouds(x0, x1)
+        for name, given, own in ("y0", y0, x0), ("y1", y1, x1):
+            if given is not None and len(given) != len(own):
+                raise ValueError(f"{name} must have a label for each of the {len(own)} points, got {len(given)}")
+        if self.method == "exact":
+            rows, columns = self._exact_pairs(points, self._classes(x0, x1, y0, y1))
+        elif replace:
+            rows, columns = self._entropic_plan(points).sample(len(x0))
+        else:
+            rows, columns = _drawn(self._entropic_plan(points).to_dense(), len(x0), replace)
+        return x0[rows], x1[columns], _taken(y0, rows), _taken(y1, columns)
+
+    def get_map(self, x0: Tensor, x1: Tensor) -> Any:
+        """The whole plan `(len(x0), len(x1))`, as a NumPy array."""
+        return self._dense(x0, x1).numpy()
+
+    def sample_map(self, pi: Any, batch_size: int, replace: bool = True) -> tuple[Any, Any]:
+        """The rows and the columns `(batch_size,)` of pairs that are drawn from the plan `pi`, as NumPy arrays."""
+        rows, columns = _drawn(torch.as_tensor(pi).cpu(), as_integer("batch_size", batch_size), replace)
+        return rows.numpy(), columns.numpy()
+
+    def sample_trajectory(self, X: Tensor) -> Any:
+        """The populations `X` `(batch, times, ...)` as a NumPy array, with each row made a path through their plans."""
+        check_matrices(X=X)
+        index, path = torch.arange(len(X), device="cpu"), [X[:, 0]]
+        for earlier, later in pairwise(X.unbind(1)):
+            index = torch.multinomial(self._dense(earlier, later)[index], 1)[:, 0]
+            path.append(later[index])
+        return torch.stack(path, 1).numpy(force=True)
+
+    def _dense(self, x0: Tensor, x1: Tensor) -> Tensor:
+        points = _clouds(x0, x1)
+        if self.method != "exact":
+            return self._entropic_plan(points).to_dense().cpu().double()
+        rows, columns = (side.cpu() for side in self._exact_pairs(points, None))
+        plan = rows.new_zeros(len(x0), len(x1), dtype=torch.float64)
+        plan[rows, columns] = 1 / len(rows)
+        return plan
+
+    def _exact_pairs(self, points: tuple[Tensor, Tensor], labels: Any) -> tuple[Tensor, Tensor]:
+        sides = slice(None, None, 1 if len(points[0]) >= len(points[1]) else -1)
+        larger, smaller = points[sides]
+        partners = match(larger, smaller, labels=labels and labels[sides], sweeps=self.sweeps, seed=self.seed)
+        everyone = torch.arange(len(larger), device=partners.device)
+        return (everyone, partners) if larger is points[0] else (partners, everyone)
+
+    @torch.no_grad()
+    def _entropic_plan(self, points: tuple[Tensor, Tensor]) -> Plan:
+        unit = 1.0
+        if self.normalize_cost:
+            unit = float(operator_between(SQUARED, *(side.float() for side in points)).to_dense().max().relu()) or unit
+        rho = self.reg_m * unit if self.method == "unbalanced" else None
+        return sinkhorn_solution(*points, epsilon=self.reg * unit, rho=rho, debias=False).plan
+
+    def _classes(self, x0: Tensor, x1: Tensor, y0: Any, y1: Any) -> Any:
+        if not self.within_labels or (y0 is None and y1 is None):
+            return None
+        if (y0 is None or y1 is None) and len(x0) != len(x1):
+            raise ValueError(
+                f"with labels for one side only, x0 and x1 must be of one size, got {len(x0)} and {len(x1)}"
+            )
+        given = [torch.as_tensor(side).cpu() for side in (y1 if y0 is None else y0, y0 if y1 is None else y1)]
+        if given[0].ndim == 1:
+            return tuple(given)
+        # One-hot rows, or embeddings: each distinct row is a class.
+        return torch.cat(given).flatten(1).unique(dim=0, return_inverse=True)[1].split([len(x0), len(x1)])
+
+
+def _clouds(x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
+    points = _rows("x0", x0), _rows("x1", x1)
+    check_matrices(x0=points[0], x1=points[1])
+    check_same_width(x0=points[0], x1=points[1])
+    return points
+
+
+def _drawn(plan: Tensor, count: int, replace: bool) -> tuple[Tensor, Tensor]:
+    places = torch.multinomial(plan.flatten(), count, replace)
+    return places // plan.shape[1], places % plan.shape[1]
+
+
+def _rows(name: str, points: Tensor) -> Tensor:
+    check_tensor(name, points)
+    if points.ndim == 0:
+        raise ValueError(f"{name} must have shape (batch, ...), got a scalar")
+    return points.unsqueeze(-1).flatten(1)
+
+
+def _taken(labels: Any, index: Tensor) -> Any:
+    if labels is None:
+        return None
+    if isinstance(labels, list | tuple):
+        return [labels[place] for place in index.tolist()]
+    return labels[index.to(labels.device) if isinstance(labels, Tensor) else index.cpu().numpy()]
