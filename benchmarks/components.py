@@ -1,11 +1,11 @@
-"""How a training step's time depends on the rank, and on `moments`."""
+"""How a training step's time depends on the rank and on `moments`, and how good the Gaussian map is."""
 
 import argparse
 from collections.abc import Callable
 
 from benchmarks import problems
-from benchmarks.measuring import measure
-from benchmarks.page import Table, timing
+from benchmarks.measuring import measure, timed
+from benchmarks.page import Table, duration, timing
 from benchmarks.scale import step
 from torch_lot import LowRankOTLoss
 
@@ -34,4 +34,19 @@ def compare_moments(args: argparse.Namespace) -> Table:
         table.add(
             f"{n:,}", f"{d:,}", *(f"{time}, {run.megabytes:.0f} MB" for time, run in zip(times, runs, strict=True))
         )
+    return table
+
+
+def gaussian_accuracy(args: argparse.Namespace) -> Table:
+    """The target is the image of other draws under a known optimal map."""
+    n = 100 if args.quick else 8192
+    table = Table(
+        "accuracy", "dimension", "value over the true W2^2", "squared error of `map`, over the variance", "time"
+    )
+    for d in [2] if args.quick else [2, 10, 32]:
+        x, y, partners = (each.to(args.device) for each in problems.planted(3 * n, d))
+        (source, _, unseen), (_, target, truth) = x.chunk(3), y[partners].chunk(3)
+        solution, seconds = timed(lambda x=source, y=target: LowRankOTLoss(moments=2).solve(x, y))
+        exact, error = (x - y[partners]).square().sum(1).mean(), (solution.plan.map(unseen) - truth).square().mean()
+        table.add(d, f"{solution.value / exact:.2f}", f"{error / truth.var(0).mean():.3f}", duration(seconds))
     return table

@@ -36,10 +36,11 @@ def mean_cost(x: Tensor, y: Tensor) -> float:
 
 
 def compare_matchings(args: argparse.Namespace) -> Table:
-    """Each cell: the matching's cost over the optimum; time; added memory."""
+    """Each cell: the matching's cost over the optimum; its share of the gain over random pairs; time; memory."""
     n = 60 if args.quick else 4000
     cases = [("mixtures", problems.mixtures(n, 2), None), ("Gaussians", problems.gaussians(n, 10), None)]
-    cases += [("pixels", problems.pixels(n), None)]
+    wide = problems.gaussians(n, 384)[0], problems.features(n, 384)[0]
+    cases += [("pixels", problems.pixels(n), None), ("noise and features", wide, None)]
     for size, d in [(1100, 3)] if args.quick else [(20_000, 32), (100_000, 3), (1_000_000, 3)]:
         x, y, partners = problems.planted(size, d)
         cases.append(("planted", (x, y), mean_cost(x, y[partners])))
@@ -50,8 +51,9 @@ def compare_matchings(args: argparse.Namespace) -> Table:
         costs = [mean_cost(x, y[run.result]) for run in runs]
         assert all(len(np.unique(run.result)) == len(x) for run in runs)
         times = [duration(runs[0].seconds), *(timing(run.seconds, runs[0].seconds) for run in runs[1:])]
+        best, at_random = optimum or costs[-1], mean_cost(x, y.mean(0)) + mean_cost(y, y.mean(0))
         cells = [
-            f"{cost / (optimum or costs[-1]):.4f}, {time}, {run.megabytes:.0f} MB"
+            f"{cost / best:.4f}, {(at_random - cost) / (at_random - best):.1%}, {time}, {run.megabytes:.0f} MB"
             for cost, time, run in zip(costs, times, runs, strict=True)
         ]
         table.add(f"{name}, {x.shape[1]}-D", f"{len(x):,}", *[*cells, "not run"][:3])

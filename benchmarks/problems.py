@@ -40,6 +40,40 @@ def pixels(n: int) -> Clouds:
     return x[torch.randint(len(x), (n,), generator=generator)], y[torch.randint(len(y), (n,), generator=generator)]
 
 
+def features(n: int, d: int) -> Clouds:
+    """What a random network makes of scikit-learn's digits, under little noise and under more."""
+    generator, images = _generator(), torch.tensor(load_digits().data / 16, dtype=torch.float32)
+    layers = torch.randn(64, d, generator=generator) / 4, torch.randn(d, d, generator=generator) * (2 / d) ** 0.5
+    drawn = images[torch.randint(len(images), (2, n), generator=generator)] - images.mean(0)
+    drawn += torch.tensor([0.05, 0.2]).view(2, 1, 1) * torch.randn(2, n, 64, generator=generator)
+    x, y = ((drawn @ layers[0]).relu() @ layers[1]).relu()
+    return x, y
+
+
+def texts(count: int) -> tuple[Tensor, Tensor]:
+    """Made-up token embeddings in 384-D, from 24 to 128 a text, padded; and their mask."""
+    generator = _generator()
+    words, topics = torch.randn(2000, 384, generator=generator), torch.randn(count, 1, 384, generator=generator)
+    tokens = words[(2000 ** torch.rand(count, 128, generator=generator)).long() - 1] + topics / 2
+    lengths = 24 * (128 / 24) ** torch.rand(count, 1, generator=generator)
+    mask = torch.arange(128) < lengths
+    return (tokens + torch.randn(tokens.shape, generator=generator) / 2) * mask[..., None], mask
+
+
+def two_views(n: int, noise: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Skewed items in 64-D, each view with its own `noise`, turned into 384-D and 512-D; and x's partners in y."""
+    generator = _generator()
+    items = torch.randn(n, 64, generator=generator).mul_(0.6).exp_()
+    order, spreads = torch.randperm(n, generator=generator), torch.arange(4, 68) ** -0.5
+    x, y = (
+        (items + noise * items.std() * torch.randn(n, 64, generator=generator))
+        * spreads
+        @ torch.linalg.qr(torch.randn(d, 64, generator=generator))[0].T
+        for d in (384, 512)
+    )
+    return x, 5 * y[order], order.argsort()
+
+
 def planted(n: int, d: int) -> tuple[Tensor, Tensor, Tensor]:
     """Normal points, their shuffled images under the gradient of a convex function, and the optimal matching."""
     generator = _generator()

@@ -2,6 +2,8 @@
 
 By default the views are two halves of scikit-learn's digits: one as 8 x 8 pixels, and the other enlarged to 14 x 14,
 transposed and inverted. Only the distances within each view are used.
+
+With --pretrained, it finds by `align` which of two language models' vectors are of the same word.
 """
 
 import argparse
@@ -10,13 +12,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from pretrained import WORD_MODELS, word_vectors
 from sklearn.datasets import load_digits
 from tables import Table, read_table
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, one_hot
 from tqdm import trange
 
-from torch_lot import LowRankGWLoss, Solution
+from torch_lot import LowRankGWLoss, Solution, align
 
 
 def packaged_views() -> list[Table]:
@@ -34,7 +37,7 @@ def of_unit_size(numbers: np.ndarray) -> Tensor:
 
 
 def in_the_plane(points: Tensor) -> Tensor:
-    """The first two principal components."""
+    """The first two principal directions."""
     axes = torch.linalg.eigh(points.T @ points)[1].flip(1)[:, :2]
     return nn.functional.pad(points @ axes, (0, 2 - axes.shape[1]))
 
@@ -54,11 +57,28 @@ def train_encoder(x: Tensor, y: Tensor, solution: Solution, loss: LowRankGWLoss,
     return encoder(y).detach()
 
 
+def align_words(device: str, seed: int) -> None:
+    """The second model's vectors are shuffled. The words only score."""
+    words, (x, y) = word_vectors(1000)
+    order = torch.randperm(len(y))
+    found = align(x.to(device), y[order].to(device), seed=seed, progress=True)
+    partners = order[found.partners.cpu()]
+    right = (partners == torch.arange(len(words))).float().mean()
+    print(
+        f"{' and '.join(WORD_MODELS)}: {right:.1%} of {len(words)} partners are right, agreement {found.agreement:.2f}"
+    )
+    wrong = [place for place, partner in enumerate(partners.tolist()) if partner != place]
+    for title, places in ("Some words", range(0, len(words), 100)), ("Some mistakes", wrong[:10]):
+        print(f"{title}: " + ", ".join(f"{words[place]} -> {words[partners[place]]}" for place in places))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--data", type=Path, nargs=2, metavar=("X", "Y"), help="CSV or .npy, with a row for each point")
+    data = parser.add_mutually_exclusive_group()
+    data.add_argument("--pretrained", action="store_true", help="download two models, and align their word vectors")
+    data.add_argument("--data", type=Path, nargs=2, metavar=("X", "Y"), help="CSV or .npy, with a row for each point")
     parser.add_argument("--label-column", default="label", help="its classes are carried from X, and scored on Y")
     parser.add_argument("--rank", type=int, default=50)
     parser.add_argument("--steps", type=int, default=60)
@@ -67,6 +87,8 @@ def main() -> None:
     if min(args.rank, args.steps) < 1:
         parser.error(f"--rank and --steps must be at least 1, got {args.rank} and {args.steps}")
     torch.manual_seed(args.seed)
+    if args.pretrained:
+        return align_words(args.device, args.seed)
 
     tables = [read_table(path, args.label_column) for path in args.data] if args.data else packaged_views()
     x, y = (of_unit_size(table.numbers).to(args.device) for table in tables)
@@ -80,8 +102,10 @@ def main() -> None:
         names, codes = np.unique(tables[0].labels, return_inverse=True)
         title, classes = "label", torch.tensor(codes, device=args.device)
     carried = solution.plan.T.barycenter(one_hot(classes).float()).argmax(1)
+    is_wrong = None
     if tables[0].labels is not None and tables[1].labels is not None:
-        print(f"Labels carried to Y: {100 * np.mean(names[carried.cpu().numpy()] == tables[1].labels):.1f}% right")
+        is_wrong = names[carried.cpu().numpy()] != tables[1].labels
+        print(f"Labels carried to Y: {100 * np.mean(~is_wrong):.1f}% right")
 
     panels = {
         f"X, {x.shape[1]}-D, by {title}": (in_the_plane(x), classes),
@@ -93,7 +117,11 @@ def main() -> None:
         axis.scatter(*points.cpu().T, c=colours.cpu() % 10, cmap="tab10", vmin=0, vmax=9, s=6)
         axis.set(title=name, xticks=[], yticks=[])
     for axis in axes[:2]:
-        axis.set_xlabel("first two principal components")
+        axis.set_xlabel("first two principal directions")
+    if is_wrong is not None:
+        for axis, (points, _) in zip(axes[1:], [*panels.values()][1:], strict=True):
+            axis.scatter(*points.cpu()[is_wrong].T, c="black", marker="x", s=14, linewidths=0.7)
+        figure.suptitle(f"A cross marks a carried label that is not the point's own: {is_wrong.sum()} of {len(y)}")
     args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out)
     print(f"Saved {args.out}")

@@ -11,6 +11,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 backend_registration._setup_privateuseone_for_python_backend("remote")
 torch.remote.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+# It has no rules for autocast, so under that every operation keeps its types.
+_AUTOCAST = torch.library.Library("_", "IMPL")
+_AUTOCAST.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
 DEVICE, HOST = torch.device("remote", 0), torch.device("cpu")
 TRANSFERS = {"_to_copy", "copy_", "to"}
 

@@ -4,6 +4,7 @@ program, with their results.
 python tests/storing.py
 """
 
+import copy
 import json
 import warnings
 from functools import partial
@@ -107,6 +108,21 @@ def facts(solution, points):
     }
 
 
+def running_losses():
+    """Each part way through a run, with its `state_dict`, the next batches, and its values on them."""
+    found, batches = {}, normal(9, 2, 8, 3, dtype=torch.float64)
+    for name, options in {"streamed": {}, "fitted, cosine": {"cost": "cosine"}}.items():
+        loss = torch_lot.RunningOTLoss(2, memory=16, **options)
+        steps = batches if name == "streamed" else batches[:, :1]
+        if name != "streamed":
+            loss.fit(batches[:, 1])
+        for step in steps[:6]:
+            loss(*step)
+        later = copy.deepcopy(loss)
+        found[name] = loss, loss.state_dict(), steps[6:], torch.stack([later(*step) for step in steps[6:]])
+    return found
+
+
 def content():
     x, y = clouds(9, 8, dtype=torch.float64)
     return {
@@ -115,8 +131,12 @@ def content():
         "operators": {name: (cost, cost.to_dense().detach()) for name, cost in operators(x, y).items()},
         "solutions": {name: facts(*pair) for name, pair in solutions(x, y).items()},
         "sampler": torch_lot.OTPlanSampler(within_labels=True, sweeps=3, seed=5),
+        "entropic sampler": torch_lot.OTPlanSampler("unbalanced", 0.5, 2.0, True),
+        "running": running_losses(),
+        "alignment": (found := torch_lot.align(x, 2 * x.flip(0, 1)), found.map(y)),
         "others": [
             ConvergenceWarning("kept"),
+            torch_lot.align,
             torch_lot.match,
             torch_lot.solve_low_rank_gw,
             *(solve_low_rank, solve_sinkhorn, factored_ot, nystrom_sinkhorn, positive_feature_sinkhorn),

@@ -137,6 +137,20 @@ def test_the_sampler():
     assert vars(sampler) == vars(torch_lot.OTPlanSampler(within_labels=True, sweeps=3, seed=5))
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*-every-class.pt"))[2:], ids=lambda path: path.stem)
+def test_what_the_third_release_added(path):
+    stored = torch.load(path, weights_only=False)
+    for loss, state, steps, values in stored["running"].values():
+        fresh = torch_lot.RunningOTLoss(loss.rank, memory=loss.memory, cost=loss.cost)
+        fresh.load_state_dict(state)
+        for resumed in loss, fresh:
+            assert_near(torch.stack([resumed(*step) for step in steps]), values, 1e-6)
+    found, mapped = stored["alignment"]
+    assert found.partners.tolist() == [*range(9)][::-1] and found.agreement == 1
+    assert_near(found.map(stored["clouds"][1]), mapped, 1e-9)
+    assert vars(stored["entropic sampler"]) == vars(torch_lot.OTPlanSampler("unbalanced", 0.5, 2.0, True))
+
+
 def test_functions_and_warnings(stored):
     warning, *functions = stored["others"]
     assert isinstance(warning, torch_lot.ConvergenceWarning)

@@ -39,7 +39,14 @@ def low_rank_ot_loss(
     reduction: str = "mean",
     **options: Any,
 ) -> Tensor:
-    """`LowRankOTLoss(rank, reduction=reduction, **options)(x, y, a, b)`."""
+    """`LowRankOTLoss(rank, reduction=reduction, **options)(x, y, a, b)`.
+
+    Returns:
+        A scalar or, with `reduction="none"`, a value `(...)` for each batch item.
+
+    Example:
+        >>> value = functional.low_rank_ot_loss(torch.randn(90, 2), torch.rand(80, 2), rank=8)
+    """
     check_choice("reduction", reduction, REDUCTIONS)
     return _reduce(value_of("low_rank", (x, y, a, b), {"rank": rank, **options}), reduction)
 
@@ -47,14 +54,28 @@ def low_rank_ot_loss(
 def low_rank_ot_solution(
     x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, rank: int = DEFAULT_RANK, **options: Any
 ) -> Solution:
-    """`LowRankOTLoss(rank, **options).solve(x, y, a, b)`."""
+    """`LowRankOTLoss(rank, **options).solve(x, y, a, b)`.
+
+    Returns:
+        A `Solution`, with values `(...)` and a plan `(..., n, m)`.
+
+    Example:
+        >>> plan = functional.low_rank_ot_solution(torch.randn(90, 2), torch.rand(80, 2), rank=8).plan
+    """
     return solution_of(LowRankOnClouds, {"rank": rank, **options}, (x, y), (a, b))
 
 
 def sinkhorn_loss(
     x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, reduction: str = "mean", **options: Any
 ) -> Tensor:
-    """`SinkhornLoss(reduction=reduction, **options)(x, y, a, b)`."""
+    """`SinkhornLoss(reduction=reduction, **options)(x, y, a, b)`.
+
+    Returns:
+        A scalar or, with `reduction="none"`, a value `(...)` for each batch item.
+
+    Example:
+        >>> value = functional.sinkhorn_loss(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1)
+    """
     check_choice("reduction", reduction, REDUCTIONS)
     return _reduce(value_of("sinkhorn", (x, y, a, b), options), reduction)
 
@@ -68,14 +89,28 @@ def sinkhorn_solution(
     differentiable: bool = False,
     **options: Any,
 ) -> Solution:
-    """`SinkhornLoss(**options).solve(x, y, a, b, differentiable=differentiable)`."""
+    """`SinkhornLoss(**options).solve(x, y, a, b, differentiable=differentiable)`.
+
+    Returns:
+        A `Solution`, with values `(...)` and a plan `(..., n, m)`.
+
+    Example:
+        >>> plan = functional.sinkhorn_solution(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1).plan
+    """
     return solution_of(SinkhornOnClouds, options, (x, y), (a, b), differentiable)
 
 
 def low_rank_gw_loss(
     x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, reduction: str = "mean", **options: Any
 ) -> Tensor:
-    """`LowRankGWLoss(reduction=reduction, **options)(x, y, a, b)`. The options include `features`."""
+    """`LowRankGWLoss(reduction=reduction, **options)(x, y, a, b)`. The options include `features`.
+
+    Returns:
+        A scalar or, with `reduction="none"`, a value `(...)` for each batch item.
+
+    Example:
+        >>> value = functional.low_rank_gw_loss(torch.randn(90, 2), torch.rand(80, 5), rank=4)
+    """
     check_choice("reduction", reduction, REDUCTIONS)
     return _reduce(low_rank_gw_solution(x, y, a, b, **options).value, reduction)
 
@@ -90,5 +125,12 @@ def low_rank_gw_solution(
     rank: int = DEFAULT_RANK,
     **options: Any,
 ) -> Solution:
-    """`LowRankGWLoss(rank, **options).solve(x, y, a, b, features=features)`."""
+    """`LowRankGWLoss(rank, **options).solve(x, y, a, b, features=features)`.
+
+    Returns:
+        A `Solution`, with values `(...)` and a plan `(..., n, m)`.
+
+    Example:
+        >>> plan = functional.low_rank_gw_solution(torch.randn(90, 2), torch.rand(80, 5), rank=4).plan
+    """
     return solution_of(GromovOnClouds, {"rank": rank, **options}, (x, y, features), (a, b))

@@ -59,11 +59,19 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
         process_group: each process passes its own shard of x and y, and gets the loss of the pooled clouds,
             with gradients that suit `DistributedDataParallel`.
-        epsilon, rho, backend, tol, max_iter, seed: as for `solve_low_rank`.
-        **solver_options: its other options.
+        epsilon: the weight of the entropy, in cost units. The rank regularises already, so 0 suits most uses.
+        rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or one a side,
+            where None keeps that side's constraint.
+        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
+        tol: stop when a full step would gain less than about this share of the cost. None spends all of `max_iter`
+            and reads nothing on the host.
+        max_iter: the budget of mirror steps; None picks one that suits `tol`.
+        seed: fixes the subsamples and the start.
+        **solver_options: `init`, `progress`, `history` and the paper's variants, which `solve_low_rank` lists.
 
     Shape:
         x `(..., n, d)`, y `(..., m, d)`, a `(..., n)`, b `(..., m)`. Leading dimensions broadcast.
+        The result is a scalar or, with `reduction="none"`, `(...)`.
 
     Example:
         >>> x, y = torch.randn(500, 3, requires_grad=True), torch.rand(400, 3)
@@ -106,7 +114,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
     def solve(
         self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, init: Solution | None = None
     ) -> Solution:
-        """The unreduced value with its plan. `init` is an earlier solution on the same points, since moved."""
+        """A `Solution`: values `(...)`, a plan `(..., n, m)`. `init` is an earlier one, of points since moved."""
         return functional.low_rank_ot_solution(x, y, a, b, **self._starting_from(init))
 
 
@@ -118,11 +126,21 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     Args:
         epsilon: in cost units. None picks one from the spread of the cost, for all three terms of `debias`;
             the solution reports it, and the gradient treats it as a constant.
-        cost, debias, reduction: as for `LowRankOTLoss`.
-        rho, backend, tol, max_iter, progress: as for `solve_sinkhorn`.
+        cost: "sqeuclidean", "euclidean", "cosine", a `torch_lot.costs.PNorm`, or a callable or module from
+            blocks `(..., k, d)` and `(..., l, d)` to their costs `(..., k, l)`.
+        debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds.
+        rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or one a side,
+            where None keeps that side's constraint.
+        reduction: "mean", "sum" or "none", over the batch.
+        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
+        tol: stop when the L1 error of the marginals is at most this. None spends all of `max_iter` and reads nothing
+            on the host.
+        max_iter: the budget of iterations; None picks one that suits `tol`.
+        progress: show a progress bar.
 
     Shape:
         x `(..., n, d)`, y `(..., m, d)`, a `(..., n)`, b `(..., m)`. Leading dimensions broadcast.
+        The result is a scalar or, with `reduction="none"`, `(...)`.
 
     Example:
         >>> x, y = torch.randn(500, 3, requires_grad=True), torch.rand(400, 3)
@@ -156,7 +174,7 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
     def solve(
         self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, differentiable: bool = False
     ) -> Solution:
-        """The unreduced value with its plan.
+        """A `Solution`: values `(...)`, a plan `(..., n, m)`.
 
         If `differentiable`, gradients reach the points, weights and cost through the plan and `transport_cost` too.
         Each backward then makes a linear solve, within `max_iter` iterations.
@@ -176,12 +194,20 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
             "sqeuclidean" and "cosine", or with `cost_rank`.
         fused: the weight of the linear term, if a call has `features=(u, v)`: attributes that both sides share.
         debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for a turned, mirrored or shifted copy.
-        reduction, cost_rank: as for `LowRankOTLoss`.
-        epsilon, rho, backend, tol, max_iter, seed, progress: as for `solve_low_rank_gw`.
+        epsilon: the weight of the entropy. Like `rho` and `fused`, it is in the units of a squared cost.
+        rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or one a side,
+            where None keeps that side's constraint.
+        reduction: "mean", "sum" or "none", over the batch.
+        seed: fixes the subsamples and the starts.
+        cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
+        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
+        tol: stop when a round gains less than this share of the distortion. None spends all of `max_iter`.
+        max_iter: the budget of mirror steps, over all rounds.
+        progress: show a progress bar.
 
     Shape:
         x `(..., n, d)`, y `(..., m, e)`, a `(..., n)`, b `(..., m)`, u `(..., n, k)`, v `(..., m, k)`. Leading
-        dimensions broadcast.
+        dimensions broadcast. The result is a scalar or, with `reduction="none"`, `(...)`.
 
     Example:
         >>> x, y = torch.randn(300, 2, requires_grad=True), torch.rand(200, 5)
@@ -247,5 +273,5 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
         features: Features | None = None,
         init: Solution | None = None,
     ) -> Solution:
-        """The unreduced value with its plan. `init` is an earlier solution on the same points, since moved."""
+        """A `Solution`: values `(...)`, a plan `(..., n, m)`. `init` is an earlier one, of points since moved."""
         return functional.low_rank_gw_solution(x, y, a, b, features=features, **self._starting_from(init))

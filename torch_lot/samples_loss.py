@@ -42,6 +42,9 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
             losses, `backend="multiscale"`, cluster labels and costs given as KeOps strings go to GeomLoss.
         rank: for `loss="lowrank"`.
         **solver_options: `tol`, `max_iter`, `moments` and the other keywords of the loss that does the work.
+
+    Example:
+        >>> value = SamplesLoss("sinkhorn", p=2, blur=0.05)(torch.rand(90, 2), torch.rand(80, 2))
     """
 
     _version = FORMAT  # torch writes it into every state_dict

@@ -122,6 +122,9 @@ class Plan(Stored, ABC):
             v: `(m,)` or `(..., m, k)`, a value for each target point.
             at: `(..., l, d)`, new source points to use in place of the plan's own. Each gets its targets by the rule
                 that the solve ended on. They are constants here: `map` is differentiable in its points.
+
+        Returns:
+            `(..., n, k)`, or with `at` `(..., l, k)`; without k for a vector.
         """
         matrix, is_vector = self.as_matrix(v)
         with full_precision(v.device):
@@ -132,7 +135,7 @@ class Plan(Stored, ABC):
         return self.as_result(mean[..., 0] if is_vector else mean)
 
     def map(self, z: Tensor) -> Tensor:
-        """Send any points `z` `(..., l, d)` of the source's space to the target's.
+        """Send any points `z` `(..., l, d)` of the source's space to the target's, `(..., l, d)`.
 
         Under `moments=2` this blends the components' affine maps. Otherwise it is `barycenter(y, at=z)`.
         Differentiable in `z` alone, unless the plan is from a Sinkhorn solve with `differentiable=True`.

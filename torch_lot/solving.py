@@ -48,6 +48,9 @@ def solve_low_rank(
             "ibp"), `fixed_g` (True for uniform, or a tensor), `step` ("adaptive", "theorem", or a number)
             and `stop` ("objective", "delta").
 
+    Returns:
+        A `Solution`, with values `(...)` and a plan `(..., n, m)`.
+
     Example:
         >>> costs = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
         >>> solution = solve_low_rank(DenseCost(costs), rank=2)
@@ -82,6 +85,9 @@ def solve_sinkhorn(
         max_iter: the budget of iterations; None picks one that suits `tol`.
         progress: show a progress bar.
         differentiable: let gradients reach the cost and the weights through the plan and `transport_cost` too.
+
+    Returns:
+        A `Solution`, with values `(...)` and a plan `(..., n, m)`.
 
     Example:
         >>> costs = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
@@ -124,6 +130,9 @@ def solve_low_rank_gw(
         max_iter: the budget of mirror steps, over all rounds.
         init: "auto", or an earlier `Solution`.
         a, b, rank, backend, seed, progress: as for `solve_low_rank`.
+
+    Returns:
+        A `Solution`, with values `(...)` and a plan `(..., n, m)`.
 
     Example:
         >>> path = (torch.arange(6.0)[:, None] - torch.arange(6.0)).abs()

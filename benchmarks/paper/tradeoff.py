@@ -29,8 +29,6 @@ METHODS = {
 Run = tuple[str, str, Callable[[Tensor, Tensor], Solution]]
 # Failed runs are drawn in a strip, from this share of a panel's height up.
 STRIP = 0.88
-# The time axis goes on by this factor, for the labels.
-LABEL_ROOM = 3.5
 
 
 class Result(NamedTuple):
@@ -66,14 +64,17 @@ def draw_method(axis: Axes, place: int, results: list[Result]) -> str:
     best = [run for index, run in enumerate(good) if all(run.excess < other.excess for other in good[:index])]
     axis.plot([run.seconds for run in good], [run.excess for run in good], ".", color=colour, alpha=0.5)
     axis.plot([run.seconds for run in best], [run.excess for run in best], "o-", color=colour, markersize=5)
-    for run in best[-1:]:
-        label = dict(color=colour, fontsize=8, bbox=dict(color="white", alpha=0.7, pad=0.5))
-        axis.annotate(run.setting, run[:2], (6, 0 if place in (2, 3, 4) else -8), textcoords="offset points", **label)
     failed = [run.seconds for run in results if run.excess is None]
     height = STRIP + (1 - STRIP) * (place + 0.5) / len(METHODS)
     axis.plot(failed, [height] * len(failed), "x", color=colour, transform=axis.get_xaxis_transform())
-    cell = f"{1 + best[-1].excess:.3f}, {duration(best[-1].seconds)}" if best else "none" if results else ""
-    return cell + (f" ({len(failed)} of {len(results)} failed)" if failed else "")
+    cell = (
+        f"{1 + best[-1].excess:.3f}, {duration(best[-1].seconds)} ({best[-1].setting})"
+        if best
+        else "none"
+        if results
+        else ""
+    )
+    return cell + (f"; {len(failed)} of {len(results)} failed" if failed else "")
 
 
 def draw(axis: Axes, table: Table, title: str, x: Tensor, y: Tensor, cost: str, candidates: Iterator[Run]) -> None:
@@ -86,7 +87,6 @@ def draw(axis: Axes, table: Table, title: str, x: Tensor, y: Tensor, cost: str, 
     axis.set(title=title, xlabel="seconds", ylabel="cost / exact OT - 1", xscale="log", yscale="log")
     table.add(title, *(draw_method(axis, place, each) for place, each in enumerate(results.values())))
     axis.axhline(float(costs.mean()) / exact - 1, color="0.6", linestyle=":")
-    axis.set_xlim(right=LABEL_ROOM * axis.get_xlim()[1])
     low, high = axis.get_ylim()
     axis.set_ylim(low / 1.3, low * (high / low) ** (1 / STRIP))
     axis.add_patch(Rectangle((0, STRIP), 1, 1 - STRIP, color="0.93", transform=axis.transAxes, zorder=0))
@@ -109,7 +109,7 @@ def main() -> None:
         for axis, d in zip(row, (2, 10), strict=True):
             x, y = (cloud.to(args.device) for cloud in problem(n, d))
             draw(axis, table, f"{name}, {d}-D, {cost}", x, y, cost, runs(cost, ranks, epsilons))
-    how = "A line joins a method's best runs, and ends on the rank r and ε of its cheapest."
+    how = "A dot is one setting. A line joins those of a method that no faster one beats."
     figure.suptitle(f"{n:,} points a side; lower left is better.\n{how}")
     figure.legend(handles=legend(), loc="outside lower center", ncols=4)
     save(figure, args.out / "tradeoff.png")

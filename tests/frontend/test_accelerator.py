@@ -115,6 +115,36 @@ def test_the_user_can_choose_the_place(remote, device, monkeypatch, work, moves)
         SinkhornLoss()(*clouds(device=device))
 
 
+def squared_gradient(loss):
+    return lambda x, y: torch.autograd.grad(loss(x, y), x, create_graph=True)[0].square().sum()
+
+
+def with_features(loss):
+    return lambda x, y: loss(x, y, features=(x[:, :1], y[:, :1]))
+
+
+ON_THE_DEVICE = {
+    "Gaussians, cosine": LowRankOTLoss(3, moments=2, cost="cosine"),
+    "Fréchet": LowRankOTLoss(1, moments=2),
+    "Gromov-Wasserstein": LowRankGWLoss(3),
+    "Gromov-Wasserstein, fused": with_features(LowRankGWLoss(3, cost="euclidean", debias=False)),
+    "Gromov-Wasserstein, full rank": lambda x, y: LowRankGWLoss(tol=1e-2)(x[:3], y[:3]),
+    "second derivative, low rank": squared_gradient(LowRankOTLoss(3)),
+    "second derivative, Sinkhorn": squared_gradient(SinkhornLoss(2.0)),
+}
+
+
+@pytest.mark.parametrize("name", ON_THE_DEVICE)
+def test_every_loss_on_the_device(remote, device, everything_is_large, name):
+    centres = torch.tensor([[6.0, 0, 0], [0, 10, 0], [0, 0, 17]]).repeat(10, 1)
+    inputs = [cloud + centres for cloud in clouds(30, 30, 3, dtype=torch.float64)]
+    found = value_and_gradients(ON_THE_DEVICE[name], *(side.to(device) for side in inputs))
+    assert remote.launches > 100
+    for result, wanted in zip(found, value_and_gradients(ON_THE_DEVICE[name], *inputs), strict=True):
+        assert result.device == device
+        assert_near(result, wanted, 0.01)
+
+
 def test_no_tolerance_never_waits(make_plain, remote, device):
     value_and_gradients(make_plain(tol=None), *clouds(400, 380, device=device))
     assert remote.reads == 0

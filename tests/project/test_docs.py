@@ -10,7 +10,7 @@ from support import ROOT
 import torch_lot
 import torch_lot.baselines
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -47,20 +47,12 @@ def test_links_to_sections_have_targets():
     assert [link for link in links if link[2] not in anchors(link[0].parent / (link[1] or link[0].name))] == []
 
 
+MODULES = torch_lot, torch_lot.functional, torch_lot.costs, torch_lot.baselines
+NEVER_CALLED = {"Alignment", "ConvergenceWarning", "Solution", "costs", "functional", "restore"}
+
+
 @pytest.mark.parametrize(
-    "public",
-    [
-        torch_lot.LowRankOTLoss,
-        torch_lot.RunningOTLoss,
-        torch_lot.SinkhornLoss,
-        torch_lot.solve_low_rank,
-        torch_lot.solve_sinkhorn,
-        torch_lot.LowRankGWLoss,
-        torch_lot.solve_low_rank_gw,
-        torch_lot.match,
-        torch_lot.OTPlanSampler,
-        torch_lot.costs.PNorm,
-    ],
+    "public", [getattr(m, name) for m in MODULES for name in m.__all__ if name not in NEVER_CALLED]
 )
 def test_docstring_examples(public):
     examples = doctest.DocTestParser().get_examples(public.__doc__)
@@ -70,8 +62,7 @@ def test_docstring_examples(public):
 
 def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"~([\w.]+)", (ROOT / "docs" / "reference" / "index.rst").read_text()))
-    modules = torch_lot, torch_lot.functional, torch_lot.costs, torch_lot.baselines
-    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    public = {f"{module.__name__}.{name}" for module in MODULES for name in module.__all__}
     assert public - listed == {"torch_lot.costs", "torch_lot.functional"}
 
 

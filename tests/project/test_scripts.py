@@ -108,6 +108,37 @@ def test_adaptation_on_own_data(run, tmp_path, device, loss, script, options):
     assert_is_a_picture(tmp_path / "a.png")
 
 
+def test_features_are_mapped(run, tmp_path, device):
+    output = run(
+        "examples/adapt_features.py",
+        "--data",
+        own_domains(tmp_path / "d.npz"),
+        "--device",
+        device,
+        "--out",
+        tmp_path / "a.png",
+    )
+    unadapted, _, _, mapped = figures(output)[:4]
+    assert mapped > unadapted + 8
+    assert_is_a_picture(tmp_path / "a.png")
+
+
+@pytest.mark.left_out
+def test_pretrained_features_are_mapped(run, tmp_path):
+    pytest.importorskip("transformers")
+    unadapted, _, _, mapped = figures(
+        run("examples/adapt_features.py", "--pretrained", "--images", 1500, "--out", tmp_path / "a.png")
+    )[:4]
+    assert mapped > unadapted + 5
+
+
+@pytest.mark.left_out
+def test_two_models_words_are_aligned(run):
+    pytest.importorskip("transformers")
+    output = run("examples/align_spaces.py", "--pretrained")
+    assert figures(output)[0] > 80 and " -> " in output
+
+
 @pytest.mark.left_out
 def test_labels_cross_the_packaged_domains(run, tmp_path, device):
     output = run("examples/transfer_labels.py", "--rounds", 1, "--device", device, "--out", tmp_path / "a.png")
@@ -233,7 +264,7 @@ def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
     places, page = r"<!-- ([\w ]+) -->\n(.*?)<!-- end -->", ROOT / "docs" / "benchmarks.md"
     new, old = (dict(re.findall(places, path.read_text(), re.DOTALL)) for path in (tmp_path / page.name, page))
-    assert len(old) == 10
+    assert len(old) == 17
     assert all(new[name] != old[name] and "nan" not in new[name].replace("nan MB", "") for name in old)
     assert all(re.search(r"\d m?s\b", new[name]) for name in old if name != "machine")
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")

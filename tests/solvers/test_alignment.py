@@ -71,7 +71,7 @@ def test_known_pairs_are_kept_and_need_no_search(monkeypatch, n, m):
 
 @pytest.mark.parametrize("n", [60, 400])
 def test_unrelated_spaces_give_a_warning(monkeypatch, n):
-    monkeypatch.setattr("torch_lot.solvers.alignment.tuning.ATTEMPTS", (((12, 32, 1),),))
+    monkeypatch.setattr("torch_lot.solvers.alignment.tuning.ATTEMPTS", [(0.5, [(12, 32, 1)])])
     with pytest.warns(ConvergenceWarning, match="no alignment.*known="):
         found = align(normal(n, 100), normal(n, 80, seed=1))
     assert sorted(found.partners.tolist()) == [*range(n)]

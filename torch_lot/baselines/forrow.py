@@ -39,6 +39,12 @@ def factored_ot(
     the hubs to the mean of their points; it stops when the barycentre's objective changes by less than the
     share `tol`. `value` is the plan's transport cost.
 
+    Returns:
+        A `Solution` with a plan `(..., n, m)`, for x `(..., n, d)`, y `(..., m, d)` and their weights a and b.
+
+    Example:
+        >>> solution = baselines.factored_ot(torch.rand(90, 2), torch.rand(80, 2), rank=8, epsilon=2.0)
+
     Forrow, Hütter, Nitzan, Rigollet, Schiebinger and Weed, Statistical Optimal Transport via Factored
     Couplings, 2019.
     """

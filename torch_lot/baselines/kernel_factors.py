@@ -102,6 +102,12 @@ def nystrom_sinkhorn(
     `value` is the plan's transport cost. At small epsilon the approximate kernel stops being positive: the
     solution is then NaN and not converged, and a `ConvergenceWarning` says so.
 
+    Returns:
+        A `Solution` with a plan `(..., n, m)`, for x `(..., n, d)`, y `(..., m, d)` and their weights a and b.
+
+    Example:
+        >>> solution = baselines.nystrom_sinkhorn(torch.rand(90, 2), torch.rand(80, 2), rank=8, epsilon=2.0)
+
     Altschuler, Bach, Rudi and Niles-Weed, Massively Scalable Sinkhorn Distances via the Nyström Method, 2019.
     """
     function = ground.resolve(cost)
@@ -138,6 +144,12 @@ def positive_feature_sinkhorn(
     It is estimated by drawing z from a Gaussian fitted to the clouds' midpoints. `value` is the
     plan's transport cost. At small epsilon the features underflow: the solution is then NaN or not
     converged, and a `ConvergenceWarning` says so.
+
+    Returns:
+        A `Solution` with a plan `(..., n, m)`, for x `(..., n, d)`, y `(..., m, d)` and their weights a and b.
+
+    Example:
+        >>> solution = baselines.positive_feature_sinkhorn(torch.rand(90, 2), torch.rand(80, 2), rank=8, epsilon=2.0)
 
     Scetbon and Cuturi, Linear Time Sinkhorn Divergences using Positive Features, 2020.
     """

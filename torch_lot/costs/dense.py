@@ -12,7 +12,11 @@ from torch_lot.costs.operator import CostOperator
 
 
 class DenseCost(CostOperator, kind="dense cost"):
-    """The cost matrix `C` of shape `(..., n, m)`. The gradient of a solution's value in `C` is the plan."""
+    """The cost matrix `C` of shape `(..., n, m)`. The gradient of a solution's value in `C` is the plan.
+
+    Example:
+        >>> solution = solve_sinkhorn(DenseCost(torch.rand(50, 40)))
+    """
 
     def __init__(self, C: Tensor) -> None:
         check_matrices(C=C)

@@ -13,7 +13,11 @@ _Self = TypeVar("_Self", bound="FactoredCost")
 
 
 class FactoredCost(PairedCost, kind="factored cost"):
-    """The cost `A @ B.mT`, from `A` of shape `(..., n, k)` and `B` of shape `(..., m, k)`."""
+    """The cost `A @ B.mT`, from `A` of shape `(..., n, k)` and `B` of shape `(..., m, k)`.
+
+    Example:
+        >>> solution = solve_low_rank(FactoredCost(torch.rand(50, 3), torch.rand(40, 3)), rank=5)
+    """
 
     is_factored = True
     # An entry is CURVATURE (|u|^2 + |v|^2) + INNER <u, v>, for a row u and a row v.

@@ -22,6 +22,9 @@ class LazyCost(PairedCost, kind="lazy cost"):
 
     `fn` maps blocks `(..., k, d)` and `(..., l, e)` to `(..., k, l)`, each entry from its two points alone.
     It may be asymmetric, and it may hold or capture tensors that are being learnt.
+
+    Example:
+        >>> solution = solve_sinkhorn(LazyCost(torch.cdist, torch.rand(50, 3), torch.rand(40, 3)))
     """
 
     # Whether `function` takes the second tensor first, and whether each row ends on a number to subtract.

@@ -54,8 +54,8 @@ class Aligner:
         if self.known.numel():
             yield self._fitted(self.known[0], self.known[1], tuning.KNOWN_AXES)
         generator = torch.Generator().manual_seed(self.seed)
-        for stages in tuning.ATTEMPTS:
-            best = search.best_rotations(self.x, self.y, stages, generator, self.tick)[: tuning.FINALISTS]
+        for mixing, stages in tuning.ATTEMPTS:
+            best = search.best_rotations(self.x, self.y, mixing, stages, generator, self.tick)[: tuning.FINALISTS]
             k = best.shape[-1]
             yield min([*best, search.by_skewness(self.x[:, :k], self.y[:, :k])], key=self._sampled_cost)
 

@@ -51,7 +51,7 @@ def by_skewness(x: Tensor, y: Tensor) -> Tensor:
 
 
 def best_rotations(
-    x: Tensor, y: Tensor, stages: Sequence[tuple[int, int, int]], generator: torch.Generator, tick: Tick
+    x: Tensor, y: Tensor, mixing: float, stages: Sequence[tuple[int, int, int]], generator: torch.Generator, tick: Tick
 ) -> Tensor:
     """Between coordinates of one width, the best first."""
 
@@ -64,7 +64,7 @@ def best_rotations(
         moments = _third_moments(x[:, :k]), _third_moments(y[:, :k])
         if found is None:
             ranks = torch.arange(2, k + 2, dtype=x.dtype).log()
-            starts = noise(tuning.STARTS * size, k) * (-((ranks[:, None] - ranks) / tuning.MIXING).square() / 2).exp()
+            starts = noise(tuning.STARTS * size, k) * (-((ranks[:, None] - ranks) / mixing).square() / 2).exp()
         else:
             starts = pad(found, (0, k - found.shape[-1]) * 2)
         found, scores = _best_distinct(*_climbed(*moments, starts), size)

@@ -8,14 +8,15 @@ SOFTNESS = 0.25
 LEAST_VARIANCE = 1e-10
 # The search sees each axis with its standard deviation raised to this power.
 FLATTENING = 0.5
-# Each attempt has stages of (axes, rotations kept, generations). The next is made only if it fails.
+# Each attempt has a mixing, and stages of (axes, rotations kept, generations). The next is made only if it fails.
+# Its starts mix axes whose ranks are within about exp(mixing) times of each other.
 ATTEMPTS = (
-    ((12, 128, 2), (16, 128, 3), (24, 64, 4), (32, 24, 2)),
-    ((28, 96, 10), (40, 48, 8)),
-    ((32, 96, 12), (44, 40, 8)),
+    (0.5, ((12, 128, 2), (16, 128, 3), (24, 64, 4), (32, 24, 2))),
+    (1.0, ((28, 96, 10), (40, 48, 8))),
+    (1.5, ((20, 128, 4), (28, 64, 6), (36, 48, 6), (48, 24, 4))),
 )
-# The first stage starts from this many times as many. They mix axes whose ranks are within about exp(MIXING) times.
-STARTS, MIXING = 4, 0.5
+# The first stage starts from this many times as many rotations as it keeps.
+STARTS = 4
 # A child is the sum of two rotations and noise of this size. Each rotation then climbs for so many steps.
 MUTATION, CLIMBING_STEPS = 0.5, 10
 # Two rotations are one if the cosine between them is above this.
