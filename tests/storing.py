@@ -115,7 +115,7 @@ def running_losses():
         loss = torch_lot.RunningOTLoss(2, memory=16, **options)
         steps = batches if name == "streamed" else batches[:, :1]
         if name != "streamed":
-            loss.fit(batches[:, 1])
+            loss.fit(batches[:, 1].flatten(0, 1))
         for step in steps[:6]:
             loss(*step)
         later = copy.deepcopy(loss)

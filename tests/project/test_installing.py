@@ -63,9 +63,10 @@ cp "$kept" "$object"
 """
 NATIVE_OR_WHY = """
 import torch_lot
+x, y = torch.rand(2, 50, 2)
 print(torch_lot.__path__[0])
 try:
-    print(float(torch_lot.SinkhornLoss(backend="native")(x[:50], y[:50]).detach()) > 0)
+    print(float(torch_lot.SinkhornLoss(backend="native")(x, y)) > 0)
 except RuntimeError as error:
     print(error)
 """

@@ -109,17 +109,13 @@ def test_adaptation_on_own_data(run, tmp_path, device, loss, script, options):
 
 
 def test_features_are_mapped(run, tmp_path, device):
-    output = run(
-        "examples/adapt_features.py",
-        "--data",
-        own_domains(tmp_path / "d.npz"),
-        "--device",
-        device,
-        "--out",
-        tmp_path / "a.png",
-    )
+    labels = np.arange(900) % 3
+    home, away = np.array([[0, 0], [3, 0], [1, 3]])[labels] + np.random.default_rng(0).normal(size=(2, 900, 2)) / 2
+    np.savez(tmp_path / "d.npz", home_x=home, home_y=labels, away_x=away * [3, 0.5] + 4, away_y=labels)
+    options = "--data", tmp_path / "d.npz", "--device", device, "--out", tmp_path / "a.png"
+    output = run("examples/adapt_features.py", *options)
     unadapted, _, _, mapped = figures(output)[:4]
-    assert mapped > unadapted + 8
+    assert unadapted < 70 and mapped > 95
     assert_is_a_picture(tmp_path / "a.png")
 
 

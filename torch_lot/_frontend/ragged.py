@@ -16,7 +16,7 @@ from torch_lot._frontend.whole import METHODS, Loss, Tensors, on_one_batch
 from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with_curvature
-from torch_lot._runtime.device import tile_entries
+from torch_lot._runtime.device import converted, tile_entries
 from torch_lot._runtime.precision import full_precision
 from torch_lot.costs import ground
 from torch_lot.solvers.sinkhorn.tuning import DIGITS
@@ -152,7 +152,7 @@ class _Blocks:
                 value, _, solved = pipeline.run(SinkhornOnBlocks, keywords, matrices, weights)
                 # A matrix is rounded before it is centred, where clouds are centred first.
                 rounding = torch.finfo(costs.dtype).eps * largest.view(-1, 1, 1)
-                is_sound = solved.cross.fixed.epsilon[..., 0] > DIGITS * rounding
+                is_sound = converted(solved.cross.fixed.epsilon[..., 0], costs.device, costs.dtype) > DIGITS * rounding
                 return self._mended(value, ~(is_sound & (value.abs() > VALUE_DIGITS * rounding)), x, y, keywords)
         unsolved = x.points.new_zeros(shared, rows, columns)
         return self._mended(unsolved, unsolved == 0, x, y, keywords)

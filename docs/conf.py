@@ -1,9 +1,12 @@
-"""Sphinx's settings for the reference: a page for each public name, from its docstring."""
+"""Sphinx's settings for the site: the Markdown pages, and a page for each public name, from its docstring."""
 
 project = "torch_lot"
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+root_doc = "docs/index"
+include_patterns = ["*.md", "docs/**"]
+myst_heading_anchors = 3
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 templates_path = ["templates"]
-exclude_patterns = ["templates"]
+exclude_patterns = ["docs/templates"]
 default_role = "code"
 napoleon_custom_sections = ["Shape"]
 autodoc_typehints = "none"
@@ -15,7 +18,9 @@ autosummary_context = {
         **dict.fromkeys(["LowRankOTLoss", "SinkhornLoss", "LowRankGWLoss"], "forward, solve"),
         **dict.fromkeys(["DenseCost", "FactoredCost", "LazyCost"], OPERATOR),
         "SamplesLoss": "forward",
-        "OTPlanSampler": "sample_plan, sample_plan_with_labels",
+        "RunningOTLoss": "forward, fit, map, reset",
+        "Alignment": "map",
+        "OTPlanSampler": "sample_plan, sample_plan_with_labels, get_map, sample_map, sample_trajectory",
         "Plan": "shape, T, __matmul__, barycenter, map, sample, to_dense",
         "LowRankPlan": "q, r, g",
     }
