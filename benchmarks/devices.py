@@ -60,10 +60,13 @@ def compare_calls(args: argparse.Namespace) -> Table:
 
 
 def core_speeds(args: argparse.Namespace) -> Table:
-    table = Table("core speed", "loss", "points a side", "time", "multiply-adds a pass for each second")
-    for make_loss, rank, n in (SinkhornLoss, None, 1024), (LowRankOTLoss, 32, 4096):
-        n = 60 if args.quick else n
-        seconds = measure(step_of, make_loss, *problems.mixtures(n, 64), "cpu", isolated=not args.quick).seconds
-        speed = hosting.work_of(torch.Size((n, n)), 64, rank) / seconds
-        table.add(f"`{make_loss.__name__}()`", f"{n:,}", duration(seconds), f"{speed:.1e}")
+    """From two sizes, which leaves out what a step takes on the host wherever its passes are made."""
+    table = Table("core speed", "loss", "points a side", "time", "added work for each added second")
+    for make_loss, rank, sizes in (SinkhornLoss, None, (512, 2048)), (LowRankOTLoss, 32, (4096, 32_768)):
+        sizes = (40, 400) if args.quick else sizes
+        runs = [measure(step_of, make_loss, *problems.mixtures(n, 64), "cpu", isolated=not args.quick) for n in sizes]
+        small, large = (hosting.work_of(torch.Size((n, n)), 64, rank) for n in sizes)
+        counts, times = " and ".join(f"{n:,}" for n in sizes), " and ".join(duration(run.seconds) for run in runs)
+        speed = (large - small) / (runs[1].seconds - runs[0].seconds)
+        table.add(f"`{make_loss.__name__}()`", counts, times, f"{speed:.1e}")
     return table
