@@ -30,7 +30,12 @@ def main() -> None:
                 torch.autograd.grad(value, x, retain_graph=True)[0] for value in (solution.value, true_cost)
             )
             errors = abs(solution.value / true_cost - 1), (found - wanted).norm() / wanted.norm()
-            table.add(name, cost_rank, f"{true_cost.item() / exact:.3f}", *(f"{error.item():.1%}" for error in errors))
+            table.add(
+                name,
+                cost_rank or "none",
+                f"{true_cost.item() / exact:.3f}",
+                *(f"{error.item():.1%}" for error in errors),
+            )
 
 
 if __name__ == "__main__":

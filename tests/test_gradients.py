@@ -153,3 +153,15 @@ def test_what_is_saved_is_small_and_fixed(kind, device, cost):
 
     assert saved(10) == saved(120)
     assert max(saved(10)) <= 8 * 200
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sketch_of_more_than_the_datas_rank_adds_no_noise(seed):
+    """Between clusters in the plane that barely touch, many of 100 directions are rounding."""
+    x, y = 0.22 * normal(2, 2100, 2, seed=seed)
+    x = (x + torch.tensor([[0.0, 0], [0, 1], [1, 1]]).repeat(700, 1)).requires_grad_()
+    y = y + torch.tensor([[0.5, 0.5], [-0.5, 0.5]]).repeat(1050, 1)
+    solution = LowRankOTLoss(6, cost="euclidean", cost_rank=100, debias=False, seed=seed).solve(x, y)
+    true_cost = (torch.cdist(x, y) * solution.plan.to_dense()).sum()
+    found, wanted = (torch.autograd.grad(value, x)[0] for value in (solution.value, true_cost))
+    assert (found - wanted).norm() < 0.15 * wanted.norm()

@@ -39,7 +39,7 @@ class Model(NamedTuple):
         return (self.launches * LAUNCH + self.waits * WAIT - copied_bytes / BANDWIDTH) * self.core_speed
 
 
-OVER_PAIRS, OVER_COMPONENTS = Model(860, 30, 1e10), Model(1300, 100, 2e9)
+OVER_PAIRS, OVER_COMPONENTS = Model(860, 30, 6e9), Model(1300, 100, 1.5e9)
 
 
 def work_of(shape: torch.Size, width: int, rank: int | None) -> int:

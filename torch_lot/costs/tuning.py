@@ -21,4 +21,4 @@ SAME = 1e-4
 # A sketch's landmarks for each unit of rank, the paper's 1 / gamma. Time grows with it; the error has levelled off.
 OVERSAMPLING = 4
 # Its directions with less than this share of the largest singular value are float32 rounding noise.
-CUTOFF = 1e-6
+CUTOFF = 1e-5
