@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from support import assert_near, normal, value_and_gradients, weights
 from test_properties import quick
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
 from torch_lot._frontend import packing, pipeline
@@ -88,6 +89,31 @@ def test_all_pairs_have_a_diagonal_of_zeros(solves, epsilon):
     values = SinkhornLoss(epsilon, cost="cosine", reduction="none")(x[:, None], x, a[:, None], a)
     assert values.min() >= 0 and values.diagonal().max() < 1e-7
     assert_near(values, values.T)
+
+
+def test_a_zero_vector_under_the_cosine_cost(solves):
+    """It is at cost 1 from itself, so the self terms' diagonals are not 0."""
+    (x, a), (y, b) = texts(7), texts(7, seed=1)
+    x[:, 6] = 0
+    loss = SinkhornLoss(0.05, cost="cosine", reduction="none")
+    assert_near(loss(x, y, a, b), looped(loss, a, b)(x, y), 1e-4)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_callers_modes_and_types(solves, mode, dtype):
+    (x, a), (y, b) = texts(3, 1, dtype=dtype), texts(4, seed=1, dtype=dtype)
+    loss = SinkhornLoss(2.0, reduction="none")
+    with mode():
+        found = loss(x.requires_grad_(), y, a > 0, b)
+    assert found.dtype == torch.float32
+    assert_near(found, looped(loss, (a > 0).float(), b.float())(x.float(), y.float()))
+
+
+def test_under_checkpointing(solves):
+    (x, a), (y, b) = texts(3, 1), texts(4, seed=1)
+    found = value_and_gradients(lambda x: checkpoint(SinkhornLoss(2.0), x, y, a, b, use_reentrant=False), x)
+    assert_near(found[1], value_and_gradients(lambda x: SinkhornLoss(2.0)(x, y, a, b), x)[1], 1e-6)
 
 
 def test_a_self_term_is_solved_once(solves):

@@ -39,9 +39,12 @@ def pose(inputs: Inputs, options: SolverOptions, is_symmetric: bool = False) -> 
     if not frozen.is_factored:  # a plan may keep it, and must not keep its graph
         frozen = frozen.map(Tensor.detach)
     fast = frozen if frozen.is_factored else backend[stored](frozen, is_read_often=False)
-    cost, row, column, _ = (
-        _less_minima(fast) if frozen.is_opaque else centred(fast, inputs.a.shares, inputs.b.shares, backend)
-    )
+    if not frozen.is_opaque:
+        cost, row, column, _ = centred(fast, inputs.a.shares, inputs.b.shares, backend)
+    elif is_symmetric:  # minima would be taken from one side first, and the two sides' offsets must be equal
+        cost, row, column = fast, torch.zeros_like(inputs.a.shares), torch.zeros_like(inputs.a.shares)
+    else:
+        cost, row, column, _ = _less_minima(fast)
     lean = cost if fast is frozen else frozen.less(row, column)
     if cost.is_factored and cost.tensors[0].shape[-1] >= tuning.WIDE and backend[stores](cost):
         cost = DenseCost.unchecked(backend[multiplied_out](cost, is_symmetric))
