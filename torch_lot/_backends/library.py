@@ -109,7 +109,8 @@ def _export_unwrapped(tensor: Tensor) -> Any:
     """Under `torch.func.grad` a tensor wraps the one that has the memory."""
     while _functorch.is_gradtrackingtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
-    return to_dlpack(tensor)
+    with torch._C._DisableFuncTorch():  # torch 2.5 exports a view, which would be wrapped again
+        return to_dlpack(tensor)
 
 
 def _import_wrapped(capsule: Any) -> Tensor:

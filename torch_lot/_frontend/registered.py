@@ -55,15 +55,15 @@ class _Numbers:
         if isinstance(value, float) or (isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad):
             self.reals.append(self.reals[0] * (value.cpu() if isinstance(value, Tensor) else value))
             return '{"real": ' + str(len(self.reals) - 1) + "}"
-        if type(value).__module__ == "numpy" and value.ndim == 0:
-            number = torch.as_tensor(value)
-            return self.encoded(number if number.is_floating_point() else {"whole": number})
         if isinstance(value, (tuple, list)):
             return "[" + ", ".join([self.encoded(each) for each in value]) + "]"
         if isinstance(value, dict):
             return "{" + ", ".join(['"' + name + '": ' + self.encoded(each) for name, each in value.items()]) + "}"
         if type(value) is PNorm:
             return self.encoded({"norm": (value.p, value.power)})
+        if not (value is None or callable(value) or isinstance(value, Tensor)) and getattr(value, "ndim", None) == 0:
+            number = torch.as_tensor(value)  # from a NumPy scalar
+            return self.encoded(number if number.is_floating_point() else {"whole": number})
         self.is_complete = self.is_complete and value is None
         return "null"
 
