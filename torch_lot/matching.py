@@ -64,13 +64,13 @@ def match(
     with torch.device("cpu"), progress_of("match", progress) as tick, full_precision(torch.device("cpu")):
         xs, ys = (cloud.expand(*batch, -1, -1).reshape(-1, *cloud.shape[-2:]) for cloud in clouds)
         backend = automatic(clouds)
-        found = match_whole(xs, ys, backend) if labels is None else None
-        if found is None:
+        if labels is None:
+            found = match_whole(xs, ys, backend)  # None for points that are not finite, too
+            if found is None:
+                check_finite(x=clouds[0], y=clouds[1])
+                found = torch.stack(match_all([*zip(xs, ys, strict=True)], sweeps, seed, backend, tick))
+        else:
             check_finite(x=clouds[0], y=clouds[1])
-        if found is None and labels is None:
-            found = torch.stack(match_all([*zip(xs, ys, strict=True)], sweeps, seed, backend, tick))
-        elif found is None:
-            assert labels is not None
             classes = members_of_classes(labels)
             problems = [(xs[item, rows], ys[item, columns]) for item, rows, columns in classes]
             found = torch.empty(xs.shape[:-1], dtype=torch.int64)

@@ -30,9 +30,11 @@ def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor 
         return None
     if x.shape[:-2] == y.shape[:-2] and a is None and b is None:
         return None
+    if x.ndim == y.ndim == 2 and all(getattr(side, "ndim", 1) == 1 for side in (a, b)):
+        return None
     method = parsed(METHODS[solver], keywords)
     shape = plan_shape(sources := method.sources(x, y), (a, b), method)
-    if len(shape) == 2 or not _may_be_cut(method) or wants_gradient(a) or wants_gradient(b):
+    if not _may_be_cut(method) or wants_gradient(a) or wants_gradient(b):
         return None
     (n, m), width, scale = shape[-2:], x.shape[-1], tile_entries(x.device)
     is_wide, overhead = n * m <= tuning.WIDE * width * (n + m), scale * tuning.BLOCK_OVERHEAD / (width + tuning.ENTRY)
