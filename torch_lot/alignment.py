@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_lot._backends.choice import automatic
 from torch_lot._frontend.outcome import progress_of
 from torch_lot._runtime.checks import as_integer, check_finite, check_flag, check_matrices, check_tensor, working_dtype
+from torch_lot._runtime.device import converted
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
 from torch_lot.solution import warn
@@ -39,7 +40,7 @@ class Alignment(Stored, kind="alignment"):
         if z.shape[-1:] != self._matrix.shape[:1]:
             raise ValueError(f"z must have shape (..., {len(self._matrix)}), got {tuple(z.shape)}")
         dtype = working_dtype(z)
-        source, target, matrix = (each.to(dtype).to(z.device) for each in (*self._centres, self._matrix))
+        source, target, matrix = (converted(each, z.device, dtype) for each in (*self._centres, self._matrix))
         with full_precision(z.device):
             return (z.to(dtype) - source) @ matrix + target
 

@@ -12,7 +12,7 @@ from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.variation import is_transformed, needs_a_rule
 from torch_lot.costs import user_gradients
-from torch_lot.costs.adapted import Source, Sources, adapted, as_operator, mapped
+from torch_lot.costs.adapted import Source, Sources, adapted, as_operator
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.inputs import EmptyBins, Inputs, Weights
@@ -146,9 +146,9 @@ def in_float64(inputs: Inputs) -> Inputs:
     """For a problem that came in float32, and that float32 cannot hold. A user's cost is still called in float32."""
     a, b = (
         side._replace(shares=side.shares.double() / inputs.pool.sum(side.shares.sum(-1, True, dtype=torch.float64)))
-        for side in (inputs.a, inputs.b)
+        for side in inputs.weights
     )
-    source = mapped(inputs.source, Tensor.double)
+    source = inputs.source.map(Tensor.double)
     return inputs._replace(a=a, b=b, may_widen=False).over(adapted(source, dtype=inputs.a.shares.dtype))
 
 

@@ -13,7 +13,7 @@ from torch_lot._frontend.method import Method
 from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import converted, widest_float
 from torch_lot._runtime.storing import Stored
-from torch_lot.costs.adapted import Adapted, Source, adapted, as_operator, mapped
+from torch_lot.costs.adapted import Adapted, Source, adapted, as_operator
 
 _Thing = TypeVar("_Thing")
 # The environment variable that replaces the model below by a number of multiply-adds a pass.
@@ -66,7 +66,7 @@ def suits_host(backend: Backend, method: Method, source: Source, shape: torch.Si
 
 def on_host(source: Source) -> Source:
     """The same cost over copies in host memory. Gradients flow back through the copy."""
-    return adapted(mapped(source, Tensor.cpu), device=source.tensors[0].device)
+    return adapted(source.map(Tensor.cpu), device=source.tensors[0].device)
 
 
 def moved(thing: _Thing, device: torch.device) -> _Thing:

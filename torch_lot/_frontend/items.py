@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.numbers import per_item
-from torch_lot.costs.adapted import mapped
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import EmptyBins, Inputs, Weights
 from torch_lot.solvers.low_rank.factor import Factor
@@ -35,7 +34,7 @@ def inputs_at(inputs: Inputs, index: tuple[int, ...]) -> Inputs:
         return Weights(at(side.shares), at(side.total), at(side.given), empty)
 
     own = inputs._replace(a=weights_at(inputs.a), b=weights_at(inputs.b), valid=at(inputs.valid))
-    return own.over(mapped(inputs.source, at))
+    return own.over(inputs.source.map(at))
 
 
 def differentiated(term: Term, valid: Tensor) -> Term:

@@ -44,10 +44,8 @@ def run(
     try:
         method = parsed(kind, keywords)
         sources = method.sources(*operands)
-        shape, tensors = (
-            plan_shape(sources, weights, method),
-            [each for cost in sources.values() for each in cost.tensors],
-        )
+        shape = plan_shape(sources, weights, method)
+        tensors = [each for cost in sources.values() for each in cost.tensors]
         device, dtype = tensors[0].device, working_dtype(*tensors)
         method.check(sources, shape, device)
     except Exception as error:

@@ -15,7 +15,7 @@ from torch_lot._frontend.sinkhorn import SinkhornOnBlocks, SinkhornOnClouds
 from torch_lot._frontend.whole import METHODS, Loss, Tensors, on_one_batch
 from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.checks import working_dtype
-from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with_curvature
+from torch_lot._runtime.curvature import with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, tile_entries
 from torch_lot._runtime.precision import full_precision
 from torch_lot.costs import ground
@@ -56,9 +56,8 @@ def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor 
         value = axes.unfolded(blocks.values(sides, (rows, columns), overhead, working_dtype(x, y)))
     if not value.requires_grad:
         return value.contiguous()
-    has_gradient = tuple(map(wants_gradient, tensors))
-    curvature = Curvature(Loss(solver, keywords, has_gradient).value, has_gradient, (None,) * 4)
-    return with_curvature(value.contiguous(), curvature, on_one_batch(tensors))
+    loss = Loss(solver, keywords, [*map(wants_gradient, tensors)])
+    return with_curvature(value.contiguous(), loss.curvature, on_one_batch(tensors))
 
 
 def _may_be_cut(method: Method) -> bool:

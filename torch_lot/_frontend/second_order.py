@@ -13,7 +13,7 @@ from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.refusing import first_order_only, refusal
 from torch_lot.costs import user_gradients
-from torch_lot.costs.adapted import Source, adapted, as_operator, mapped
+from torch_lot.costs.adapted import Source, adapted, as_operator
 from torch_lot.costs.factored import SquaredDistances
 from torch_lot.costs.tuning import SAME
 from torch_lot.solvers.inputs import Inputs, Weights
@@ -39,7 +39,7 @@ class SecondOrder:
             self._obstacle = "through a batch under a cost that is being learnt" if inputs.valid.ndim else None
         # The gradients in the weights, and under the squared cost, are constants as they are.
         if self._obstacle is None and not isinstance(inputs.cost, SquaredDistances):
-            self.inputs = inputs.over(mapped(inputs.source, with_constant_gradient))
+            self.inputs = inputs.over(inputs.source.map(with_constant_gradient))
 
     def attach(self, value: Tensor) -> Tensor:
         if not value.requires_grad:

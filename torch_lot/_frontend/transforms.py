@@ -10,7 +10,7 @@ from torch.autograd import forward_ad
 from torch_lot._frontend import pipeline, ragged
 from torch_lot._frontend.whole import METHODS, Loss, Tensors, on_one_batch, scaled
 from torch_lot._runtime.checks import working_dtype
-from torch_lot._runtime.curvature import Curvature, with_curvature
+from torch_lot._runtime.curvature import with_curvature
 from torch_lot._runtime.variation import Variation, batched_in_front, is_transformed, needs_a_rule, variation_of
 from torch_lot.costs.ground import is_built_in
 from torch_lot.solution import Solution
@@ -24,7 +24,7 @@ def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
         return pipeline.run(METHODS[solver], keywords, tensors[:2], tensors[2:]).value
     has_gradient = tuple(bool(variation_of(tensor) & (Variation.GRADIENT | Variation.TANGENT)) for tensor in tensors)
     loss, tensors = Loss(solver, keywords, has_gradient), on_one_batch(tensors)
-    return with_curvature(_Solved.apply(loss, *tensors)[0], Curvature(loss.value, has_gradient, (None,) * 4), tensors)
+    return with_curvature(_Solved.apply(loss, *tensors)[0], loss.curvature, tensors)
 
 
 def _stands_alone(tensors: Tensors, keywords: dict[str, Any]) -> bool:

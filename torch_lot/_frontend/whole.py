@@ -17,6 +17,7 @@ from torch_lot._frontend.method import Method
 from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import against, pulled_back
 from torch_lot._runtime.checks import batch_shape, check_matrices, check_tensor, working_dtype
+from torch_lot._runtime.curvature import Curvature
 
 # Exported programs store these names.
 METHODS: dict[str, type[Method]] = {"low_rank": LowRankOnClouds, "sinkhorn": SinkhornOnClouds}
@@ -36,6 +37,11 @@ class Loss:
     @torch.compiler.disable
     def value(self, *tensors: Any) -> Tensor:
         return pipeline.run(METHODS[self.solver], self.keywords, tensors[:2], tensors[2:]).value
+
+    @property
+    def curvature(self) -> Curvature:
+        """Its second derivatives. The solve that gives them refuses those that would be wrong."""
+        return Curvature(self.value, tuple(self.has_gradient), refusals=(None,) * len(TRAILING))
 
     def with_gradients(self, tensors: Tensors) -> tuple[Tensor, ...]:
         """For tensors of one batch shape: the values, and then each item's own gradients, in the values' type."""

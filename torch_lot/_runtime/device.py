@@ -46,6 +46,11 @@ def least_log_share(dtype: torch.dtype) -> float:
     return tuning.LEAST_LOG_SHARE_64 if dtype == torch.float64 else tuning.LEAST_LOG_SHARE_32
 
 
+def least_scale(dtype: torch.dtype) -> float:
+    """Dividing an ordinary cost by less than this could overflow."""
+    return torch.finfo(dtype).tiny ** (3 / 4)
+
+
 @cache
 def keep_tiles_in_heap() -> None:
     """Free one large untouched block, which raises glibc's threshold for returning memory to the system for good.

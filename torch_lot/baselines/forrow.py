@@ -60,7 +60,7 @@ def factored_ot(
         for iterations in range(1, max_iter + 1):  # noqa: B007 (reported below)
             sides = (
                 inputs._replace(cost=SquaredDistances.unchecked(cloud, hubs), a=side, b=even, clouds=None)
-                for cloud, side in zip(points, (inputs.a, inputs.b), strict=True)
+                for cloud, side in zip(points, inputs.weights, strict=True)
             )
             legs = [solve(side, inner, unseen).solution()[0] for side in sides]
             hubs = (legs[0].plan.T.barycenter(points[0]) + legs[1].plan.T.barycenter(points[1])) / 2
@@ -71,7 +71,7 @@ def factored_ot(
         identity = torch.eye(rank, dtype=hubs.dtype, device=hubs.device)
         q, r = (
             Factor((leg.plan.barycenter(identity).mT,), side.shares[..., None, :])
-            for leg, side in zip(legs, (inputs.a, inputs.b), strict=True)
+            for leg, side in zip(legs, inputs.weights, strict=True)
         )
         pairing = pair_with_cost(inputs, (q, r), even.shares[..., None])
         converged = (residual <= tol) & legs[0].converged & legs[1].converged

@@ -1,6 +1,5 @@
 """A cost as the caller gave it, and calling a user's function on another device, in another type or a second time."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -42,11 +41,6 @@ class Adapted(Stored, kind="cost in float32"):
 
 def as_operator(source: Source) -> CostOperator:
     return source.lazily() if isinstance(source, Clouds) else source
-
-
-def mapped(source: _Source, function: Callable[[Tensor], Tensor]) -> _Source:
-    found: Any = source.over(*map(function, source.tensors))
-    return found
 
 
 def adapted(source: _Source, **changes: Any) -> _Source:

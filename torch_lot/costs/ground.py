@@ -1,5 +1,6 @@
 """Ground costs: what moving one point onto another costs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -78,6 +79,9 @@ class Clouds(NamedTuple):
 
     def over(self, *tensors: Tensor) -> "Clouds":
         return Clouds(self.function, tensors)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Clouds":
+        return self.over(*map(function, self.tensors))
 
     def calling(self, function: CostFunction) -> "Clouds":
         return Clouds(function, self.tensors)

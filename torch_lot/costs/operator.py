@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import recomputed
-from torch_lot._runtime.device import tile_entries
+from torch_lot._runtime.device import tile_entries, widest_float
 from torch_lot._runtime.storing import Stored
 from torch_lot._runtime.tuning import TILES_PER_GROUP
 from torch_lot.costs import tiling
@@ -102,6 +102,10 @@ class CostOperator(Stored, ABC):
 
     def map(self: _Self, function: Callable[[Tensor], Tensor]) -> _Self:
         return self.over(*map(function, self.tensors))
+
+    def widened(self: _Self) -> _Self:
+        """On points in the widest float. A matrix or a user's function is left as it is."""
+        return self if self.is_opaque else self.map(lambda points: points.to(widest_float(points.device)))
 
     @property
     def dtype(self) -> torch.dtype:

@@ -42,6 +42,12 @@ def tile_shape(cost: Tiled, entries: int) -> tuple[int, int]:
     return max(entries // width, 1), width
 
 
+def side_by_side(*parts: Tensor) -> Tensor:
+    """Numbers `(..., m, k)` for each point as one tensor, which is what a tile's function gets. Batches broadcast."""
+    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return torch.cat([part.expand(*batch, -1, -1) for part in parts], -1)
+
+
 @torch.no_grad()
 def fill(
     cost: Tiled,

@@ -27,35 +27,38 @@ class FineScale(NamedTuple):
 def sample_of(weights: Tensor) -> tuple[Tensor, Tensor]:
     """Indices `(..., k)`, and which of them are not padding."""
     is_significant = weights * (weights > 0).sum(-1, keepdim=True) >= tuning.SIGNIFICANT
-    places, size = is_significant.cumsum(-1), min(tuning.SAMPLE, weights.shape[-1])
-    count, slots = places[..., -1:], torch.arange(size, device=weights.device)
-    chosen = (slots * count.clamp(min=size) // size + 1).minimum(count)
-    return torch.searchsorted(places, chosen), slots < count
+    places = is_significant.cumsum(-1)
+    chosen, is_real = _evenly_among(places[..., -1:], min(tuning.SAMPLE, weights.shape[-1]))
+    return torch.searchsorted(places, chosen), is_real
+
+
+def _evenly_among(count: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """`size` places from 1 to `count` `(..., 1)`, and which of them are not repeats of the last."""
+    slots = torch.arange(size, device=count.device)
+    return (slots * count.clamp(min=size) // size + 1).minimum(count), slots < count
 
 
 def pooled_sample(points: Tensor, weights: Tensor, pool: Pool) -> tuple[Tensor, Tensor]:
     """The points that `sample_of` would take from the shards of all processes together, and their mask as weights."""
     places = (weights * pool.sum((weights > 0).sum(-1, keepdim=True)) >= tuning.SIGNIFICANT).cumsum(-1)
-    (before, count), slots = pool.running_sum(places[..., -1:]), torch.arange(tuning.SAMPLE, device=weights.device)
-    chosen = (slots * count.clamp(min=tuning.SAMPLE) // tuning.SAMPLE + 1).minimum(count) - before
+    before, count = pool.running_sum(places[..., -1:])
+    chosen, is_real = _evenly_among(count, tuning.SAMPLE)
+    chosen = chosen - before
     rows = take_rows(points, torch.searchsorted(places, chosen).clamp_(max=places.shape[-1] - 1))
     is_here = (chosen > 0) & (chosen <= places[..., -1:])
-    return pool.sum(rows * is_here[..., None]), (slots < count).to(weights.dtype)
+    return pool.sum(rows * is_here[..., None]), is_real.to(weights.dtype)
 
 
 def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Raw costs, as exact as can be; what the inputs' rounding could change each by; and the two sides' masks."""
     (rows, row_mask), (columns, column_mask) = sample_of(a), sample_of(b)
-    cost, wide, rounding = (
-        cost.take(rows, columns),
-        widest_float(cost.device),
-        tuning.ROUNDING * torch.finfo(cost.dtype).eps,
-    )
+    cost, wide = cost.take(rows, columns), widest_float(cost.device)
+    rounding = tuning.ROUNDING * torch.finfo(cost.dtype).eps
     if cost.is_opaque:
         block = cost.to_dense().to(wide)
         return block, rounding * block.abs().nan_to_num_(0, 0, 0), row_mask, column_mask
     x, y = (points.abs().amax(-1, keepdim=True).to(wide) for points in cost.tensors)
-    block, power = cost.map(lambda points: points.to(wide)).to_dense(), cost.power
+    block, power = cost.widened().to_dense(), cost.power
     noise = x * y.mT if power is None else x.maximum(y.mT) * block.abs().pow(max(1 - 1 / power, 0))
     return block, rounding * noise, row_mask, column_mask
 

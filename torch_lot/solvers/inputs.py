@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.backend import Backend
-from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot.costs.adapted import Source
@@ -24,10 +23,6 @@ class EmptyBins(NamedTuple):
     cost: CostOperator
     mask: Tensor
     points: Tensor | None = None
-
-    def exact_cost(self) -> CostOperator:
-        """In the widest float if it can be, since a point that is only padding may be very far."""
-        return self.cost if self.cost.is_opaque else self.cost.map(lambda rows: rows.to(widest_float(rows.device)))
 
 
 class Weights(NamedTuple):
@@ -49,7 +44,8 @@ class Weights(NamedTuple):
         self, gradients: Gradients, potential: Tensor, scale: Number, normalised: bool, pool: Pool = ALONE
     ) -> None:
         """Add `scale` times `potential`, the gradient in the shares if `normalised`. Padding gets none."""
-        assert self.given is not None
+        if self.given is None or not self.needs_gradient:
+            return
         if normalised:
             mean = pool.sum((self.shares * potential.where(self.shares > 0, 0)).sum(-1, keepdim=True))
             potential = (potential - mean) / self.total
@@ -78,6 +74,10 @@ class Inputs(NamedTuple):
     clouds: Clouds | None = None
 
     @property
+    def weights(self) -> tuple[Weights, Weights]:
+        return self.a, self.b
+
+    @property
     def source(self) -> Source:
         return self.cost if self.clouds is None else self.clouds
 
@@ -96,5 +96,5 @@ class Inputs(NamedTuple):
     def own(self, side: int) -> "Inputs":
         """The cloud of this side against itself."""
         assert self.clouds is not None
-        points, weights = self.clouds.tensors[side], self.b if side else self.a
+        points, weights = self.clouds.tensors[side], self.weights[side]
         return self._replace(a=weights, b=weights).over(self.clouds.over(points, points))

@@ -14,10 +14,8 @@ def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, reads_ho
     Along a direction in which a component's own points hardly vary, the exact slope has no bound. There the map only
     scales by the ratio of the two sides' spreads.
     """
-    scatters, traces = (
-        torch.stack([side.scatters for side in mixtures]),
-        torch.stack([side.traces for side in mixtures]),
-    )
+    scatters = torch.stack([side.scatters for side in mixtures])
+    traces = torch.stack([side.traces for side in mixtures])
     width, traces = scatters.shape[-1], traces.unsqueeze(-1)
     share = (tuning.SHRINKAGE * (width / counts).square()).clamp(*tuning.SHRINKAGE_BOUNDS)
     # A component of one point has no spread, and borrows that of the others.

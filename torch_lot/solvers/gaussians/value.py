@@ -74,7 +74,7 @@ class GaussianPairs:
     @cached_property
     def _tempered(self) -> list[Slopes]:
         inputs, g = self.result.inputs, self.summary.g
-        squares = inputs.pool.sum_all(*(side.shares.square().sum(-1) for side in (inputs.a, inputs.b)))
+        squares = inputs.pool.sum_all(*(side.shares.square().sum(-1) for side in inputs.weights))
         counts = g / (g.sum(-2, keepdim=True) * torch.maximum(*squares)[..., None, None])
         return tempered_slopes(self.mixtures, counts, g, self.options.reads_host)
 
@@ -82,7 +82,7 @@ class GaussianPairs:
         return pulls(cloud, self.mixtures[side], slopes, self.result.inputs.backend)
 
     def _differentiate(self, gradients: Gradients, scale: Number) -> None:
-        result, both = self.result, (self.result.inputs.a, self.result.inputs.b)
+        result, both = self.result, self.result.inputs.weights
         result.pairing.differentiate(gradients, scale)
         of_plan = result.weight_gradients() if any(side.needs_gradient for side in both) else []
         for side, (points, cloud, weights) in enumerate(zip(self.cost.tensors, self.clouds, both, strict=True)):
@@ -101,7 +101,7 @@ class GaussianPairs:
         """Each point keeps its shares and, with `rho`, the ratio of its mass to its weight."""
         cloud, epsilon, half = self.clouds[side], self.options.epsilon, abs(self.cost.INNER) / 2
         saving = half * forms + (epsilon * entropies(cloud.factor)[..., 0, :] if epsilon > 0 else 0)
-        if (empty := (self.result.inputs.a, self.result.inputs.b)[side].empty) is not None:
+        if (empty := self.result.inputs.weights[side].empty) is not None:
             rows = empty.cost.tensors[0].to(cloud.rows.dtype)
             costs = self.cost.over(self.means[1 - side], rows.to(self.means.dtype)).to_dense()
             shares = (self.result.bias(side) - self.result.descent.iterate.point.sharpness * costs).softmax(-2)

@@ -4,6 +4,7 @@ At that start the squares, entropies and penalties cancel, and leave g^T (A' - B
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -32,10 +33,11 @@ def debiased(cross: Rounds, last: Round, term: Term) -> Term:
     for side, linear in enumerate(linear_terms):
         space, factor = cross.spaces[side], last.result.pairing.factors[side]
         init = replace(solution, plan=LowRankPlan((factor, factor), last.result.pairing.g))
-        own.append(Rounds((space, space), linear, cross.inputs, options, cross.tick).solve(init)[1])
+        rounds = partial(Rounds, (space, space), linear, cross.inputs, options, cross.tick)
+        own.append(rounds().solve(init)[1])
         # The components that a collapsed cloud gives the other one coincide, and would never part.
         if options.reads_host and at_own_start[1 - side] < COLLAPSED * at_own_start[side]:
-            anew = Rounds((space, space), linear, cross.inputs, options, cross.tick).solve(None)[1]
+            anew = rounds().solve(None)[1]
             own[side] = anew if anew.value < own[side].value else own[side]
     found = term.debiased(own[0], own[1], slack if cancels else None)
     return at_start.where(agree, found) if cancels and not options.reads_host else found
@@ -53,7 +55,6 @@ def _at_start(last: Round, term: Term, linear_terms: list[Linear | None]) -> Ter
             gradients.add_term(side.total(sign * g[:, None] * differences * g, has_squares=False), scale)
         gradients.add_term(linear, scale)
         for side in x, y:  # the value is at its least, 0
-            if side.space.weights.needs_gradient:
-                side.space.weights.add_gradient(gradients, torch.zeros_like(side.marginal), scale, normalised=False)
+            side.space.weights.add_gradient(gradients, torch.zeros_like(side.marginal), scale, normalised=False)
 
     return term._replace(value=(g @ differences.square() @ g + linear.detach()).relu(), differentiate=differentiate)

@@ -18,6 +18,7 @@ from torch_lot._runtime.sampling import noise
 from torch_lot.costs.dense import DenseCost
 from torch_lot.solution import Solution
 from torch_lot.solvers.gromov import tuning
+from torch_lot.solvers.gromov.embedding import all_signs
 from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.inputs import Inputs, Weights
 from torch_lot.solvers.low_rank import solve as low_rank
@@ -74,7 +75,7 @@ def suits(x: Inputs, y: Inputs, options: GromovOptions) -> bool:
 def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[Solution, Term]:
     """From the costs within x, within y and, if there is one, between them."""
     (x, y, *between), wide = problems, widest_float(problems[0].valid.device)
-    within_x, within_y, *given = (_matrix(each, wide) for each in problems)
+    within_x, within_y, *given = (each.cost.widened().to_dense().to(wide) for each in problems)
     a, b = (side.a.shares.to(wide).unsqueeze(-2) for side in (x, y))
     a, b = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
     live = _Matrices(within_x, within_y, options.fused * given[0] if between else 0 * a.mT * b, a, b)
@@ -82,10 +83,8 @@ def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[S
     with torch.no_grad():
         flat = live.map(lambda tensor: tensor.reshape(-1, *tensor.shape[-2:]))
         rounding = tuning.NOISE * torch.finfo(wide).eps
-        flat = flat._replace(
-            is_symmetric=all((costs - costs.mT).abs().max() <= rounding * costs.abs().max() for costs in flat[:2])
-        )
-        plans, residuals, iterations = _descend(flat, like, options, tick)
+        is_symmetric = all((costs - costs.mT).abs().max() <= rounding * costs.abs().max() for costs in (flat.x, flat.y))
+        plans, residuals, iterations = _descend(flat._replace(is_symmetric=is_symmetric), like, options, tick)
         plan, residual = plans.view(live.linear.shape), residuals.view(x.valid.shape)
     value = live.value(plan)
 
@@ -97,18 +96,12 @@ def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[S
                 costs = live.coupled(plan) + live.linear + rows.mT + columns
                 potentials = _exact_solve(costs, a, b, like, options).weight_gradients()
             for side, f in zip((x.a, y.a), potentials, strict=True):
-                if side.needs_gradient:
-                    side.add_gradient(gradients, f[..., 0, :], scale, normalised=True)
+                side.add_gradient(gradients, f[..., 0, :], scale, normalised=True)
 
     converged, zero = residual <= options.tolerance, torch.zeros_like(residual)
     error = (plan.sum(-2, True) - b).abs().sum((-2, -1)) + (plan.sum(-1, True).mT - a).abs().sum((-2, -1))
     solution = Solution(value.detach(), value.detach(), _as_low_rank(plan, a, b), converged, iterations, error, zero)
     return solution, Term(value.detach(), converged, (residual,), differentiate)
-
-
-def _matrix(inputs: Inputs, wide: torch.dtype) -> Tensor:
-    cost = inputs.cost if inputs.cost.is_opaque else inputs.cost.map(lambda tensor: tensor.to(wide))
-    return cost.to_dense().to(wide)
 
 
 def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick) -> tuple[Tensor, Tensor, int]:
@@ -144,9 +137,8 @@ def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick)
         slopes.addcmul_(step, turn)
         if len(kept := is_open[active].nonzero()[:, 0]) < len(active):
             active, own, plan, slopes = active[kept], own.at(kept), plan[kept], slopes[kept]
-    best = values.view(count, starts).nan_to_num(torch.inf).argmin(1) + starts * torch.arange(
-        count, device=plans.device
-    )
+    firsts = starts * torch.arange(count, device=plans.device)
+    best = firsts + values.view(count, starts).nan_to_num(torch.inf).argmin(1)
     return plans[best], residuals[best], iterations
 
 
@@ -164,8 +156,7 @@ def _guesses(items: _Matrices, seed: int, spare: int) -> Tensor:
     sides = (items.x, items.a), (items.y, items.b)
     axes = min(tuning.DENSE_AXES, *items.linear.shape[-2:])
     x, y = (_principal_coordinates(*side, axes) for side in sides)
-    places = torch.arange(axes, device=x.device)
-    signs = 1 - 2 * (torch.arange(2**axes, device=x.device)[:, None, None] >> places & 1)
+    signs = all_signs(axes, x.device)[:, None]
     turned = -4 * (x[:, None] * signs) @ y[:, None].mT * (x.square().sum(-1, True).mT @ items.a.mT)[:, None]
     x, y = (_signatures(*side, items.x.abs().amax((-2, -1), keepdim=True)) for side in sides)
     x_draws, y_draws = (

@@ -26,6 +26,11 @@ class Embedding(NamedTuple):
     rows: Tensor
 
     @property
+    def bordered(self) -> Tensor:
+        """Z, with u as a last column."""
+        return torch.column_stack([self.coordinates, self.means])
+
+    @property
     def variances(self) -> Tensor:
         return self.weights @ self.coordinates.square()
 
@@ -72,10 +77,15 @@ def without_empty_axes(side: Embedding) -> Embedding:
     return side._replace(coordinates=side.coordinates[:, :count], signs=side.signs[:count])
 
 
+def all_signs(axes: int, device: torch.device) -> Tensor:
+    """`(2^axes, axes)`: every choice of 1 or -1 for each axis."""
+    return 1 - 2 * (torch.arange(2**axes, device=device)[:, None] >> torch.arange(axes, device=device) & 1)
+
+
 def slope_at(alignments: Tensor, x: Embedding, y: Embedding) -> Pair:
     left = x.coordinates @ (x.signs[:, None] * alignments * y.signs)
     left = -4 * torch.cat([left, x.means[:, None].expand(*left.shape[:-1], 1)], -1)
-    return left, torch.column_stack([y.coordinates, y.means]).expand(*left.shape[:-2], -1, -1)
+    return left, y.bordered.expand(*left.shape[:-2], -1, -1)
 
 
 def distortions_at(moments: Tensor, x: Embedding, y: Embedding) -> Tensor:

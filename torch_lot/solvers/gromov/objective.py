@@ -121,7 +121,7 @@ class Distortion(NamedTuple):
         if own.space.weights.empty is None:
             return None
         mask = own.space.weights.empty.mask
-        if linear is not None and (bins := (linear.inputs.a, linear.inputs.b)[side].empty) is not None:
+        if linear is not None and (bins := linear.inputs.weights[side].empty) is not None:
             linear = Linear(linear.inputs._replace(cost=bins.cost.T if side else bins.cost), linear.weight)
             mask = mask & bins.mask
         filled = self._replace(y=own.with_empty_bins()) if side else self._replace(x=own.with_empty_bins())

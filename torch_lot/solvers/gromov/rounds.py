@@ -92,7 +92,7 @@ class Rounds:
 
     def _residual(self, old: Round, new: Round) -> Tensor:
         """The objective's change beyond rounding, over the transport cost."""
-        noise = tuning.NOISE * max(space.precision for space in self.spaces) * new.distortion.squares
+        noise = tuning.NOISE * torch.finfo(self.inputs.a.shares.dtype).eps * new.distortion.squares
         change = ((old.objective - new.objective).abs() - noise).relu()
         return (change / new.transport_cost.abs().maximum(new.slack + noise)).where(change != 0, 0)
 
@@ -121,10 +121,8 @@ class Rounds:
             if is_spent or is_stuck or (converged and gain < 0 and self.options.balanced):
                 break
             polishing += converged
-        residuals = (
-            as_tensor(best.result.term.residuals[0], best.objective).view(()).clamp(min=0 if converged else residual)
-        )
-        return best, best.converged & converged, residuals
+        of_descent = as_tensor(best.result.term.residuals[0], best.objective).view(())
+        return best, best.converged & converged, of_descent.clamp(min=0 if converged else residual)
 
     def _with_best_mass(self, unit: Distortion) -> Distortion:
         """A plan of mass 1, scaled to the mass that the distortion and the penalties together like best."""
@@ -146,8 +144,7 @@ class Rounds:
         if any(space.weights.needs_gradient for space in self.spaces):
             with torch.no_grad():
                 inputs = last.result.inputs
-                a, b = (side._replace(empty=last.distortion.empty_bins(k)) for k, side in enumerate(inputs[1:3]))
+                a, b = (side._replace(empty=last.distortion.empty_bins(k)) for k, side in enumerate(inputs.weights))
                 potentials = last.result._replace(inputs=inputs._replace(a=a, b=b)).weight_gradients()
             for side, f in zip((a, b), potentials, strict=True):
-                if side.needs_gradient:
-                    side.add_gradient(gradients, f[0], scale, self.options.balanced)
+                side.add_gradient(gradients, f[0], scale, self.options.balanced)

@@ -16,12 +16,7 @@ from torch_lot.solvers.inputs import Inputs
 
 
 class Space(ABC):
-    """A square cost A, with its points' `weights`. Arguments and results are in the widest float.
-
-    Products are good to the rounding of `precision`, a machine epsilon.
-    """
-
-    precision: float
+    """A square cost A, with its points' `weights`. Arguments and results are in the widest float."""
 
     def __init__(self, inputs: Inputs, is_symmetric: bool) -> None:
         self.weights, self.is_symmetric, self._inputs = inputs.a, is_symmetric, inputs
@@ -68,7 +63,6 @@ class _Factored(Space):
     def __init__(self, inputs: Inputs, is_symmetric: bool, factors: Pair) -> None:
         super().__init__(inputs, is_symmetric)
         self._live, self._factors = factors, [side.detach() for side in factors]
-        self.precision = torch.finfo(self.shares.dtype).eps
 
     def times(self, v: Tensor, transposed: bool = False) -> Tensor:
         return self._factors[transposed] @ (self._factors[not transposed].T @ v)
@@ -93,7 +87,7 @@ class _Tiled(Space):
 
     def __init__(self, inputs: Inputs, is_symmetric: bool) -> None:
         super().__init__(inputs, is_symmetric)
-        self._live, self.precision = inputs.cost, torch.finfo(self.shares.dtype).eps
+        self._live = inputs.cost
         self._cost = _stored(inputs.cost.map(Tensor.detach), inputs.backend, self.shares.dtype)
 
     def _reduced(self, power: int, v: Tensor, transposed: bool) -> Tensor:

@@ -2,13 +2,20 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import draw
 from torch_lot.solvers.gromov import tuning
-from torch_lot.solvers.gromov.embedding import Embedding, distortions_at, embedded, slope_at, without_empty_axes
+from torch_lot.solvers.gromov.embedding import (
+    Embedding,
+    all_signs,
+    distortions_at,
+    embedded,
+    slope_at,
+    without_empty_axes,
+)
 from torch_lot.solvers.gromov.objective import Linear
 from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.gromov.spaces import Space
@@ -55,8 +62,7 @@ def _by_order_of_means(x: Embedding, y: Embedding, linear: Linear | None) -> Pai
         order[torch.searchsorted(own, ends - masses / 2).clamp(max=len(own) - 1)]
         for order, own in zip(orders, sums, strict=True)
     )
-    left, right = (torch.column_stack([side.coordinates, side.means]) for side in (x, y))
-    moments = left[rows].T @ (masses[:, None] * right[columns])
+    moments = x.bordered[rows].T @ (masses[:, None] * y.bordered[columns])
     distortion = distortions_at(moments, x, y)
     if linear is not None:
         pairs = draw(masses, tuning.TRIALS[-1][0], 0)
@@ -68,10 +74,8 @@ def _guesses(x: Embedding, y: Embedding, seed: int) -> Tensor:
     """Principal axes on each other with every choice of signs; turns among axes of like length; and none at all."""
     sizes = [side.variances for side in (x, y)]
     count, like = min(tuning.TURNED_AXES, *map(len, sizes)), sizes[0]
-    signed, axes = min(tuning.SIGNED_AXES, count), torch.arange(count, device=like.device)
-    signs = 1 - 2 * (torch.arange(2**signed, device=like.device)[:, None] >> axes & 1)
-    flips = (signs * (axes < signed)).to(like.dtype).diag_embed()
-
+    signed = min(tuning.SIGNED_AXES, count)
+    flips = pad(all_signs(signed, like.device), (0, count - signed)).to(like.dtype).diag_embed()
     logs = torch.stack([side[:count] for side in sizes]).clamp(min=torch.finfo(like.dtype).tiny).log().mean(0)
     mixing = (-((logs[:, None] - logs) / tuning.ALIKE).square() / 2).exp()
     generator = torch.Generator().manual_seed(seed)

@@ -26,8 +26,7 @@ class Trial:
         self.x, self.y, self.like, self.options = x, y, like, options
         self.block = None if linear is None else linear.block(x.rows, y.rows).to(x.means.dtype)
         # On factors of size 1, any scale suits float32.
-        self.bordered = torch.column_stack([y.coordinates, y.means])
-        self.sizes = self.bordered.abs().amax(0).clamp(min=torch.finfo(x.means.dtype).tiny)
+        self.sizes = y.bordered.abs().amax(0).clamp(min=torch.finfo(x.means.dtype).tiny)
 
     def entropic(self, alignments: Tensor, temperatures: tuple[float, ...]) -> Pair:
         tolerance = tuning.STEP_TOLERANCE if self.options.reads_host else None
@@ -38,10 +37,8 @@ class Trial:
         return alignments, distortions
 
     def low_rank(self, alignments: Tensor) -> Pair:
-        tolerance, rank = (
-            tuning.FINAL_TOLERANCE if self.options.reads_host else None,
-            min(self.options.rank, tuning.FINAL_RANK),
-        )
+        tolerance = tuning.FINAL_TOLERANCE if self.options.reads_host else None
+        rank = min(self.options.rank, tuning.FINAL_RANK)
         own = LowRankOptions(rank=rank, seed=self.options.seed, tol=tolerance, max_iter=tuning.FINAL_ITERATIONS)
         for _ in range(tuning.FINAL_STEPS):
             plan = low_rank.solve(self._inputs(alignments, alignments.dtype), own, unseen).solution().plan
@@ -69,7 +66,7 @@ class Trial:
         return self.like._replace(cost=cost, a=a, b=b, valid=valid)
 
     def _at(self, plan: Plan) -> Pair:
-        product = (plan @ (self.bordered / self.sizes)).to(self.sizes.dtype) * self.sizes
-        moments = torch.column_stack([self.x.coordinates, self.x.means]).T @ product
+        product = (plan @ (self.y.bordered / self.sizes)).to(self.sizes.dtype) * self.sizes
+        moments = self.x.bordered.T @ product
         linear = 0 if self.block is None else (plan.to_dense() * self.block).sum((-2, -1))
         return moments[..., :-1, :-1], distortions_at(moments, self.x, self.y) + linear

@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import least_scale
 from torch_lot._runtime.numbers import (
     Number,
     any_holds,
@@ -29,7 +30,7 @@ from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.descent import descend
 from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.forbidden import forbidden_in
+from torch_lot.solvers.low_rank.forbidden import with_caps
 from torch_lot.solvers.low_rank.lloyd import lloyd, own_gradient
 from torch_lot.solvers.low_rank.logits import Logits
 from torch_lot.solvers.low_rank.mirror import Iterate
@@ -37,7 +38,7 @@ from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
 from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, solve, stall_of
-from torch_lot.solvers.low_rank.value import factors_of, potential, term_of
+from torch_lot.solvers.low_rank.value import factors_of, potential, potentials_at, term_of
 from torch_lot.solvers.low_rank.walk import Components, starting_iterate
 from torch_lot.solvers.term import Term
 
@@ -46,8 +47,7 @@ class SelfTerm:
     """One cloud against itself. `inputs` holds that problem, and `side` says which cloud of `cross` it is."""
 
     def __init__(self, cross: LowRankResult, side: int, inputs: Inputs, negative_type: bool) -> None:
-        forbidden = forbidden_in(inputs.cost) if cross.run.options.reads_host else None
-        inputs = inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost))
+        inputs, _ = with_caps(inputs, cross.run.options.reads_host)
         self.cross, self.inputs, self.factor = cross, inputs, cross.pairing.factors[side]
         options, point, own = cross.run.options, cross.descent.iterate.point, cross.posed.sides[side]
         if options.history or not options.is_adaptive:
@@ -91,7 +91,7 @@ class SelfTerm:
         if not self.is_kmeans:
             spread = spread.maximum((self.g * self.within.abs()).sum(-2, keepdim=True))
             spread = spread if options.balanced else spread.maximum(self.cross.run.spreads.clamp(max=min(options.rhos)))
-        return spread.clamp_(min=torch.finfo(spread.dtype).tiny ** (3 / 4))
+        return spread.clamp_(min=least_scale(spread.dtype))
 
     def _repeats(self) -> Tensor | None:
         """Which components `(..., r, 1)` coincide with an earlier one. None if there are known to be none."""
@@ -120,7 +120,8 @@ class SelfTerm:
 
     def at_start(self) -> Term:
         """The objective at (Q, Q), converged if the cross solve is."""
-        return self._term(self.factor, self.gradient, self.within, *self.cross.descent[2:])
+        descent = self.cross.descent
+        return self._term(self.factor, self.gradient, self.within, descent.converged, descent.residual)
 
     def _term(self, factor: Factor, gradient: Tensor, within: Tensor, converged: Number, residual: Number) -> Term:
         inputs, problem = self.inputs, self.problem
@@ -131,9 +132,7 @@ class SelfTerm:
         def potentials() -> tuple[list[Tensor], Tensor]:
             if self.is_kmeans:
                 return [potential(problem.x, factor, gradient, within / 2, 0.0)] * 2, torch.stack([within, within]) / 2
-            _, slope, multipliers, *_ = self._start(self.means)
-            sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
-            return [potential(*side, problem.options.epsilon) for side in sides], multipliers
+            return potentials_at(problem, self._start(self.means), pairing.factors)
 
         return term_of(inputs, problem, pairing, converged, residual, potentials, is_own=True)
 
@@ -195,15 +194,12 @@ def debiased(cross: LowRankResult) -> Term:
     terms = [SelfTerm(cross, side, cross.inputs.own(side), negative_type) for side in (0, 1)]
     run, g = cross.run, cross.pairing.g
     excess = cross.descent.iterate.slope.within.sub(terms[0].within + terms[1].within, alpha=0.5)
-    mismatch, slack = (
-        (g * excess).sum(-2, keepdim=True),
-        at_least(cross.descent.slack, tuning.OBJECTIVE_NOISE * run.noise),
-    )
+    mismatch = (g * excess).sum(-2, keepdim=True)
+    slack = at_least(cross.descent.slack, tuning.OBJECTIVE_NOISE * run.noise)
     if not run.options.balanced:
         own_x, own_y = (_offset_cost(term.problem, (term.factor, term.factor)) for term in terms)
-        mismatch = (mismatch + _offset_cost(cross.problem, cross.pairing.factors) - (own_x + own_y) / 2) / g.sum(
-            -2, keepdim=True
-        )
+        mismatch = mismatch + _offset_cost(cross.problem, cross.pairing.factors) - (own_x + own_y) / 2
+        mismatch = mismatch / g.sum(-2, keepdim=True)
     x, y = (term.cost + term.run.noise for term in terms)
     agree = (abs(run.numbers(mismatch)[0]) <= slack) & (abs(x - y) <= tuning.LIKE_COSTS * (x + y))
     all_agree, none_agree = run.all_hold(agree, negated(agree))

@@ -17,11 +17,12 @@ def with_empty_bins(
     inputs: Inputs, problem: Problem, pairing: Pairing, potentials: Sequence[Tensor], multipliers: Tensor, is_own: bool
 ) -> list[Tensor]:
     """A point of weight 0 would join its cheapest component or, with rank to spare, have one to itself."""
-    found, weights = list(potentials), (inputs.a, inputs.b)
+    found, weights = list(potentials), inputs.weights
     for side, other in (0, 1), (1, 0):
         if (empty := weights[side].empty) is None:
             continue
-        cost, partners = empty.exact_cost(), pairing.factors[other].dense() / pairing.g.mT
+        # A point that is only padding may be very far.
+        cost, partners = empty.cost.widened(), pairing.factors[other].dense() / pairing.g.mT
         # The multipliers are for the centred cost: give back what centring took from the other side.
         prices = multipliers[side].mT + problem.pool.sum(problem.sides[other].offsets.to(partners.dtype) @ partners)
         if problem.pool.group is None:

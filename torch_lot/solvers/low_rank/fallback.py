@@ -20,7 +20,7 @@ def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number
     """That plan's transport cost plus marginal penalties, `(..., 1, 1)`. The independent one costs `mean_cost`."""
     if problem.options.balanced:
         return mean_cost
-    totals = [side.total[..., None].to(problem.floor.dtype) for side in (inputs.a, inputs.b)]
+    totals = [side.total[..., None].to(problem.floor.dtype) for side in inputs.weights]
     if problem.x.is_relaxed and problem.y.is_relaxed:
         return problem.x.rho * totals[0] + problem.y.rho * totals[1]
     free, mass = totals if problem.x.is_relaxed else totals[::-1]
@@ -29,7 +29,7 @@ def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number
 
 def trivial_where(items: Tensor, inputs: Inputs, problem: Problem, factors: Factors) -> Factors:
     """`factors`, with that plan for the batch `items`."""
-    hard = [side.total for side, rho in zip((inputs.a, inputs.b), problem.options.rhos, strict=True) if math.isinf(rho)]
+    hard = [side.total for side, rho in zip(inputs.weights, problem.options.rhos, strict=True) if math.isinf(rho)]
     # The empty plan keeps a trace of mass, so that its g can still be divided by.
     mass = 1 if problem.options.balanced else hard[0][..., None] if hard else tuning.EMPTY**2
 

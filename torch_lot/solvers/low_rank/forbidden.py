@@ -59,6 +59,12 @@ def forbidden_in(cost: CostOperator) -> Forbidden | None:
     return Forbidden(level.where(is_forbidding, torch.nan), tuning.FORBIDDEN_CAP * size)
 
 
+def with_caps(inputs: Inputs, reads_host: bool) -> tuple[Inputs, Forbidden | None]:
+    """The problem as the descent sees it, and what it forbids. Only reading the host can tell."""
+    forbidden = forbidden_in(inputs.cost) if reads_host else None
+    return inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost)), forbidden
+
+
 def largest_of(cost: CostOperator, function: Callable[[Tensor], Tensor]) -> Tensor:
     rows, columns = (cost.tensors[0].new_empty(count, 0) for count in cost.shape[-2:])
     found = tiling.reduce(cost, lambda block, *_: function(block).amax(-1, True), rows, columns, torch.maximum)

@@ -152,6 +152,6 @@ def _components(inputs: Inputs, options: LowRankOptions, rank: int) -> tuple[Ten
     floor = shares.new_full(shape, 0.0 if options.projection == "ibp" else options.alpha)
     if inputs.a.given is None and inputs.b.given is None:
         return floor, None
-    weighted_x, weighted_y = inputs.pool.sum_all(*((side.shares > 0).sum(-1) for side in (inputs.a, inputs.b)))
+    weighted_x, weighted_y = inputs.pool.sum_all(*((side.shares > 0).sum(-1) for side in inputs.weights))
     alive = torch.arange(rank, device=shares.device)[:, None] < weighted_x.minimum(weighted_y)[..., None, None]
     return floor * alive, alive

@@ -19,7 +19,7 @@ from torch_lot.solvers.low_rank.affine import AffineMaps
 from torch_lot.solvers.low_rank.descent import Descent, anneal, descend
 from torch_lot.solvers.low_rank.extension import Extension
 from torch_lot.solvers.low_rank.fallback import factors_where, strict_value, trivial_value, trivial_where
-from torch_lot.solvers.low_rank.forbidden import forbidden_in
+from torch_lot.solvers.low_rank.forbidden import with_caps
 from torch_lot.solvers.low_rank.full_rank import exact_items, solve_exactly
 from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.options import LowRankOptions
@@ -28,7 +28,7 @@ from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import Problem, common_mass, in_smaller_form, pose
 from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.theorem import theorem_step
-from torch_lot.solvers.low_rank.value import factors_of, potential, term_of, weight_gradients
+from torch_lot.solvers.low_rank.value import factors_of, potentials_at, term_of, weight_gradients
 from torch_lot.solvers.low_rank.walk import Components, Walk, starting_iterate
 from torch_lot.solvers.scales import fine_scale_of
 from torch_lot.solvers.term import Fault, Term, Tick, unseen
@@ -80,7 +80,7 @@ class LowRankResult(NamedTuple):
         return {"objective": objective, "delta": delta, "step": step, "epsilon": epsilon}
 
     def weight_gradients(self) -> list[Tensor]:
-        potentials = _potentials(self.problem, self.descent, self.pairing)
+        potentials = potentials_at(self.problem, self.descent.iterate, self.pairing.factors)
         return weight_gradients(self.inputs, self.problem, self.pairing, *potentials, is_own=False)
 
     def bias(self, side: int) -> Tensor:
@@ -108,8 +108,7 @@ class LowRankResult(NamedTuple):
 
 def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = False) -> LowRankResult:
     """The problem `is_own` if it is a cloud against itself."""
-    given, forbidden = inputs, forbidden_in(inputs.cost) if options.reads_host else None
-    inputs = inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost))
+    given, (inputs, forbidden) = inputs, with_caps(inputs, options.reads_host)
     with torch.no_grad():
         # A relaxed problem must do as well as the strict one. With entropy, their costs cannot be compared alone.
         has_rival = not options.balanced and options.reads_host and options.epsilon == 0 and not options.history
@@ -143,9 +142,8 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
     if forbidden is not None:
         faults = (*faults, fault := forbidden.fault(given, pairing.factors, pairing.g))
         if fault.items.any():
-            pairing, term = conclude(
-                given._replace(cost=forbidden.capped(given.cost, fault.items)), problem, descent, factors, is_own
-            )
+            uncapped = given._replace(cost=forbidden.capped(given.cost, but_for=fault.items))
+            pairing, term = conclude(uncapped, problem, descent, factors, is_own)
     return LowRankResult(inputs, posed, problem, run, descent, pairing, term.with_faults(faults), exact is True)
 
 
@@ -226,14 +224,8 @@ def conclude(
     inputs: Inputs, problem: Problem, descent: Descent, factors: Factors, is_own: bool = False
 ) -> tuple[Pairing, Term]:
     pairing = pair_with_cost(inputs, factors, problem.floor)
-    potentials = partial(_potentials, problem, descent, pairing)
+    potentials = partial(potentials_at, problem, descent.iterate, pairing.factors)
     return pairing, term_of(inputs, problem, pairing, descent.converged, descent.residual, potentials, is_own)
-
-
-def _potentials(problem: Problem, descent: Descent, pairing: Pairing) -> tuple[list[Tensor], Tensor]:
-    _, slope, multipliers = descent.iterate[:3]
-    sides = zip(problem.sides, pairing.factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
-    return [potential(*side, problem.options.epsilon) for side in sides], multipliers
 
 
 def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | None]:
@@ -254,7 +246,7 @@ def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | 
 
 def _shared(problem: Problem, components: Components, spread: Tensor) -> tuple[Components, Tensor]:
     """What was found on a subsample, on the device of `problem` and alike on every process."""
-    found = sent((spread, *components.means, *components[2:]), problem.floor.device)
+    found = sent((spread, *components.means, components.g, components.multipliers), problem.floor.device)
     spread, means_x, means_y, g, multipliers = problem.pool.first(*found)
     return Components(components.sample, (means_x, means_y), g, multipliers), spread
 

@@ -14,6 +14,7 @@ from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.empty_bins import with_empty_bins
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.logits import kl_density, log_mass_ratio, softmax
+from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing
 from torch_lot.solvers.low_rank.problem import Problem, common_mass
@@ -59,7 +60,7 @@ def term_of(
     is_own: bool = False,
 ) -> Term:
     """The whole objective. Should the weights need a gradient, `potentials` gives each side's, and the multipliers."""
-    options, weights = problem.options, (inputs.a, inputs.b)
+    options, weights = problem.options, inputs.weights
 
     def differentiate(gradients: Gradients, scale: Number) -> None:
         pairing.differentiate(gradients, scale)
@@ -67,8 +68,7 @@ def term_of(
             with torch.no_grad():
                 found = weight_gradients(inputs, problem, pairing, *potentials(), is_own)
             for side, f in zip(weights, found, strict=True):
-                if side.needs_gradient:
-                    side.add_gradient(gradients, f[..., 0, :], scale, options.balanced, inputs.pool)
+                side.add_gradient(gradients, f[..., 0, :], scale, options.balanced, inputs.pool)
 
     def model() -> Tensor:
         """With no epsilon or rho, the optimal plan is a vertex, and stays where it is as the cost changes."""
@@ -101,7 +101,7 @@ def _penalties(inputs: Inputs, pairing: Pairing, options: LowRankOptions) -> Ten
 def marginal_penalties(inputs: Inputs, pairing: Pairing, options: LowRankOptions) -> Tensor:
     """rho KL(mass, weights) for both sides, over this process's points."""
     total = torch.zeros_like(pairing.transport_cost)
-    for factor, weights, rho in zip(pairing.factors, (inputs.a, inputs.b), options.rhos, strict=True):
+    for factor, weights, rho in zip(pairing.factors, inputs.weights, options.rhos, strict=True):
         if math.isfinite(rho):
             given = weights.shares.to(total.dtype) * weights.total
             log_ratio = (factor.mass[..., 0, :] / given).log().clamp(min=-LARGEST_EXPONENT)
@@ -126,13 +126,20 @@ def potential(side: Side, factor: Factor, gradient: Tensor, multipliers: Tensor,
     return f.to(widest_float(f.device))
 
 
+def potentials_at(problem: Problem, iterate: Iterate, factors: Factors) -> tuple[list[Tensor], Tensor]:
+    """Each side's `potential`, and the multipliers that they are for."""
+    slope, multipliers = iterate.slope, iterate.multipliers
+    sides = zip(problem.sides, factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
+    return [potential(*side, problem.options.epsilon) for side in sides], multipliers
+
+
 def _relaxed_gradients(inputs: Inputs, problem: Problem, potentials: Sequence[Tensor]) -> list[Tensor]:
     """rho (1 - mass / weight), from potentials that are right up to a shift between the sides."""
     # The offsets stood in for all three entropies at unit mass; the factors now carry two of them.
     f, g = (side - problem.options.epsilon * common_mass(inputs, problem.options).log() for side in potentials)
     masses = (
         side.weights * given.total[..., None] * (-h / side.rho).clamp(-LARGEST_EXPONENT, LARGEST_EXPONENT).exp()
-        for side, given, h in zip(problem.sides, (inputs.a, inputs.b), (f, g), strict=True)
+        for side, given, h in zip(problem.sides, inputs.weights, (f, g), strict=True)
     )
     shift = _equalising_shift(problem, *masses)
     return [worth(f + shift, problem.x.rho), worth(g - shift, problem.y.rho)]

@@ -66,11 +66,9 @@ class DifferentiablePlan(Plan):
 
 def differentiable(solution: Solution, result: SinkhornResult, inputs: Inputs) -> Solution:
     """`solution`, with a plan and a transport cost that follow the live `inputs`."""
-    frozen, implicit, problem = (
-        solution.plan,
-        Implicit(inputs, result.problem, result.fixed, result.potentials),
-        result.problem,
-    )
+    frozen = solution.plan
+    implicit = Implicit(inputs, result.problem, result.fixed, result.potentials)
+    problem = result.problem
     assert isinstance(frozen, SinkhornPlan)
     response = implicit.response.to(implicit.shortfall())
     logs, masses, prices = [], [], []

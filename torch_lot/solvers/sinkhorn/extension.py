@@ -41,9 +41,8 @@ class SinkhornExtension(Stored, kind="Sinkhorn's rule for unseen points"):
         cost, epsilon = cost.T if self.side else cost, self.epsilon.expand(*points.shape[:-1], 1)
         with torch.no_grad():
             best = tiling.reduce(cost, _best_gain, epsilon, self.prices, torch.maximum)
-        batch = torch.broadcast_shapes(self.prices.shape[:-2], v.shape[:-2])
-        columns = [part.expand(*batch, -1, -1) for part in (self.prices, pad(v.to(wide), (1, 0), value=1.0))]
-        sums = tiling.reduce(cost, _sums, torch.cat([best, epsilon], -1), torch.cat(columns, -1))
+        columns = tiling.side_by_side(self.prices, pad(v.to(wide), (1, 0), value=1.0))
+        sums = tiling.reduce(cost, _sums, torch.cat([best, epsilon], -1), columns)
         return (sums[..., 1:] / sums[..., :1]).to(v.dtype)
 
 

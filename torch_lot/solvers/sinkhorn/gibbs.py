@@ -79,10 +79,7 @@ def log_sums(cost: CostOperator, matrix: Gibbs) -> Tensor:
 def gibbs_product(cost: CostOperator, matrix: Gibbs, v: Tensor) -> Tensor:
     """`matrix`, whose rows sum to about 1, times `v` `(..., m, k)`. Differentiable in `v`."""
     rows, columns = matrix.packed()
-    batch = torch.broadcast_shapes(columns.shape[:-2], v.shape[:-2])
-    return tiling.reduce(
-        cost, _product, rows, torch.cat([columns.expand(*batch, -1, -1), v.expand(*batch, -1, -1)], -1)
-    )
+    return tiling.reduce(cost, _product, rows, tiling.side_by_side(columns, v))
 
 
 def row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Backend) -> Tensor:

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torch_lot._runtime.autograd import gradient_only
 from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.device import least_log_share, widest_float
-from torch_lot._runtime.records import Pair
+from torch_lot._runtime.records import Pair, with_tensors
 from torch_lot.costs import tiling
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
@@ -40,9 +40,8 @@ def _product(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 
 def sums(cost: CostOperator, rows: Tensor, logs: Tensor, v: Tensor) -> Tensor:
     """The row sums of `entries` for the columns' `logs` `(..., m)`, and then its product with `v`."""
-    batch = torch.broadcast_shapes(logs.shape[:-1], v.shape[:-2])
-    parts = logs[..., None], pad(v.to(logs.dtype), (1, 0), value=1.0)
-    return tiling.reduce(cost, _product, rows, torch.cat([part.expand(*batch, -1, -1) for part in parts], -1))
+    columns = tiling.side_by_side(logs[..., None], pad(v.to(logs.dtype), (1, 0), value=1.0))
+    return tiling.reduce(cost, _product, rows, columns)
 
 
 def live_weights(weights: Weights, frozen: Tensor, is_normalised: bool) -> Tensor:
@@ -58,11 +57,10 @@ def _centred(inputs: Inputs, problem: Problem) -> tuple[CostOperator, Pair]:
 
     A large offset would round the rest of a derivative away. As a shift of the potentials, it cancels exactly.
     """
-    wide = widest_float(problem.a.device)
-    cost = inputs.cost if inputs.cost.is_opaque else inputs.cost.map(lambda tensor: tensor.to(wide))
+    wide, cost = widest_float(problem.a.device), inputs.cost.widened()
     if not isinstance(cost, FactoredCost):
         return cost.less(problem.row, problem.column), (0 * problem.a.to(wide), 0 * problem.b.to(wide))
-    (x, y), shares = cost.tensors, (side.shares.to(wide) for side in inputs[1:3])
+    (x, y), shares = cost.tensors, (side.shares.to(wide) for side in inputs.weights)
     mean_x, mean_y = (
         side.unsqueeze(-2) @ rows.detach() / side.sum(-1)[..., None, None]
         for side, rows in zip(shares, cost.tensors, strict=True)
@@ -85,10 +83,10 @@ class Implicit:
     def __init__(self, inputs: Inputs, problem: Problem, fixed: FixedPoint, potentials: Pair) -> None:
         wide = widest_float(problem.a.device)
         self.options, self.potentials = problem.options, potentials
-        f, g, self.epsilon, u, v, *log_sums = (each.to(wide) for each in (*fixed[:3], *fixed.sweep[:4]))
+        f, g, self.epsilon, (u, v, *log_sums, _), _ = with_tensors(lambda each: each.to(wide), fixed)
         cost, self.offsets = _centred(inputs, problem)
         self.cost, frozen = cost.smooth(), [problem.a.to(wide), problem.b.to(wide)]
-        self.weights = [live_weights(*pair, self.options.balanced) for pair in zip(inputs[1:3], frozen, strict=True)]
+        self.weights = [live_weights(*pair, self.options.balanced) for pair in zip(inputs.weights, frozen, strict=True)]
         self.ratios = [
             (live / side.where(side > 0, 1)).where(side > 0, 1) for live, side in zip(self.weights, frozen, strict=True)
         ]

@@ -48,7 +48,7 @@ def pose(inputs: Inputs, options: SolverOptions, is_symmetric: bool = False) -> 
     lean = cost if fast is frozen else frozen.less(row, column)
     if cost.is_factored and cost.tensors[0].shape[-1] >= tuning.WIDE and backend[stores](cost):
         cost = DenseCost.unchecked(backend[multiplied_out](cost, is_symmetric))
-    a, b = (side.shares if options.balanced else side.shares * side.total.to(row.dtype) for side in inputs[1:3])
+    a, b = (side.shares if options.balanced else side.shares * side.total.to(row.dtype) for side in inputs.weights)
     return Problem(cost, cost if is_symmetric else lean, row, column, a, b, options, backend)
 
 

@@ -75,10 +75,8 @@ class Response:
         the plan falls into blocks, each of which adds a singular direction."""
         (p, q), rows = self.masses, self.conditionals[0]
         sizes = _per_mass((p * rows.f.abs()).sum(-1, True) + (q * rows.g.abs()).sum(-1, True), p.sum(-1, True))
-        wide, precision = (
-            torch.finfo(p.dtype).eps,
-            torch.finfo(self.cost.dtype if self.cost.calls_user else p.dtype).eps,
-        )
+        wide = torch.finfo(p.dtype).eps
+        precision = torch.finfo(self.cost.dtype if self.cost.calls_user else p.dtype).eps
         return tuning.NOISE * wide + max(tuning.NOISE * wide, precision) * sizes / rows.epsilon
 
     def _means(self) -> tuple[Means, Means]:

@@ -105,8 +105,7 @@ def _with_mass_term(term: Term, a: Weights, b: Weights, epsilon: Tensor) -> Term
     def differentiate(gradients: Gradients, scale: Number) -> None:
         term.differentiate(gradients, scale)
         for side, sign in (a, 1), (b, -1):
-            if side.needs_gradient:
-                side.add_gradient(gradients, sign * epsilon * excess, scale, normalised=False)
+            side.add_gradient(gradients, sign * epsilon * excess, scale, normalised=False)
 
     def model() -> Tensor:
         x, y = (live_weights(side, (side.shares * side.total).to(excess.dtype), False).sum(-1) for side in (a, b))

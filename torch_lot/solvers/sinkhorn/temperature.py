@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import least_scale
 from torch_lot._runtime.numbers import Number, all_hold, as_numbers, as_tensor, at_least, at_most, where
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.scales import fine_scale_of, require_precision, require_range, working_spread
@@ -56,11 +57,12 @@ def _default(inputs: list[Inputs], whole: list[Number], reads_host: bool) -> Num
         is_unknown = (whole[k] == torch.inf) & (fine == torch.inf)
         return where(is_unknown, reach / tuning.REACH_IN_SPREADS, working_spread(at_most(whole[k], limit), fine))
 
-    limit = torch.finfo(inputs[0].a.shares.dtype).max
+    dtype = inputs[0].a.shares.dtype
+    limit = torch.finfo(dtype).max
     spread = working(0)
     for k in range(1, len(whole)):
         if not all_hold(reads_host, tuning.SELF_SPREAD * whole[k] <= spread)[0]:
             spread = at_least(spread, tuning.SELF_SPREAD * working(k))
     # Past these, dividing a cost by epsilon could overflow.
-    is_usable = (spread > torch.finfo(inputs[0].a.shares.dtype).tiny ** (3 / 4)) & (spread < limit ** (3 / 4))
+    is_usable = (spread > least_scale(dtype)) & (spread < limit ** (3 / 4))
     return tuning.DEFAULT_EPSILON * where(is_usable, spread, 1.0)

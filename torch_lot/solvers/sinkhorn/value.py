@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.backend import Backend
-from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.device import least_scale, widest_float
 from torch_lot._runtime.numbers import Number, as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import LARGEST_EXPONENT
@@ -122,9 +122,9 @@ class SinkhornResult:
     def _with_empty_bins(self) -> Pair:
         """The potentials, with what each point of weight 0 would have if it had a trace of mass."""
         found, problem = list(self.potentials), self.problem
-        for side, weights in enumerate((self.inputs.a, self.inputs.b)):
+        for side, weights in enumerate(self.inputs.weights):
             if weights.empty is not None:
-                cost = weights.empty.exact_cost()
+                cost = weights.empty.cost.widened()  # a point that is only padding may be very far
                 other, epsilon = self.potentials[1 - side].to(cost.dtype), self.fixed.epsilon.to(cost.dtype)
                 zero, logs = other.new_zeros(weights.shares.shape), log_weights(problem.a if side else problem.b)
                 sums = log_sums(cost, Gibbs(zero, other, zero, logs.to(cost.dtype), epsilon))
@@ -142,7 +142,7 @@ class SinkhornResult:
         return Implicit(self.inputs, self.problem, self.fixed, self.potentials).model()
 
     def _differentiate(self, gradients: Gradients, scale: Number) -> None:
-        cost, sides, problem = self.inputs.cost, (self.inputs.a, self.inputs.b), self.problem
+        cost, sides, problem = self.inputs.cost, self.inputs.weights, self.problem
         through_cost, is_balanced = 2 * scale if self.is_symmetric else scale, problem.options.balanced
         if isinstance(cost, FactoredCost):
             for side in range(1 if self.is_symmetric else 2):
@@ -163,8 +163,7 @@ class SinkhornResult:
         if sides[0].needs_gradient or sides[1].needs_gradient:
             found = self._with_empty_bins()
             for each, gradient in zip(sides, found if is_balanced else self._relaxed_dual(found)[1], strict=True):
-                if each.needs_gradient:
-                    each.add_gradient(gradients, gradient, scale, is_balanced)
+                each.add_gradient(gradients, gradient, scale, is_balanced)
 
     def _row_means(self, v: Tensor) -> Tensor:
         return self.problem.backend[row_means](self.problem.cost, self._normalised(0), v, self.problem.backend)
@@ -197,17 +196,15 @@ class SinkhornResult:
         columns = self._row_means(problem.column[..., None])[..., 0]
         cost = self._centred_cost.detach() + (self._mass(0) * (problem.row + columns)).sum(-1)
         is_distance = self.inputs.cost.power is not None  # distances that are all 0 leave a residue of rounding
-        return cost.where(cost > torch.finfo(cost.dtype).tiny ** (3 / 4), 0) if is_distance else cost
+        return cost.where(cost > least_scale(cost.dtype), 0) if is_distance else cost
 
     def _extension(self, side: int, given: Clouds) -> SinkhornExtension:
         (cost, clouds), weights = given, self.problem.a if side else self.problem.b
         potential = _whole_potentials(self.problem, self.fixed)[1 - side]
         epsilon, partners = self.fixed.epsilon.to(potential.dtype), clouds[1 - side].detach().clone()
         if cost == SQUARED:  # between far clouds, the problem's offsets have rounded away more than epsilon
-            shares, offsets = (
-                (self.inputs.a, self.inputs.b)[side].shares.to(potential.dtype),
-                (self.problem.column, self.problem.row)[side],
-            )
+            shares = self.inputs.weights[side].shares.to(potential.dtype)
+            offsets = (self.problem.column, self.problem.row)[side]
             mean = shares.unsqueeze(-2) @ clouds[side].detach().to(shares.dtype) / shares.sum(-1)[..., None, None]
             potential = potential - offsets + (partners - mean).square().sum(-1)
         prices = potential + epsilon * weights.to(potential.dtype).log()
