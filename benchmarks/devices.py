@@ -14,7 +14,7 @@ from benchmarks.measuring import measure, training_step
 from benchmarks.page import Table, duration, timing
 from benchmarks.peers import geomloss, step_of
 from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
-from torch_lot._frontend import hosting
+from torch_lot._frontend import hosting, tuning
 
 # Assumed: the bytes a second between an accelerator and its own memory.
 MEMORY_BANDWIDTH = 1e12
@@ -34,7 +34,7 @@ def _calls(make_loss: Callable[[], nn.Module], n: int, d: int) -> tuple[float, f
             for _ in range(steps):
                 training_step(loss, x, y)
     launches, waits = device.launches / steps, (device.reads + device.uploads) / steps
-    return launches, waits, launches * hosting.LAUNCH + waits * hosting.WAIT + device.bytes / steps / MEMORY_BANDWIDTH
+    return launches, waits, launches * tuning.LAUNCH + waits * tuning.WAIT + device.bytes / steps / MEMORY_BANDWIDTH
 
 
 def compare_calls(args: argparse.Namespace) -> Table:

@@ -107,10 +107,8 @@ class RunningOTLoss(Stored, nn.Module, kind="running loss"):
                 if wants_gradient(rows):
                     start = sum(each[side] for each in sizes[: dist.get_rank(pool.group)]) if pool.group else 0
                     # DistributedDataParallel divides by the number of processes.
-                    gradient = (rows.detach() - images[start : start + len(rows)]).mul_(
-                        2 * unit * pool.size / len(images)
-                    )
-                    gradients.add(rows, gradient)
+                    factor = 2 * unit * pool.size / len(images)
+                    gradients.add(rows, (rows.detach() - images[start : start + len(rows)]).mul_(factor))
             value = gradients.attach((step.value if unit == 1 else step.value * unit).to(dtype), savable(valid))
         if self.training:
             self._state = step.state
@@ -236,12 +234,10 @@ class RunningOTLoss(Stored, nn.Module, kind="running loss"):
         valid = torch.linalg.vector_norm(torch.cat(batches)) < torch.inf
         is_read = valid.is_cpu or state is None or state.slopes is None
         if is_read and valid:
-            return streams.step(state, batches[0], [*batches, None][1], moves_y, options), None
+            return streams.step(state, batches, moves_y, options), None
         if is_read:
             return streams.Step(batches[0].new_zeros(()), batches, state), valid
-        x, y, *_ = *(batch.where(valid, 0) for batch in batches), None
-        assert x is not None
-        step = streams.step(state, x, y, moves_y, options)
+        step = streams.step(state, [batch.where(valid, 0) for batch in batches], moves_y, options)
         kept = with_tensors(lambda new, old: new if new is old else new.where(valid, old), step.state, state)
         return step._replace(state=kept), valid
 

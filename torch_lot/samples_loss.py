@@ -173,8 +173,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
         import geomloss
 
         # GeomLoss switches gradients on, whatever the caller's mode.
-        with torch.set_grad_enabled(torch.is_grad_enabled()):
-            has_graph = torch.is_grad_enabled()
+        with torch.set_grad_enabled(has_graph := torch.is_grad_enabled()):
             names = inspect.signature(geomloss.SamplesLoss).parameters
             result = geomloss.SamplesLoss(**{name: getattr(self, name) for name in names if hasattr(self, name)})(*args)
         if has_graph:

@@ -120,11 +120,10 @@ def _evaluate(reduction: Callable[..., Tensor], row_count: int, *tensors: Tensor
 @contextmanager
 def on_default_stream(device: torch.device) -> Iterator[None]:
     """KeOps launches there, whatever torch's stream is. Autograd then keeps its backward in order too."""
-    if device.type != "cuda" or (own := torch.cuda.current_stream(device)) == (
-        default := torch.cuda.default_stream(device)
-    ):
+    if device.type != "cuda" or torch.cuda.current_stream(device) == torch.cuda.default_stream(device):
         yield
         return
+    own, default = torch.cuda.current_stream(device), torch.cuda.default_stream(device)
     default.wait_stream(own)
     with torch.cuda.stream(default):
         yield

@@ -25,7 +25,7 @@ from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
 from torch_lot.solvers.matching.slots import Slots
 from torch_lot.solvers.sinkhorn import gibbs
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
-from torch_lot.solvers.sinkhorn.iteration import Aim, Report, Sweep, iterate
+from torch_lot.solvers.sinkhorn.iteration import Aim, Progress, Sweep, iterate
 from torch_lot.solvers.sinkhorn.problem import Problem, factored_spread
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
@@ -131,7 +131,7 @@ def _add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRo
 
 
 @PASSES.replaces(iterate)
-def _iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Report) -> tuple[Sweep, int]:
+def _iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress) -> tuple[Sweep, int]:
     if (cost := _computable(problem.cost)) is None:
         return iterate(problem, f, g, epsilon, aim, report)
     # Each thread has a matrix of its own.

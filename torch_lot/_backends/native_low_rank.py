@@ -15,7 +15,7 @@ from torch_lot.solvers.gaussians.tuning import WHOLE_DIMENSION
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters, tries_at
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
-from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Source, Tally, softmax, tally
+from torch_lot.solvers.low_rank.logits import Logits, Relaxation, ShareSource, Tally, softmax, tally
 from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
 from torch_lot.solvers.low_rank.moments import Line, Summary, add_slopes, moments, summarise
 from torch_lot.solvers.low_rank.objective import Slope
@@ -145,7 +145,7 @@ def _softmax(logits: Logits, with_totals: bool = False) -> tuple[Tensor, Tensor 
 
 
 @PASSES.replaces(moments)
-def _moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+def _moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
     return run("moments", rows.dtype, source=source, mass=mass, rows=rows, origin=origin)["out"]
 
 
@@ -156,20 +156,20 @@ def _summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> Summa
 
 
 @PASSES.replaces(add_slopes)
-def _add_slopes(out: Tensor, source: Source, mass: Tensor, rows: Tensor, line: Line, scale: Number) -> None:
+def _add_slopes(out: Tensor, source: ShareSource, mass: Tensor, rows: Tensor, line: Line, scale: Number) -> None:
     scale = scale.to(rows.dtype) if isinstance(scale, Tensor) else scale
     run("add_slopes", rows.dtype, out=out, source=source, mass=mass, rows=rows, scale=scale, **line._asdict())
 
 
 @PASSES.replaces(second_moments)
-def _second_moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+def _second_moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
     if rows.shape[-1] > WHOLE_DIMENSION:  # one large product, which BLAS does faster
         return second_moments(source, mass, rows, origin)
     return run("second_moments", rows.dtype, source=source, mass=mass, rows=rows, origin=origin)["out"]
 
 
 @PASSES.replaces(quadratic_forms)
-def _quadratic_forms(source: Source, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
+def _quadratic_forms(source: ShareSource, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
     if rows.shape[-1] > WHOLE_DIMENSION:
         return quadratic_forms(source, rows, origin, forms)
     return run("quadratic_forms", rows.dtype, source=source, rows=rows, origin=origin, forms=forms)["out"]

@@ -187,12 +187,11 @@ def _probe(cost: CostOperator) -> Tensor:
 
 
 def _zeroed_unless(cost: CostOperator, valid: Tensor) -> CostOperator:
-    clean, valid = cost.map(lambda tensor: tensor.nan_to_num(0, 0, 0) * valid[..., None, None]), valid[..., None, None]
-    return (
-        clean
-        if cost.matrix is None
-        else clean.map(lambda matrix: matrix.masked_fill(cost.tensors[0].isposinf() & valid, torch.inf))
-    )
+    valid = valid[..., None, None]
+    clean = cost.map(lambda tensor: tensor.nan_to_num(0, 0, 0) * valid)
+    if cost.matrix is None:
+        return clean
+    return clean.over(clean.tensors[0].masked_fill(cost.matrix.isposinf() & valid, torch.inf))
 
 
 def _broadcast(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:

@@ -3,12 +3,13 @@
 import copy
 import os
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torch_lot._backends import choice
+from torch_lot._frontend import tuning
 from torch_lot._frontend.method import Method
 from torch_lot._runtime.backend import Backend
 from torch_lot._runtime.device import converted, widest_float
@@ -16,40 +17,18 @@ from torch_lot._runtime.storing import Stored
 from torch_lot.costs.adapted import Adapted, Source, adapted, as_operator
 
 _Thing = TypeVar("_Thing")
-# The environment variable that replaces the model below by a number of multiply-adds a pass.
+# The environment variable that replaces the model in `suits_host` by a number of multiply-adds a pass.
 OVERRIDE = "TORCH_LOT_HOST_WORK"
-# The exponential and the sums of one entry cost about this many multiply-adds.
-ENTRY_COST = 32
-# Assumed of an accelerator: the seconds of a launch and of a wait, and the bytes a second of a copy to or from it.
-LAUNCH, WAIT, BANDWIDTH = 8e-6, 20e-6, 1e10
-
-
-class Model(NamedTuple):
-    """A step's calls to an accelerator; and on the core, the multiply-adds a pass that add a second to a step.
-
-    benchmarks/devices.py measures all three. The accelerator's arithmetic is taken to be free.
-    """
-
-    launches: int
-    waits: int
-    core_speed: float
-
-    def host_work(self, copied_bytes: int) -> float:
-        """The work of a pass at which both sides take the same time."""
-        return (self.launches * LAUNCH + self.waits * WAIT - copied_bytes / BANDWIDTH) * self.core_speed
-
-
-OVER_PAIRS, OVER_COMPONENTS = Model(860, 30, 6e9), Model(1300, 100, 1.5e9)
 
 
 def work_of(shape: torch.Size, width: int, rank: int | None) -> int:
     """The multiply-adds of one pass: over all pairs of points or, with a `rank`, over points and components."""
     n, m = shape[-2:]
-    return shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m)) * (width + ENTRY_COST)
+    return shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m)) * (width + tuning.PASSED_ENTRY)
 
 
 def suits_host(backend: Backend, method: Method, source: Source, shape: torch.Size) -> bool:
-    """Whether to move the whole problem there."""
+    """Whether to move the whole problem there: if the core would be done before an accelerator's launches and waits."""
     if backend.on_host is None or method.backend == "native":
         return backend.on_host is not None
     rank = method.pass_rank(source)
@@ -61,7 +40,9 @@ def suits_host(backend: Backend, method: Method, source: Source, shape: torch.Si
             raise ValueError(f"{OVERRIDE} must be a number of multiply-adds, such as 1e8, got {given!r}") from None
     # The inputs go one way, and their gradients the other.
     copied_bytes = 2 * sum(each.numel() * each.element_size() for each in source.tensors)
-    return work <= (OVER_PAIRS if rank is None else OVER_COMPONENTS).host_work(copied_bytes)
+    launches, waits, core_speed = tuning.OVER_PAIRS if rank is None else tuning.OVER_COMPONENTS
+    seconds = launches * tuning.LAUNCH + waits * tuning.WAIT - copied_bytes / tuning.BANDWIDTH
+    return work <= seconds * core_speed
 
 
 def on_host(source: Source) -> Source:

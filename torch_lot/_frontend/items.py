@@ -30,7 +30,7 @@ def inputs_at(inputs: Inputs, index: tuple[int, ...]) -> Inputs:
         return None if tensor is None else tensor[index]
 
     def weights_at(side: Weights) -> Weights:
-        empty = side.empty and EmptyBins(side.empty.cost.map(at), *map(at, side.empty[1:]))
+        empty = side.empty and EmptyBins(side.empty.cost.map(at), at(side.empty.mask), at(side.empty.points))
         return Weights(at(side.shares), at(side.total), at(side.given), empty)
 
     own = inputs._replace(a=weights_at(inputs.a), b=weights_at(inputs.b), valid=at(inputs.valid))
@@ -52,9 +52,8 @@ def _stack(tensors: list[Tensor], batch: torch.Size) -> Tensor:
 
 def stacked_terms(terms: list[Term], batch: torch.Size) -> Term:
     """Of terms that are `differentiated`."""
-    value, converged, residual = (
-        _stack([*each], batch) for each in zip(*((*term[:2], *term.residuals) for term in terms), strict=True)
-    )
+    value, converged = _stack([term.value for term in terms], batch), _stack([term.converged for term in terms], batch)
+    residual = _stack([term.residuals[0] for term in terms], batch)
     return Term(value.detach(), converged, (residual,), lambda gradients, scale: gradients.add_term(value, scale))
 
 

@@ -18,6 +18,7 @@ from torch_lot._runtime.checks import check_flag, working_dtype
 from torch_lot._runtime.device import keep_tiles_in_heap
 from torch_lot._runtime.pool import pool_of
 from torch_lot._runtime.precision import full_precision
+from torch_lot.costs.adapted import Sources
 from torch_lot.solution import Solution
 from torch_lot.solvers.scales import NeedsFloat64
 
@@ -44,8 +45,7 @@ def run(
     try:
         method = parsed(kind, keywords)
         sources = method.sources(*operands)
-        shape = plan_shape(sources, weights, method)
-        tensors = [each for cost in sources.values() for each in cost.tensors]
+        shape, tensors = plan_shape(sources, weights, method), _tensors_of(sources)
         device, dtype = tensors[0].device, working_dtype(*tensors)
         method.check(sources, shape, device)
     except Exception as error:
@@ -59,9 +59,7 @@ def run(
     if pool.group is None and hosting.suits_host(backend, method, next(iter(sources.values())), shape):
         sources = {sides: hosting.on_host(source) for sides, source in sources.items()}
         place, weights = torch.device("cpu"), [None if side is None else side.cpu() for side in weights]
-        backend = choice.choose(
-            "auto", [*(each for cost in sources.values() for each in cost.tensors), *weights], place
-        )
+        backend = choice.choose("auto", [*_tensors_of(sources), *weights], place)
 
     keep_tiles_in_heap()
     with full_precision(device, place, whole=True), progress_of(method.TITLE, method.progress) as tick:
@@ -79,9 +77,8 @@ def run(
         # Report.
         solution = None
         if with_plan:
-            solution, term = method.solution(
-                solved, term, problems[0] if differentiable and torch.is_grad_enabled() else None
-            )
+            live = problems[0] if differentiable and torch.is_grad_enabled() else None
+            solution, term = method.solution(solved, term, live)
         value = second.attach(loss_value(term, problems[0], dtype, method, method.TITLE))
         solution = solution and reported(solution, value, term.converged)
     if place != device:
@@ -101,6 +98,10 @@ def solution_of(
     solution = run(kind, keywords, operands, weights, True, differentiable).solution
     assert solution is not None
     return solution
+
+
+def _tensors_of(sources: Sources) -> list[Tensor]:
+    return [each for cost in sources.values() for each in cost.tensors]
 
 
 def _shared_facts(

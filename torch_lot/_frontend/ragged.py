@@ -37,7 +37,10 @@ def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor 
     if not _may_be_cut(method) or wants_gradient(a) or wants_gradient(b):
         return None
     (n, m), width, scale = shape[-2:], x.shape[-1], tile_entries(x.device)
-    is_wide, overhead = n * m <= tuning.WIDE * width * (n + m), scale * tuning.BLOCK_OVERHEAD / (width + tuning.ENTRY)
+    is_wide, overhead = (
+        n * m <= tuning.WIDE * width * (n + m),
+        scale * tuning.BLOCK_OVERHEAD / (width + tuning.SOLVED_ENTRY),
+    )
     if shape.numel() < overhead or not (is_wide or isinstance(method, SinkhornOnClouds)):
         return None
     method.check(sources, shape, x.device)
@@ -115,29 +118,26 @@ class _Blocks:
 
     def _grid(self, xs: list[Packed], ys: list[Packed]) -> Tensor:
         """Every x against every y. At a fixed epsilon, a self term is the same for all of a cloud's partners."""
-        method, keywords = self.method, self.keywords
+        method = self.method
         has_partners = any(len(side) > 1 or side[0].weights.shape[1] > 1 for side in (xs, ys))
         is_fixed = isinstance(method, SinkhornOnClouds) and method.epsilon is not None and method.balanced
-        if not (has_partners and is_fixed and method.debias):
-            return torch.cat([torch.cat([self._block(x, y, keywords) for y in ys], 2) for x in xs], 1)
-        plain = keywords | {"debias": False}
+        if has_partners and is_fixed and method.debias:
+            rows, columns = ([(each, self._halved_self_term(each)) for each in side] for side in (xs, ys))
+            blocks = [[self._debiased(*row, *column) for column in columns] for row in rows]
+        else:
+            blocks = [[self._block(x, y, self.keywords) for y in ys] for x in xs]
+        return torch.cat([torch.cat(row, 2) for row in blocks], 1)
 
-        def halved_self_term(side: Packed) -> Tensor:
-            each = Packed(*(tensor.flatten(0, 1).unsqueeze(1) for tensor in side))
-            return self._block(each, each, plain).view(side.weights.shape[:2]) / 2
+    def _halved_self_term(self, side: Packed) -> Tensor:
+        each = Packed(*(tensor.flatten(0, 1).unsqueeze(1) for tensor in side))
+        return self._block(each, each, self.keywords | {"debias": False}).view(side.weights.shape[:2]) / 2
 
-        def debiased(x: Packed, y: Packed, of_x: Tensor, of_y: Tensor) -> Tensor:
-            cross = self._block(x, y, plain)
-            value = cross - of_x.unsqueeze(2) - of_y.unsqueeze(1)
-            # Three solves that are not made together cancel only to about their tolerance.
-            return self._mended(value, ~(value > max(method.tolerance, tuning.CANCELLING) * cross), x, y, keywords)
-
-        of_xs, of_ys = ([*map(halved_self_term, side)] for side in (xs, ys))
-        rows = (
-            torch.cat([debiased(x, y, of_x, of_y) for y, of_y in zip(ys, of_ys, strict=True)], 2)
-            for x, of_x in zip(xs, of_xs, strict=True)
-        )
-        return torch.cat([*rows], 1)
+    def _debiased(self, x: Packed, of_x: Tensor, y: Packed, of_y: Tensor) -> Tensor:
+        cross = self._block(x, y, self.keywords | {"debias": False})
+        value = cross - of_x.unsqueeze(2) - of_y.unsqueeze(1)
+        # Three solves that are not made together cancel only to about their tolerance.
+        is_sound = value > max(self.method.tolerance, tuning.CANCELLING) * cross
+        return self._mended(value, ~is_sound, x, y, self.keywords)
 
     def _block(self, x: Packed, y: Packed, keywords: dict[str, Any]) -> Tensor:
         """The values `(both, x's own, y's own)`."""

@@ -27,12 +27,7 @@ class SinkhornOnOperator(SinkhornOptions, Method):
         return {(0, 1): check_operator("cost", *operands)}
 
     def solve(self, problems: list[Inputs], tick: Tick) -> Divergence:
-        if len(problems) == 1:
-            return Divergence(solve(problems[0], self, tick))
-        return solve_with_self_terms(problems, self, self._is_negative_type(), tick)
-
-    def _is_negative_type(self) -> bool:
-        return False
+        return Divergence(solve(problems[0], self, tick))
 
     def term(self, solved: Divergence) -> Term:
         if not solved.own:
@@ -60,29 +55,24 @@ class SinkhornOnClouds(SinkhornOnOperator):
         return {(0, 1): checked_clouds(self.function, operands[0], operands[1], self.debias)}
 
     def solve(self, problems: list[Inputs], tick: Tick) -> Divergence:
-        if self.debias and len(problems) == 1:
-            problems = [*problems, problems[0].own(0), problems[0].own(1)]
-        return super().solve(problems, tick)
-
-    def _is_negative_type(self) -> bool:
-        return ground.is_negative_type(self.function)
+        if not self.debias:
+            return super().solve(problems, tick)
+        cross, *own = problems
+        own = own or [cross.own(0), cross.own(1)]
+        return solve_with_self_terms([cross, *own], self, ground.is_negative_type(self.function), tick)
 
 
 class SinkhornOnMatrices(SinkhornOnClouds):
-    """Its operands are the costs between the clouds and, to debias, those within each."""
+    """Its operands are the matrices of its `cost`: between the clouds and, to debias, within each."""
 
     def sources(self, *operands: Tensor) -> Sources:
         return dict(zip([(0, 1), (0, 0), (1, 1)], map(DenseCost, operands), strict=False))
-
-    def _is_negative_type(self) -> bool:
-        return False
 
     def second_order_obstacle(self) -> str:
         return "with a cost function that takes only whole clouds"
 
 
 class SinkhornOnBlocks(SinkhornOnMatrices):
-    """The same for the matrices of its own `cost`, between clouds that have been packed."""
+    """The same for clouds that have been packed."""
 
     PADDING_REPEATS = True
-    _is_negative_type = SinkhornOnClouds._is_negative_type

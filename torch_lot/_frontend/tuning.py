@@ -1,9 +1,20 @@
-"""The constants that cut a padded or broadcast batch into blocks."""
+"""The constants that place a problem, and that cut a padded or broadcast batch into blocks."""
+
+# Assumed of an accelerator: the seconds of a launch and of a wait, and the bytes a second of a copy to or from it.
+LAUNCH, WAIT, BANDWIDTH = 8e-6, 20e-6, 1e10
+# For passes over all pairs of points, and over points and components: a step's launches and waits on an accelerator,
+# whose arithmetic is taken to be free; and on the core, the multiply-adds a pass that add a second to a step.
+# benchmarks/devices.py measures all three.
+OVER_PAIRS, OVER_COMPONENTS = (860, 30, 6e9), (1300, 100, 1.5e9)
+# In one pass, the exponential and the sums of an entry cost about this many multiply-adds.
+PASSED_ENTRY = 32
 
 # Clouds are wide if the matrix of their costs has at most this many times their own numbers.
 WIDE = 2
-# In multiply-adds: an entry costs its dimension plus ENTRY, and one more block BLOCK_OVERHEAD times a tile's entries.
-ENTRY, BLOCK_OVERHEAD = 128, 64
+# A block computes each entry once, and then passes over it many times: that costs this many multiply-adds more.
+SOLVED_ENTRY = 128
+# One more block costs this many multiply-adds for each entry of a tile.
+BLOCK_OVERHEAD = 64
 # A block has this many tiles of entries. Narrow clouds store none of theirs, and have NARROW_GROWTH times as many.
 BLOCK_TILES, NARROW_GROWTH = 2, 32
 # A divergence below this share of its cross term is solved with its own self terms.

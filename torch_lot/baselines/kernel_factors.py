@@ -20,6 +20,7 @@ from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
 # Eigenvalues below this many machine epsilons of the largest are rounding noise.
 NOISE = 10
+# Each check of the stop rule reads the host, so it is made once in this many iterations.
 CHECK_EVERY = 10
 
 
@@ -66,9 +67,8 @@ def _scale(inputs: Inputs, left: Tensor, right: Tensor, options: SinkhornOptions
         columns = _times(right, _times(left.mT, u))
         broken = broken | ~((rows > 0).all(-1) & (columns > 0).all(-1) & columns.isfinite().all(-1))
         error = (v * columns - b).abs().sum(-1)
-        if iterations == options.budget or (
-            iterations % CHECK_EVERY == 0 and (broken | (error <= options.tolerance)).all()
-        ):
+        is_checked = iterations % CHECK_EVERY == 0
+        if iterations == options.budget or (is_checked and (broken | (error <= options.tolerance)).all()):
             break
         v = b / columns
     if (broken & inputs.valid).any():

@@ -73,12 +73,10 @@ class LazyCost(PairedCost, kind="lazy cost"):
     def tiling(self) -> Tiling:
         entries, group, runner = super().tiling()
         width = self.tensors[0].shape[-1]
-        if self.norm is None:
-            entries //= max(width // BROADCAST_WIDTH, 1)
-        elif self.device.type != "cpu":
-            return Tiling(entries // max(width // CDIST_WIDTH, 1), group, runner)
-        else:
-            return Tiling(entries, group, runner)
+        if self.norm is not None:
+            shrinking = 1 if self.device.type == "cpu" else max(width // CDIST_WIDTH, 1)
+            return Tiling(entries // shrinking, group, runner)
+        entries //= max(width // BROADCAST_WIDTH, 1)
         group, is_learnt = max(group // max(width // SAVED_WIDTH, 1), 1), user_gradients.learns(self)
         # torch.func forbids the hooks that checkpointing needs.
         is_kept = self.keeps_graph or (is_learnt and under_torch_func())

@@ -58,14 +58,17 @@ def stores(cost: CostOperator) -> bool:
 
 
 def stored(cost: CostOperator, is_read_often: bool = True) -> CostOperator:
-    """`cost` in the form that is fastest to read: as its entries, if they are slow to compute and fit."""
+    """`cost` in the form that is fastest to read: as its entries, if they are slow to compute and fit.
+
+    `is_read_often` is a hint for a backend that computes some entries as fast as it reads them.
+    """
     if cost.is_factored or cost.matrix is not None or not stores(cost):
         return cost
     return DenseCost.unchecked(tiling.fill(cost, lambda block, rows, columns, out: out.copy_(block), *cost.tensors))
 
 
 def multiplied_out(cost: CostOperator, is_symmetric: bool = False) -> Tensor:
-    """The matrix of a centred product of features."""
+    """The matrix of a centred product of features. If it `is_symmetric`, a backend may compute only half."""
     return cost.tensors[0] @ cost.tensors[1].mT
 
 

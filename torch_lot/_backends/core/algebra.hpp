@@ -35,6 +35,11 @@ inline void add_scaled(Real* to, Real scale, const Real* from, Index length) {
   for (Index j = 0; j < length; j += LANES) store(to + j, load(to + j) + scale * load(from + j));
 }
 
+// Adds each chunk's `length` sums, for any length, to those of the first chunk.
+inline void add_up_chunks(std::vector<double>& sums, Index length) {
+  for (std::size_t t = std::size_t(length); t < sums.size(); ++t) sums[t % std::size_t(length)] += sums[t];
+}
+
 // The transpose of `rows` by `columns` numbers, of any sizes, padded with zeros.
 inline Matrix transposed(const Real* from, Index stride, Index rows, Index columns) {
   Matrix result(columns, rows);

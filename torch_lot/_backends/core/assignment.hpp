@@ -63,7 +63,7 @@ class Assignment {
         least[half] = min(distance, least[half]);
       }
     }
-    return -largest(-min(least[0], least[1]));
+    return smallest(min(least[0], least[1]));
   }
 
   // A column at distance `least`. If `prefers_free`, a free one if there is any.

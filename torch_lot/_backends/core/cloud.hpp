@@ -30,7 +30,7 @@ inline std::vector<double> mean_row(const Real* rows, const Real* weights, Index
       total[width] += weight;
     }
   });
-  for (Index t = length; t < chunks * length; ++t) totals[std::size_t(t % length)] += totals[std::size_t(t)];
+  add_up_chunks(totals, length);
   for (Index t = 0; t < width; ++t)
     totals[std::size_t(t)] = double(rows[t]) + totals[std::size_t(t)] / totals[std::size_t(width)];
   return totals;

@@ -107,7 +107,7 @@ inline void moments(Call& call) {
       };
       each_share_tile(logits, share_of(batch.count, chunk, chunks), team.watch, add_tile);
     });
-    for (Index t = size; t < chunks * size; ++t) parts[std::size_t(t % size)] += parts[std::size_t(t)];
+    add_up_chunks(parts, size);
     for (Index k = 0; k < batch.rank; ++k) {
       for (Index t = 0; t < length; ++t) whole[std::size_t(t)] += parts[std::size_t(k * length + t)];
     }

@@ -56,7 +56,7 @@ class Excess {
         store(columns + j, min(value, load(columns + j)));
         least = min(value, least);
       }
-      rows[i] = -largest(-least);
+      rows[i] = smallest(least);
     }
     const auto covering = [&](Real* nearest, Index count) {
       Real* place = nearest + Index(Real(solvers::COVERAGE) * Real(count - 1));

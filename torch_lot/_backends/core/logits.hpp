@@ -300,7 +300,7 @@ class Tally {
   std::vector<Chunk> chunks_;
 };
 
-// The logits of each batch item, from a `Source`: shares, or the fields of `Logits`. It sets the call's batch.
+// The logits of each batch item, from a `ShareSource`: shares, or the fields of `Logits`. It sets the call's batch.
 class BatchOfLogits {
  public:
   BatchOfLogits(Call& call, const Argument& source) {

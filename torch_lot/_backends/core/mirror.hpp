@@ -148,7 +148,7 @@ inline void measure_gaps(const LowRankProblem& problem, const Iterate& next, Rea
       const Vec swap = abs((load(costs[k] + l) - own[k]) + (load(swapped[k] + l) - load(own + l)));
       least = min(swap > noise ? swap + load(closed + l) : least, least);
     }
-    const Real nearest = -largest(-least), gap = std::min(nearest == INFINITE ? spread : nearest, rho);
+    const Real nearest = smallest(least), gap = std::min(nearest == INFINITE ? spread : nearest, rho);
     const double root = double(g[k] * std::sqrt(gap));
     mass += double(g[k]), roots += root;
     if (gap <= far) near_mass += double(g[k]), near_roots += root;

@@ -149,6 +149,8 @@ inline Real largest(Vec v) {
   return fold(v, [](auto a, auto b) { return a > b ? a : b; });
 }
 
+inline Real smallest(Vec v) { return -largest(-v); }
+
 // a[FIRST], b[FIRST], a[FIRST + 1], b[FIRST + 1], ...
 template <std::size_t FIRST, std::size_t... LANE>
 inline Vec interleaved(Vec a, Vec b, std::index_sequence<LANE...>) {

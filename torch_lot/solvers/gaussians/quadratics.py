@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._runtime.device import point_tiles, widest_float
-from torch_lot.solvers.low_rank.logits import Source, share_tiles
+from torch_lot.solvers.low_rank.logits import ShareSource, share_tiles
 
 
 def narrowed(tiles: Iterable[tuple[slice, Tensor]], per_point: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -18,7 +18,7 @@ def narrowed(tiles: Iterable[tuple[slice, Tensor]], per_point: Tensor) -> Iterat
             yield slice(start + part.start, start + min(part.stop, count)), shares[..., part]
 
 
-def _lifted(source: Source, rows: Tensor, origin: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _lifted(source: ShareSource, rows: Tensor, origin: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Runs of points, with their shares `(..., r, n)` and their z `(..., n, d + 1)`."""
     wide = widest_float(rows.device)
     for whole in share_tiles(source):
@@ -26,7 +26,7 @@ def _lifted(source: Source, rows: Tensor, origin: Tensor) -> Iterator[tuple[slic
             yield run, shares.to(wide), pad(rows[..., run, :].to(wide) - origin, (0, 1), value=1.0)
 
 
-def second_moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+def second_moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
     """The sums `(..., r, d + 1, d + 1)` of z z^T under the shares and masses."""
     total = mass.new_zeros((), dtype=widest_float(rows.device))
     for run, shares, z in _lifted(source, rows, origin):
@@ -35,7 +35,7 @@ def second_moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -
     return total
 
 
-def quadratic_forms(source: Source, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
+def quadratic_forms(source: ShareSource, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
     """With M the mean of the symmetric `forms` under a point's shares: M z, but with z^T M z as its last entry."""
     out = rows.new_empty(*rows.shape[:-1], rows.shape[-1] + 1)
     for run, shares, z in _lifted(source, rows, origin):

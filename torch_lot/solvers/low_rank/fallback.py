@@ -1,4 +1,7 @@
-"""No result is worse than the independent plan or, with `rho`, than the empty one or that of the strict problem."""
+"""No result is worse than the *trivial* plan or, with `rho`, than that of the strict problem.
+
+The trivial plan is the independent one or, if both sides are relaxed, the empty one.
+"""
 
 import math
 from dataclasses import replace
@@ -17,7 +20,7 @@ from torch_lot.solvers.low_rank.problem import Problem, common_mass
 
 
 def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number:
-    """That plan's transport cost plus marginal penalties, `(..., 1, 1)`. The independent one costs `mean_cost`."""
+    """Its transport cost plus marginal penalties, `(..., 1, 1)`. The independent plan costs `mean_cost`."""
     if problem.options.balanced:
         return mean_cost
     totals = [side.total[..., None].to(problem.floor.dtype) for side in inputs.weights]
@@ -28,7 +31,7 @@ def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number
 
 
 def trivial_where(items: Tensor, inputs: Inputs, problem: Problem, factors: Factors) -> Factors:
-    """`factors`, with that plan for the batch `items`."""
+    """`factors`, with the trivial plan for the batch `items`."""
     hard = [side.total for side, rho in zip(inputs.weights, problem.options.rhos, strict=True) if math.isinf(rho)]
     # The empty plan keeps a trace of mass, so that its g can still be divided by.
     mass = 1 if problem.options.balanced else hard[0][..., None] if hard else tuning.EMPTY**2
@@ -45,7 +48,7 @@ def trivial_where(items: Tensor, inputs: Inputs, problem: Problem, factors: Fact
 
 
 def strict_value(inputs: Inputs, problem: Problem, cost: Tensor) -> Tensor:
-    """The same for a plan that meets both marginals in proportion, at this `cost` for a unit of mass."""
+    """Cost plus penalties of a plan that meets both marginals in proportion, at this `cost` for a unit of mass."""
     mass = common_mass(inputs, problem.options).to(cost.dtype)
     sides = zip(problem.sides, (inputs.a.total[..., None], inputs.b.total[..., None]), strict=True)
     return mass * cost + sum(

@@ -34,7 +34,7 @@ class Logits(NamedTuple):
 
 
 # The shares `(..., r, n)` of a factor, or the `Logits` that they come from.
-Source = tuple[Any, ...]
+ShareSource = tuple[Any, ...]
 
 
 class Relaxation(NamedTuple):
@@ -81,7 +81,7 @@ def softmax(logits: Logits, with_totals: bool = False) -> tuple[Tensor, Tensor |
     return values.div_(totals), totals.log().add_(corrected_peak).add_(peak) if with_totals else None
 
 
-def share_tiles(source: Source, backend: Backend = TORCH) -> Iterator[tuple[slice, Tensor]]:
+def share_tiles(source: ShareSource, backend: Backend = TORCH) -> Iterator[tuple[slice, Tensor]]:
     """Runs of points, each with its shares."""
     if len(source) == 1:
         return iter([(slice(None), source[0])])

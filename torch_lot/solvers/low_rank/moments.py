@@ -10,7 +10,7 @@ from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.factored import FactoredCost
-from torch_lot.solvers.low_rank.logits import Source, share_tiles
+from torch_lot.solvers.low_rank.logits import ShareSource, share_tiles
 
 
 class Summary(NamedTuple):
@@ -33,7 +33,7 @@ class Summary(NamedTuple):
     transport_cost: Tensor
 
 
-def moments(source: Source, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
+def moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
     """The sums `(..., r, d + 2)` of z, |z|^2 and 1 under the shares and masses, for z = rows - origin.
 
     For a large cloud only the sum over tiles is in the widest float: their rounding errors average out.
@@ -55,7 +55,7 @@ class Line(NamedTuple):
     slopes: Tensor
 
 
-def add_slopes(out: Tensor, source: Source, mass: Tensor, rows: Tensor, line: Line, scale: Number) -> None:
+def add_slopes(out: Tensor, source: ShareSource, mass: Tensor, rows: Tensor, line: Line, scale: Number) -> None:
     """out_i += scale mass_i times the mean of the `line` at row i, under its shares."""
     (origin, curvature, slopes), mass = line, mass * scale
     for run, shares in share_tiles(source):

@@ -8,16 +8,15 @@ from torch import Tensor
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.sampling import uniform
 from torch_lot.costs.operator import CostOperator
+from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.problem import Problem
-
-POWER_ITERATIONS = 20
 
 
 def spectral_norm(cost: CostOperator) -> Tensor:
     """`(..., 1, 1)`, by the power method."""
     *batch, _, m = cost.shape
     vector = uniform(torch.arange(m, device=cost.device), 0).to(cost.dtype)[:, None].expand(*batch, m, 1)
-    for operator in (cost, cost.T) * POWER_ITERATIONS:
+    for operator in (cost, cost.T) * tuning.POWER_ITERATIONS:
         norm = torch.linalg.vector_norm(vector, dim=-2, keepdim=True)
         vector = operator @ (vector / norm.where(norm > 0, 1))
     return torch.linalg.vector_norm(vector, dim=-2, keepdim=True)

@@ -67,6 +67,8 @@ THETA = 0.6
 REHEATING, REHEATS = 4.0, 12
 # A rejected step is divided by SHRINK. If the least share of a full step still fails, no step can gain.
 SHRINK, LEAST_STEP = 4.0, 1 / 64
+# The theorems' step needs the cost's spectral norm only roughly: the power method takes this many iterations.
+POWER_ITERATIONS = 20
 # Multipliers learn from a projection as if its step were at least this long, in inverse spreads.
 LEAST_LEARNING_STEP = 1e-3
 # Two components coincide if swapping their targets costs less than this share of the cost within them.

@@ -54,11 +54,8 @@ def match_all(
 ) -> list[Tensor]:
     """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
     whole = [match_whole(x[None], y[None], backend) for x, y in problems]
-    rest = iter(
-        _match_rest(
-            [pair for pair, found in zip(problems, whole, strict=True) if found is None], sweeps, seed, backend, tick
-        )
-    )
+    unsolved = [pair for pair, found in zip(problems, whole, strict=True) if found is None]
+    rest = iter(_match_rest(unsolved, sweeps, seed, backend, tick))
     return [next(rest) if found is None else found[0] for found in whole]
 
 

@@ -123,12 +123,13 @@ class Step(NamedTuple):
     state: State | None
 
 
-def step(state: State | None, x: Tensor, y: Tensor | None, moves_y: bool, options: Options) -> Step:
-    """Take in a batch of x, and any of y. If y `moves`, its centre and scale are as recent as x's."""
+def step(state: State | None, given: list[Tensor], moves_y: bool, options: Options) -> Step:
+    """Take in a batch of x, and any of y. If it `moves_y`, y's centre and scale are as recent as x's."""
+    x, y = given[0], given[1] if len(given) > 1 else None
     if state is None:
         assert y is not None
         state = State(_stream(y, tuning.TARGET_MEMORY * options.memory))
-    source, batches = state.x or _stream(x, options.memory), [x, y] if moves_y and y is not None else [x]
+    source, batches = state.x or _stream(x, options.memory), given if moves_y else [x]
     if _is_due(state, source, options.memory, len(batches)):
         state = _renewed(state, source, x, y, options)
     assert state.x is not None

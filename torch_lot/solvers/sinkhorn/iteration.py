@@ -15,7 +15,7 @@ from torch_lot.solvers.sinkhorn.problem import Problem
 from torch_lot.solvers.sinkhorn.sums import LazySums, StoredSums
 
 # Told the count of iterations so far, now and then.
-Report = Callable[[int], object]
+Progress = Callable[[int], object]
 
 
 class Sweep(NamedTuple):
@@ -90,9 +90,9 @@ def _by_scaling(sums: StoredSums, aim: Aim) -> tuple[Sweep, int, Number]:
     return sweep, found.taken, (found.is_done & (drift <= tuning.LARGEST)) | aim.rests
 
 
-def iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Report) -> tuple[Sweep, int]:
+def iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress) -> tuple[Sweep, int]:
     """The best sweep from the potentials `f` and `g`, and how many the slowest batch item took."""
-    rests, is_symmetric = aim[3:]
+    rests, is_symmetric = aim.rests, aim.is_symmetric
     # With rho, masses can differ by more than a stored matrix's entries can.
     is_stored = problem.options.balanced and problem.backend[stores](problem.cost)
     sums = (StoredSums if is_stored else LazySums)(problem, f, g, epsilon)

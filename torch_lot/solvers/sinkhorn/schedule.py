@@ -95,11 +95,8 @@ def _finish(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, goal: float
         aim = Aim(options.tolerance, goal, min(length, options.budget - spent), rests)
         fixed = _stage(problem, f, g, epsilon, aim, tick)
         spent, length = spent + fixed.iterations, 2 * length
-        best = (
-            (f, g, fixed.sweep)
-            if best is None
-            else select(fixed.sweep.error < best[2].error, (f, g, fixed.sweep), best)
-        )
+        found = f, g, fixed.sweep
+        best = found if best is None else select(fixed.sweep.error < best[2].error, found, best)
         if spent >= options.budget or fixed.iterations < aim.limit:
             return FixedPoint(best[0], best[1], epsilon, best[2], spent)
         fixed = _without_surpluses(problem, fixed._replace(iterations=spent), options.budget - spent - 1, tick)
@@ -155,5 +152,5 @@ def _stacked(one: Problem, other: Problem) -> Problem | None:
     ):
         return None
     cost = cost.over(*map(torch.stack, zip(cost.tensors, other.cost.tensors, strict=True)))
-    row, column, a = (torch.stack(pair) for pair in zip(one[2:5], other[2:5], strict=True))
+    row, column, a = map(torch.stack, [(one.row, other.row), (one.column, other.column), (one.a, other.a)])
     return Problem(cost, cost, row, column, a, a, one.options, backend)
