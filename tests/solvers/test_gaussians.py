@@ -29,7 +29,8 @@ def mixture_distance(x, y, q, r, g):
     for mass, *columns in zip(g, q.T, r.T, strict=True):
         u, v = (column / column.sum() for column in columns)
         left, right = (x - u @ x) * u.sqrt()[:, None], (y - v @ y) * v.sqrt()[:, None]
-        overlap = torch.linalg.svdvals(left @ right.T)[: x.shape[1]].sum()
+        singular = torch.linalg.svdvals(left @ right.T)
+        overlap = singular[singular > 1e-12 * singular[0]].sum()  # the gradient of one that is 0 is arbitrary
         total = total + mass * (
             (u @ x - v @ y).square().sum() + left.square().sum() + right.square().sum() - 2 * overlap
         )
@@ -57,7 +58,7 @@ def test_rank_one_is_the_frechet_distance_of_wide_points(plain_backend, device, 
     found = value_and_gradients(gaussian(1, backend=plain_backend), x.to(device), y.to(device))
     wanted = value_and_gradients(lambda x, y: mixture_distance(x, y, *shares, [1]), x.double(), y.double())
     assert_near(found[0], wanted[0], 1e-5)
-    assert_near(found[1], wanted[1], 0.01)  # the smaller cloud has a direction for each of its points
+    assert_near(found[1], wanted[1], 1e-3)  # the smaller cloud has a direction for each of its points
     assert found[2].norm() < 2 * wanted[2].norm()
 
 
