@@ -87,6 +87,7 @@ def test_activation_checkpointing(make_plain, plain_backend, cost, is_selective)
     torch.testing.assert_close(found, value_and_gradients(step, x))
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no torch.jit.trace")
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 def test_tracing_is_refused(make_plain):
     with pytest.raises(RuntimeError, match=r"torch\.jit\.trace cannot record"):

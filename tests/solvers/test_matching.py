@@ -20,6 +20,7 @@ from torch_lot.solvers.matching import tuning
 def solver(request, monkeypatch):
     if request.param == "SciPy":
         monkeypatch.setattr(library, "fastest", lambda: None)
+        monkeypatch.setattr(library, "is_expected", False)
 
 
 @pytest.fixture
