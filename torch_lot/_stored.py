@@ -19,10 +19,10 @@ from torch_lot._runtime.storing import ON_OPENING
 from torch_lot.costs.norms import SQUARED
 from torch_lot.sampler import OTPlanSampler
 
-State = dict[str, Any]
+Fields = dict[str, Any]
 
 
-class _Gibbs(tuple[Any, ...]):
+class _OldGibbs(tuple[Any, ...]):
     """Was a named tuple."""
 
     def __new__(cls, *fields: Any) -> Any:
@@ -44,7 +44,7 @@ class _LessOffsets:
 # What is no longer at its path. Everything else that a release named still is.
 _OLD_PATHS = {
     "torch_lot._pool.Pool": Pool,
-    "torch_lot.costs.operator.Gibbs": _Gibbs,
+    "torch_lot.costs.operator.Gibbs": _OldGibbs,
     "torch_lot.costs.lazy._Swapped": _Swapped,
     "torch_lot.costs.lazy._LessOffsets": _LessOffsets,
     "torch_lot.matching.OTPlanSampler": OTPlanSampler,
@@ -64,7 +64,7 @@ def open_old_paths() -> None:
         setattr(home, name, thing)
 
 
-def _upgraded(blank: object, state: State, version: int) -> State:
+def _upgraded(blank: object, state: Fields, version: int) -> Fields:
     """Today's fields for the object `blank`, from those that format `version` stored."""
     names = [cls.__name__ for cls in type(blank).__mro__ if cls.__module__.startswith("torch_lot.")]
     for steps in (_FROM_FORMAT_1, _FROM_FORMAT_2)[version - 1 :]:
@@ -73,22 +73,22 @@ def _upgraded(blank: object, state: State, version: int) -> State:
     return state
 
 
-def _with_backend(blank: object, state: State, version: int) -> State:
+def _with_backend(blank: object, state: Fields, version: int) -> Fields:
     """No backend is stored: a plan gets the fastest one of the machine that opens it."""
     mass = state.get("mass", state.get("row_mass"))
     return state if mass is None or not hasattr(blank, "solved_on") else state | {"solved_on": automatic([mass])}
 
 
-def _renamed(**new_names: str | None) -> Callable[[State], State]:
+def _renamed(**new_names: str | None) -> Callable[[Fields], Fields]:
     """Gives fields their new names, and drops those that have None."""
     return lambda state: {new: value for old, value in state.items() if (new := new_names.get(old, old)) is not None}
 
 
-def _paired_cost(state: State) -> State:
+def _paired_cost(state: Fields) -> Fields:
     return _renamed(_left=None, _right=None, _uses_keops=None)(state) | {"tensors": (state["_left"], state["_right"])}
 
 
-def _lazy_cost(state: State) -> State:
+def _lazy_cost(state: Fields) -> Fields:
     function, is_swapped = state["_function"], False
     while isinstance(function, _Swapped | _LessOffsets):
         function, is_swapped = function.function, is_swapped != isinstance(function, _Swapped)
@@ -96,7 +96,7 @@ def _lazy_cost(state: State) -> State:
     return state | {"function": function, "is_swapped": is_swapped}
 
 
-def _extension(state: State) -> State:
+def _extension(state: Fields) -> Fields:
     """`between` was a sketch, or `operator_between` with its cost bound."""
     between, origin, partners, bias = state["between"], state["origin"], state["partners"], state["bias"]
     cost = between.args[0] if hasattr(between, "args") else between
@@ -113,7 +113,7 @@ def _extension(state: State) -> State:
     return _renamed(between=None, origin=None)(state) | changed
 
 
-_FROM_FORMAT_1: dict[str, Callable[[State], State]] = {
+_FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "DenseCost": lambda state: _renamed(_matrix=None)(state) | {"tensors": (state["_matrix"],)},
     "FactoredCost": _paired_cost,
     "LazyCost": _lazy_cost,
@@ -126,7 +126,7 @@ _FROM_FORMAT_1: dict[str, Callable[[State], State]] = {
     ),
     "KernelPlan": _renamed(_left="left", _right="right"),
 }
-_FROM_FORMAT_2: dict[str, Callable[[State], State]] = {
+_FROM_FORMAT_2: dict[str, Callable[[Fields], Fields]] = {
     "OTPlanSampler": lambda state: {"method": "exact", "reg": 0.05, "reg_m": 1.0, "normalize_cost": False} | state
 }
 ON_OPENING.extend([_upgraded, _with_backend])

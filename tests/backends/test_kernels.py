@@ -34,7 +34,7 @@ from torch_lot.solvers.matching.slots import slots_of
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, log_sums, row_means
 from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
-from torch_lot.solvers.sinkhorn.schedule import cool
+from torch_lot.solvers.sinkhorn.schedule import solve_annealed
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 from torch_lot.solvers.term import unseen
@@ -157,12 +157,12 @@ def test_subsample(agree, dtype, size, count):
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product", "matrix", "distance"])
 @pytest.mark.parametrize("far", [1, 300])
-@pytest.mark.parametrize("may_read", [False, True])
-def test_fine_scale(agree, dtype, size, cost, far, may_read):
+@pytest.mark.parametrize("may_sync", [False, True])
+def test_fine_scale(agree, dtype, size, cost, far, may_sync):
     x, y, a, b = weighted_clouds(size, dtype)
     x[..., 0, :], y[..., 0, :] = far, far
     # Infinity stands for a scale that is not known.
-    agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b, may_read)])
+    agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b, may_sync)])
 
 
 @sizes
@@ -379,7 +379,7 @@ def test_sinkhorns_value_and_gradient(agree, dtype, size, cost, is_balanced):
     inputs = inputs_of(cost, size, dtype, SinkhornOptions())
     problem, (x, _) = sinkhorn.pose(inputs, SinkhornOptions()), inputs.cost.tensors
     matrix, scale = normalised(problem.cost, size, dtype), size[1] * weights(*size[0], 1, 1, dtype=dtype)
-    fixed = cool(problem, matrix.epsilon, 0 * matrix.epsilon if size[0] else 0.0, False, unseen)
+    fixed = solve_annealed(problem, matrix.epsilon, 0 * matrix.epsilon if size[0] else 0.0, False, unseen)
     agree("dual_value", lambda backend: backend[dual_value](problem, fixed))
 
     def added(backend):

@@ -60,7 +60,7 @@ def case(request):
 
 @pytest.fixture
 def passes(case, device):
-    return choose(case[1], (), device, reads_host=True)
+    return choose(case[1], (), device, may_sync=True)
 
 
 @pytest.fixture

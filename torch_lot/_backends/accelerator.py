@@ -18,7 +18,7 @@ from torch_lot._runtime.records import sent
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally
 from torch_lot.solvers.low_rank.mirror import Iterate, assess
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import tallies
 from torch_lot.solvers.low_rank.side import Side
 from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
@@ -28,7 +28,7 @@ _HOST = torch.device("cpu")
 
 
 def _tallies_of(
-    real: Problem, _: Problem, logits: Sequence[Logits], relaxations: Sequence[Relaxation], *parts: bool
+    real: LowRankProblem, _: LowRankProblem, logits: Sequence[Logits], relaxations: Sequence[Relaxation], *parts: bool
 ) -> tuple[Tally, ...]:
     logits, relaxations = sent(
         (tuple(each._replace(features=None) for each in logits), (*relaxations,)), real.floor.device
@@ -37,7 +37,7 @@ def _tallies_of(
     return sent(tallies(real, logits, relaxations, *parts), _HOST)
 
 
-def _hosted(problem: Problem, *others: Any) -> tuple[Problem, tuple[Any, ...]]:
+def _hosted(problem: LowRankProblem, *others: Any) -> tuple[LowRankProblem, tuple[Any, ...]]:
     """The host's problem, and the `others` in its memory."""
     host, features = problem.backend.on_host, problem.x.features
     assert host is not None and features is not None
@@ -45,11 +45,11 @@ def _hosted(problem: Problem, *others: Any) -> tuple[Problem, tuple[Any, ...]]:
     point, one = floor.new_zeros(*features.shape[:-1], 1), torch.ones_like(fine)
     x, y = (Side(one, one, one, point, side.rho) for side in problem.sides)
     backend = Backend(replacements={assess: host[assess], tallies: partial(_tallies_of, problem)})
-    return Problem(x, y, None, floor, alive, (1, 1), problem.options, ALONE, backend, fine), moved
+    return LowRankProblem(x, y, None, floor, alive, (1, 1), problem.options, ALONE, backend, fine), moved
 
 
 class _HostedWalk(Walk):
-    def __init__(self, problem: Problem, start: Iterate, spread: Tensor) -> None:
+    def __init__(self, problem: LowRankProblem, start: Iterate, spread: Tensor) -> None:
         super().__init__(problem, start, spread)
         hosted, (start, spread) = _hosted(problem, start, spread)
         self._walk, self._has_moved = Walk(hosted, start, spread), False
@@ -73,12 +73,14 @@ class _HostedWalk(Walk):
 
 
 @PASSES.replaces(start_walk)
-def _start_walk(problem: Problem, start: Iterate, spread: Tensor) -> Walk:
+def _start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
     return (_HostedWalk if problem.cost is None else Walk)(problem, start, spread)
 
 
 @PASSES.replaces(lloyd)
-def _lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number) -> Clusters:
+def _lloyd(
+    problem: LowRankProblem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number
+) -> Clusters:
     if problem.cost is not None:
         return lloyd(problem, gradient, within, value, slack, noise)
     hosted, arguments = _hosted(problem, gradient, within, value, slack, noise)

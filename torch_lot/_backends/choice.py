@@ -16,14 +16,14 @@ NATIVE = Backend(
 )
 
 
-def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, reads_host: bool = False) -> Backend:
+def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, may_sync: bool = False) -> Backend:
     """The backend of this name, for a problem on these `tensors` that `check` has passed.
 
-    One that `reads_host` may leave small work to the core.
+    One that `may_sync` may leave small work to the core.
     """
-    wants_core = name == "native" or (name == "auto" and (reads_host or device.type == "cpu"))
+    wants_core = name == "native" or (name == "auto" and (may_sync or device.type == "cpu"))
     has_core = wants_core and library.can_read(tensors) and library.is_built_or_warn()
-    return _chosen(name, device.type, has_core, reads_host)
+    return _chosen(name, device.type, has_core, may_sync)
 
 
 def automatic(tensors: list[Tensor]) -> Backend:
@@ -32,14 +32,14 @@ def automatic(tensors: list[Tensor]) -> Backend:
 
 
 @cache
-def _chosen(name: str, device: str, has_core: bool, reads_host: bool) -> Backend:
+def _chosen(name: str, device: str, has_core: bool, may_sync: bool) -> Backend:
     if name in ("torch", "keops"):
         return TORCH if name == "torch" else keops.backend(is_demanded=True, on_host=None)
     if device == "cpu":
         return NATIVE if has_core else TORCH
     if name == "native":
         return Backend(on_host=NATIVE)
-    on_host = NATIVE if has_core and reads_host else None
+    on_host = NATIVE if has_core and may_sync else None
     backend = keops.backend(is_demanded=False, on_host=on_host) if device == "cuda" else Backend(on_host)
     backend.replacements |= accelerator.PASSES.replacements if on_host else {}
     return backend

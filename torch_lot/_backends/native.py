@@ -26,7 +26,7 @@ from torch_lot.solvers.matching.slots import Slots
 from torch_lot.solvers.sinkhorn import gibbs
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 from torch_lot.solvers.sinkhorn.iteration import Aim, Progress, Sweep, iterate
-from torch_lot.solvers.sinkhorn.problem import Problem, factored_spread
+from torch_lot.solvers.sinkhorn.problem import SinkhornProblem, factored_spread
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 
@@ -131,7 +131,9 @@ def _add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRo
 
 
 @PASSES.replaces(iterate)
-def _iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress) -> tuple[Sweep, int]:
+def _iterate(
+    problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress
+) -> tuple[Sweep, int]:
     if (cost := _computable(problem.cost)) is None:
         return iterate(problem, f, g, epsilon, aim, report)
     # Each thread has a matrix of its own.
@@ -144,17 +146,17 @@ def _iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, 
 
 
 @PASSES.replaces(dual_value)
-def _dual_value(problem: Problem, fixed: FixedPoint) -> Tensor:
+def _dual_value(problem: SinkhornProblem, fixed: FixedPoint) -> Tensor:
     return run("dual_value", fixed.f.dtype, problem=problem, fixed=fixed)["out"]
 
 
 @PASSES.replaces(factored_spread)
-def _factored_spread(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
+def _factored_spread(problem: SinkhornProblem, a: Tensor, b: Tensor) -> Tensor:
     return run("factored_spread", a.dtype, problem=problem, a=a, b=b)["spread"]
 
 
 @PASSES.replaces(fine_scale)
-def _fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_read: bool = False) -> FineScale:
+def _fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False) -> FineScale:
     if cost.is_factored and cost.power == 2:
         return FineScale(**run("fine_scale", a.dtype, x=cost.tensors[0], y=cost.tensors[1], a=a, b=b))
     block, noise, rows, columns = sampled_block(cost, a, b)

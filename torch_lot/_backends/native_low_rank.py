@@ -17,9 +17,9 @@ from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters,
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, ShareSource, Tally, softmax, tally
 from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
-from torch_lot.solvers.low_rank.moments import Line, Summary, add_slopes, moments, summarise
+from torch_lot.solvers.low_rank.moments import CostSummary, Line, add_slopes, moments, summarise
 from torch_lot.solvers.low_rank.objective import Slope
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import Projected
 from torch_lot.solvers.low_rank.side import Side
 from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
@@ -46,18 +46,18 @@ def exact_shares(costs: Tensor, a: Tensor, b: Tensor, rank: int) -> tuple[Tensor
     return found["shares_x"], found["shares_y"], found["multipliers"], found["is_solved"]
 
 
-def _has_compiled_loop(problem: Problem) -> bool:
+def _has_compiled_loop(problem: LowRankProblem) -> bool:
     """Exchanges between processes, and the paper's own sweeps, take the torch loop round the compiled passes."""
     return problem.pool.group is None and problem.options.projection == "newton"
 
 
-def _run_on(problem: Problem, kernel: str, **arguments: Any) -> dict[str, Any]:
+def _run_on(problem: LowRankProblem, kernel: str, **arguments: Any) -> dict[str, Any]:
     return run(kernel, problem.floor.dtype, problem=problem, stored_logits=tuning.STORED_LOGITS, **arguments)
 
 
 @PASSES.replaces(advance)
 def _advance(
-    problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor, aim: Tensor, patience: int
+    problem: LowRankProblem, iterate: Iterate, step: Tensor, epsilon: Tensor, aim: Tensor, patience: int
 ) -> Projected:
     if not _has_compiled_loop(problem):
         return advance(problem, iterate, step, epsilon, aim, patience)
@@ -68,7 +68,13 @@ def _advance(
 
 @PASSES.replaces(assess)
 def _assess(
-    problem: Problem, point: Projected, slope: Slope, last: Slope, multipliers: Tensor, step: Tensor, spread: Tensor
+    problem: LowRankProblem,
+    point: Projected,
+    slope: Slope,
+    last: Slope,
+    multipliers: Tensor,
+    step: Tensor,
+    spread: Tensor,
 ) -> Iterate:
     found = _run_on(
         problem, "assess", point=point, slope=slope, last=last, multipliers=multipliers, step=step, spread=spread
@@ -77,17 +83,17 @@ def _assess(
 
 
 @PASSES.replaces(start_walk)
-def _start_walk(problem: Problem, start: Iterate, spread: Tensor) -> Walk:
+def _start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
     return (_ProductWalk if problem.cost is None and _has_compiled_loop(problem) else Walk)(problem, start, spread)
 
 
 class _ProductWalk(Walk):
     """For a product of features: the core holds the iterates, and an attempt is one call."""
 
-    def __init__(self, problem: Problem, start: Iterate, spread: Tensor) -> None:
+    def __init__(self, problem: LowRankProblem, start: Iterate, spread: Tensor) -> None:
         super().__init__(problem, start, spread)
         self._walk = _run_on(problem, "start_walk", start=start, spread=spread)["walk"]
-        self._is_single = problem.options.reads_host and spread.numel() == 1
+        self._is_single = problem.options.may_sync and spread.numel() == 1
         self._kept: Number = False
         self._has_moved = False
 
@@ -123,7 +129,9 @@ class _ProductWalk(Walk):
 
 
 @PASSES.replaces(lloyd)
-def _lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number) -> Clusters:
+def _lloyd(
+    problem: LowRankProblem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number
+) -> Clusters:
     if problem.x.features is None or problem.pool.group is not None:
         return lloyd(problem, gradient, within, value, slack, noise)
     return Clusters(
@@ -150,9 +158,9 @@ def _moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) ->
 
 
 @PASSES.replaces(summarise)
-def _summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> Summary:
+def _summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> CostSummary:
     found = run("summarise", cost.dtype, cost=cost, moments=moments, floor=floor)
-    return Summary(mixing=found.pop("mixing", None), **found)
+    return CostSummary(mixing=found.pop("mixing", None), **found)
 
 
 @PASSES.replaces(add_slopes)

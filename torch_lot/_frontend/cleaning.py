@@ -36,7 +36,7 @@ def plan_shape(sources: Sources, weights: _Given, options: SolverOptions) -> tor
         cost = as_operator(source)
         shape, device = cost.shape, cost.device
         batches[_NAMES[sides]], counts[sides[0]], counts[sides[1]] = shape[:-2], shape[-2], shape[-1]
-    if device.type == "meta" and options.reads_host:
+    if device.type == "meta" and options.may_sync:
         raise ValueError(f"tol must be None for meta tensors, which hold no values to check, got {options.tol!r}")
     for name, side, count in zip("ab", weights, counts, strict=True):
         if side is None:
@@ -77,7 +77,7 @@ def _prepared(
     source, like, counts = source.over(*tensors), tensors[0], [shape[side - 2] for side in sides]
     if given[0] is None and given[1] is None and pool.group is None:
         # A sum is the cheapest check. One that overflows only sends the cost on to the exact one.
-        is_valid = options.reads_host and math.isfinite(_total(tensors))
+        is_valid = options.may_sync and math.isfinite(_total(tensors))
         valid = like.new_ones(batch, dtype=torch.bool) if is_valid else _probe(as_operator(source)) == 0
         total = like.new_ones(*batch, 1)
         a, b = (Weights(like.new_full((*batch, count), 1 / count), total, None) for count in counts)
@@ -85,9 +85,9 @@ def _prepared(
         names = ["ab"[side] for side in sides]
         cost, a, b, valid = _weighted(as_operator(source), given, names, options, pool)
         source, is_valid = source.over(*cost.tensors), False
-    if not (is_valid := is_valid or (options.reads_host and bool(valid.all()))):
+    if not (is_valid := is_valid or (options.may_sync and bool(valid.all()))):
         source = source.over(*_zeroed_unless(as_operator(source), valid).tensors)
-    may_widen = options.reads_host and dtype != widest_float(like.device)
+    may_widen = options.may_sync and dtype != widest_float(like.device)
     inputs = Inputs(as_operator(source), a, b, valid, pool, backend, is_valid, may_widen).over(source)
     if source.calls_user:
         # The first call is in the caller's grad mode, since `parametrize.cached()` keeps what it computes.
@@ -124,10 +124,10 @@ def _weighted(
     probe, *sums = pool.sum_all(_probe(cost), *sums)
     totals, valid = sums[:2], (probe == 0) & (sums[0] + sums[1])[..., 0].isfinite()
     faults = [(negatives > 0, total[..., 0] == 0) for negatives, total in zip(sums[2:], totals, strict=True)]
-    if options.reads_host:
+    if options.may_sync:
         _raise_for_bad_weights(names, weights, faults, valid)
     valid = valid & ~torch.stack([*faults[0], *faults[1]]).any(0)
-    if not (options.reads_host and valid.all()):
+    if not (options.may_sync and valid.all()):
         weights = [side.where(valid[..., None], 1) for side in weights]
         given = [None if side is None else side.nan_to_num(0, 0, 0) for side in given]
         totals = list(pool.sum_all(*(side.sum(-1, keepdim=True) for side in weights)))
@@ -168,7 +168,7 @@ def _empty_bins(
 ) -> EmptyBins | None:
     """`rows` and `columns` send the points of weight 0 to weighted ones."""
     is_empty = weights.shares == 0
-    if rows is None or (options.reads_host and not pool.sum(is_empty.sum())):
+    if rows is None or (options.may_sync and not pool.sum(is_empty.sum())):
         return None
     cost = raw.take(None, columns)
     own = cost.tensors[0]

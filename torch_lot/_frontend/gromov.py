@@ -31,7 +31,7 @@ from torch_lot.solvers.low_rank.tuning import FORBIDDEN_CAP
 from torch_lot.solvers.term import Term, Tick
 
 Features = tuple[Tensor, Tensor]
-_Solved = tuple[Solution, Term]
+_GromovSolved = tuple[Solution, Term]
 
 
 @dataclass(kw_only=True)
@@ -63,14 +63,14 @@ class GromovOnOperators(GromovOptions, Method):
     def second_order_obstacle(self) -> str:
         return "for Gromov-Wasserstein"
 
-    def solve(self, problems: list[Inputs], tick: Tick) -> _Solved:
+    def solve(self, problems: list[Inputs], tick: Tick) -> _GromovSolved:
         """A space's costs must be finite. In the linear term, infinity forbids a pair."""
         for name, inputs in zip(("cost_x", "cost_y"), problems, strict=False):
-            if self.reads_host and inputs.cost.matrix is not None and inputs.cost.matrix.isposinf().any():
+            if self.may_sync and inputs.cost.matrix is not None and inputs.cost.matrix.isposinf().any():
                 raise ValueError(
                     f"{name} must be finite, got infinity. Give a graph's unconnected points a large, finite distance."
                 )
-        forbidden = forbidden_in(problems[2].cost) if len(problems) > 2 and self.reads_host else None
+        forbidden = forbidden_in(problems[2].cost) if len(problems) > 2 and self.may_sync else None
         if forbidden is None or not forbidden.level.isinf().any():
             return self._solved(problems, tick)
         x, y, between = problems
@@ -87,7 +87,7 @@ class GromovOnOperators(GromovOptions, Method):
     def _has_self_terms(self, problems: list[Inputs]) -> bool:
         return False
 
-    def _solved(self, problems: list[Inputs], tick: Tick) -> _Solved:
+    def _solved(self, problems: list[Inputs], tick: Tick) -> _GromovSolved:
         """Each item is debiased and differentiated at once, so that its costs need not be kept."""
         if dense.suits(problems[0], problems[1], self) and not self._has_self_terms(problems):
             return dense.solve(problems, self, tick)
@@ -106,15 +106,15 @@ class GromovOnOperators(GromovOptions, Method):
 
     def _space(self, inputs: Inputs) -> Space:
         matrix = inputs.cost.matrix
-        return space_of(inputs, self.reads_host and matrix is not None and torch.equal(matrix, matrix.T))
+        return space_of(inputs, self.may_sync and matrix is not None and torch.equal(matrix, matrix.T))
 
     def _debiased(self, rounds: Rounds, last: Round, term: Term) -> Term:
         return term
 
-    def term(self, solved: _Solved) -> Term:
+    def term(self, solved: _GromovSolved) -> Term:
         return solved[1]
 
-    def solution(self, solved: _Solved, term: Term, live: Inputs | None) -> _Solved:
+    def solution(self, solved: _GromovSolved, term: Term, live: Inputs | None) -> _GromovSolved:
         return solved
 
 

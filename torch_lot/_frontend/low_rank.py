@@ -24,7 +24,7 @@ from torch_lot.solvers.low_rank.solve import LowRankResult, solve
 from torch_lot.solvers.scales import require_resolved
 from torch_lot.solvers.term import Term, Tick
 
-_Solved = tuple[LowRankResult, GaussianPairs | None]
+_LowRankSolved = tuple[LowRankResult, GaussianPairs | None]
 
 
 @dataclass(kw_only=True)
@@ -45,13 +45,13 @@ class LowRankOnOperator(LowRankOptions, Method):
     def second_order_obstacle(self) -> str | None:
         return "for low rank with epsilon or rho, whose plan moves with the points" if self.is_smooth else None
 
-    def solve(self, problems: list[Inputs], tick: Tick) -> _Solved:
+    def solve(self, problems: list[Inputs], tick: Tick) -> _LowRankSolved:
         options, device = self, problems[0].valid.device
         if isinstance(self.init, Solution) and self.init.value.device != device:
             options = replace(self, init=hosting.moved(self.init, device))
         return solve(problems[0], options, tick), None
 
-    def term(self, solved: _Solved) -> Term:
+    def term(self, solved: _LowRankSolved) -> Term:
         term = self._objective(*solved)
         require_resolved(solved[0].inputs, term.value, solved[0].run.spread)
         return term
@@ -59,7 +59,7 @@ class LowRankOnOperator(LowRankOptions, Method):
     def _objective(self, result: LowRankResult, gaussians: GaussianPairs | None) -> Term:
         return result.term
 
-    def solution(self, solved: _Solved, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
+    def solution(self, solved: _LowRankSolved, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
         result, gaussians = solved
         return result.solution(() if gaussians is None else gaussians.maps()), term
 
@@ -105,7 +105,7 @@ class LowRankOnClouds(LowRankOnOperator):
             return "with moments=2 or cost_rank, whose gradients hold the plan or the landmarks fixed"
         return super().second_order_obstacle() if self.process_group is None else "with a process_group"
 
-    def solve(self, problems: list[Inputs], tick: Tick) -> _Solved:
+    def solve(self, problems: list[Inputs], tick: Tick) -> _LowRankSolved:
         if self.cost_rank is not None:
             problems = [sketched(problems[0], self.cost_rank, self.seed, self.debias)]
         result, _ = super().solve(problems, tick)

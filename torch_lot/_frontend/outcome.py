@@ -46,9 +46,9 @@ def _valid_items(term: Term, value: Tensor, inputs: Inputs, options: SolverOptio
     valid, converged = inputs.valid & (value.abs() < torch.inf), per_item(term.converged, value)
     for fault in term.faults:  # a plan that cannot avoid a forbidden pair does cost infinity
         valid = valid | (inputs.valid & fault.items & (value == torch.inf))
-    if options.reads_host and (valid & converged).all():
+    if options.may_sync and (valid & converged).all():
         return None
-    if options.reads_host and (missed := valid & ~converged).any():
+    if options.may_sync and (missed := valid & ~converged).any():
         residuals = torch.stack([per_item(each, value) for each in term.residuals]).nan_to_num(0, torch.inf)
         causes = [f"{solver} {fault.cause}" for fault in term.faults if (fault.items & missed).any()]
         warn(

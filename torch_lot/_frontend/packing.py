@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-Run = list[int]
+Group = list[int]
 
 
 class Axes(NamedTuple):
@@ -46,14 +46,14 @@ class Axes(NamedTuple):
         return values.view([self.batch[place] for place in order]).permute([*map(order.index, range(len(order)))])
 
 
-def runs(rows: list[int], columns: list[int], overhead: float, most: float) -> list[Run]:
+def runs(rows: list[int], columns: list[int], overhead: float, most: float) -> list[Group]:
     """Groups of items, of `rows` by `columns` entries each, that are padded to one shape.
 
     A group is cut where that saves more than `overhead` entries, and has at most `most` of them or a single item.
     """
     pending, found = [sorted(range(len(rows)), key=lambda k: (-max(rows[k], columns[k]), -rows[k] * columns[k]))], []
 
-    def areas(items: Run) -> list[int]:
+    def areas(items: Group) -> list[int]:
         heights, widths = (accumulate([sizes[k] for k in items], max) for sizes in (rows, columns))
         return [count * height * width for count, (height, width) in enumerate(zip(heights, widths, strict=True), 1)]
 
@@ -76,7 +76,9 @@ class Packed(NamedTuple):
     weights: Tensor
 
 
-def packed(points: Tensor, weights: Tensor, counts: Tensor, shared: list[Run], own: list[Run]) -> list[list[Packed]]:
+def packed(
+    points: Tensor, weights: Tensor, counts: Tensor, shared: list[Group], own: list[Group]
+) -> list[list[Packed]]:
     """Of folded tensors, for each run of the `shared` axis and of their `own`. The `counts` are on the host."""
     width, length, lengths = *weights.shape[1:], counts.flatten().tolist()
     order = (weights == 0).flatten(0, 1).argsort(dim=-1, stable=True)

@@ -67,7 +67,7 @@ def _may_be_cut(method: Method) -> bool:
     """A user's cost, a warm start and a progress bar are all of the whole batch."""
     assert isinstance(method, SinkhornOnClouds | LowRankOnClouds)
     is_cold = isinstance(getattr(method, "init", ""), str)
-    return method.reads_host and is_cold and not method.progress and ground.is_built_in(method.function)
+    return method.may_sync and is_cold and not method.progress and ground.is_built_in(method.function)
 
 
 def _with_weights(points: Tensor, weights: Tensor | None, dimensions: int) -> tuple[Tensor, Tensor]:

@@ -58,7 +58,7 @@ def _refusal_for(weights: Weights, method: Method) -> str | None:
     if not weights.needs_gradient:
         return None
     obstacle = method.WEIGHTS_OBSTACLE
-    if obstacle is None and weights.empty is not None and (not method.reads_host or weights.empty.mask.any()):
+    if obstacle is None and weights.empty is not None and (not method.may_sync or weights.empty.mask.any()):
         obstacle = "in weights that are 0 at a finite point, or that may be, under tol=None"
     return obstacle and refusal(obstacle)
 

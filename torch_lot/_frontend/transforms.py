@@ -24,7 +24,7 @@ def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
         return pipeline.run(METHODS[solver], keywords, tensors[:2], tensors[2:]).value
     has_gradient = tuple(bool(variation_of(tensor) & (Variation.GRADIENT | Variation.TANGENT)) for tensor in tensors)
     loss, tensors = Loss(solver, keywords, has_gradient), on_one_batch(tensors)
-    return with_curvature(_Solved.apply(loss, *tensors)[0], loss.curvature, tensors)
+    return with_curvature(_WholeSolve.apply(loss, *tensors)[0], loss.curvature, tensors)
 
 
 def _stands_alone(tensors: Tensors, keywords: dict[str, Any]) -> bool:
@@ -43,7 +43,7 @@ def _stands_alone(tensors: Tensors, keywords: dict[str, Any]) -> bool:
     return isinstance(corner, Tensor) and not variation_of(corner)
 
 
-class _Solved(torch.autograd.Function):
+class _WholeSolve(torch.autograd.Function):
     """The values, and then the gradients that are needed, as constants."""
 
     @staticmethod
@@ -60,7 +60,7 @@ class _Solved(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
-        return _Solved.apply(*batched_in_front(info, dims, inputs)), 0
+        return _WholeSolve.apply(*batched_in_front(info, dims, inputs)), 0
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def solve(
-    operator: Callable[[Tensor], Tensor], target: Tensor, masses: Tensor, aim: Tensor, budget: int, reads_host: bool
+    operator: Callable[[Tensor], Tensor], target: Tensor, masses: Tensor, aim: Tensor, budget: int, may_sync: bool
 ) -> tuple[Tensor, Tensor]:
     """The x with operator(x) nearest `target` `(..., m)`, and its weighted L1 error. An item stops at its `aim`."""
 
@@ -18,7 +18,7 @@ def solve(
     best, least = found, total(target.abs())
     for _ in range(budget):
         is_open = least > aim
-        if reads_host and not is_open.any():
+        if may_sync and not is_open.any():
             break
         image = operator(direction)
         curvature = total(direction * image)

@@ -19,7 +19,7 @@ from torch_lot._runtime.refusing import barred
 from torch_lot._runtime.variation import batched_in_front
 
 _THIRD = "torch_lot does not support a third derivative: its losses are exact to second order only."
-Slots = Sequence[Any]  # Tensor | None
+MaybeTensors = Sequence[Any]  # Tensor | None
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Curvature:
     has_gradient: tuple[bool, ...]
     refusals: tuple[str | None, ...]
 
-    def product(self, point: Slots, vectors: Slots, needs: Sequence[bool]) -> list[Tensor | None]:
+    def product(self, point: MaybeTensors, vectors: MaybeTensors, needs: Sequence[bool]) -> list[Tensor | None]:
         """The Hessian at `point`, which is the upstream gradient and the tensors, times `vectors`."""
         for vector, message in zip(vectors[1:], self.refusals, strict=True):
             if vector is not None and message is not None:
@@ -48,7 +48,7 @@ class Curvature:
             firsts = pulled_back([total], _chosen(leaves, is_given), [torch.ones_like(total)], create_graph=True)
             return placed_at(pulled_back(firsts, _chosen(leaves, needs), _chosen(vectors, is_given)), needs)
 
-    def times(self, point: Slots, vectors: Slots, needs: Sequence[bool]) -> list[Tensor | None]:
+    def times(self, point: MaybeTensors, vectors: MaybeTensors, needs: Sequence[bool]) -> list[Tensor | None]:
         """`product`, for autograd: it is differentiable in the vectors."""
         needs = [need and flag for need, flag in zip(needs, (True, *self.has_gradient), strict=True)]
         if all(vector is None for vector in vectors) or not any(needs):
@@ -57,25 +57,25 @@ class Curvature:
         frozen = [None if tensor is None else tensor.detach() for tensor in point]
         return placed_at(_Product.apply(self, tuple(needs), barrier, *frozen, *vectors), needs)
 
-    def zeros(self, upstream: Tensor, tensors: Slots) -> list[Tensor | None]:
+    def zeros(self, upstream: Tensor, tensors: MaybeTensors) -> list[Tensor | None]:
         """For each tensor, zeros to add to its constant gradient, whose derivative is the Hessian."""
         pairs = zip(tensors, self.refusals, strict=True)
         guarded = [tensor if message is None else barred(message, tensor) for tensor, message in pairs]
         return placed_at(_Zeros.apply(self, upstream, *guarded), self.has_gradient)
 
 
-def _chosen(slots: Slots, flags: Sequence[bool]) -> list[Tensor]:
+def _chosen(slots: MaybeTensors, flags: Sequence[bool]) -> list[Tensor]:
     return list(compress(slots, flags))
 
 
-def _save(ctx: Any, curvature: Curvature, tensors: Slots) -> None:
+def _save(ctx: Any, curvature: Curvature, tensors: MaybeTensors) -> None:
     ctx.curvature = curvature
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
 
 
-def _primals(tensors: Slots) -> list[Tensor | None]:
+def _primals(tensors: MaybeTensors) -> list[Tensor | None]:
     return [None if tensor is None else forward_ad.unpack_dual(tensor).primal for tensor in tensors]
 
 
@@ -159,7 +159,7 @@ class _Product(torch.autograd.Function):
         return None, None, torch.zeros_like(barrier), *[None] * count, *found
 
 
-def with_curvature(value: Tensor, curvature: Curvature, tensors: Slots) -> Tensor:
+def with_curvature(value: Tensor, curvature: Curvature, tensors: MaybeTensors) -> Tensor:
     """`value`, whose gradient in `tensors` must be a constant, with its second derivatives."""
     return _Value.apply(curvature, value, *map(savable, tensors))
 

@@ -59,9 +59,9 @@ def per_item(value: Number, like: Tensor) -> Tensor:
     return like.new_full(like.shape, value, dtype=torch.bool if isinstance(value, bool) else torch.float32)
 
 
-def as_numbers(tensors: tuple[Tensor, ...], reads_host: bool) -> list[Number]:
+def as_numbers(tensors: tuple[Tensor, ...], may_sync: bool) -> list[Number]:
     """Each tensor has a number for every batch item. An accelerator is read once."""
-    if not reads_host or tensors[0].numel() > 1:
+    if not may_sync or tensors[0].numel() > 1:
         return list(tensors)
     if tensors[0].is_cpu:
         return [tensor.item() for tensor in tensors]
@@ -74,8 +74,8 @@ def any_holds(flag: Number) -> bool:
     return flag if isinstance(flag, bool) else bool(flag.any())
 
 
-def all_hold(reads_host: bool, *flags: Number) -> list[bool]:
+def all_hold(may_sync: bool, *flags: Number) -> list[bool]:
     """Whether each flag holds for the whole batch, in one host read. If the host may not be read, False."""
     if not isinstance(flags[0], Tensor):
         return list(flags)
-    return [*map(all, torch.stack(flags).flatten(1).tolist())] if reads_host else [False] * len(flags)
+    return [*map(all, torch.stack(flags).flatten(1).tolist())] if may_sync else [False] * len(flags)

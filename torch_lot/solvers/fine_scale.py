@@ -63,9 +63,9 @@ def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     return block, rounding * noise, row_mask, column_mask
 
 
-def fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_read: bool = False) -> FineScale:
-    """If it `may_read` tensors in host memory, each loop ends as soon as another round would change nothing."""
-    may_read = may_read and a.is_cpu
+def fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False) -> FineScale:
+    """If it `may_sync` tensors in host memory, each loop ends as soon as another round would change nothing."""
+    may_sync = may_sync and a.is_cpu
     block, noise, rows, columns = sampled_block(cost, a, b)
     rows, columns = rows[..., None], columns[..., None, :]
     by_rows, by_columns = block - block.amin(-1, keepdim=True), block - block.amin(-2, keepdim=True)
@@ -78,14 +78,14 @@ def fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_read: bool = False)
     for _ in range(tuning.REACH_STEPS):
         is_near, last = untied <= reach, reach
         reach = reach.maximum(tuning.REACH * _total(untied.where(is_near, 0)) / _total(is_near).clamp(min=1))
-        if may_read and torch.equal(reach, last):
+        if may_sync and torch.equal(reach, last):
             break
 
     is_near, points = excess <= reach, _total(rows) + _total(columns)
     for _ in range(tuning.FIT_ROUNDS):
         excess, counts = excess.where(is_near, 0), [is_near.sum(dim, keepdim=True).clamp(min=1) for dim in (-1, -2)]
         near, pairs = (is_near, counts), _total(is_near).clamp(min=1)
-        is_whole = may_read and bool(is_near.all())
+        is_whole = may_sync and bool(is_near.all())
         for _ in range(1 if is_whole else tuning.FIT_SWEEPS):
             # Both orders, so that neither side comes first.
             excess = (

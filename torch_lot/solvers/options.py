@@ -35,7 +35,7 @@ class SolverOptions:
         self.balanced = math.isinf(rho_x) and math.isinf(rho_y)
         check_choice("backend", self.backend, ("auto", "torch", "keops", "native"))
         check_flag("progress", self.progress)
-        self.reads_host = self.tol is not None
+        self.may_sync = self.tol is not None
         self.tolerance = DEFAULT_TOL if self.tol is None else as_number("tol", self.tol, zero=True)
-        default = self.CEILING if self.reads_host else self.FIXED_BUDGET
+        default = self.CEILING if self.may_sync else self.FIXED_BUDGET
         self.budget = default if self.max_iter is None else as_integer("max_iter", self.max_iter)

@@ -16,18 +16,18 @@ class NeedsFloat64(Exception):
     """Raised for the front end to solve again in float64."""
 
 
-def fine_scale_of(inputs: Inputs, may_read: bool) -> FineScale:
-    """Call it under `no_grad`. It is small work, so if the host `may_read`, it is done there and may stay there."""
+def fine_scale_of(inputs: Inputs, may_sync: bool) -> FineScale:
+    """Call it under `no_grad`. It is small work, so if the host `may_sync`, it is done there and may stay there."""
     cost, weights, pool = inputs.cost, (inputs.a.shares, inputs.b.shares), inputs.pool
-    if pool.group is None and may_read and not cost.tensors[0].is_cpu and not cost.is_opaque:
+    if pool.group is None and may_sync and not cost.tensors[0].is_cpu and not cost.is_opaque:
         (rows, a), (columns, b) = map(sample_of, weights)
         sample = cost.take(rows, columns)
         *tensors, a, b = sent((*sample.tensors, a.to(cost.dtype), b.to(cost.dtype)), torch.device("cpu"))
-        return (inputs.backend.on_host or TORCH)[fine_scale](sample.over(*tensors), a, b, may_read)
+        return (inputs.backend.on_host or TORCH)[fine_scale](sample.over(*tensors), a, b, may_sync)
     if pool.group is None:
-        return inputs.backend[fine_scale](cost, *weights, may_read)
+        return inputs.backend[fine_scale](cost, *weights, may_sync)
     (x, a), (y, b) = (pooled_sample(rows, side, pool) for rows, side in zip(cost.tensors, weights, strict=True))
-    return FineScale(*pool.first(*inputs.backend[fine_scale](cost.over(x, y), a, b, may_read)))
+    return FineScale(*pool.first(*inputs.backend[fine_scale](cost.over(x, y), a, b, may_sync)))
 
 
 def working_spread(whole: Number, fine: Number) -> Number:

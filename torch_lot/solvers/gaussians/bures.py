@@ -15,14 +15,14 @@ class Overlap(NamedTuple):
     slopes: Tensor
 
 
-def overlap(scatters: Tensor, least: Tensor, reads_host: bool) -> Overlap:
+def overlap(scatters: Tensor, least: Tensor, may_sync: bool) -> Overlap:
     """For A and B stacked in front, whose eigenvalues are at least `least` `(2, ..., 1)` but for rounding.
 
     With A = L L^T and B = M M^T, F is the nuclear norm of L^T M. Unlike a matrix square root, that has a gradient
     at repeated eigenvalues.
     """
     roots, failures = torch.linalg.cholesky_ex(scatters)
-    if not reads_host or failures.any():
+    if not may_sync or failures.any():
         values, vectors = decomposed(torch.linalg.eigh, scatters)
         roots = vectors * values.maximum(least).sqrt().unsqueeze(-2)
     left, singular, right = decomposed(torch.linalg.svd, roots[0].mT @ roots[1])

@@ -8,7 +8,7 @@ from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
 from torch_lot.solvers.gaussians.mixture import Mixture, Slopes
 
 
-def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, reads_host: bool) -> list[Slopes]:
+def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, may_sync: bool) -> list[Slopes]:
     """Each side's slopes for points that the plan has not seen, from about `counts` `(..., r, 1)` in each component.
 
     Along a direction in which a component's own points hardly vary, the exact slope has no bound. There the map only
@@ -29,7 +29,7 @@ def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, reads_ho
     least = least.maximum(tuning.LEAST_SPREAD * ridges)
     padded = scatters + least.diag_embed()
     trust = identity - least.unsqueeze(-1) * torch.linalg.inv_ex(padded)[0]
-    excess = overlap(padded, least.amin(-1, keepdim=True), reads_host).slopes - ratios.unsqueeze(-1) * identity
+    excess = overlap(padded, least.amin(-1, keepdim=True), may_sync).slopes - ratios.unsqueeze(-1) * identity
     slopes = (ratios.unsqueeze(-1) * identity + (trust @ excess @ trust).mT).where(is_spread.unsqueeze(-1), 0)
     x, y = (side.tail_scatters for side in mixtures)
     if x is None or y is None:

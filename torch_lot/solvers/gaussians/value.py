@@ -39,7 +39,7 @@ class GaussianPairs:
 
         self.clouds = [Cloud.of(rows[side], pairing.factors[side], origins[side], basis) for side in (0, 1)]
         self.mixtures = x, y = [mixture_of(cloud, inputs.backend) for cloud in self.clouds]
-        heads = overlap(torch.stack([x.scatters, y.scatters]), torch.stack([x.ridge, y.ridge]), options.reads_host)
+        heads = overlap(torch.stack([x.scatters, y.scatters]), torch.stack([x.ridge, y.ridge]), options.may_sync)
         self.head_overlaps = self.overlaps = heads.value
         self.slopes = [Slopes(side, None) for side in heads.slopes]
         if x.tail_scatters is not None and y.tail_scatters is not None:
@@ -76,7 +76,7 @@ class GaussianPairs:
         inputs, g = self.result.inputs, self.summary.g
         squares = inputs.pool.sum_all(*(side.shares.square().sum(-1) for side in inputs.weights))
         counts = g / (g.sum(-2, keepdim=True) * torch.maximum(*squares)[..., None, None])
-        return tempered_slopes(self.mixtures, counts, g, self.options.reads_host)
+        return tempered_slopes(self.mixtures, counts, g, self.options.may_sync)
 
     def _pulls(self, side: int, cloud: Cloud, slopes: Slopes) -> Iterator[tuple[slice, Tensor, Tensor]]:
         return pulls(cloud, self.mixtures[side], slopes, self.result.inputs.backend)

@@ -35,7 +35,7 @@ class Linear:
         )
 
 
-class Side(NamedTuple):
+class FactorInSpace(NamedTuple):
     """One factor in its space: mu^T, p, A mu^T, A^T mu^T and A', and the gradient of p^T A^2 p."""
 
     space: Space
@@ -47,16 +47,16 @@ class Side(NamedTuple):
     offsets: Tensor
 
     @staticmethod
-    def of(space: Space, factor: Tensor) -> "Side":
+    def of(space: Space, factor: Tensor) -> "FactorInSpace":
         distributions = factor / factor.sum(0).clamp(min=torch.finfo(factor.dtype).tiny)
         p, costs_to = factor.sum(1), space.times(distributions)
         costs_from, squares = costs_to, space.squares_times(p)
         if not space.is_symmetric:
             costs_from = space.times(distributions, transposed=True)
         offsets = squares + (squares if space.is_symmetric else space.squares_times(p, transposed=True))
-        return Side(space, distributions, p, costs_to, costs_from, distributions.T @ costs_to, offsets)
+        return FactorInSpace(space, distributions, p, costs_to, costs_from, distributions.T @ costs_to, offsets)
 
-    def with_empty_bins(self) -> "Side":
+    def with_empty_bins(self) -> "FactorInSpace":
         """With the rows that the points of weight 0 would have."""
         forth, back = self.space.from_empty_bins()
         return self._replace(
@@ -65,7 +65,7 @@ class Side(NamedTuple):
             offsets=forth.squares_times(self.marginal) + back.squares_times(self.marginal),
         )
 
-    def scaled(self, factor: Tensor) -> "Side":
+    def scaled(self, factor: Tensor) -> "FactorInSpace":
         return self._replace(marginal=factor * self.marginal, offsets=factor * self.offsets)
 
     def total(self, couplings: Tensor, has_squares: bool) -> Tensor:
@@ -78,15 +78,15 @@ class Side(NamedTuple):
 class Distortion(NamedTuple):
     """At one plan. Nothing here but `differentiate` looks at gradients."""
 
-    x: Side
-    y: Side
+    x: FactorInSpace
+    y: FactorInSpace
     g: Tensor
     linear: Linear | None
 
     @staticmethod
     def at(spaces: tuple[Space, Space], linear: Linear | None, factors: Factors) -> "Distortion":
         q, r = (factor.dense().to(space.shares.dtype) for factor, space in zip(factors, spaces, strict=True))
-        return Distortion(Side.of(spaces[0], q), Side.of(spaces[1], r), q.sum(0), linear)
+        return Distortion(FactorInSpace.of(spaces[0], q), FactorInSpace.of(spaces[1], r), q.sum(0), linear)
 
     @property
     def squares(self) -> Tensor:

@@ -56,7 +56,7 @@ class Rounds:
         """The last round, and the whole objective."""
         with torch.no_grad():
             last = self._first() if init is None else self._resumed(init)
-            last, converged, residual = (self._until_converged if self.options.reads_host else self._fixed_rounds)(last)
+            last, converged, residual = (self._until_converged if self.options.may_sync else self._fixed_rounds)(last)
         return last, Term(last.objective, converged, (residual,), lambda *given: self._differentiate(last, *given))
 
     def _first(self) -> Round:
@@ -77,7 +77,7 @@ class Rounds:
     def _round(self, slope: Pair, init: str | Solution, rho: Rho) -> Round:
         options = self.options
         left = max(options.budget - self.iterations, 1)
-        share = tuning.ROUND_ITERATIONS if options.reads_host else max(options.budget // tuning.FIXED_ROUNDS, 1)
+        share = tuning.ROUND_ITERATIONS if options.may_sync else max(options.budget // tuning.FIXED_ROUNDS, 1)
         own = replace(options.of_rounds, init=init, rho=rho, max_iter=min(left, share))
         result = low_rank.solve(self.inputs._replace(cost=with_linear_term(slope, self.linear)), own, self.tick)
         self.iterations += result.run.iterations

@@ -56,10 +56,10 @@ def wide_factors(inputs: Inputs) -> Pair | None:
 
 def space_of(inputs: Inputs, is_symmetric: bool) -> Space:
     factors = wide_factors(inputs)
-    return _Tiled(inputs, is_symmetric) if factors is None else _Factored(inputs, is_symmetric, factors)
+    return _TiledSpace(inputs, is_symmetric) if factors is None else _FactoredSpace(inputs, is_symmetric, factors)
 
 
-class _Factored(Space):
+class _FactoredSpace(Space):
     def __init__(self, inputs: Inputs, is_symmetric: bool, factors: Pair) -> None:
         super().__init__(inputs, is_symmetric)
         self._live, self._factors = factors, [side.detach() for side in factors]
@@ -82,7 +82,7 @@ def _squares_times(left: Tensor, right: Tensor, p: Tensor) -> Tensor:
     return (left @ (right.T @ (p[:, None] * right)) * left).sum(1)
 
 
-class _Tiled(Space):
+class _TiledSpace(Space):
     """Entries are computed in the cost's own type, and summed in the widest."""
 
     def __init__(self, inputs: Inputs, is_symmetric: bool) -> None:

@@ -26,7 +26,7 @@ from torch_lot.solvers.inputs import Inputs
 def first_slope(spaces: tuple[Space, Space], linear: Linear | None, like: Inputs, options: GromovOptions) -> Pair:
     """The two factors of the distortion's gradient, but for offsets. `like` gives the backend."""
     x, y = (embedded(space, options.seed) for space in spaces)
-    if options.reads_host:
+    if options.may_sync:
         x, y = (without_empty_axes(side) for side in (x, y))
     in_order, its_distortion = _by_order_of_means(x, y, linear)
     alignments = torch.cat([_guesses(x, y, options.seed), in_order[None]])

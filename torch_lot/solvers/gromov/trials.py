@@ -29,7 +29,7 @@ class Trial:
         self.sizes = y.bordered.abs().amax(0).clamp(min=torch.finfo(x.means.dtype).tiny)
 
     def entropic(self, alignments: Tensor, temperatures: tuple[float, ...]) -> Pair:
-        tolerance = tuning.STEP_TOLERANCE if self.options.reads_host else None
+        tolerance = tuning.STEP_TOLERANCE if self.options.may_sync else None
         for temperature in temperatures:
             own = sinkhorn.SinkhornOptions(epsilon=temperature, tol=tolerance, max_iter=tuning.STEP_ITERATIONS)
             plan = sinkhorn.solve(self._inputs(alignments, torch.float32), own, unseen).solution()[0].plan
@@ -37,7 +37,7 @@ class Trial:
         return alignments, distortions
 
     def low_rank(self, alignments: Tensor) -> Pair:
-        tolerance = tuning.FINAL_TOLERANCE if self.options.reads_host else None
+        tolerance = tuning.FINAL_TOLERANCE if self.options.may_sync else None
         rank = min(self.options.rank, tuning.FINAL_RANK)
         own = LowRankOptions(rank=rank, seed=self.options.seed, tol=tolerance, max_iter=tuning.FINAL_ITERATIONS)
         for _ in range(tuning.FINAL_STEPS):

@@ -5,12 +5,12 @@ The algorithms as printed are in `torch_lot.baselines.as_printed`. Here they go 
     the paper                   here
     ---------------------------------------------------------------------------------------------------------
     a, b (p1, p2)               `Side.weights` of x and y
-    C = A B^T                   `Side.features` of x and y, centred and transposed; or else `Problem.cost`
+    C = A B^T                   `Side.features` of x and y, centred and transposed; or else `LowRankProblem.cost`
     Q                           `weights` softmax(`field` @ `features` + `bias` + `correction`), transposed
     A^T Q diag(1/g)             `means_x`; for a cost that does not factor, Q diag(1/g) itself
     C R diag(1/g)               `Slope.gradient_x` @ `features`
     omega / g^2                 `Slope.within`
-    gamma, epsilon, alpha       `step`, `epsilon`, `Problem.floor`
+    gamma, epsilon, alpha       `step`, `epsilon`, `LowRankProblem.floor`
     xi1, xi2, xi3               `Xi`, in logarithms, from `mirror.mirror_step`
     LR-Dykstra (Algorithm 2)    `projections.project`
     log v1, log v2              `correction`; u1 and u2 are the softmax's denominators

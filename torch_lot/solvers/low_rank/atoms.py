@@ -10,14 +10,14 @@ from torch import Tensor
 from torch_lot._runtime.device import point_tiles
 from torch_lot._runtime.sampling import draw, take_columns
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.side import Side
 
 
-def subsample(whole: Problem, size: int, seed: int) -> Problem:
+def subsample(whole: LowRankProblem, size: int, seed: int) -> LowRankProblem:
     """`whole.subsample`, reweighed if the points form atoms and the host may be read."""
     sample = whole.subsample(size, seed)
-    if max(whole.counts) <= size or not whole.options.reads_host:
+    if max(whole.counts) <= size or not whole.options.may_sync:
         return sample
     everyone, stride = _places(whole), max(size // tuning.ANCHORS, 1)
     drawn = [
@@ -45,7 +45,7 @@ def subsample(whole: Problem, size: int, seed: int) -> Problem:
     return sample._replace(x=reweighed(0), y=reweighed(1))
 
 
-def _places(problem: Problem) -> list[Tensor]:
+def _places(problem: LowRankProblem) -> list[Tensor]:
     """For each side, coordinates `(..., k, n)` that are close for points whose costs are."""
     if problem.cost is None:
         return [side.features for side in problem.sides if side.features is not None]

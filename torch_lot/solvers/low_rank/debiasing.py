@@ -35,7 +35,7 @@ from torch_lot.solvers.low_rank.lloyd import lloyd, own_gradient
 from torch_lot.solvers.low_rank.logits import Logits
 from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
-from torch_lot.solvers.low_rank.problem import Problem, common_mass, pose
+from torch_lot.solvers.low_rank.problem import LowRankProblem, common_mass, pose
 from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.solve import LowRankResult, conclude, solve, stall_of
 from torch_lot.solvers.low_rank.value import factors_of, potential, potentials_at, term_of
@@ -47,7 +47,7 @@ class SelfTerm:
     """One cloud against itself. `inputs` holds that problem, and `side` says which cloud of `cross` it is."""
 
     def __init__(self, cross: LowRankResult, side: int, inputs: Inputs, negative_type: bool) -> None:
-        inputs, _ = with_caps(inputs, cross.run.options.reads_host)
+        inputs, _ = with_caps(inputs, cross.run.options.may_sync)
         self.cross, self.inputs, self.factor = cross, inputs, cross.pairing.factors[side]
         options, point, own = cross.run.options, cross.descent.iterate.point, cross.posed.sides[side]
         if options.history or not options.is_adaptive:
@@ -100,7 +100,7 @@ class SelfTerm:
             (swaps + swaps.mT).abs_() <= tuning.COINCIDING * self.cost + tuning.OBJECTIVE_NOISE * self.run.noise
         ).tril_(-1)
         is_same = is_same if alive is None else is_same & alive
-        return None if self.problem.options.reads_host and not is_same.any() else is_same.any(-1, keepdim=True)
+        return None if self.problem.options.may_sync and not is_same.any() else is_same.any(-1, keepdim=True)
 
     def _parted(self) -> Pair:
         """The means, with those of the `repeats` at drawn points. Half of the draws go by leverage."""
@@ -147,7 +147,7 @@ class SelfTerm:
             slack = at_least(slack, tuning.OBJECTIVE_NOISE * run.noise)
             found = problem.backend[lloyd](problem, gradient, within, self.value, slack, run.noise)
             if run.options.progress:
-                run.tick(int(found.passes.max()) if run.options.reads_host else run.options.budget)
+                run.tick(int(found.passes.max()) if run.options.may_sync else run.options.budget)
             logits = Logits(problem.x.features, found.field, found.bias, torch.zeros_like(found.bias))
             factor = Factor.from_logits(logits, problem.x.weights, problem.pool, problem.backend)
             (gain,) = run.numbers(found.gain)
@@ -165,20 +165,20 @@ class SelfTerm:
         return term.where(term.value <= start.value, start)
 
 
-def _offset_cost(problem: Problem, factors: Factors) -> Tensor:
+def _offset_cost(problem: LowRankProblem, factors: Factors) -> Tensor:
     """The part of <C, P> that centring took. It is the same for all plans of a balanced problem."""
     return problem.pool.sum(factors[0].mass @ problem.x.offsets.mT + factors[1].mass @ problem.y.offsets.mT)
 
 
-def _has_spare_rank(problem: Problem, side: int) -> Tensor | bool:
+def _has_spare_rank(problem: LowRankProblem, side: int) -> Tensor | bool:
     options, counts = problem.options, problem.counts
     if isinstance(options.fixed_g, Tensor):
         return False
-    if problem.alive is None or not options.reads_host:
+    if problem.alive is None or not options.may_sync:
         return min(options.rank, counts[side]) > problem.rank
     own = problem.pool.sum(problem.sides[side].weights.count_nonzero((-2, -1))).clamp(max=options.rank)
     items = own > problem.alive.sum((-2, -1))
-    return as_numbers((items[..., None, None],), reads_host=True)[0]
+    return as_numbers((items[..., None, None],), may_sync=True)[0]
 
 
 def debiased(cross: LowRankResult) -> Term:
@@ -216,7 +216,7 @@ def debiased(cross: LowRankResult) -> Term:
     def at_own_rank(term: SelfTerm, side: int) -> Term:
         """Where the other cloud has no more places than components, the cross plan says little of this one's shape."""
         found, items = settled(term), _has_spare_rank(cross.posed, side)
-        if run.options.reads_host and not isinstance(run.options.fixed_g, Tensor):
+        if run.options.may_sync and not isinstance(run.options.fixed_g, Tensor):
             items = items | (terms[1 - side].cost < tuning.COLLAPSED * term.cost)
         if not any_holds(items):
             return found

@@ -9,12 +9,17 @@ from torch_lot._runtime.device import fits_whole
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.pairing import Pairing
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 
 
 @torch.no_grad()
 def with_empty_bins(
-    inputs: Inputs, problem: Problem, pairing: Pairing, potentials: Sequence[Tensor], multipliers: Tensor, is_own: bool
+    inputs: Inputs,
+    problem: LowRankProblem,
+    pairing: Pairing,
+    potentials: Sequence[Tensor],
+    multipliers: Tensor,
+    is_own: bool,
 ) -> list[Tensor]:
     """A point of weight 0 would join its cheapest component or, with rank to spare, have one to itself."""
     found, weights = list(potentials), inputs.weights

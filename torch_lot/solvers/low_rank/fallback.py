@@ -16,10 +16,10 @@ from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.logits import kl_density
 from torch_lot.solvers.low_rank.pairing import Factors
-from torch_lot.solvers.low_rank.problem import Problem, common_mass
+from torch_lot.solvers.low_rank.problem import LowRankProblem, common_mass
 
 
-def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number:
+def trivial_value(inputs: Inputs, problem: LowRankProblem, mean_cost: Number) -> Number:
     """Its transport cost plus marginal penalties, `(..., 1, 1)`. The independent plan costs `mean_cost`."""
     if problem.options.balanced:
         return mean_cost
@@ -30,7 +30,7 @@ def trivial_value(inputs: Inputs, problem: Problem, mean_cost: Number) -> Number
     return mass * mean_cost + min(problem.options.rhos) * (mass * (mass / free).log() - mass + free)
 
 
-def trivial_where(items: Tensor, inputs: Inputs, problem: Problem, factors: Factors) -> Factors:
+def trivial_where(items: Tensor, inputs: Inputs, problem: LowRankProblem, factors: Factors) -> Factors:
     """`factors`, with the trivial plan for the batch `items`."""
     hard = [side.total for side, rho in zip(inputs.weights, problem.options.rhos, strict=True) if math.isinf(rho)]
     # The empty plan keeps a trace of mass, so that its g can still be divided by.
@@ -47,7 +47,7 @@ def trivial_where(items: Tensor, inputs: Inputs, problem: Problem, factors: Fact
     return trivial(factors[0], problem.x.weights), trivial(factors[1], problem.y.weights)
 
 
-def strict_value(inputs: Inputs, problem: Problem, cost: Tensor) -> Tensor:
+def strict_value(inputs: Inputs, problem: LowRankProblem, cost: Tensor) -> Tensor:
     """Cost plus penalties of a plan that meets both marginals in proportion, at this `cost` for a unit of mass."""
     mass = common_mass(inputs, problem.options).to(cost.dtype)
     sides = zip(problem.sides, (inputs.a.total[..., None], inputs.b.total[..., None]), strict=True)

@@ -59,9 +59,9 @@ def forbidden_in(cost: CostOperator) -> Forbidden | None:
     return Forbidden(level.where(is_forbidding, torch.nan), tuning.FORBIDDEN_CAP * size)
 
 
-def with_caps(inputs: Inputs, reads_host: bool) -> tuple[Inputs, Forbidden | None]:
+def with_caps(inputs: Inputs, may_sync: bool) -> tuple[Inputs, Forbidden | None]:
     """The problem as the descent sees it, and what it forbids. Only reading the host can tell."""
-    forbidden = forbidden_in(inputs.cost) if reads_host else None
+    forbidden = forbidden_in(inputs.cost) if may_sync else None
     return inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost)), forbidden
 
 

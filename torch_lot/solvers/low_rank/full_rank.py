@@ -14,14 +14,14 @@ from torch_lot.solvers.low_rank.clustering import block_spread
 from torch_lot.solvers.low_rank.descent import Descent
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.pairing import Factors
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.starts import means_of
 from torch_lot.solvers.low_rank.walk import Components, starting_iterate
 from torch_lot.solvers.term import Tick
 
 
-def exact_items(problem: Problem) -> Tensor | bool:
+def exact_items(problem: LowRankProblem) -> Tensor | bool:
     """Whether each batch item is solved exactly: one answer for all, or a mask."""
     options, larger = problem.options, max(problem.counts)
     if problem.backend.exact_shares is None or problem.pool.group is not None or not options.may_skip_descent:
@@ -36,7 +36,7 @@ def exact_items(problem: Problem) -> Tensor | bool:
 
 
 def solve_exactly(
-    inputs: Inputs, problem: Problem, items: Tensor | bool, doomed: Number, tick: Tick
+    inputs: Inputs, problem: LowRankProblem, items: Tensor | bool, doomed: Number, tick: Tick
 ) -> tuple[Run, Descent, Factors]:
     """The result means nothing for the other batch `items`."""
     backend, costs, (a, b) = problem.backend, problem.dense_cost(), (side.weights for side in problem.sides)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot.costs.passes import product
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import tallies
 
 
@@ -23,12 +23,14 @@ class Clusters(NamedTuple):
     passes: Tensor
 
 
-def own_gradient(problem: Problem, means: Tensor) -> Tensor:
+def own_gradient(problem: LowRankProblem, means: Tensor) -> Tensor:
     """With no cost, the problem is x against itself under minus the product of its features."""
     return -means if problem.cost is None else problem.backend[product](problem.cost, means)
 
 
-def lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number) -> Clusters:
+def lloyd(
+    problem: LowRankProblem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number
+) -> Clusters:
     """Reassign x's points, from components with this slope, until a pass gains only `slack`.
 
     Costs that differ by less than `noise` tie, and share the point.
@@ -48,6 +50,6 @@ def lloyd(problem: Problem, gradient: Tensor, within: Tensor, value: Number, sla
         within = (means * gradient).sum(-1, keepdim=True)
         previous, value = value, sums.mT @ within
         gain, passes = (previous - value).nan_to_num(0.0).where(is_open, gain), passes + is_open
-        if options.reads_host and not (gain > slack).any():
+        if options.may_sync and not (gain > slack).any():
             break
     return Clusters(field, bias, gradient, within, gain, passes)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.objective import Slope
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import Projected, Xi, project
 from torch_lot.solvers.tuning import ONE_SCALE
 
@@ -40,7 +40,7 @@ def _total(per_component: Tensor) -> Tensor:
     return per_component.sum(-2, keepdim=True)
 
 
-def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor) -> Xi:
+def mirror_step(problem: LowRankProblem, iterate: Iterate, step: Tensor, epsilon: Tensor) -> Xi:
     """log xi = (1 - step epsilon) log (Q, R, g) - step gradient, at the working `epsilon`.
 
     What the working epsilon adds to the user's is entropy relative to a g^T and b g^T, which unlike the
@@ -59,14 +59,22 @@ def mirror_step(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tenso
     )
 
 
-def advance(problem: Problem, iterate: Iterate, step: Tensor, epsilon: Tensor, aim: Tensor, patience: int) -> Projected:
+def advance(
+    problem: LowRankProblem, iterate: Iterate, step: Tensor, epsilon: Tensor, aim: Tensor, patience: int
+) -> Projected:
     """A mirror step and its projection."""
     xi = mirror_step(problem, iterate, step, epsilon)
     return project(problem, xi, iterate.point.tilt, aim, patience)
 
 
 def assess(
-    problem: Problem, point: Projected, slope: Slope, last: Slope, multipliers: Tensor, step: Tensor, spread: Tensor
+    problem: LowRankProblem,
+    point: Projected,
+    slope: Slope,
+    last: Slope,
+    multipliers: Tensor,
+    step: Tensor,
+    spread: Tensor,
 ) -> Iterate:
     """The iterate at `point`, which a `step` reached from one with the slope `last` and these `multipliers`."""
     options, g = problem.options, point.g
@@ -94,7 +102,7 @@ def assess(
     return Iterate(point, slope, multipliers, floor_dual, lagrangian, mean_gap)
 
 
-def _gaps(problem: Problem, costs: Tensor, spread: Tensor) -> Tensor:
+def _gaps(problem: LowRankProblem, costs: Tensor, spread: Tensor) -> Tensor:
     """From the mean `costs` between the sources of each component and the targets of each."""
     within = costs.diagonal(dim1=-2, dim2=-1)[..., None]
     swaps = costs - within

@@ -13,7 +13,7 @@ from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.low_rank.logits import ShareSource, share_tiles
 
 
-class Summary(NamedTuple):
+class CostSummary(NamedTuple):
     """All in the widest float, with the two sides stacked in front, but for `g` and `transport_cost`.
 
     Attributes:
@@ -78,7 +78,7 @@ def rounding(sums: Tensor, floor: Tensor) -> Pair:
     return g, handed.add_(torch.diag_embed(kept.squeeze(-1)))
 
 
-def summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> Summary:
+def summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> CostSummary:
     """From each side's `moments` about one origin. With no `floor`, they are of one factor."""
     both = torch.stack(moments)
     g, mixing = (moments[0][..., -1:], None) if floor is None else rounding(both[..., -1:], floor)
@@ -87,4 +87,4 @@ def summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> Summar
     variances = cost.CURVATURE * (second / marginals - (means * means).sum(-1, keepdim=True))
     slopes = cost.INNER * (means.flip(0) if mixing is None else mixing @ means.flip(0))
     total = (g * (cost.entry(*means) + variances.sum(0))).sum((-2, -1))
-    return Summary(g, mixing, marginals, means, variances, slopes.to(cost.dtype), total)
+    return CostSummary(g, mixing, marginals, means, variances, slopes.to(cost.dtype), total)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.passes import product
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 
 
 class Slope(NamedTuple):
@@ -25,13 +25,13 @@ class Slope(NamedTuple):
     within: Tensor
 
 
-def slope_at(problem: Problem, means: Pair, g: Tensor) -> Slope:
+def slope_at(problem: LowRankProblem, means: Pair, g: Tensor) -> Slope:
     gradient_x, gradient_y = cost_gradients(problem, means)
     within = (means[0] * gradient_x).sum(-1, keepdim=True)
     return Slope((g * within).sum(-2, keepdim=True), gradient_x, gradient_y, within)
 
 
-def cost_gradients(problem: Problem, means: Pair, sample: Problem | None = None) -> Pair:
+def cost_gradients(problem: LowRankProblem, means: Pair, sample: LowRankProblem | None = None) -> Pair:
     """C R diag(1/g) and C^T Q diag(1/g) on the points of `problem`, from means on its own or on a `sample`'s."""
     if problem.cost is None:
         return means[1], means[0]

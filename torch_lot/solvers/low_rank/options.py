@@ -55,7 +55,7 @@ class LowRankOptions(SolverOptions):
             check_flag("fixed_g", self.fixed_g)
         elif self.fixed_g.shape != (self.rank,):
             raise ValueError(f"fixed_g must have shape ({self.rank},), got {tuple(self.fixed_g.shape)}")
-        elif self.reads_host and not (self.fixed_g.isfinite() & (self.fixed_g > 0)).all():
+        elif self.may_sync and not (self.fixed_g.isfinite() & (self.fixed_g > 0)).all():
             raise ValueError(f"fixed_g must be positive and finite, got {self.fixed_g.tolist()}")
         self.g_is_free = not isinstance(self.fixed_g, Tensor) and not self.fixed_g
         self.is_adaptive = self.step == "adaptive"
@@ -63,7 +63,7 @@ class LowRankOptions(SolverOptions):
         is_default = self.g_is_free and self.is_adaptive and self.projection == "newton" and self.stop == "objective"
         self.is_floorless = self.g_is_free and self.alpha <= tuning.IDLE_FLOOR
         # A short or fixed budget, or a record of the steps, asks for the descent itself.
-        wants_steps = self.history or not self.reads_host or self.budget <= tuning.ANNEALING_STEPS
+        wants_steps = self.history or not self.may_sync or self.budget <= tuning.ANNEALING_STEPS
         self.may_skip_descent = is_default and self.is_floorless and not (self.is_smooth or wants_steps)
         if not (is_default or self.balanced):
             raise ValueError(

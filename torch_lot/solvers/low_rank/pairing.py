@@ -13,7 +13,7 @@ from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.passes import factor_cost
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.moments import Line, Summary, add_slopes, moments, rounding, summarise
+from torch_lot.solvers.low_rank.moments import CostSummary, Line, add_slopes, moments, rounding, summarise
 
 Factors = tuple[Factor, Factor]
 
@@ -29,7 +29,7 @@ class Pairing(NamedTuple):
     marginals: Tensor
     transport_cost: Tensor
     differentiate: Callable[[Gradients, Number], None]
-    summary: Summary | None = None
+    summary: CostSummary | None = None
     origin: Tensor | None = None
 
     @property

@@ -20,7 +20,7 @@ from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.side import Side
 
 
-class Problem(NamedTuple):
+class LowRankProblem(NamedTuple):
     """Two sides and the cost between them.
 
     Attributes:
@@ -60,7 +60,7 @@ class Problem(NamedTuple):
         assert self.x.features is not None and self.y.features is not None
         return self.x.features.mT @ self.y.features
 
-    def subsample(self, size: int, seed: int) -> "Problem":
+    def subsample(self, size: int, seed: int) -> "LowRankProblem":
         """At most about `size` points a side, whole on every process."""
         x, y, cost = self.x._replace(drawn=None), self.y._replace(drawn=None), self.cost
         length, backend = min(size, max(self.counts)), self.backend.for_subsamples or self.backend
@@ -75,7 +75,7 @@ class Problem(NamedTuple):
         counts = x.weights.shape[-1], y.weights.shape[-1]
         return self._replace(x=x, y=y, cost=cost, counts=counts, pool=ALONE, backend=backend)
 
-    def on_host(self) -> "Problem":
+    def on_host(self) -> "LowRankProblem":
         """This subsample in host memory, if its backend leaves small work to the host."""
         backend = self.backend.on_host
         if backend is None:
@@ -97,7 +97,9 @@ def common_mass(inputs: Inputs, options: LowRankOptions) -> Tensor:
     return log_mass.exp().to(inputs.a.shares.dtype)[..., None]
 
 
-def pose(inputs: Inputs, options: LowRankOptions, like: Problem | None = None, fine: Tensor | None = None) -> Problem:
+def pose(
+    inputs: Inputs, options: LowRankOptions, like: LowRankProblem | None = None, fine: Tensor | None = None
+) -> LowRankProblem:
     """Centre the cost and cap the rank, or take the components of the problem `like`. Call it under `no_grad`."""
     pool, backend, weights = inputs.pool, inputs.backend, (inputs.a.shares, inputs.b.shares)
     cost = inputs.cost if inputs.cost.is_factored else backend[stored](inputs.cost.map(Tensor.detach))
@@ -122,10 +124,10 @@ def pose(inputs: Inputs, options: LowRankOptions, like: Problem | None = None, f
     require_memory(inputs.valid.numel() * entries, row, what, "Use a lower rank.")
     floor, alive = _components(inputs, options, rank)
     fine = torch.full_like(floor[..., :1, :], torch.inf) if fine is None else fine
-    return Problem(x, y, None if has_features else cost, floor, alive, counts, options, pool, backend, fine)
+    return LowRankProblem(x, y, None if has_features else cost, floor, alive, counts, options, pool, backend, fine)
 
 
-def in_smaller_form(problem: Problem) -> Problem:
+def in_smaller_form(problem: LowRankProblem) -> LowRankProblem:
     """The problem on its cost matrix, if that has under half the entries of its features."""
     (n, m), left, right = problem.counts, problem.x.features, problem.y.features
     if left is None or right is None or problem.pool.group is not None or 2 * n * m >= (n + m) * left.shape[-2]:

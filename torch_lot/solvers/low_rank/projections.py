@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally, tally
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 
 
 class Xi(NamedTuple):
@@ -51,17 +51,17 @@ class Projected(NamedTuple):
     effort: Tensor
 
 
-def logits_of(problem: Problem, xi: Xi | Projected, correction: Tensor) -> list[Logits]:
+def logits_of(problem: LowRankProblem, xi: Xi | Projected, correction: Tensor) -> list[Logits]:
     features, fields = (problem.x.features, problem.y.features), (xi.field_x, xi.field_y)
     return [Logits(*parts) for parts in zip(features, fields, problem.shut(xi.bias), correction, strict=True)]
 
 
-def relaxations_of(problem: Problem, sharpness: Tensor, tilt: Tensor) -> list[Relaxation]:
+def relaxations_of(problem: LowRankProblem, sharpness: Tensor, tilt: Tensor) -> list[Relaxation]:
     tilts = tilt, tilt if problem.options.balanced else -tilt
     return [Relaxation(sharpness, side, problem.options.epsilon) for side in tilts]
 
 
-def project(problem: Problem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
+def project(problem: LowRankProblem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
     """Update each batch item at least once, and until its error is below `aim` or `patience` runs out."""
     dual = _Dual(problem, xi, tilt)
     is_newton = problem.options.projection == "newton"
@@ -71,7 +71,7 @@ def project(problem: Problem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) 
     for remaining in reversed(range(patience * repeats)):
         update(is_open)
         effort.add_(is_open, alpha=1 / repeats)
-        may_end = remaining == 0 or (problem.options.reads_host and remaining % repeats == 0)
+        may_end = remaining == 0 or (problem.options.may_sync and remaining % repeats == 0)
         dual.measure(with_gram=is_newton and remaining > 0, with_moments=may_end)
         error = dual.error()
         is_open = error > aim
@@ -91,7 +91,7 @@ def project(problem: Problem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) 
 class _Dual:
     """The dual variables of one projection, and the marginals that they give."""
 
-    def __init__(self, problem: Problem, xi: Xi, tilt: Tensor) -> None:
+    def __init__(self, problem: LowRankProblem, xi: Xi, tilt: Tensor) -> None:
         self.problem, self.xi, self.tilt = problem, xi, tilt
         self.correction = torch.zeros_like(xi.bias)
         self._radius = torch.full_like(xi.bias, tuning.RADIUS)
@@ -173,7 +173,11 @@ class _Dual:
 
 
 def tallies(
-    problem: Problem, logits: Sequence[Logits], relaxations: Sequence[Relaxation], with_gram: bool, with_moments: bool
+    problem: LowRankProblem,
+    logits: Sequence[Logits],
+    relaxations: Sequence[Relaxation],
+    with_gram: bool,
+    with_moments: bool,
 ) -> tuple[Tally, ...]:
     """Of x and, if it has logits, of y: over all processes, in one exchange."""
     sides = zip(problem.sides, logits, relaxations, strict=False)

@@ -8,7 +8,7 @@ from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import Iterate, delta
 from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
 from torch_lot.solvers.scales import require_precision, require_range
 from torch_lot.solvers.term import Fault, Tick
@@ -33,9 +33,9 @@ class Run:
     def __init__(self, options: LowRankOptions, spreads: Tensor, doomed: Number, tick: Tick) -> None:
         self.options, self.doomed, self.tick = options, doomed, tick
         self.precision = tuning.NOISE * torch.finfo(spreads.dtype).eps
-        self.patience = tuning.PATIENCE if options.reads_host else tuning.FIXED_PATIENCE
+        self.patience = tuning.PATIENCE if options.may_sync else tuning.FIXED_PATIENCE
         # A fixed number of updates leaves errors that later steps repair.
-        self.failed_error = tuning.FAILED if options.reads_host else torch.inf
+        self.failed_error = tuning.FAILED if options.may_sync else torch.inf
         self.is_deep, self.has_struggled, self.iterations = False, False, 0
         self.records: list[Tensor] = []
         self.report: Report | None = None
@@ -58,9 +58,9 @@ class Run:
         require_range(inputs, whole)
         digits = tuning.LEAST_DIGITS if self.spreads.dtype == torch.float64 else tuning.DIGITS
         self.faults = require_precision(inputs, whole, fine, digits)
-        self.is_deep = self.options.reads_host and any_holds(whole > ONE_SCALE * fine)
+        self.is_deep = self.options.may_sync and any_holds(whole > ONE_SCALE * fine)
 
-    def walk_from(self, problem: Problem, start: Iterate) -> Walk:
+    def walk_from(self, problem: LowRankProblem, start: Iterate) -> Walk:
         self.report = None
         return problem.backend[start_walk](problem, start, self.spreads)
 
@@ -70,10 +70,10 @@ class Run:
         return report._replace(lagrangian=as_constant(torch.inf, report.mass), mean_gap=report.resolved_gap())
 
     def numbers(self, *tensors: Tensor) -> list[Number]:
-        return as_numbers(tensors, self.options.reads_host)
+        return as_numbers(tensors, self.options.may_sync)
 
     def all_hold(self, *flags: Number) -> list[bool]:
-        return all_hold(self.options.reads_host, *flags)
+        return all_hold(self.options.may_sync, *flags)
 
     def count(self) -> None:
         self.iterations += 1

@@ -25,7 +25,7 @@ from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing, pair_with_cost
 from torch_lot.solvers.low_rank.plan import LowRankPlan
-from torch_lot.solvers.low_rank.problem import Problem, common_mass, in_smaller_form, pose
+from torch_lot.solvers.low_rank.problem import LowRankProblem, common_mass, in_smaller_form, pose
 from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.theorem import theorem_step
 from torch_lot.solvers.low_rank.value import factors_of, potentials_at, term_of, weight_gradients
@@ -42,8 +42,8 @@ class LowRankResult(NamedTuple):
     """A solve with its working state. The descent ran on `problem`, which is `posed` or its smaller form."""
 
     inputs: Inputs
-    posed: Problem
-    problem: Problem
+    posed: LowRankProblem
+    problem: LowRankProblem
     run: Run
     descent: Descent
     pairing: Pairing
@@ -108,12 +108,12 @@ class LowRankResult(NamedTuple):
 
 def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = False) -> LowRankResult:
     """The problem `is_own` if it is a cloud against itself."""
-    given, (inputs, forbidden) = inputs, with_caps(inputs, options.reads_host)
+    given, (inputs, forbidden) = inputs, with_caps(inputs, options.may_sync)
     with torch.no_grad():
         # A relaxed problem must do as well as the strict one. With entropy, their costs cannot be compared alone.
-        has_rival = not options.balanced and options.reads_host and options.epsilon == 0 and not options.history
+        has_rival = not options.balanced and options.may_sync and options.epsilon == 0 and not options.history
         strict = solve(inputs, replace(options, rho=None), unseen) if has_rival and options.init == "auto" else None
-        posed = pose(inputs, options, fine=fine_scale_of(inputs, options.reads_host).spread.to(inputs.valid.device))
+        posed = pose(inputs, options, fine=fine_scale_of(inputs, options.may_sync).spread.to(inputs.valid.device))
         problem = in_smaller_form(posed)
         doomed, exact = _doomed(inputs, problem), exact_items(problem)
         if exact is True:
@@ -154,12 +154,12 @@ def stall_of(run: Run, descent: Descent, inputs: Inputs) -> tuple[Fault, ...]:
     return (Fault(~per_item(descent.converged, inputs.valid), _STALLED),)
 
 
-def _doomed(inputs: Inputs, problem: Problem) -> Number:
+def _doomed(inputs: Inputs, problem: LowRankProblem) -> Number:
     """The batch items that are not finite. A NaN that a cost function returns anywhere is in the row means."""
     if inputs.is_valid and inputs.cost.is_factored:
         return False
     doomed = ~(inputs.valid[..., None, None] & problem.x.offsets.sum(-1, keepdim=True).isfinite())
-    return as_numbers((doomed,), problem.options.reads_host)[0]
+    return as_numbers((doomed,), problem.options.may_sync)[0]
 
 
 def _is_worse(run: Run, value: Tensor, bound: Number, margin: float) -> Number:
@@ -168,7 +168,7 @@ def _is_worse(run: Run, value: Tensor, bound: Number, margin: float) -> Number:
 
 
 def _descended(
-    inputs: Inputs, problem: Problem, doomed: Number, tick: Tick, strict: LowRankResult | None
+    inputs: Inputs, problem: LowRankProblem, doomed: Number, tick: Tick, strict: LowRankResult | None
 ) -> tuple[Run, Descent]:
     options = problem.options
     if options.is_adaptive and not isinstance(options.init, Solution) and options.budget > 1:
@@ -189,7 +189,7 @@ def _descended(
 
 
 def _other_starts(
-    problem: Problem, run: Run, best: Descent, strict: LowRankResult | None
+    problem: LowRankProblem, run: Run, best: Descent, strict: LowRankResult | None
 ) -> Iterator[tuple[Components, Tensor]]:
     """Starts that may do better than `best`, each with the epsilon of its first step."""
     if run.has_struggled:
@@ -205,30 +205,32 @@ def _other_starts(
 
 
 def _better_of(
-    inputs: Inputs, problem: Problem, run: Run, best: Descent, start: Components, epsilon: Tensor
+    inputs: Inputs, problem: LowRankProblem, run: Run, best: Descent, start: Components, epsilon: Tensor
 ) -> Descent:
     """For each batch item, `best` or the descent from `start`."""
 
-    def value_of(descent: Descent) -> Number:
+    def objective_of(descent: Descent) -> Number:
         factors = factors_of(inputs, problem, descent.iterate.point)
         return run.numbers(conclude(inputs, problem, descent, factors)[1].value[..., None, None])[0]
 
     epsilon, recorded = epsilon.clamp(min=run.options.epsilon), len(run.records)
     found = descend(run.walk_from(problem, starting_iterate(problem, start, run.spreads)), run, (1 / epsilon, epsilon))
-    is_better = where(best.converged == found.converged, negated(value_of(best) <= value_of(found)), found.converged)
+    is_better = where(
+        best.converged == found.converged, negated(objective_of(best) <= objective_of(found)), found.converged
+    )
     run.records = run.records if any_holds(is_better) else run.records[:recorded]
     return select(is_better, found, best)
 
 
 def conclude(
-    inputs: Inputs, problem: Problem, descent: Descent, factors: Factors, is_own: bool = False
+    inputs: Inputs, problem: LowRankProblem, descent: Descent, factors: Factors, is_own: bool = False
 ) -> tuple[Pairing, Term]:
     pairing = pair_with_cost(inputs, factors, problem.floor)
     potentials = partial(potentials_at, problem, descent.iterate, pairing.factors)
     return pairing, term_of(inputs, problem, pairing, descent.converged, descent.residual, potentials, is_own)
 
 
-def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | None]:
+def _start(problem: LowRankProblem, sample: starts.Sample) -> tuple[Components, Pair | None]:
     """The first components and, for a start that names them, the factors themselves."""
     init = problem.options.init
     if isinstance(init, Solution):
@@ -244,14 +246,14 @@ def _start(problem: Problem, sample: starts.Sample) -> tuple[Components, Pair | 
     return Components(None, starts.means_of(problem, factors), g, torch.stack([0 * g, 0 * g])), factors
 
 
-def _shared(problem: Problem, components: Components, spread: Tensor) -> tuple[Components, Tensor]:
+def _shared(problem: LowRankProblem, components: Components, spread: Tensor) -> tuple[Components, Tensor]:
     """What was found on a subsample, on the device of `problem` and alike on every process."""
     found = sent((spread, *components.means, components.g, components.multipliers), problem.floor.device)
     spread, means_x, means_y, g, multipliers = problem.pool.first(*found)
     return Components(components.sample, (means_x, means_y), g, multipliers), spread
 
 
-def _annealed(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> tuple[Walk, Run]:
+def _annealed(inputs: Inputs, problem: LowRankProblem, doomed: Number, tick: Tick) -> tuple[Walk, Run]:
     """Start and anneal on a subsample. Each process has all of it, and an accelerator may leave it to the host."""
     options, (least, most) = problem.options, tuning.POINTS_PER_COMPONENT
     each = most if problem.x.features is None else tuning.POINTS_PER_DIMENSION * problem.x.features.shape[-2]
@@ -275,7 +277,7 @@ def _annealed(inputs: Inputs, problem: Problem, doomed: Number, tick: Tick) -> t
 
 
 def _descend_by_constant_steps(
-    inputs: Inputs, problem: Problem, start: Iterate, factors: Pair | None, run: Run
+    inputs: Inputs, problem: LowRankProblem, start: Iterate, factors: Pair | None, run: Run
 ) -> Descent:
     """Algorithm 3 as it is written: no annealing, no subsample and no guard."""
     if isinstance(problem.options.step, str):

@@ -13,7 +13,7 @@ from torch_lot.solvers.low_rank import atoms, tuning
 from torch_lot.solvers.low_rank.clustering import block_spread, cluster, pair, paired_clusters, positive, swap_costs
 from torch_lot.solvers.low_rank.objective import cost_gradients, slope_at
 from torch_lot.solvers.low_rank.plan import LowRankPlan
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.walk import Components
 from torch_lot.solvers.scales import working_spread
 
@@ -21,7 +21,7 @@ from torch_lot.solvers.scales import working_spread
 class Sample:
     """A few hundred points a side, their dense cost, its spread, and the masses that they will roughly carry."""
 
-    def __init__(self, whole: Problem) -> None:
+    def __init__(self, whole: LowRankProblem) -> None:
         size = max(tuning.START_POINTS, tuning.START_POINTS_PER_COMPONENT * whole.rank)
         entries = whole.floor.numel() // whole.rank * tuning.COPIES * min(size, max(whole.counts)) ** 2
         require_memory(entries, whole.floor, f"rank={whole.options.rank}", "Use a lower rank or a smaller batch.")
@@ -65,9 +65,9 @@ class Sample:
 
     def paired_clusters(self) -> Components:
         problem = self.problem
-        spread, fine = as_numbers((self.spread, problem.fine), problem.options.reads_host)
+        spread, fine = as_numbers((self.spread, problem.fine), problem.options.may_sync)
         depth, deeper = working_spread(spread, fine) / spread, tuning.FIXED_DEEP_STAGES
-        if problem.options.reads_host:
+        if problem.options.may_sync:
             deepest = float(depth.nan_to_num(1.0).min()) if isinstance(depth, Tensor) else depth
             deeper = math.ceil(-math.log(deepest, tuning.DEEP_COOLING)) if 0 < deepest < 1 else 0
         block = self.costs, self.a, self.b, problem.rank, problem.alive, problem.options.seed, depth, deeper
@@ -88,7 +88,7 @@ class Sample:
         return self._components(rows, partners @ (columns / h), torch.stack([price, within - price]))
 
 
-def _tilted(problem: Problem, rhos: Pair, factors: Pair, multipliers: Tensor) -> Tensor:
+def _tilted(problem: LowRankProblem, rhos: Pair, factors: Pair, multipliers: Tensor) -> Tensor:
     """With `rho`, a side's mass is exp(-its part of the cost / rho). Split each component's so that they are alike."""
     g, rate = factors[0].sum(-1, keepdim=True), 1 / rhos[0] + 1 / rhos[1]
     sides = zip(problem.sides, rhos, factors, multipliers.flip(0), strict=True)
@@ -99,7 +99,7 @@ def _tilted(problem: Problem, rhos: Pair, factors: Pair, multipliers: Tensor) ->
     return multipliers + torch.stack([tilt, -tilt])
 
 
-def means_of(problem: Problem, factors: Pair) -> Pair:
+def means_of(problem: LowRankProblem, factors: Pair) -> Pair:
     x, y = (
         (factor if side.features is None else factor @ side.features.mT) / factor.sum(-1, keepdim=True)
         for side, factor in zip(problem.sides, factors, strict=True)
@@ -107,7 +107,7 @@ def means_of(problem: Problem, factors: Pair) -> Pair:
     return x, y
 
 
-def _even_g(problem: Problem) -> Tensor:
+def _even_g(problem: LowRankProblem) -> Tensor:
     if not problem.options.g_is_free:
         return problem.floor
     g = torch.ones_like(problem.floor) if problem.alive is None else problem.alive.to(problem.floor) + tuning.TRACE
@@ -121,7 +121,7 @@ def _onto_marginals(factor: Tensor, weights: Tensor, g: Tensor) -> Tensor:
     return factor
 
 
-def random_factors(problem: Problem) -> Pair:
+def random_factors(problem: LowRankProblem) -> Pair:
     """Random entries, scaled onto the marginals."""
     g, seed = _even_g(problem), 2 * problem.options.seed
     x, y = (
@@ -131,7 +131,7 @@ def random_factors(problem: Problem) -> Pair:
     return x, y
 
 
-def rank2_factors(problem: Problem) -> Pair:
+def rank2_factors(problem: LowRankProblem) -> Pair:
     """The paper's start, lambda a1 g1^T + (1 - lambda) a2 g2^T, with a1 and g1 rising linearly.
 
     Lambda is taken over positive weights only; with a zero among them the start would be the independent plan.
@@ -150,7 +150,7 @@ def rank2_factors(problem: Problem) -> Pair:
     return x, y
 
 
-def amplified(problem: Problem, factors: Pair) -> Pair:
+def amplified(problem: LowRankProblem, factors: Pair) -> Pair:
     """Update Q and R in turn, to move them away from the independent plan, at which all gaps are 0."""
     g, grown = _even_g(problem), list(factors)
     for turn in range(tuning.AMPLIFYING_TURNS):
@@ -163,7 +163,7 @@ def amplified(problem: Problem, factors: Pair) -> Pair:
     return grown[0], grown[1]
 
 
-def earlier_components(problem: Problem, plan: LowRankPlan) -> Components:
+def earlier_components(problem: LowRankProblem, plan: LowRankPlan) -> Components:
     """The components of an earlier plan, over the points as they are now."""
     if plan.g.shape[-1] != problem.rank:
         raise ValueError(f"init must hold a plan of rank {problem.rank}, got rank {plan.g.shape[-1]}")

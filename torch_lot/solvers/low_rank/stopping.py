@@ -4,7 +4,7 @@ import torch
 
 from torch_lot._runtime.numbers import Number, as_constant, at_least, at_most, negated, ratio, where, within
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.walk import Report
 
@@ -20,7 +20,7 @@ class StopRule:
         aim, final_error: the marginal errors aimed at in a step's projection, and in the last one.
     """
 
-    def __init__(self, problem: Problem, start: Report, run: Run) -> None:
+    def __init__(self, problem: LowRankProblem, start: Report, run: Run) -> None:
         options, gap, precision, (x, y) = problem.options, start.mean_gap, run.precision, problem.sides
         terms = (x.weights * x.offsets, y.weights * y.offsets, x.weights.sign(), y.weights.sign())
         sums = problem.pool.sum_all(*(each.sum(-1, keepdim=True) for each in terms))
@@ -41,7 +41,7 @@ class StopRule:
         final_error = within(ratio(tuning.FINAL_SLACKS * self.slack, spread), precision, tuning.FINAL)
         self.final_error = at_most(final_error, step_error)
         # Updates that are made anyway, or in blocks, may as well go further.
-        self.aim = step_error if options.reads_host and options.projection == "newton" else self.final_error
+        self.aim = step_error if options.may_sync and options.projection == "newton" else self.final_error
         self._failed_error = run.failed_error
         self._usable_error = at_most(tuning.USABLE * step_error, tuning.ROUGH)
 

@@ -9,7 +9,7 @@ from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.sampling import uniform
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 
 
 def spectral_norm(cost: CostOperator) -> Tensor:
@@ -22,7 +22,7 @@ def spectral_norm(cost: CostOperator) -> Tensor:
     return torch.linalg.vector_norm(vector, dim=-2, keepdim=True)
 
 
-def theorem_step(cost: CostOperator, problem: Problem) -> Tensor:
+def theorem_step(cost: CostOperator, problem: LowRankProblem) -> Tensor:
     """1 / (2 L) for a free g, and 1 / L for LOT-F, with each one's constant L of relative smoothness."""
     options = problem.options
     norm = spectral_norm(cost).to(widest_float(cost.device))

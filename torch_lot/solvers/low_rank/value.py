@@ -17,13 +17,13 @@ from torch_lot.solvers.low_rank.logits import kl_density, log_mass_ratio, softma
 from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.pairing import Factors, Pairing
-from torch_lot.solvers.low_rank.problem import Problem, common_mass
+from torch_lot.solvers.low_rank.problem import LowRankProblem, common_mass
 from torch_lot.solvers.low_rank.projections import Projected, logits_of, relaxations_of
 from torch_lot.solvers.low_rank.side import Side
 from torch_lot.solvers.term import Term, worth
 
 
-def factors_of(inputs: Inputs, problem: Problem, point: Projected) -> Factors:
+def factors_of(inputs: Inputs, problem: LowRankProblem, point: Projected) -> Factors:
     """The factors at `point` in the caller's units of mass, with one total mass but not yet rounded."""
     logits, masses = logits_of(problem, point, point.correction), [side.weights for side in problem.sides]
     if not problem.options.balanced:
@@ -44,7 +44,7 @@ def factors_of(inputs: Inputs, problem: Problem, point: Projected) -> Factors:
     return x, y
 
 
-def _equalising_shift(problem: Problem, mass_x: Tensor, mass_y: Tensor) -> Tensor:
+def _equalising_shift(problem: LowRankProblem, mass_x: Tensor, mass_y: Tensor) -> Tensor:
     """The cost to add to x's potential, and take from y's, that gives both sides one total mass."""
     total_x, total_y = problem.pool.sum_all(mass_x.sum(-1, keepdim=True), mass_y.sum(-1, keepdim=True))
     return (total_x / total_y).log() / (1 / problem.x.rho + 1 / problem.y.rho)
@@ -52,7 +52,7 @@ def _equalising_shift(problem: Problem, mass_x: Tensor, mass_y: Tensor) -> Tenso
 
 def term_of(
     inputs: Inputs,
-    problem: Problem,
+    problem: LowRankProblem,
     pairing: Pairing,
     converged: Number,
     residual: Number,
@@ -82,7 +82,12 @@ def term_of(
 
 
 def weight_gradients(
-    inputs: Inputs, problem: Problem, pairing: Pairing, potentials: Sequence[Tensor], multipliers: Tensor, is_own: bool
+    inputs: Inputs,
+    problem: LowRankProblem,
+    pairing: Pairing,
+    potentials: Sequence[Tensor],
+    multipliers: Tensor,
+    is_own: bool,
 ) -> list[Tensor]:
     """Each side's, `(..., 1, n)`. Without `rho`, they are in the normalised weights."""
     found = with_empty_bins(inputs, problem, pairing, potentials, multipliers, is_own)
@@ -126,14 +131,14 @@ def potential(side: Side, factor: Factor, gradient: Tensor, multipliers: Tensor,
     return f.to(widest_float(f.device))
 
 
-def potentials_at(problem: Problem, iterate: Iterate, factors: Factors) -> tuple[list[Tensor], Tensor]:
+def potentials_at(problem: LowRankProblem, iterate: Iterate, factors: Factors) -> tuple[list[Tensor], Tensor]:
     """Each side's `potential`, and the multipliers that they are for."""
     slope, multipliers = iterate.slope, iterate.multipliers
     sides = zip(problem.sides, factors, (slope.gradient_x, slope.gradient_y), multipliers, strict=True)
     return [potential(*side, problem.options.epsilon) for side in sides], multipliers
 
 
-def _relaxed_gradients(inputs: Inputs, problem: Problem, potentials: Sequence[Tensor]) -> list[Tensor]:
+def _relaxed_gradients(inputs: Inputs, problem: LowRankProblem, potentials: Sequence[Tensor]) -> list[Tensor]:
     """rho (1 - mass / weight), from potentials that are right up to a shift between the sides."""
     # The offsets stood in for all three entropies at unit mass; the factors now carry two of them.
     f, g = (side - problem.options.epsilon * common_mass(inputs, problem.options).log() for side in potentials)

@@ -10,7 +10,7 @@ from torch_lot._runtime.records import Pair, select
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
 from torch_lot.solvers.low_rank.objective import cost_gradients, slope_at
-from torch_lot.solvers.low_rank.problem import Problem
+from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import Projected
 
 
@@ -40,13 +40,13 @@ class Components(NamedTuple):
     With no `sample`, they are on those points already.
     """
 
-    sample: Problem | None
+    sample: LowRankProblem | None
     means: Pair
     g: Tensor
     multipliers: Tensor
 
 
-def starting_iterate(problem: Problem, components: Components, spread: Tensor) -> Iterate:
+def starting_iterate(problem: LowRankProblem, components: Components, spread: Tensor) -> Iterate:
     """On the points of `problem`. It has no logits yet, so only a full step (theta = 1) can leave from it."""
     sample, means, g, multipliers = components
     slope, zero, blanks = slope_at(sample or problem, means, g), torch.zeros_like(spread), torch.zeros_like(multipliers)
@@ -64,7 +64,7 @@ def starting_iterate(problem: Problem, components: Components, spread: Tensor) -
 class Walk:
     """Holds the `current` iterate, and the `candidate` that the last attempt led to."""
 
-    def __init__(self, problem: Problem, start: Iterate, spread: Tensor) -> None:
+    def __init__(self, problem: LowRankProblem, start: Iterate, spread: Tensor) -> None:
         self.problem, self.spread = problem, spread
         self._current = self._candidate = start
 
@@ -80,7 +80,7 @@ class Walk:
         point, slope, _, _, lagrangian, mean_gap = iterate
         mass = point.g.sum(-2, keepdim=True)
         rows = lagrangian, mean_gap, slope.value, point.sharpness, point.error, point.effort, mass
-        return Report._make(as_numbers(rows, self.problem.options.reads_host))
+        return Report._make(as_numbers(rows, self.problem.options.may_sync))
 
     def attempt(self, step: Number, epsilon: Number, aim: Number, patience: int, stopped: Number) -> Report:
         """A mirror step from the current iterate. It means nothing for the batch items that have `stopped`."""
@@ -100,6 +100,6 @@ class Walk:
             self._current = self.candidate
 
 
-def start_walk(problem: Problem, start: Iterate, spread: Tensor) -> Walk:
+def start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
     """A pass, since a backend may keep a walk's iterates in memory of its own."""
     return Walk(problem, start, spread)

@@ -10,7 +10,7 @@ from torch_lot._runtime.device import decomposed
 from torch_lot.solvers.running import tuning
 
 
-class Components(NamedTuple):
+class Cells(NamedTuple):
     """The `centroids` `(r, p)` of the heads and their masses `g` `(r, 1)`; in high dimension, a `basis` `(d, q)` whose
     first p directions are the heads'."""
 
@@ -46,7 +46,7 @@ def _spaced(z: Tensor, count: int, offset: int) -> Tensor:
     return (rows if len(rows) >= count else rows.repeat(math.ceil(count / len(rows)), 1))[:count]
 
 
-def components_of(z: Tensor, rank: int, earlier: Components | None, steps: int, offset: int) -> Components:
+def components_of(z: Tensor, rank: int, earlier: Cells | None, steps: int, offset: int) -> Cells:
     """By `steps` of subspace iteration and of k-means, from the `earlier` ones or from some of the points."""
     basis = None
     if z.shape[1] > tuning.HEAD:
@@ -67,7 +67,7 @@ def components_of(z: Tensor, rank: int, earlier: Components | None, steps: int, 
         members = (logits == logits.amax(0)).to(z.dtype)
         counts = members.div_(members.sum(0)).sum(1, keepdim=True)  # ties share a point
         centroids = torch.addmm(centroids, members, heads, beta=tuning.LEAST_MASS) / (counts + tuning.LEAST_MASS)
-    return Components(centroids, (counts + 1) / (len(z) + rank), basis)
+    return Cells(centroids, (counts + 1) / (len(z) + rank), basis)
 
 
 class Rule(NamedTuple):
@@ -90,7 +90,7 @@ def shared_out(products: Tensor, g: Tensor, rule: Rule, sweeps: int) -> tuple[Te
     return kernel.mul_(scaling).div_(kernel.sum(0)), scaling
 
 
-def fitted_rule(heads: Tensor, components: Components) -> tuple[Tensor, Rule]:
+def fitted_rule(heads: Tensor, components: Cells) -> tuple[Tensor, Rule]:
     """The shares and the rule that give each component about its mass. The prices start as those of k-means."""
     products, (centroids, g, _) = components.centroids @ heads.T, components
     temperature = torch.linalg.vector_norm(products).mul_(tuning.TEMPERATURE / math.sqrt(products.numel()))

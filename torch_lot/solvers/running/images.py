@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 
 from torch_lot.solvers.running import tuning
-from torch_lot.solvers.running.components import Components, shared_out
-from torch_lot.solvers.running.slopes import Slopes
+from torch_lot.solvers.running.components import Cells, shared_out
+from torch_lot.solvers.running.slopes import RunningSlopes
 from torch_lot.solvers.running.summary import Summary
 
 
 class Maps(NamedTuple):
     """Between the summaries of `x`, which is side 0, and `y`. They are functions of points in standard units."""
 
-    components: Components
+    components: Cells
     x: Summary
     y: Summary
-    slopes: Slopes
+    slopes: RunningSlopes
 
     def of_points(self, z: Tensor) -> Tensor:
         """From x's side, by the summaries alone."""

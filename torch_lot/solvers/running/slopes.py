@@ -19,7 +19,7 @@ class TailSlopes(NamedTuple):
     factors: Tensor
 
 
-class Slopes(NamedTuple):
+class RunningSlopes(NamedTuple):
     """In front, each has the map from x and then that from y. `heads` is `(2, r, p, p)`.
 
     `distance` is the mixture distance in standard units, less what sampling alone would add to it. `overlap` is
@@ -32,7 +32,7 @@ class Slopes(NamedTuple):
     tails: TailSlopes | None = None
 
 
-def slopes_between(x: Summary, y: Summary, g: Tensor) -> Slopes:
+def slopes_between(x: Summary, y: Summary, g: Tensor) -> RunningSlopes:
     counts, scatters = torch.stack([x.counts, y.counts]).unsqueeze(-1), torch.stack([x.scatters, y.scatters])
     totals, padded = counts.sum(1, keepdim=True), counts + tuning.COVARIANCE_PRIOR
     # The mean covariance of both sides, at the size of each component's own.
@@ -48,8 +48,8 @@ def slopes_between(x: Summary, y: Summary, g: Tensor) -> Slopes:
     if x.tails is not None and y.tails is not None:
         tails, further, its_sampling = _tail_slopes(x.tails, y.tails, totals.reciprocal().sum())
         distance, sampling = distance + further, sampling + its_sampling
-    sure = distance.sub(sampling, alpha=1 + tuning.DOUBT).relu_()
-    return Slopes((distance - sampling).relu_(), torch.rsub(sure, 1, alpha=0.5), heads, tails)
+    sure = distance.sub(sampling, alpha=1 + tuning.SAMPLING_BIAS_MARGIN).relu_()
+    return RunningSlopes((distance - sampling).relu_(), torch.rsub(sure, 1, alpha=0.5), heads, tails)
 
 
 def _tail_slopes(x: Tails, y: Tails, noise: Tensor) -> tuple[TailSlopes, Tensor, Tensor]:

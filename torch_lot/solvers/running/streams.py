@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_lot._runtime.backend import Backend
 from torch_lot.solvers.running import tuning
-from torch_lot.solvers.running.components import Components, components_of, standard
+from torch_lot.solvers.running.components import Cells, components_of, standard
 from torch_lot.solvers.running.images import Maps
-from torch_lot.solvers.running.slopes import Slopes, slopes_between
+from torch_lot.solvers.running.slopes import RunningSlopes, slopes_between
 from torch_lot.solvers.running.summary import Summary, summary_of
 
 
@@ -66,8 +66,8 @@ class State(NamedTuple):
 
     y: Stream
     x: Stream | None = None
-    components: Components | None = None
-    slopes: Slopes | None = None
+    components: Cells | None = None
+    slopes: RunningSlopes | None = None
     steps: int = 0
     renewed: int = 0
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_lot._runtime.backend import Backend
 from torch_lot.solvers.gaussians.quadratics import second_moments
 from torch_lot.solvers.running import tuning
-from torch_lot.solvers.running.components import Components, Rule, Standard, fitted_rule
+from torch_lot.solvers.running.components import Cells, Rule, Standard, fitted_rule
 
 
 class Tails(NamedTuple):
@@ -44,7 +44,7 @@ class Summary(NamedTuple):
     tails: Tails | None = None
 
 
-def summary_of(points: Standard, components: Components, backend: Backend) -> Summary:
+def summary_of(points: Standard, components: Cells, backend: Backend) -> Summary:
     z, heads = points.z, components.heads(points.z)
     shares, rule = fitted_rule(heads, components)
     counts = shares.sum(1, keepdim=True).add_(tuning.LEAST_SHARE)

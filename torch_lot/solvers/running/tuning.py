@@ -32,6 +32,6 @@ LEAST_VARIANCE = 1e-7
 # Slopes count as noise up to this multiple of what normal points would give.
 NOISE_MARGIN = 2.0
 # The margin on what sampling adds to the distance, as a share of it.
-DOUBT = 0.25
+SAMPLING_BIAS_MARGIN = 0.25
 # The bias of the images is averaged over this long.
 BIAS_MEMORY = 1 / 2

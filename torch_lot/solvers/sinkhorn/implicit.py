@@ -22,7 +22,7 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.inputs import Inputs, Weights
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, log_weights
-from torch_lot.solvers.sinkhorn.problem import Problem
+from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
 from torch_lot.solvers.sinkhorn.response import Response
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.term import worth
@@ -52,7 +52,7 @@ def live_weights(weights: Weights, frozen: Tensor, is_normalised: bool) -> Tenso
     return frozen + gradient_only(given / given.sum(-1, keepdim=True) if is_normalised else given)
 
 
-def _centred(inputs: Inputs, problem: Problem) -> tuple[CostOperator, Pair]:
+def _centred(inputs: Inputs, problem: SinkhornProblem) -> tuple[CostOperator, Pair]:
     """The problem's cost, live, and the changes of its row and column offsets.
 
     A large offset would round the rest of a derivative away. As a shift of the potentials, it cancels exactly.
@@ -80,7 +80,7 @@ class Implicit:
         masses, totals: the plan's marginals, and the live row sums of each such plan, which are 1.
     """
 
-    def __init__(self, inputs: Inputs, problem: Problem, fixed: FixedPoint, potentials: Pair) -> None:
+    def __init__(self, inputs: Inputs, problem: SinkhornProblem, fixed: FixedPoint, potentials: Pair) -> None:
         wide = widest_float(problem.a.device)
         self.options, self.potentials = problem.options, potentials
         f, g, self.epsilon, (u, v, *log_sums, _), _ = with_tensors(lambda each: each.to(wide), fixed)

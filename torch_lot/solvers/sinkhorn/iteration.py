@@ -11,7 +11,7 @@ from torch_lot._runtime.records import select
 from torch_lot.costs.passes import stores
 from torch_lot.solvers.sinkhorn import scaling, tuning
 from torch_lot.solvers.sinkhorn.anderson import Anderson
-from torch_lot.solvers.sinkhorn.problem import Problem
+from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
 from torch_lot.solvers.sinkhorn.sums import LazySums, StoredSums
 
 # Told the count of iterations so far, now and then.
@@ -70,10 +70,10 @@ def _error(shares: Tensor, log_excess: Tensor) -> Tensor:
     return (shares * log_excess.clamp(max=tuning.LARGEST_EXCESS).expm1().abs()).sum(-1, keepdim=True)
 
 
-def _starts_by_scaling(problem: Problem, aim: Aim) -> bool:
+def _starts_by_scaling(problem: SinkhornProblem, aim: Aim) -> bool:
     """float64 is for the last digits and for hard problems, where Anderson's method is the better."""
     has_room = aim.limit >= (3 if aim.is_symmetric else 4 * tuning.CHECK_EVERY)
-    return problem.options.reads_host and problem.a.dtype == torch.float32 and has_room and aim.goal > 0
+    return problem.options.may_sync and problem.a.dtype == torch.float32 and has_room and aim.goal > 0
 
 
 def _by_scaling(sums: StoredSums, aim: Aim) -> tuple[Sweep, int, Number]:
@@ -83,14 +83,16 @@ def _by_scaling(sums: StoredSums, aim: Aim) -> tuple[Sweep, int, Number]:
     else:
         limit = min(tuning.SCALING_ITERATIONS, aim.limit // 2)
         found = scaling.between_clouds(sums, aim.tolerance, aim.goal, limit, aim.rests)
-    (drift,), zero = as_numbers((sums.drift(found.v),), reads_host=True), sums.gibbs.v
+    (drift,), zero = as_numbers((sums.drift(found.v),), may_sync=True), sums.gibbs.v
     sweep = Sweep(-found.rows, where(drift < torch.inf, found.v, zero), found.rows, found.columns, found.error)
     if aim.rests is not False:
         sweep = select(aim.rests, Sweep(sums.gibbs.u, zero, sums.gibbs.u, zero, found.error + torch.inf), sweep)
     return sweep, found.taken, (found.is_done & (drift <= tuning.LARGEST)) | aim.rests
 
 
-def iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress) -> tuple[Sweep, int]:
+def iterate(
+    problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress
+) -> tuple[Sweep, int]:
     """The best sweep from the potentials `f` and `g`, and how many the slowest batch item took."""
     rests, is_symmetric = aim.rests, aim.is_symmetric
     # With rho, masses can differ by more than a stored matrix's entries can.
@@ -114,7 +116,7 @@ def iterate(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, r
         report(count)
         share = tuning.SMOOTH_AVERAGING if count % 2 else tuning.ROUGH_AVERAGING
         v = v.lerp(image, share) if is_symmetric else anderson.step(v, image, current.error)
-        if problem.options.reads_host:
+        if problem.options.may_sync:
             drifted = is_open & (sums.drift(v) > tuning.REBUILD)
             goes_on, rebuilds = torch.stack([is_open, drifted]).flatten(1).any(1).tolist()
         else:

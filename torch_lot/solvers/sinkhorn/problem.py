@@ -17,7 +17,7 @@ from torch_lot.solvers.options import SolverOptions
 from torch_lot.solvers.sinkhorn import tuning
 
 
-class Problem(NamedTuple):
+class SinkhornProblem(NamedTuple):
     """C_ij = cost_ij + row_i + column_j, between weights `a` and `b` as the objective has them.
 
     `cost` is `lean`, which takes linear memory if the caller's cost did, or its stored entries.
@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     backend: Backend
 
 
-def pose(inputs: Inputs, options: SolverOptions, is_symmetric: bool = False) -> Problem:
+def pose(inputs: Inputs, options: SolverOptions, is_symmetric: bool = False) -> SinkhornProblem:
     """A problem that `is_symmetric` is a self term, which needs no plan or lean cost. Call it under `no_grad`."""
     backend, frozen = inputs.backend, inputs.cost
     if not frozen.is_factored:  # a plan may keep it, and must not keep its graph
@@ -49,7 +49,7 @@ def pose(inputs: Inputs, options: SolverOptions, is_symmetric: bool = False) -> 
     if cost.is_factored and cost.tensors[0].shape[-1] >= tuning.WIDE and backend[stores](cost):
         cost = DenseCost.unchecked(backend[multiplied_out](cost, is_symmetric))
     a, b = (side.shares if options.balanced else side.shares * side.total.to(row.dtype) for side in inputs.weights)
-    return Problem(cost, cost if is_symmetric else lean, row, column, a, b, options, backend)
+    return SinkhornProblem(cost, cost if is_symmetric else lean, row, column, a, b, options, backend)
 
 
 def _less_minima(cost: CostOperator) -> Centred:
@@ -67,16 +67,16 @@ def _less_minima(cost: CostOperator) -> Centred:
     return Centred(cost.less(row, column), row, column)
 
 
-def offset_size(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
+def offset_size(problem: SinkhornProblem, a: Tensor, b: Tensor) -> Tensor:
     return ((a * problem.row.abs()).sum(-1) + (b * problem.column.abs()).sum(-1)).unsqueeze(-1)
 
 
-def _least_spread(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
+def _least_spread(problem: SinkhornProblem, a: Tensor, b: Tensor) -> Tensor:
     """A cost that is all offsets still has a scale."""
     return tuning.OFFSET_SPREAD * offset_size(problem, a, b)
 
 
-def factored_spread(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
+def factored_spread(problem: SinkhornProblem, a: Tensor, b: Tensor) -> Tensor:
     """`spread_of`, exactly and in linear time: its square is the inner product of the features' covariances."""
     pairs = zip(problem.cost.tensors, (a, b), strict=True)
     left, right = ((rows.mT * side.unsqueeze(-2)) @ rows for rows, side in pairs)
@@ -84,11 +84,11 @@ def factored_spread(problem: Problem, a: Tensor, b: Tensor) -> Tensor:
     return spread.to(a.dtype).unsqueeze(-1).maximum(_least_spread(problem, a, b))
 
 
-def has_exact_spread(problem: Problem) -> bool:
+def has_exact_spread(problem: SinkhornProblem) -> bool:
     return problem.cost.is_factored and problem.cost.tensors[0].shape[-1] <= tuning.COVARIANCE_WIDTH
 
 
-def spread_of(inputs: Inputs, problem: Problem, is_rough: bool) -> Tensor:
+def spread_of(inputs: Inputs, problem: SinkhornProblem, is_rough: bool) -> Tensor:
     """The standard deviation `(..., 1)` of the cost without its row and column means."""
     cost, a, b, backend = problem.cost, inputs.a.shares, inputs.b.shares, problem.backend
     if has_exact_spread(problem):

@@ -44,7 +44,7 @@ class Response:
 
     def to(self, shortfall: Tensor) -> Tensor:
         """(u, v), joined as the `shortfall` is. That must be zero, and matters only by its gradient."""
-        return _Solved.apply(self, shortfall)
+        return _LinearSolve.apply(self, shortfall)
 
     @torch.no_grad()
     def solve(self, shortfall: Tensor) -> Tensor:
@@ -60,9 +60,9 @@ class Response:
         size, rounding = (q * target.abs()).sum(-1, keepdim=True), noise * shortfall.abs().sum(-1, keepdim=True)
         aim = (tuning.RESPONSE_SHARE * options.tolerance * size).maximum(rounding)
         v, error = conjugate_gradients.solve(
-            lambda v: stiff_y * v - back(forth(v)) / stiff_x, target, q, aim, options.budget, options.reads_host
+            lambda v: stiff_y * v - back(forth(v)) / stiff_x, target, q, aim, options.budget, options.may_sync
         )
-        if options.reads_host and (missed := error > (options.tolerance * size).maximum(rounding)).any():
+        if options.may_sync and (missed := error > (options.tolerance * size).maximum(rounding)).any():
             warn(
                 f"The linear solve for a derivative of Sinkhorn's plan did not converge in max_iter={options.budget} "
                 f"iterations: residual {(error / size)[missed].max().item():.0e}, tolerance tol={options.tolerance:g}. "
@@ -102,7 +102,7 @@ def _per_mass(values: Tensor, masses: Tensor) -> Tensor:
     return (values / masses).where(masses > torch.finfo(masses.dtype).tiny ** 0.5, 0)
 
 
-class _Solved(torch.autograd.Function):
+class _LinearSolve(torch.autograd.Function):
     @staticmethod
     def forward(response: Response, shortfall: Tensor) -> Tensor:
         return torch.zeros_like(shortfall)

@@ -50,7 +50,7 @@ def between_clouds(sums: StoredSums, tolerance: float, goal: float, limit: int, 
             u = u.lerp(fitted := a / row_sums, weight)
         column_sums, count = fitted @ matrix, count + steps
         error = torch.linalg.vector_norm(torch.addcmul(b, w, column_sums, value=-1), 1, -1)
-        (found,) = as_numbers((error,), reads_host=True)
+        (found,) = as_numbers((error,), may_sync=True)
         polished = polished + steps * (found <= tolerance)
         is_done = is_done | (negated(is_stopped) & ((found <= goal) | (polished > tuning.POLISH_ITERATIONS)))
         has_failed = negated(is_stopped | (found <= tuning.SETBACK * last))
@@ -75,7 +75,7 @@ def within_a_cloud(sums: StoredSums, goal: float, limit: int) -> Scaled:
         count += 1
         if count % 2:
             error = torch.linalg.vector_norm((v - image).expm1_().mul_(b), 1, -1, keepdim=True)
-            is_done = as_numbers((error,), reads_host=True)[0] <= goal
+            is_done = as_numbers((error,), may_sync=True)[0] <= goal
             if all_hold(True, is_done)[0] or count + 2 > limit:
                 rows = -image
                 return Scaled(v, rows, rows, error, count, is_done)

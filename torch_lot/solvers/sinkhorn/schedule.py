@@ -11,7 +11,7 @@ from torch_lot._runtime.numbers import Number, as_numbers, at_most, log, ratio, 
 from torch_lot._runtime.records import Pair, select, with_tensors
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.iteration import Aim, Sweep, iterate
-from torch_lot.solvers.sinkhorn.problem import Problem
+from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
 from torch_lot.solvers.term import Tick, unseen
 
 
@@ -29,13 +29,13 @@ class FixedPoint(NamedTuple):
         return torch.addcmul(self.f, self.epsilon, self.sweep.u), torch.addcmul(self.g, self.epsilon, self.sweep.v)
 
 
-def _goal(problem: Problem, is_polished: bool) -> float:
+def _goal(problem: SinkhornProblem, is_polished: bool) -> float:
     tolerance, noise = problem.options.tolerance, tuning.NOISE * torch.finfo(problem.a.dtype).eps
     polish = tuning.FLOAT64_POLISH if problem.a.dtype == torch.float64 else tuning.POLISH
     return min(tolerance, max((polish if is_polished else tuning.MARGIN) * tolerance, noise))
 
 
-def _stage(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, tick: Tick) -> FixedPoint:
+def _stage(problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, tick: Tick) -> FixedPoint:
     ticked = 0
 
     def report(count: int) -> None:
@@ -44,12 +44,12 @@ def _stage(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, ti
         ticked = count
 
     sweep, taken = problem.backend[iterate](problem, f, g, epsilon, aim, report)
-    report(taken if problem.options.reads_host else aim.limit)
+    report(taken if problem.options.may_sync else aim.limit)
     return FixedPoint(f, g, epsilon, sweep, ticked)
 
 
-def cool(
-    problem: Problem, target: Tensor, spread: Number, is_polished: bool, tick: Tick, guess: Pair | None = None
+def solve_annealed(
+    problem: SinkhornProblem, target: Tensor, spread: Number, is_polished: bool, tick: Tick, guess: Pair | None = None
 ) -> FixedPoint:
     """Solve between two clouds. Each batch item has its own stages, and all have their last one together.
 
@@ -57,20 +57,20 @@ def cool(
     """
     options = problem.options
     f, g = torch.zeros_like(problem.a), torch.zeros_like(problem.b)
-    (last,) = as_numbers((target,), options.reads_host)
+    (last,) = as_numbers((target,), options.may_sync)
     hottest = ratio(tuning.HOTTEST * spread, last)
     log_range = log(where((hottest > 1) & (hottest < torch.inf), hottest, 1.0))
     if guess is not None:
         error = _stage(problem, *guess, target, Aim(0, 0, 1), unseen).sweep.error
         fits = error < tuning.GOOD_GUESS * options.tolerance
         f, g = guess[0].where(fits, f), guess[1].where(fits, g)
-        log_range = where(as_numbers((fits,), options.reads_host)[0], 0.0, log_range)
+        log_range = where(as_numbers((fits,), options.may_sync)[0], 0.0, log_range)
 
     allowance = int(tuning.COOLING_BUDGET * options.budget)
     most = allowance // tuning.LEAST_STAGE
-    most = most if options.reads_host else min(most, tuning.FIXED_STAGES)
+    most = most if options.may_sync else min(most, tuning.FIXED_STAGES)
     stages = at_most((log_range / math.log(tuning.COOLING) + 0.5) // 1, most)
-    most = int(stages.max() if isinstance(stages, Tensor) else stages) if options.reads_host else most
+    most = int(stages.max() if isinstance(stages, Tensor) else stages) if options.may_sync else most
     spent, rough = 0, max(tuning.STAGE_ERROR, options.tolerance)
     if most > tuning.ROUGH_STAGES:  # mass that one stage leaves in the wrong cluster, a much colder one cannot move
         rough = min(rough, max(_goal(problem, False), tuning.DEEP_STAGE_ERROR))
@@ -85,7 +85,9 @@ def cool(
     return _without_surpluses(problem, fixed, options.budget - fixed.iterations, tick)
 
 
-def _finish(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, goal: float, spent: int, tick: Tick) -> FixedPoint:
+def _finish(
+    problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, goal: float, spent: int, tick: Tick
+) -> FixedPoint:
     """The last stage, in rounds of doubling length. Between them the potentials absorb u and v, which a long
     solve can make so large that their rounding error is above the tolerance."""
     options, length = problem.options, tuning.FIRST_ROUND
@@ -103,14 +105,14 @@ def _finish(problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor, goal: float
         (f, g), rests, spent = fixed.potentials(), ~(best[2].error > goal), fixed.iterations
 
 
-def _without_surpluses(problem: Problem, fixed: FixedPoint, limit: int, tick: Tick) -> FixedPoint:
+def _without_surpluses(problem: SinkhornProblem, fixed: FixedPoint, limit: int, tick: Tick) -> FixedPoint:
     """A light column can hold many times its weight within the tolerance, and if it is far, dominate the cost.
 
     To move a row's whole mass off it, its potential must fall by far more than one Sinkhorn step. So such columns take
     steps of growing length, each followed by a plain iteration that corrects any overshoot.
     """
     options = problem.options
-    for attempt in range(min(tuning.RELEASES, limit // 2) if options.balanced and options.reads_host else 0):
+    for attempt in range(min(tuning.RELEASES, limit // 2) if options.balanced and options.may_sync else 0):
         surplus = fixed.sweep.v + fixed.sweep.column_log_sums
         if float(surplus.max()) <= tuning.LARGEST_SURPLUS:
             break
@@ -127,13 +129,15 @@ def _without_surpluses(problem: Problem, fixed: FixedPoint, limit: int, tick: Ti
     return fixed
 
 
-def average(problems: list[Problem], epsilon: Tensor, polished: list[bool], tick: Tick) -> list[FixedPoint]:
+def solve_symmetric(
+    problems: list[SinkhornProblem], epsilon: Tensor, polished: list[bool], tick: Tick
+) -> list[FixedPoint]:
     """Solve each cloud against itself under a cost of negative type, which needs no cooling.
 
     Where the time is that of the tensor calls, two problems of one shape are solved as one batch.
     """
     if len(problems) > 1 and (both := _stacked(*problems)) is not None and polished[0] == polished[1]:
-        (found,) = average([both], epsilon.expand(2, *epsilon.shape), polished[:1], tick)
+        (found,) = solve_symmetric([both], epsilon.expand(2, *epsilon.shape), polished[:1], tick)
         return [with_tensors(lambda tensor, k=k: tensor[k], found) for k in (0, 1)]
     fixed_points = []
     for problem, is_polished in zip(problems, polished, strict=True):
@@ -143,7 +147,7 @@ def average(problems: list[Problem], epsilon: Tensor, polished: list[bool], tick
     return fixed_points
 
 
-def _stacked(one: Problem, other: Problem) -> Problem | None:
+def _stacked(one: SinkhornProblem, other: SinkhornProblem) -> SinkhornProblem | None:
     cost, backend = one.cost, one.backend
     if (
         backend[iterate] is not iterate
@@ -153,4 +157,4 @@ def _stacked(one: Problem, other: Problem) -> Problem | None:
         return None
     cost = cost.over(*map(torch.stack, zip(cost.tensors, other.cost.tensors, strict=True)))
     row, column, a = map(torch.stack, [(one.row, other.row), (one.column, other.column), (one.a, other.a)])
-    return Problem(cost, cost, row, column, a, a, one.options, backend)
+    return SinkhornProblem(cost, cost, row, column, a, a, one.options, backend)

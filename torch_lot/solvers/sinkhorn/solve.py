@@ -15,7 +15,7 @@ from torch_lot.solvers.options import SolverOptions
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.implicit import live_weights
 from torch_lot.solvers.sinkhorn.problem import has_exact_spread, pose
-from torch_lot.solvers.sinkhorn.schedule import average, cool
+from torch_lot.solvers.sinkhorn.schedule import solve_annealed, solve_symmetric
 from torch_lot.solvers.sinkhorn.temperature import temperature_of
 from torch_lot.solvers.sinkhorn.value import SinkhornResult
 from torch_lot.solvers.term import Term, Tick
@@ -46,7 +46,9 @@ def solve(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> SinkhornResul
     with torch.no_grad():
         problem = pose(inputs, options)
         epsilon, (spread,), faults = temperature_of([inputs], [problem], options.epsilon, is_symmetric=False)
-        return SinkhornResult(inputs, problem, cool(problem, epsilon, spread, is_polished, tick), faults=faults)
+        return SinkhornResult(
+            inputs, problem, solve_annealed(problem, epsilon, spread, is_polished, tick), faults=faults
+        )
 
 
 class Divergence(NamedTuple):
@@ -74,24 +76,24 @@ def solve_with_self_terms(
     inputs: list[Inputs], options: SinkhornOptions, negative_type: bool, tick: Tick
 ) -> Divergence:
     """From the `inputs` of (x, y), (x, x) and (y, y). All three have one epsilon."""
-    is_symmetric, reads_host = negative_type and options.rhos[0] == options.rhos[1], options.reads_host
+    is_symmetric, may_sync = negative_type and options.rhos[0] == options.rhos[1], options.may_sync
     polished = [_is_polished(each) for each in inputs]
     with torch.no_grad():
         problems = [pose(each, options, is_symmetric and k > 0) for k, each in enumerate(inputs)]
         epsilon, spreads, faults = temperature_of(inputs, problems, options.epsilon, is_symmetric)
         if is_symmetric:
-            found = average(problems[1:], epsilon, polished[1:], tick)
+            found = solve_symmetric(problems[1:], epsilon, polished[1:], tick)
         else:
-            found = [cool(problems[k], epsilon, spreads[k], polished[k], tick) for k in (1, 2)]
+            found = [solve_annealed(problems[k], epsilon, spreads[k], polished[k], tick) for k in (1, 2)]
         own = [SinkhornResult(inputs[k], problems[k], found[k - 1], is_symmetric) for k in (1, 2)]
         # For equal clouds the self terms' potentials are the answer, and the three terms cancel exactly.
-        x, y, last = as_numbers((own[0].value.unsqueeze(-1), own[1].value.unsqueeze(-1), epsilon), reads_host)
+        x, y, last = as_numbers((own[0].value.unsqueeze(-1), own[1].value.unsqueeze(-1), epsilon), may_sync)
         may_be_equal, guess = abs(x - y) <= tuning.EQUAL_SPREADS * spreads[0] + tuning.EQUAL_VALUES * abs(x), None
         if len(spreads) == 3 and has_exact_spread(problems[1]):
             may_be_equal &= abs(spreads[1] - spreads[2]) <= tuning.EQUAL_VALUES * spreads[1]
-        if not reads_host or any_holds(may_be_equal):
+        if not may_sync or any_holds(may_be_equal):
             guess = own[0].fixed.potentials()[0], own[1].fixed.potentials()[1]
-        fixed = cool(problems[0], epsilon, spreads[0], polished[0], tick, guess)
+        fixed = solve_annealed(problems[0], epsilon, spreads[0], polished[0], tick, guess)
         cross = SinkhornResult(inputs[0], problems[0], fixed, faults=faults)
     rounding = tuning.NOISE / 2 * torch.finfo(epsilon.dtype).eps
     noise = rounding * spreads[0] + (rounding + options.tolerance) * last

@@ -7,13 +7,13 @@ from torch_lot._runtime.device import least_log_share, point_tiles
 from torch_lot.costs import tiling
 from torch_lot.solvers.sinkhorn import gibbs, tuning
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, log_weights
-from torch_lot.solvers.sinkhorn.problem import Problem
+from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
 
 
 class LazySums:
     """Reduces through the backend: on tiles, or in KeOps."""
 
-    def __init__(self, problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor) -> None:
+    def __init__(self, problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor) -> None:
         self.problem, self.gibbs = problem, Gibbs(f, g, torch.zeros_like(f), torch.zeros_like(g), epsilon)
 
     def log_sums(self, side: int, log_scaling: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ class StoredSums(LazySums):
     Every row and column is scaled to peak at 1, so that none underflows however small epsilon is.
     """
 
-    def __init__(self, problem: Problem, f: Tensor, g: Tensor, epsilon: Tensor) -> None:
+    def __init__(self, problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor) -> None:
         super().__init__(problem, f, g, epsilon)
         self.matrix, self._least = f.new_empty(problem.cost.shape), least_log_share(f.dtype)
         # The peaks must be where the mass is, and not at a column of tiny weight.

@@ -10,7 +10,7 @@ from torch_lot._runtime.numbers import Number, all_hold, as_numbers, as_tensor, 
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.scales import fine_scale_of, require_precision, require_range, working_spread
 from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.problem import Problem, offset_size, spread_of
+from torch_lot.solvers.sinkhorn.problem import SinkhornProblem, offset_size, spread_of
 from torch_lot.solvers.term import Fault
 
 
@@ -23,15 +23,15 @@ class Temperature(NamedTuple):
 
 
 def temperature_of(
-    inputs: list[Inputs], problems: list[Problem], given: float | None, is_symmetric: bool
+    inputs: list[Inputs], problems: list[SinkhornProblem], given: float | None, is_symmetric: bool
 ) -> Temperature:
     """For a cross term, followed by its two self terms if it has any."""
-    cross, reads_host = inputs[0], problems[0].options.reads_host
+    cross, may_sync = inputs[0], problems[0].options.may_sync
     count = 1 if is_symmetric and given is not None else len(inputs)
     measured = tuple(spread_of(inputs[k], problems[k], is_rough=given is not None) for k in range(count))
-    spreads = as_numbers(measured, reads_host)
+    spreads = as_numbers(measured, may_sync)
     require_range(cross, spreads[0])
-    epsilon = _default(inputs, spreads, reads_host) if given is None else given
+    epsilon = _default(inputs, spreads, may_sync) if given is None else given
     faults: tuple[Fault, ...] = ()
     if cross.cost.is_opaque:
         # Its entries are exact as they are. But potentials from a far hotter stage would round the differences away.
@@ -42,16 +42,16 @@ def temperature_of(
     else:
         size = spreads[0]
         if not cross.cost.is_factored:  # a norm is rounded before it is centred
-            size = size + as_numbers((offset_size(problems[0], cross.a.shares, cross.b.shares),), reads_host)[0]
+            size = size + as_numbers((offset_size(problems[0], cross.a.shares, cross.b.shares),), may_sync)[0]
         faults = require_precision(cross, size, epsilon, tuning.DIGITS)
     return Temperature(as_tensor(epsilon, measured[0]), spreads, faults)
 
 
-def _default(inputs: list[Inputs], whole: list[Number], reads_host: bool) -> Number:
+def _default(inputs: list[Inputs], whole: list[Number], may_sync: bool) -> Number:
     def working(k: int) -> Number:
         fine, reach = (
             each.squeeze(-1).to(inputs[k].valid.device) if isinstance(each, Tensor) else each
-            for each in as_numbers(fine_scale_of(inputs[k], reads_host), reads_host)
+            for each in as_numbers(fine_scale_of(inputs[k], may_sync), may_sync)
         )
         # Beside forbidden pairs, too few may be left to measure a spread on.
         is_unknown = (whole[k] == torch.inf) & (fine == torch.inf)
@@ -61,7 +61,7 @@ def _default(inputs: list[Inputs], whole: list[Number], reads_host: bool) -> Num
     limit = torch.finfo(dtype).max
     spread = working(0)
     for k in range(1, len(whole)):
-        if not all_hold(reads_host, tuning.SELF_SPREAD * whole[k] <= spread)[0]:
+        if not all_hold(may_sync, tuning.SELF_SPREAD * whole[k] <= spread)[0]:
             spread = at_least(spread, tuning.SELF_SPREAD * working(k))
     # Past these, dividing a cost by epsilon could overflow.
     is_usable = (spread > least_scale(dtype)) & (spread < limit ** (3 / 4))

@@ -24,7 +24,7 @@ from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, entries, gibbs_cost, log_sums, log_weights, row_means
 from torch_lot.solvers.sinkhorn.implicit import Implicit
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
-from torch_lot.solvers.sinkhorn.problem import Problem
+from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.term import Fault, Term, worth
 
@@ -34,7 +34,7 @@ _UNREPEATABLE = (
 )
 
 
-def _whole_potentials(problem: Problem, fixed: FixedPoint) -> Pair:
+def _whole_potentials(problem: SinkhornProblem, fixed: FixedPoint) -> Pair:
     """Those of the cost with its offsets, in the widest float."""
     wide = widest_float(fixed.f.device)
     return (
@@ -43,7 +43,7 @@ def _whole_potentials(problem: Problem, fixed: FixedPoint) -> Pair:
     )
 
 
-def dual_value(problem: Problem, fixed: FixedPoint) -> Tensor:
+def dual_value(problem: SinkhornProblem, fixed: FixedPoint) -> Tensor:
     """The dual objective of a balanced problem, whose error is of second order in the marginals'."""
     pairs = zip((problem.a, problem.b), _whole_potentials(problem, fixed), strict=True)
     x, y = ((side * f).sum(-1).div_(side.sum(-1, dtype=f.dtype)) for side, f in pairs)
@@ -82,7 +82,7 @@ class SinkhornResult:
     def __init__(
         self,
         inputs: Inputs,
-        problem: Problem,
+        problem: SinkhornProblem,
         fixed: FixedPoint,
         is_symmetric: bool = False,
         faults: tuple[Fault, ...] = (),
@@ -134,7 +134,7 @@ class SinkhornResult:
 
     def term(self) -> Term:
         options = self.problem.options
-        (error,) = as_numbers((self.fixed.sweep.error,), options.reads_host)
+        (error,) = as_numbers((self.fixed.sweep.error,), options.may_sync)
         term = Term(self.value, error <= options.tolerance, (error,), self._differentiate, model=self._model)
         return term.with_faults(self.faults)
 
