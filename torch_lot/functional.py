@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_lot._frontend.entry import loss_values
 from torch_lot._frontend.gromov import Features, GromovOnClouds
 from torch_lot._frontend.low_rank import LowRankOnClouds
 from torch_lot._frontend.pipeline import solution_of
-from torch_lot._frontend.registered import value_of
 from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.checks import check_choice
 from torch_lot.solution import Solution
@@ -48,7 +48,7 @@ def low_rank_ot_loss(
         >>> value = functional.low_rank_ot_loss(torch.randn(90, 2), torch.rand(80, 2), rank=8)
     """
     check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(value_of("low_rank", (x, y, a, b), {"rank": rank, **options}), reduction)
+    return _reduce(loss_values("low_rank", (x, y, a, b), {"rank": rank, **options}), reduction)
 
 
 def low_rank_ot_solution(
@@ -77,7 +77,7 @@ def sinkhorn_loss(
         >>> value = functional.sinkhorn_loss(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1)
     """
     check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(value_of("sinkhorn", (x, y, a, b), options), reduction)
+    return _reduce(loss_values("sinkhorn", (x, y, a, b), options), reduction)
 
 
 def sinkhorn_solution(

@@ -37,7 +37,7 @@ class _OptionsModule(Stored, nn.Module):
 
     def extra_repr(self) -> str:
         options = {**self._options(), "reduction": self.reduction}
-        return ", ".join(f"{name}={value!r}" for name, value in options.items() if name not in self._modules)
+        return ", ".join(f"{name}={value!r}" for name, value in options.items() if not isinstance(value, nn.Module))
 
 
 class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
@@ -242,9 +242,10 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
         """The modules in a pair of costs become the submodules `cost_x` and `cost_y`."""
         if name == "cost":
             sides = value if isinstance(value, tuple | list) else (None, None)
-            self._modules.pop(name, None)
+            for own in "cost", "cost_x", "cost_y":
+                if isinstance(getattr(self, own, None), nn.Module):
+                    delattr(self, own)
             for own, side in zip(("cost_x", "cost_y"), sides, strict=False):
-                self._modules.pop(own, None)
                 if isinstance(side, nn.Module):
                     self.add_module(own, side)
         super().__setattr__(name, value)

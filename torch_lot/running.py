@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_lot._backends.choice import automatic
 from torch_lot._frontend import streaming
 from torch_lot._frontend.outcome import progress_of
-from torch_lot._runtime.autograd import Gradients, savable, under_torch_func, wants_gradient
+from torch_lot._runtime.autograd import Gradients, savable, wants_gradient
 from torch_lot._runtime.checks import (
     as_integer,
     check_choice,
@@ -26,7 +26,7 @@ from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import flattened, rebuilt, with_tensors
 from torch_lot._runtime.refusing import first_order_only
 from torch_lot._runtime.storing import Stored
-from torch_lot._runtime.variation import is_traced
+from torch_lot._runtime.torch_private import is_in_backward, is_traced, under_torch_func
 from torch_lot.costs.ground import unit_rows
 from torch_lot.solvers.options import DEFAULT_RANK
 from torch_lot.solvers.running import streams, tuning
@@ -191,7 +191,7 @@ class RunningOTLoss(Stored, nn.Module, kind="running loss"):
         return state, Options(*numbers, automatic([*named.values()])), sizes
 
     def _refuse_repeated_calls(self) -> None:
-        if self.training and torch._C._current_graph_task_id() != -1:
+        if self.training and is_in_backward():
             raise RuntimeError(
                 "RunningOTLoss cannot be called in train mode during backward, as activation checkpointing does: it "
                 "would count the batch twice. Checkpoint the model alone, and call the loss outside."

@@ -1,4 +1,4 @@
-"""Each compiled kernel against its torch twin: on every build, at sizes that are no multiple of a vector's width."""
+"""Each backend's passes against their torch twins, at sizes that are no multiple of a vector's width."""
 
 import re
 from collections import Counter
@@ -7,24 +7,36 @@ from types import SimpleNamespace
 import ot
 import pytest
 import torch
-from support import NATIVE as NEEDS_CORE
-from support import ROOT, as_array, assert_near, clouds, normal, squared_distances, value_and_gradients, weights
+from support import (
+    KEOPS,
+    NATIVE,
+    ROOT,
+    as_array,
+    assert_near,
+    clouds,
+    normal,
+    squared_distances,
+    value_and_gradients,
+    weights,
+)
 from torch.utils._pytree import tree_leaves
 
 from torch_lot._backends import library
-from torch_lot._backends.choice import NATIVE
+from torch_lot._backends.choice import ORDERS, check
 from torch_lot._frontend.cleaning import plan_shape, prepare
-from torch_lot._runtime.backend import TORCH
+from torch_lot._runtime.backend import DECLINED, TORCH, Chain
 from torch_lot._runtime.sampling import subsample
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.factored import SquaredDistances
-from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored
+from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored, stores
 from torch_lot.solvers.fine_scale import fine_scale
 from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
 from torch_lot.solvers.low_rank import problem as low_rank
 from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters
+from torch_lot.solvers.low_rank.full_rank import exact_shares
 from torch_lot.solvers.low_rank.lloyd import lloyd
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, softmax, tally
+from torch_lot.solvers.low_rank.mirror import advance, assess
 from torch_lot.solvers.low_rank.moments import Line, add_slopes, moments, summarise
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.starts import Sample
@@ -32,14 +44,13 @@ from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
 from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
 from torch_lot.solvers.matching.slots import slots_of
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, log_sums, row_means
+from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums, row_means
 from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
-from torch_lot.solvers.sinkhorn.schedule import solve_annealed
+from torch_lot.solvers.sinkhorn.schedule import solve_annealed, stack_self_terms
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 from torch_lot.solvers.term import unseen
 
-pytestmark = NEEDS_CORE
 # (batch, n, m, d): smaller than a vector; threads over items; threads over points, in several tiles.
 SIZES = [((), 5, 3, 1), ((2, 3), 37, 43, 3), ((), 611, 579, 19)]
 sizes = pytest.mark.parametrize("size", SIZES, ids=str)
@@ -52,11 +63,50 @@ COSTS = {
 }
 
 
-@pytest.fixture(params=list(library.builds()[0]), autouse=True)
-def build(request, monkeypatch):
-    monkeypatch.setattr(library, "fastest", lambda: library.builds()[0][request.param])
+# For each value of `backend=` that names one: its variants, and their marks. The core has a build for each kind of CPU.
+CONTENDERS = {"native": (list(library.builds()[0]), [NATIVE]), "keops": (["formulas"], KEOPS)}
+TESTED, SERVED = set(), "any pass of the test's"
+
+
+def served_by(name):
+    return {twin for backend in ORDERS[name] for twin in backend.replacements}
+
+
+def twins(*passes):
+    """Runs a test on every backend that replaces one of these passes."""
+    TESTED.update(passes)
+    chosen = [
+        pytest.param((name, variant, passes), marks=marks, id=f"{name}-{variant}")
+        for name, (variants, marks) in CONTENDERS.items()
+        for variant in variants
+        if served_by(name) & set(passes)
+    ]
+    return pytest.mark.parametrize("contender", chosen, indirect=True)
+
+
+@pytest.fixture
+def contender(request, monkeypatch):
+    """Its `chain`, and the `calls` of its kernels and passes, so that no test passes by falling back on torch."""
+    (name, variant, passes), calls = request.param, Counter()
+
+    def counting_kernels(core):
+        return SimpleNamespace(run=lambda kernel, *rest: calls.update([kernel]) or core.run(kernel, *rest))
+
+    def counting(twin, own):
+        def counted(*arguments, **named):
+            found = own(*arguments, **named)
+            calls[SERVED] += found is not DECLINED and twin in passes
+            return found
+
+        return counted
+
+    if name == "native":
+        cores = {dtype: counting_kernels(core) for dtype, core in library.builds()[0][variant].items()}
+        monkeypatch.setattr(library, "fastest", lambda: cores)
+    check(name, torch.device("cpu"), None)
+    backends = ({twin: counting(twin, own) for twin, own in each.replacements.items()} for each in ORDERS[name])
     torch.set_num_threads(3)
-    yield
+    yield SimpleNamespace(name=name, chain=Chain(*backends), calls=calls)
     torch.set_num_threads(1)
 
 
@@ -66,35 +116,23 @@ def dtype(request):
 
 
 @pytest.fixture
-def calls(build, monkeypatch):
-    """Counts each kernel's runs, so that no test passes by falling back on torch."""
-    counts = Counter()
+def agree(dtype, contender):
+    """Checks that `call(backend)` is served, in the core by `kernel`, and gives torch's result to `slack` roundings."""
 
-    def counting(core):
-        return SimpleNamespace(run=lambda kernel, *rest: counts.update([kernel]) or core.run(kernel, *rest))
-
-    cores = {dtype: counting(core) for dtype, core in library.fastest().items()}
-    monkeypatch.setattr(library, "fastest", lambda: cores)
-    return counts
-
-
-@pytest.fixture
-def agree(dtype, calls):
-    """Checks that `call(backend)` runs `kernel`, and gives what it gives on torch, to `slack` times rounding."""
-
-    def check(kernel, call, slack=1):
-        calls.clear()
-        found, wanted = tree_leaves(call(NATIVE)), tree_leaves(call(TORCH))
-        assert calls[kernel] > 0
-        for ours, twins in zip(found, wanted, strict=True):
-            assert (ours is None) == (twins is None)
+    def compare(kernel, call, slack=1):
+        contender.calls.clear()
+        found, wanted = tree_leaves(call(contender.chain)), tree_leaves(call(TORCH))
+        assert contender.calls[SERVED] > 0
+        assert contender.name != "native" or contender.calls[kernel] > 0
+        for ours, twin in zip(found, wanted, strict=True):
+            assert (ours is None) == (twin is None)
             if ours is not None:
-                ours, twins = torch.as_tensor(ours), torch.as_tensor(twins)
-                assert (ours.shape, ours.dtype) == (twins.shape, twins.dtype)
+                ours, twin = torch.as_tensor(ours), torch.as_tensor(twin)
+                assert (ours.shape, ours.dtype) == (twin.shape, twin.dtype)
                 tolerance = slack * (2e-5 if dtype == torch.float32 else 1e-11)
-                assert_near(ours, twins, tolerance, scale=max(float(twins.abs().max()), 0.1))
+                assert_near(ours, twin, tolerance, scale=max(float(twin.abs().max()), 0.1))
 
-    return check
+    return compare
 
 
 def weighted_clouds(size, dtype):
@@ -128,7 +166,10 @@ def gauge_free(duals, g_is_free):
     return duals - duals.mean(-2, keepdim=True), duals.sum(0) if g_is_free else None
 
 
-def test_every_kernel_has_a_test():
+def test_every_pass_and_kernel_has_a_test():
+    assert set(CONTENDERS) == set(ORDERS) - {"auto", "torch"}
+    # These two choose a route, and compute nothing.
+    assert set().union(*map(served_by, CONTENDERS)) - TESTED == {stores, stack_self_terms}
     kernels = set(re.findall(r"KERNEL\((?!name)(\w+)\)", (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
     with open(__file__) as file:
         tested = set(re.findall(r'(?:agree\(\s*|calls\[)"(\w+)"', file.read()))
@@ -138,6 +179,7 @@ def test_every_kernel_has_a_test():
 
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product"])
+@twins(centre, sinkhorn.factored_spread)
 def test_centring_and_its_spread(agree, dtype, size, cost):
     x, y, a, b = weighted_clouds(size, dtype)
     agree("centre", lambda backend: [(each := backend[centre](COSTS[cost](x + 3, y), a, b)).cost.tensors, each[1:]])
@@ -148,6 +190,7 @@ def test_centring_and_its_spread(agree, dtype, size, cost):
 
 @sizes
 @pytest.mark.parametrize("count", [3, 30, 1000])
+@twins(subsample)
 def test_subsample(agree, dtype, size, count):
     x, _, a, _ = weighted_clouds(size, dtype)
     a, leverage = a[..., None, :], x.square().sum(-1)[..., None, :]
@@ -158,6 +201,7 @@ def test_subsample(agree, dtype, size, count):
 @pytest.mark.parametrize("cost", ["squared", "product", "matrix", "distance"])
 @pytest.mark.parametrize("far", [1, 300])
 @pytest.mark.parametrize("may_sync", [False, True])
+@twins(fine_scale)
 def test_fine_scale(agree, dtype, size, cost, far, may_sync):
     x, y, a, b = weighted_clouds(size, dtype)
     x[..., 0, :], y[..., 0, :] = far, far
@@ -166,6 +210,7 @@ def test_fine_scale(agree, dtype, size, cost, far, may_sync):
 
 
 @sizes
+@twins(block_spread, paired_clusters)
 def test_start(agree, dtype, size):
     """On clusters, so that rounding decides nothing."""
     x, y, a, b = weighted_clouds(size, dtype)
@@ -184,25 +229,38 @@ def test_start(agree, dtype, size):
 
 
 @pytest.mark.parametrize(("depth", "deeper"), [(1.0, 0), (0.1, 2)])
-def test_start_with_many_clusters(depth, deeper):
+@twins(paired_clusters)
+def test_start_with_many_clusters(contender, depth, deeper):
     x, y, a, b = weighted_clouds(((), 203, 197, 5), torch.float64)
     found, wanted = (
         each[paired_clusters](squared_distances(x, y), a[None], b[None], 67, None, 0, depth, deeper)
-        for each in (NATIVE, TORCH)
+        for each in (contender.chain, TORCH)
     )
-    for ours, twins in zip(found, wanted, strict=True):
-        assert_near(ours, twins, 1e-7)
+    for ours, twin in zip(found, wanted, strict=True):
+        assert_near(ours, twin, 1e-7)
 
 
 @sizes
 @pytest.mark.parametrize("has_features", [True, False])
 @pytest.mark.parametrize(("rho", "epsilon"), [(torch.inf, 0.0), (torch.inf, 0.1), (30.0, 0.0), (30.0, 0.1)])
+@twins(tally, softmax)
 def test_tally_and_softmax(agree, dtype, size, has_features, rho, epsilon):
     logits, a = logits_of(size, dtype, has_features), weighted_clouds(size, dtype)[2][..., None, :]
     side, one = low_rank.Side(a, 40 * a, a, logits.features, rho), torch.ones_like(a[..., :1])
     for wanted in (True, True), (False, False):
         agree("tally", lambda backend, w=wanted: backend[tally](side, logits, Relaxation(2 * one, one, epsilon), *w))
     agree("softmax", lambda backend: backend[softmax](logits, with_totals=True))
+
+
+@pytest.mark.parametrize("rank", [67, 131])
+@pytest.mark.parametrize("sharpness", [1, 300])
+@twins(tally)
+def test_gram_of_many_components(agree, dtype, rank, sharpness):
+    """Under sharp logits a point is in few components, and the core skips the rest."""
+    logits = logits_of(SIZES[2], dtype, has_features=False, rank=rank)
+    logits, a = logits._replace(field=sharpness * logits.field / 9), weighted_clouds(SIZES[2], dtype)[2][None]
+    side, one = low_rank.Side(a, a, a, None, torch.inf), torch.ones_like(a[..., :1])
+    agree("tally", lambda backend: backend[tally](side, logits, Relaxation(one, one, 0.0), True, False))
 
 
 @sizes
@@ -219,7 +277,8 @@ def test_tally_and_softmax(agree, dtype, size, has_features, rho, epsilon):
     ],
     ids=str,
 )
-def test_mirror_steps(agree, calls, dtype, size, is_streamed, cost, options, monkeypatch):
+@twins(start_walk, advance, assess)
+def test_mirror_steps(agree, contender, dtype, size, is_streamed, cost, options, monkeypatch):
     if is_streamed:
         monkeypatch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0)
     options = LowRankOptions(rank=7 if size[1] > 7 else 2, **options)
@@ -245,13 +304,14 @@ def test_mirror_steps(agree, calls, dtype, size, is_streamed, cost, options, mon
 
     if problem.cost is None:
         agree("attempt", walked, slack=50)
-        assert calls["start_walk"] == calls["walk_iterate"] == 1
+        assert contender.calls["start_walk"] == contender.calls["walk_iterate"] == 1
     else:
         agree("advance", walked, slack=50)
-        assert calls["assess"] > 0
+        assert contender.calls["assess"] > 0
 
 
 @sizes
+@twins(lloyd)
 def test_lloyd(agree, dtype, size):
     batch, n, _, d = size
     options = LowRankOptions(rank=3, max_iter=4)
@@ -269,6 +329,7 @@ def test_lloyd(agree, dtype, size):
 
 @sizes
 @pytest.mark.parametrize("is_streamed", [False, True])
+@twins(add_slopes, moments, second_moments, quadratic_forms)
 def test_passes_over_a_factor(agree, dtype, size, is_streamed):
     x, _, a, _ = weighted_clouds(size, dtype)
     logits, mass, origin = logits_of(size, dtype), a[..., None, :], x[..., :1, :]
@@ -290,6 +351,7 @@ def test_passes_over_a_factor(agree, dtype, size, is_streamed):
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product"])
 @pytest.mark.parametrize("floor", [None, 1e-20, 0.12])
+@twins(summarise)
 def test_summary(agree, dtype, size, cost, floor):
     x, _, a, _ = weighted_clouds(size, dtype)
     shares = softmax(logits_of(size, dtype))[0]
@@ -299,12 +361,26 @@ def test_summary(agree, dtype, size, cost, floor):
 
 
 @sizes
-def test_entries_and_products(agree, dtype, size):
+@twins(product)
+def test_products(agree, dtype, size):
     x, y, a, b = weighted_clouds(size, dtype)
     v, distances = normal(*size[0], 5, size[2], dtype=dtype), COSTS["distance"](x, y)
     for cost in distances, distances.less(a, b):
-        agree("entries", lambda backend, cost=cost: backend[stored](cost).to_dense())
         agree("product", lambda backend, cost=cost: backend[product](cost, v))
+
+
+@sizes
+@twins(stored)
+def test_stored_distances(agree, dtype, size):
+    x, y, a, b = weighted_clouds(size, dtype)
+    for cost in COSTS["distance"](x, y), COSTS["distance"](x, y).less(a, b):
+        agree("entries", lambda backend, cost=cost: backend[stored](cost).to_dense())
+
+
+@sizes
+@twins(multiplied_out)
+def test_factors_multiplied_out(agree, dtype, size):
+    x, y, _, _ = weighted_clouds(size, dtype)
     agree("entries", lambda backend: backend[multiplied_out](FactoredCost(x, y)))
     agree("entries", lambda backend: backend[multiplied_out](FactoredCost(x, -x), is_symmetric=True))
 
@@ -319,29 +395,53 @@ def normalised(cost, size, dtype):
 @sizes
 @pytest.mark.parametrize("cost", list(COSTS)[1:])
 @pytest.mark.parametrize("count", [3, 32, 71])
+@twins(row_means)
 def test_row_means(agree, dtype, size, cost, count):
     operator, v = COSTS[cost](*weighted_clouds(size, dtype)[:2]), normal(size[2], count, dtype=dtype)
     agree("row_means", lambda backend: backend[row_means](operator, normalised(operator, size, dtype), v, backend))
 
 
 @sizes
-def test_euclidean_cost_and_gradients(agree, dtype, size):
+@pytest.mark.parametrize("cost", ["product", "distance"])
+@twins(log_sums, gibbs_product)
+def test_gibbs_sums(agree, dtype, size, cost):
+    operator, v = COSTS[cost](*weighted_clouds(size, dtype)[:2]), normal(*size[0], size[2], 3, dtype=dtype)
+    matrix = normalised(operator, size, dtype)
+    agree(None, lambda backend: backend[log_sums](operator, matrix._replace(u=0 * matrix.u)))
+    agree(None, lambda backend: backend[gibbs_product](operator, matrix, v))
+
+
+def through_distances(total, size, dtype):
+    """The value and gradients of `total(backend, cost)`, where two points coincide."""
+    x, y, _, _ = weighted_clouds(size, dtype)
+    y[..., 0, :] = x[..., 0, :]
+    return lambda backend: value_and_gradients(lambda x, y: total(backend, COSTS["distance"](x, y)), x, y)
+
+
+@sizes
+@twins(factor_cost)
+def test_distances_under_a_low_rank_plan(agree, dtype, size):
+    q, r = (normal(*size[0], 5, count, dtype=dtype).abs() / count for count in size[1:3])
+    agree("distance_cost", through_distances(lambda backend, cost: backend[factor_cost](cost, q, r), size, dtype))
+
+
+@sizes
+@twins(gibbs_cost)
+def test_distances_under_an_entropic_plan(agree, dtype, size):
     x, y, a, b = weighted_clouds(size, dtype)
     y[..., 0, :] = x[..., 0, :]
-    q, r = (normal(*size[0], 5, count, dtype=dtype).abs() / count for count in size[1:3])
     matrix = normalised(COSTS["distance"](x, y).less(a, b), size, dtype)
-
-    def through(total):
-        return lambda backend: value_and_gradients(lambda x, y: total(backend, COSTS["distance"](x, y)), x, y)
-
-    agree("distance_cost", through(lambda backend, cost: backend[factor_cost](cost, q, r)))
-    agree("distance_cost", through(lambda backend, cost: backend[gibbs_cost](cost.less(a, b), matrix, a)))
+    agree(
+        "distance_cost",
+        through_distances(lambda backend, cost: backend[gibbs_cost](cost.less(a, b), matrix, a), size, dtype),
+    )
 
 
 @pytest.mark.parametrize("size", [*SIZES[:2], ((), 311, 279, 2), ((), 71, 131, 19)], ids=str)
 @pytest.mark.parametrize("is_stored", [True, False])
 @pytest.mark.parametrize("cost", ["squared", "matrix", "transposed matrix", "distance"])
 @pytest.mark.parametrize("rho", [None, (3.0, 8.0)], ids=str)
+@twins(iterate)
 def test_sweeps(agree, dtype, size, is_stored, cost, rho, monkeypatch):
     if not is_stored:
         monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
@@ -362,6 +462,7 @@ def test_sweeps(agree, dtype, size, is_stored, cost, rho, monkeypatch):
 
 @pytest.mark.parametrize("is_stored", [True, False])
 @pytest.mark.parametrize("rho", [None, 3.0])
+@twins(iterate)
 def test_symmetric_sweeps(agree, dtype, is_stored, rho, monkeypatch):
     if not is_stored:
         monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
@@ -375,6 +476,7 @@ def test_symmetric_sweeps(agree, dtype, is_stored, rho, monkeypatch):
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product"])
 @pytest.mark.parametrize("is_balanced", [True, False])
+@twins(dual_value, add_factored_gradient)
 def test_sinkhorns_value_and_gradient(agree, dtype, size, cost, is_balanced):
     inputs = inputs_of(cost, size, dtype, SinkhornOptions())
     problem, (x, _) = sinkhorn.pose(inputs, SinkhornOptions()), inputs.cost.tensors
@@ -392,14 +494,15 @@ def test_sinkhorns_value_and_gradient(agree, dtype, size, cost, is_balanced):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_exact_transport(calls, dtype, seed):
+@twins(exact_shares)
+def test_exact_transport(contender, dtype, seed):
     """This kernel has no torch twin, so its reference is POT's exact solver."""
     n, m = [(23, 23), (5, 61), (47, 13)][seed % 3]
     x, y, a, b = weighted_clouds(((), n, m, 1 + seed % 4), dtype)
     a, b = ((side ** (seed // 3) * (side > 0)).softmax(0) if seed < 3 else side ** (seed // 3) for side in (a, b))
     a, b, costs = a / a.sum(), b / b.sum(), squared_distances(x.round() if seed % 2 else x, y)
-    q, r, multipliers, is_solved = NATIVE.exact_shares(costs, a[None], b[None], min(n, m))
-    assert calls["exact_shares"] == 1
+    q, r, multipliers, is_solved = contender.chain[exact_shares](costs, a[None], b[None], min(n, m))
+    assert contender.calls["exact_shares"] == 1
     assert is_solved
     q, r = q * a, r * b
     g = q.sum(-1, keepdim=True)
@@ -411,12 +514,14 @@ def test_exact_transport(calls, dtype, seed):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 7, 7), (131, 131)], ids=str)
+@twins(assign)
 def test_assign(agree, dtype, shape):
     agree("assign", lambda backend: backend[assign](normal(*shape, dtype=dtype)).double())
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize(("count", "d", "blocks"), [(5, 1, 1), (43, 3, 3), (611, 19, 37)])
+@twins(group_points)
 def test_group_points(agree, dtype, batch, count, d, blocks):
     points, draws = normal(*batch, count, d, dtype=dtype), normal(count, seed=1).argsort().int()
     block_of_place = torch.bucketize(torch.arange(count), count * torch.arange(blocks) // blocks, right=True)
@@ -426,6 +531,7 @@ def test_group_points(agree, dtype, batch, count, d, blocks):
 
 
 @pytest.mark.parametrize(("n", "m", "d"), [(5, 5, 1), (43, 37, 3), (611, 611, 19), (203, 41, 2)])
+@twins(solve_blocks)
 def test_solve_blocks(agree, dtype, n, m, d):
     def solved(backend):
         slots = slots_of(*clouds(n, m, d, dtype=dtype), torch.Generator().manual_seed(0))
@@ -436,9 +542,10 @@ def test_solve_blocks(agree, dtype, n, m, d):
     agree("solve_blocks", solved)
 
 
-def test_nan_cannot_hang_a_block(dtype, time_limit):
+@twins(solve_blocks)
+def test_nan_cannot_hang_a_block(contender, dtype, time_limit):
     slots = slots_of(*clouds(70, 70, dtype=dtype), torch.Generator().manual_seed(0))
     slots.x[3], slots.y[5], slots.prices[9] = torch.nan, torch.inf, torch.nan
-    order = NATIVE[group_points](slots.x, 2, torch.arange(70).int())
-    NATIVE[solve_blocks](slots, order, torch.tensor([[0, 35, 1], [35, 70, 1]]))
+    order = contender.chain[group_points](slots.x, 2, torch.arange(70).int())
+    contender.chain[solve_blocks](slots, order, torch.tensor([[0, 35, 1], [35, 70, 1]]))
     assert sorted(slots.sources.tolist()) == list(range(70))

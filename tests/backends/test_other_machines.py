@@ -158,7 +158,7 @@ def test_a_failed_import_of_keops_is_tried_once(monkeypatch):
 def test_keops_gets_only_narrow_costs(monkeypatch, d, is_taken):
     monkeypatch.setattr(lazy_tensors, "is_usable", lambda device: True)
     cost = SquaredDistances(*torch.empty(2, 6000, d, device="meta"))
-    assert keops._Passes(is_demanded=False)._takes(cost) == is_taken
+    assert keops.is_worth_it(cost) == is_taken
 
 
 def test_keops_waits_for_the_callers_stream(monkeypatch):

@@ -1,1 +1,1 @@
-"""The backends other than torch: KeOps and the compiled core, each a set of replacements for passes."""
+"""The backends other than torch. Each declares the passes that it replaces, and `choice` puts them in a chain."""

@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._backends.declared import Backend
+from torch_lot._runtime.backend import DECLINED, Chain
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE
 from torch_lot._runtime.records import sent
@@ -23,7 +24,7 @@ from torch_lot.solvers.low_rank.projections import tallies
 from torch_lot.solvers.low_rank.side import Side
 from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
 
-PASSES = Backend()
+BACKEND = Backend(serves=lambda device: device != "cpu", needs_core=True)
 _HOST = torch.device("cpu")
 
 
@@ -44,7 +45,7 @@ def _hosted(problem: LowRankProblem, *others: Any) -> tuple[LowRankProblem, tupl
     (floor, alive, fine), moved = sent(((problem.floor, problem.alive, problem.fine), others), _HOST)
     point, one = floor.new_zeros(*features.shape[:-1], 1), torch.ones_like(fine)
     x, y = (Side(one, one, one, point, side.rho) for side in problem.sides)
-    backend = Backend(replacements={assess: host[assess], tallies: partial(_tallies_of, problem)})
+    backend = Chain({assess: host[assess], tallies: partial(_tallies_of, problem)})
     return LowRankProblem(x, y, None, floor, alive, (1, 1), problem.options, ALONE, backend, fine), moved
 
 
@@ -72,16 +73,16 @@ class _HostedWalk(Walk):
         self._has_moved = True
 
 
-@PASSES.replaces(start_walk)
+@BACKEND.replaces(start_walk)
 def _start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
-    return (_HostedWalk if problem.cost is None else Walk)(problem, start, spread)
+    return _HostedWalk(problem, start, spread) if problem.cost is None else DECLINED
 
 
-@PASSES.replaces(lloyd)
+@BACKEND.replaces(lloyd)
 def _lloyd(
     problem: LowRankProblem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number
 ) -> Clusters:
     if problem.cost is not None:
-        return lloyd(problem, gradient, within, value, slack, noise)
+        return DECLINED
     hosted, arguments = _hosted(problem, gradient, within, value, slack, noise)
     return sent(lloyd(hosted, *arguments), gradient.device)

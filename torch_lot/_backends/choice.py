@@ -7,42 +7,39 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends import accelerator, keops, library, native, native_low_rank
-from torch_lot._runtime.backend import TORCH, Backend
+from torch_lot._backends.declared import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot.costs.adapted import Source
 
-NATIVE = Backend(
-    exact_shares=native_low_rank.exact_shares,
-    replacements=native.PASSES.replacements | native_low_rank.PASSES.replacements,
-)
+_CORE = native.BACKEND, native_low_rank.BACKEND
+# For each value of `backend=`, who gets a call first. Torch takes what they all decline.
+ORDERS: dict[str, tuple[Backend, ...]] = {
+    "auto": (keops.FOR_LARGE_COSTS, accelerator.BACKEND, *_CORE),
+    "native": _CORE,
+    "keops": (keops.ON_DEMAND,),
+    "torch": (),
+}
 
 
-def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, may_sync: bool = False) -> Backend:
-    """The backend of this name, for a problem on these `tensors` that `check` has passed.
+def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, may_sync: bool = False) -> Chain:
+    """The chain of this name, for a problem on `tensors` that `check` has passed.
 
-    One that `may_sync` may leave small work to the core.
+    If a solve on an accelerator `may_sync`, it can leave small work to the core.
     """
     wants_core = name == "native" or (name == "auto" and (may_sync or device.type == "cpu"))
-    has_core = wants_core and library.can_read(tensors) and library.is_built_or_warn()
-    return _chosen(name, device.type, has_core, may_sync)
+    return chain_for(name, device.type, wants_core and library.can_read(tensors) and library.is_built_or_warn())
 
 
-def automatic(tensors: list[Tensor]) -> Backend:
-    """The fastest backend that leaves these tensors where they are."""
+def automatic(tensors: list[Tensor]) -> Chain:
+    """The fastest chain that leaves these tensors where they are."""
     return choose("auto", tensors, tensors[0].device)
 
 
 @cache
-def _chosen(name: str, device: str, has_core: bool, may_sync: bool) -> Backend:
-    if name in ("torch", "keops"):
-        return TORCH if name == "torch" else keops.backend(is_demanded=True, on_host=None)
-    if device == "cpu":
-        return NATIVE if has_core else TORCH
-    if name == "native":
-        return Backend(on_host=NATIVE)
-    on_host = NATIVE if has_core and may_sync else None
-    backend = keops.backend(is_demanded=False, on_host=on_host) if device == "cuda" else Backend(on_host)
-    backend.replacements |= accelerator.PASSES.replacements if on_host else {}
-    return backend
+def chain_for(name: str, device: str, has_core: bool) -> Chain:
+    usable = (each for each in ORDERS[name] if each.serves(device) and (has_core or not each.needs_core))
+    on_host = chain_for("auto", "cpu", True) if has_core and device != "cpu" else None
+    return Chain(*(each.replacements for each in usable), on_host=on_host)
 
 
 def check(name: str, device: torch.device, source: Source | None) -> None:

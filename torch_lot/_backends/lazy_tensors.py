@@ -171,15 +171,6 @@ class Matrix(NamedTuple):
         logits = partial(_logits, self.formula)
         return _product(lambda *variables: logits(*variables).exp(), [self.left, rows], [self.right, columns], v)
 
-    def gibbs_cost(self, rows: Tensor, columns: Tensor) -> Tensor:
-        formula = self.formula
-
-        def reduction(x: Any, frozen_x: Any, row: Any, y: Any, frozen_y: Any, column: Any) -> Tensor:
-            return (_logits(formula, frozen_x, row, frozen_y, column).exp() * formula(x, y)).sum(2)
-
-        left, right = self.left, self.right
-        return _reduce(reduction, [left, left.detach(), rows], [right, right.detach(), columns])[..., 0]
-
 
 def _logits(formula: Formula, x: Any, row: Any, y: Any, column: Any) -> Any:
     return (row[0] + column[0] - formula(x, y)) / row[2] + column[1] + row[1]

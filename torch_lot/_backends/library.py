@@ -10,12 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _from_dlpack, _functorch
 from torch.utils.dlpack import to_dlpack
 
 from torch_lot._backends.sources import fingerprint
-from torch_lot._runtime.autograd import under_torch_func
-from torch_lot._runtime.variation import is_traced
+from torch_lot._runtime.torch_private import dlpack_reader, is_traced, under_torch_func, unwrapped_to_dlpack
 from torch_lot.solution import warn
 
 _TYPES = {torch.float32: "float32", torch.float64: "float64"}
@@ -101,18 +99,10 @@ def run(
     A long one calls `report` now and then, with the iterations that it has done.
     """
     build: Any = fastest()
-    bridges = (_export_unwrapped, _import_wrapped) if under_torch_func() else (to_dlpack, _from_dlpack)
+    bridges = (unwrapped_to_dlpack, _import_wrapped) if under_torch_func() else (to_dlpack, dlpack_reader())
     return build[dtype].run(kernel, arguments, *bridges, report, torch.get_num_threads())
 
 
-def _export_unwrapped(tensor: Tensor) -> Any:
-    """Under `torch.func.grad` a tensor wraps the one that has the memory."""
-    while _functorch.is_gradtrackingtensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    with torch._C._DisableFuncTorch():  # torch 2.5 exports a view, which would be wrapped again
-        return to_dlpack(tensor)
-
-
 def _import_wrapped(capsule: Any) -> Tensor:
-    """There, only a wrapped tensor may be changed in place. A view is wrapped, and shares the memory."""
-    return _from_dlpack(capsule).detach()
+    """Under `torch.func.grad`, only a wrapped tensor may be changed in place. A view of the result is one."""
+    return dlpack_reader()(capsule).detach()

@@ -1,14 +1,15 @@
-"""The compiled core's passes over costs, and those of Sinkhorn and of matching. The rest falls to torch."""
+"""The compiled core's passes over costs, and those of Sinkhorn and of matching."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_lot._backends.declared import Backend
 from torch_lot._backends.library import can_read, run
 from torch_lot._runtime import sampling
 from torch_lot._runtime.autograd import Gradients, wants_gradient
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import DECLINED, Chain
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE, Pool
@@ -27,10 +28,10 @@ from torch_lot.solvers.sinkhorn import gibbs
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 from torch_lot.solvers.sinkhorn.iteration import Aim, Progress, Sweep, iterate
 from torch_lot.solvers.sinkhorn.problem import SinkhornProblem, factored_spread
-from torch_lot.solvers.sinkhorn.schedule import FixedPoint
+from torch_lot.solvers.sinkhorn.schedule import FixedPoint, stack_self_terms
 from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 
-PASSES = Backend()
+BACKEND = Backend(serves=lambda device: device == "cpu", needs_core=True)
 
 
 class Computable(NamedTuple):
@@ -50,32 +51,32 @@ def _computable(cost: CostOperator) -> Computable | None:
     return None if cost.matrix is None else Computable(cost.matrix)
 
 
-@PASSES.replaces(passes.centre)
+@BACKEND.replaces(passes.centre)
 def _centre(cost: FactoredCost, a: Tensor, b: Tensor, pool: Pool = ALONE) -> passes.Centred:
     if pool.group is not None:
-        return passes.centre(cost, a, b, pool)
+        return DECLINED
     found = run("centre", a.dtype, cost=cost, a=a, b=b)
     features = FactoredCost.unchecked(found["left"], found["right"])
     return passes.Centred(features, found["row"], found["column"], (found["norms_x"], found["norms_y"]))
 
 
-@PASSES.replaces(passes.stored)
+@BACKEND.replaces(passes.stored)
 def _stored(cost: CostOperator, is_read_often: bool = True) -> CostOperator:
     if cost.norm != EUCLIDEAN or not passes.stores(cost):
-        return passes.stored(cost)
+        return DECLINED
     is_cheap = not is_read_often and cost.tensors[0].shape[-1] <= CHEAP_DISTANCE
     return cost if is_cheap else DenseCost.unchecked(_multiplied_out(cost))
 
 
-@PASSES.replaces(passes.multiplied_out)
+@BACKEND.replaces(passes.multiplied_out)
 def _multiplied_out(cost: CostOperator, is_symmetric: bool = False) -> Tensor:
     return run("entries", cost.dtype, cost=_computable(cost), is_symmetric=is_symmetric)["out"]
 
 
-@PASSES.replaces(passes.product)
+@BACKEND.replaces(passes.product)
 def _product(cost: CostOperator, v: Tensor) -> Tensor:
     if cost.norm != EUCLIDEAN:
-        return passes.product(cost, v)
+        return DECLINED
     return run("product", v.dtype, cost=_computable(cost), v=v)["out"]
 
 
@@ -94,24 +95,24 @@ def _distance_cost(cost: CostOperator, plans: list[dict[str, Any]]) -> Tensor:
     return gradients.attach(total)
 
 
-@PASSES.replaces(passes.factor_cost)
+@BACKEND.replaces(passes.factor_cost)
 def _factor_cost(cost: CostOperator, left: Tensor, right: Tensor) -> Tensor:
     if cost.norm != EUCLIDEAN:
-        return passes.factor_cost(cost, left, right)
+        return DECLINED
     q, r = left.to(cost.dtype), right.to(cost.dtype)
     return _distance_cost(cost, [dict(matrix=None, q=q, r=r), dict(matrix=None, q=r, r=q)]).to(left.dtype)
 
 
-@PASSES.replaces(gibbs.gibbs_cost)
+@BACKEND.replaces(gibbs.gibbs_cost)
 def _gibbs_cost(cost: CostOperator, matrix: Gibbs, mass: Tensor) -> Tensor:
     if cost.norm != EUCLIDEAN:
-        return gibbs.gibbs_cost(cost, matrix, mass)
+        return DECLINED
     plan = matrix._replace(u=matrix.u + gibbs.log_weights(mass))
     return _distance_cost(cost, [dict(matrix=plan, q=None), dict(matrix=plan.T, q=None)]).to(mass.dtype)
 
 
-@PASSES.replaces(gibbs.row_means)
-def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Backend) -> Tensor:
+@BACKEND.replaces(gibbs.row_means)
+def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Chain) -> Tensor:
     computable, batch = _computable(cost), matrix.f.shape[:-1]
     if (
         computable is None
@@ -120,22 +121,22 @@ def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Backend) -
         or v.shape[:-2] not in (batch, ())
         or not can_read([v])
     ):
-        return gibbs.row_means(cost, matrix, v, backend)
+        return DECLINED
     return run("row_means", v.dtype, cost=computable, matrix=matrix, v=v.expand(*batch, -1, -1))["out"]
 
 
-@PASSES.replaces(add_factored_gradient)
+@BACKEND.replaces(add_factored_gradient)
 def _add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRows, scale: Number) -> None:
     arguments: dict[str, Any] = plan._asdict() | {"cost": _computable(plan.cost)}
     run("add_factored_gradient", out.dtype, out=out, factored=factored, scale=scale, **arguments)
 
 
-@PASSES.replaces(iterate)
+@BACKEND.replaces(iterate)
 def _iterate(
     problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress
 ) -> tuple[Sweep, int]:
     if (cost := _computable(problem.cost)) is None:
-        return iterate(problem, f, g, epsilon, aim, report)
+        return DECLINED
     # Each thread has a matrix of its own.
     stores = fits_whole(torch.Size((min(epsilon.numel(), torch.get_num_threads()), f.shape[-1], g.shape[-1])))
     found = run(
@@ -145,17 +146,23 @@ def _iterate(
     return Sweep(**found), taken
 
 
-@PASSES.replaces(dual_value)
+@BACKEND.replaces(stack_self_terms)
+def _stack_self_terms(one: SinkhornProblem, other: SinkhornProblem) -> SinkhornProblem | None:
+    """The core solves each in one call, so stacking would only add copies."""
+    return DECLINED if _computable(one.cost) is None else None
+
+
+@BACKEND.replaces(dual_value)
 def _dual_value(problem: SinkhornProblem, fixed: FixedPoint) -> Tensor:
     return run("dual_value", fixed.f.dtype, problem=problem, fixed=fixed)["out"]
 
 
-@PASSES.replaces(factored_spread)
+@BACKEND.replaces(factored_spread)
 def _factored_spread(problem: SinkhornProblem, a: Tensor, b: Tensor) -> Tensor:
     return run("factored_spread", a.dtype, problem=problem, a=a, b=b)["spread"]
 
 
-@PASSES.replaces(fine_scale)
+@BACKEND.replaces(fine_scale)
 def _fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False) -> FineScale:
     if cost.is_factored and cost.power == 2:
         return FineScale(**run("fine_scale", a.dtype, x=cost.tensors[0], y=cost.tensors[1], a=a, b=b))
@@ -163,25 +170,25 @@ def _fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False
     return FineScale(**run("fine_scale", a.dtype, x=None, block=block, noise=noise, a=rows.to(a), b=columns.to(a)))
 
 
-@PASSES.replaces(sampling.subsample)
+@BACKEND.replaces(sampling.subsample)
 def _subsample(weights: Tensor, leverage: Tensor, size: int, length: int, seed: int, pool: Pool = ALONE) -> Pair:
     if pool.group is not None:
-        return sampling.subsample(weights, leverage, size, length, seed, pool)
+        return DECLINED
     offset = sampling.level_offset(seed)
     found = run("subsample", weights.dtype, weights=weights, leverage=leverage, size=size, length=length, offset=offset)
     return found["index"], found["kept"]
 
 
-@PASSES.replaces(assign)
+@BACKEND.replaces(assign)
 def _assign(costs: Tensor) -> Tensor:
     return run("assign", costs.dtype, costs=costs)["out"]
 
 
-@PASSES.replaces(group_points)
+@BACKEND.replaces(group_points)
 def _group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
     return run("group_points", points.dtype, points=points, blocks=blocks, draws=draws)["order"]
 
 
-@PASSES.replaces(solve_blocks)
+@BACKEND.replaces(solve_blocks)
 def _solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:
     return run("solve_blocks", slots.x.dtype, slots=slots, order=order, slices=slices)["savings"]

@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_lot._backends.declared import Backend
 from torch_lot._backends.library import run
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import key_offset
@@ -14,6 +15,7 @@ from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_momen
 from torch_lot.solvers.gaussians.tuning import WHOLE_DIMENSION
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters, tries_at
+from torch_lot.solvers.low_rank.full_rank import exact_shares
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, ShareSource, Tally, softmax, tally
 from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
@@ -24,15 +26,15 @@ from torch_lot.solvers.low_rank.projections import Projected
 from torch_lot.solvers.low_rank.side import Side
 from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
 
-PASSES = Backend()
+BACKEND = Backend(serves=lambda device: device == "cpu", needs_core=True)
 
 
-@PASSES.replaces(block_spread)
+@BACKEND.replaces(block_spread)
 def _block_spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return run("block_spread", a.dtype, costs=costs, a=a, b=b)["spread"]
 
 
-@PASSES.replaces(paired_clusters)
+@BACKEND.replaces(paired_clusters)
 def _paired_clusters(
     costs: Tensor, a: Tensor, b: Tensor, rank: int, alive: Tensor | None, seed: int, depth: Number, deeper: int
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -41,7 +43,8 @@ def _paired_clusters(
     return found["q"], found["r"], found["multipliers"]
 
 
-def exact_shares(costs: Tensor, a: Tensor, b: Tensor, rank: int) -> tuple[Tensor, ...]:
+@BACKEND.replaces(exact_shares)
+def _exact_shares(costs: Tensor, a: Tensor, b: Tensor, rank: int) -> tuple[Tensor, ...]:
     found = run("exact_shares", a.dtype, costs=costs, a=a, b=b, rank=rank)
     return found["shares_x"], found["shares_y"], found["multipliers"], found["is_solved"]
 
@@ -55,18 +58,18 @@ def _run_on(problem: LowRankProblem, kernel: str, **arguments: Any) -> dict[str,
     return run(kernel, problem.floor.dtype, problem=problem, stored_logits=tuning.STORED_LOGITS, **arguments)
 
 
-@PASSES.replaces(advance)
+@BACKEND.replaces(advance)
 def _advance(
     problem: LowRankProblem, iterate: Iterate, step: Tensor, epsilon: Tensor, aim: Tensor, patience: int
 ) -> Projected:
     if not _has_compiled_loop(problem):
-        return advance(problem, iterate, step, epsilon, aim, patience)
+        return DECLINED
     return Projected(
         **_run_on(problem, "advance", iterate=iterate, step=step, epsilon=epsilon, aim=aim, patience=patience)
     )
 
 
-@PASSES.replaces(assess)
+@BACKEND.replaces(assess)
 def _assess(
     problem: LowRankProblem,
     point: Projected,
@@ -82,9 +85,9 @@ def _assess(
     return Iterate(point, slope, **found)
 
 
-@PASSES.replaces(start_walk)
+@BACKEND.replaces(start_walk)
 def _start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
-    return (_ProductWalk if problem.cost is None and _has_compiled_loop(problem) else Walk)(problem, start, spread)
+    return _ProductWalk(problem, start, spread) if problem.cost is None and _has_compiled_loop(problem) else DECLINED
 
 
 class _ProductWalk(Walk):
@@ -128,56 +131,56 @@ class _ProductWalk(Walk):
         self._kept, self._has_moved = kept, True
 
 
-@PASSES.replaces(lloyd)
+@BACKEND.replaces(lloyd)
 def _lloyd(
     problem: LowRankProblem, gradient: Tensor, within: Tensor, value: Number, slack: Number, noise: Number
 ) -> Clusters:
     if problem.x.features is None or problem.pool.group is not None:
-        return lloyd(problem, gradient, within, value, slack, noise)
+        return DECLINED
     return Clusters(
         **_run_on(problem, "lloyd", gradient=gradient, within=within, value=value, slack=slack, noise=noise)
     )
 
 
-@PASSES.replaces(tally)
+@BACKEND.replaces(tally)
 def _tally(side: Side, logits: Logits, relaxation: Relaxation, with_gram: bool, with_moments: bool) -> Tally:
     parts: dict[str, Any] = dict(with_gram=with_gram, with_moments=with_moments)
     found = Tally(**run("tally", logits.bias.dtype, source=logits, side=side, relaxation=relaxation, **parts))
     return found if with_moments and (side.is_relaxed or relaxation.epsilon > 0) else found._replace(penalty=None)
 
 
-@PASSES.replaces(softmax)
+@BACKEND.replaces(softmax)
 def _softmax(logits: Logits, with_totals: bool = False) -> tuple[Tensor, Tensor | None]:
     found = run("softmax", logits.bias.dtype, source=logits, with_totals=with_totals)
     return found["shares"], found.get("log_totals")
 
 
-@PASSES.replaces(moments)
+@BACKEND.replaces(moments)
 def _moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
     return run("moments", rows.dtype, source=source, mass=mass, rows=rows, origin=origin)["out"]
 
 
-@PASSES.replaces(summarise)
+@BACKEND.replaces(summarise)
 def _summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> CostSummary:
     found = run("summarise", cost.dtype, cost=cost, moments=moments, floor=floor)
     return CostSummary(mixing=found.pop("mixing", None), **found)
 
 
-@PASSES.replaces(add_slopes)
+@BACKEND.replaces(add_slopes)
 def _add_slopes(out: Tensor, source: ShareSource, mass: Tensor, rows: Tensor, line: Line, scale: Number) -> None:
     scale = scale.to(rows.dtype) if isinstance(scale, Tensor) else scale
     run("add_slopes", rows.dtype, out=out, source=source, mass=mass, rows=rows, scale=scale, **line._asdict())
 
 
-@PASSES.replaces(second_moments)
+@BACKEND.replaces(second_moments)
 def _second_moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
     if rows.shape[-1] > WHOLE_DIMENSION:  # one large product, which BLAS does faster
-        return second_moments(source, mass, rows, origin)
+        return DECLINED
     return run("second_moments", rows.dtype, source=source, mass=mass, rows=rows, origin=origin)["out"]
 
 
-@PASSES.replaces(quadratic_forms)
+@BACKEND.replaces(quadratic_forms)
 def _quadratic_forms(source: ShareSource, rows: Tensor, origin: Tensor, forms: Tensor) -> Tensor:
     if rows.shape[-1] > WHOLE_DIMENSION:
-        return quadratic_forms(source, rows, origin, forms)
+        return DECLINED
     return run("quadratic_forms", rows.dtype, source=source, rows=rows, origin=origin, forms=forms)["out"]

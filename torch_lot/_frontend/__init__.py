@@ -1,1 +1,1 @@
-"""From the caller's arguments to clean problems, and from their results to a `Solution`. `pipeline.run` is the way."""
+"""From the caller's arguments to clean problems, and back from their results. Read `entry.py`, then `pipeline.py`."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.pool import ALONE, Pool
@@ -51,7 +51,7 @@ def plan_shape(sources: Sources, weights: _Given, options: SolverOptions) -> tor
 
 
 def prepare(
-    sources: Sources, weights: _Given, shape: torch.Size, options: SolverOptions, backend: Backend, pool: Pool = ALONE
+    sources: Sources, weights: _Given, shape: torch.Size, options: SolverOptions, backend: Chain, pool: Pool = ALONE
 ) -> list[Inputs]:
     """A clean problem for each of the `sources`, whose shapes `plan_shape` has passed. They have one `valid`."""
     problems = [_prepared(*entry, weights, shape, options, backend, pool) for entry in sources.items()]
@@ -67,7 +67,7 @@ def _prepared(
     weights: _Given,
     shape: torch.Size,
     options: SolverOptions,
-    backend: Backend,
+    backend: Chain,
     pool: Pool,
 ) -> Inputs:
     batch, dtype, given = shape[:-2], working_dtype(*source.tensors), [weights[side] for side in sides]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_lot._backends import choice
 from torch_lot._frontend import tuning
 from torch_lot._frontend.method import Method
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import converted, widest_float
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.adapted import Adapted, Source, adapted, as_operator
@@ -27,7 +27,7 @@ def work_of(shape: torch.Size, width: int, rank: int | None) -> int:
     return shape[:-2].numel() * (n * m if rank is None else (n + m) * min(rank, n, m)) * (width + tuning.PASSED_ENTRY)
 
 
-def suits_host(backend: Backend, method: Method, source: Source, shape: torch.Size) -> bool:
+def suits_host(backend: Chain, method: Method, source: Source, shape: torch.Size) -> bool:
     """Whether to move the whole problem there: if the core would be done before an accelerator's launches and waits."""
     if backend.on_host is None or method.backend == "native":
         return backend.on_host is not None
@@ -57,7 +57,7 @@ def moved(thing: _Thing, device: torch.device) -> _Thing:
         found = converted(thing, device, widest_float(device) if thing.dtype == torch.float64 else thing.dtype)
     elif isinstance(thing, Adapted):
         found = thing.function if thing.dtype is None else replace(thing, device=None)
-    elif isinstance(thing, Backend):
+    elif isinstance(thing, Chain):
         found = choice.choose("auto", (), device)
     elif isinstance(thing, tuple):
         found = tuple(moved(part, device) for part in thing)

@@ -12,27 +12,34 @@ from torch_lot._frontend.low_rank import LowRankOnClouds
 from torch_lot._frontend.method import Method, parsed
 from torch_lot._frontend.packing import Axes, Packed, packed, runs
 from torch_lot._frontend.sinkhorn import SinkhornOnBlocks, SinkhornOnClouds
-from torch_lot._frontend.whole import METHODS, Loss, Tensors, on_one_batch
+from torch_lot._frontend.whole import METHODS, Call, Tensors, on_one_batch
 from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, tile_entries
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.variation import is_transformed
 from torch_lot.costs import ground
 from torch_lot.solvers.sinkhorn.tuning import DIGITS
 from torch_lot.solvers.tuning import VALUE_DIGITS
 
 
-def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor | None:
-    """None if the batch is better solved whole, as one that is small, full or not well formed is."""
+def is_uneven(tensors: Tensors) -> bool:
+    """Whether the call has a batch, and one that may be padded or broadcast."""
     x, y, a, b = tensors
-    if not isinstance(x, Tensor) or not isinstance(y, Tensor) or keywords.get("process_group") is not None:
+    if not isinstance(x, Tensor) or not isinstance(y, Tensor):
+        return False
+    has_batch = x.ndim > 2 or y.ndim > 2 or getattr(a, "ndim", 1) > 1 or getattr(b, "ndim", 1) > 1
+    return has_batch and (a is not None or b is not None or x.shape[:-2] != y.shape[:-2])
+
+
+@torch.compiler.disable
+def by_blocks(call: Call, tensors: Tensors) -> Tensor | None:
+    """The values, or None if the batch is better solved whole, as one that is small, full or not well formed is."""
+    (x, y, a, b), keywords = tensors, call.keywords
+    if is_transformed() or keywords.get("process_group") is not None:
         return None
-    if x.shape[:-2] == y.shape[:-2] and a is None and b is None:
-        return None
-    if x.ndim == y.ndim == 2 and all(getattr(side, "ndim", 1) == 1 for side in (a, b)):
-        return None
-    method = parsed(METHODS[solver], keywords)
+    method = parsed(METHODS[call.solver], keywords)
     shape = plan_shape(sources := method.sources(x, y), (a, b), method)
     if not _may_be_cut(method) or wants_gradient(a) or wants_gradient(b):
         return None
@@ -59,8 +66,7 @@ def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor 
         value = axes.unfolded(blocks.values(sides, (rows, columns), overhead, working_dtype(x, y)))
     if not value.requires_grad:
         return value.contiguous()
-    loss = Loss(solver, keywords, [*map(wants_gradient, tensors)])
-    return with_curvature(value.contiguous(), loss.curvature, on_one_batch(tensors))
+    return with_curvature(value.contiguous(), call.curvature([*map(wants_gradient, tensors)]), on_one_batch(tensors))
 
 
 def _may_be_cut(method: Method) -> bool:

@@ -12,26 +12,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend import transforms
-from torch_lot._frontend.whole import TRAILING, Loss, Tensors, on_one_batch, scaled
-from torch_lot._runtime.autograd import savable, under_torch_func, wants_gradient
+from torch_lot._frontend.whole import TRAILING, Call, Tensors, on_one_batch, scaled
+from torch_lot._runtime.autograd import savable, wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.refusing import barred, refusal
-from torch_lot._runtime.variation import is_traced
 from torch_lot.costs.norms import PNorm
 
 
-def value_of(solver: str, tensors: Tensors, keywords: dict[str, Any]) -> Tensor:
-    """A loss before reduction. A compiler gets the operator if the options can be written down, or else a break."""
-    x, y, a, b = tensors
-    if (torch.compiler.is_compiling() or is_traced()) and not under_torch_func():
-        numbers = _Numbers()
-        options = numbers.encoded(keywords)
-        are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
-        if numbers.is_complete and are_tensors:
-            flags = [wants_gradient(tensor) for tensor in tensors]
-            return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, solver, options, flags)[0]
-    return transforms.value_of(solver, tensors, keywords)
+def as_operator(call: Call, tensors: Tensors) -> Tensor | None:
+    """The values, or None if the schema cannot hold the call."""
+    (x, y, a, b), numbers = tensors, _Numbers()
+    options = numbers.encoded(call.keywords)
+    are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
+    if not (numbers.is_complete and are_tensors):
+        return None
+    flags = [wants_gradient(tensor) for tensor in tensors]
+    return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, call.solver, options, flags)[0]
 
 
 class _Numbers:
@@ -102,9 +98,9 @@ def _loss(
     wanted: Sequence[bool],
 ) -> tuple[Tensor, ...]:
     """The values, and each item's gradient in x, y, a and b. A gradient whose flag in `wanted` is False is empty."""
-    loss = Loss(solver, _decoded(options, integers, reals), wanted)
+    call = Call(solver, _decoded(options, integers, reals))
     with torch.inference_mode(False):  # an operator runs below autograd, and this brings it back
-        value, *gradients = loss.with_gradients(on_one_batch([savable(each) for each in (x, y, a, b)]))
+        value, *gradients = call.with_gradients(on_one_batch([savable(each) for each in (x, y, a, b)]), wanted)
     return value, *(gradients.pop(0) if flag else value.new_empty(0) for flag in wanted)
 
 

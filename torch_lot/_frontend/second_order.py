@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend.method import Method
-from torch_lot._runtime.autograd import under_torch_func, wants_gradient
+from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.captures import Substitution, leaves_of
 from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with_curvature
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.refusing import first_order_only, refusal
+from torch_lot._runtime.torch_private import under_torch_func
 from torch_lot.costs import user_gradients
 from torch_lot.costs.adapted import Source, adapted, as_operator
 from torch_lot.costs.factored import SquaredDistances

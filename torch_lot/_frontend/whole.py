@@ -26,32 +26,30 @@ TRAILING = 2, 2, 1, 1
 Tensors = Sequence[Any]  # x, y, a and b, of which the weights may be None
 
 
-@dataclass(frozen=True)
-class Loss:
-    """`has_gradient` says in which of x, y, a and b to differentiate."""
+@dataclass
+class Call:
+    """A solver's name and options. Below, `has_gradient` says in which of x, y, a and b to differentiate."""
 
     solver: str
     keywords: dict[str, Any]
-    has_gradient: Sequence[bool]
 
     @torch.compiler.disable
-    def value(self, *tensors: Any) -> Tensor:
+    def values(self, *tensors: Any) -> Tensor:
         return pipeline.run(METHODS[self.solver], self.keywords, tensors[:2], tensors[2:]).value
 
-    @property
-    def curvature(self) -> Curvature:
+    def curvature(self, has_gradient: Sequence[bool]) -> Curvature:
         """Its second derivatives. The solve that gives them refuses those that would be wrong."""
-        return Curvature(self.value, tuple(self.has_gradient), refusals=(None,) * len(TRAILING))
+        return Curvature(self.values, tuple(has_gradient), refusals=(None,) * len(TRAILING))
 
-    def with_gradients(self, tensors: Tensors) -> tuple[Tensor, ...]:
+    def with_gradients(self, tensors: Tensors, has_gradient: Sequence[bool]) -> tuple[Tensor, ...]:
         """For tensors of one batch shape: the values, and then each item's own gradients, in the values' type."""
         leaves = [
             None if tensor is None else tensor.detach().to(working_dtype(tensor)).requires_grad_(flag)
-            for tensor, flag in zip(tensors, self.has_gradient, strict=True)
+            for tensor, flag in zip(tensors, has_gradient, strict=True)
         ]
-        with torch.set_grad_enabled(any(self.has_gradient)):
-            value = self.value(*leaves)
-        inputs: list[Any] = [*compress(leaves, self.has_gradient)]
+        with torch.set_grad_enabled(any(has_gradient)):
+            value = self.values(*leaves)
+        inputs: list[Any] = [*compress(leaves, has_gradient)]
         gradients = pulled_back([value], inputs, [torch.ones_like(value)])
         return value.detach().contiguous(), *(each.to(value.dtype).contiguous() for each in gradients)
 

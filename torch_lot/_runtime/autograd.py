@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.torch_private import under_torch_func
 
 
 class Function(torch.autograd.Function):
@@ -88,9 +89,6 @@ def placed_at(tensors: Iterable[Any], flags: Iterable[bool]) -> list[Any]:
     """The inverse of `itertools.compress`: the next tensor for each flag that is set, and None for the others."""
     each = iter(tensors)
     return [next(each) if flag else None for flag in flags]
-
-
-under_torch_func = torch._C._are_functorch_transforms_active
 
 
 def wants_gradient(tensor: Tensor | None) -> bool:

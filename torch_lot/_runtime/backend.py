@@ -1,37 +1,43 @@
 """Who does the arithmetic.
 
 A *pass* is a function in torch that a backend may replace by a faster one of the same signature. A solver calls it as
-`backend[function](...)`, and so needs to know no backend.
+`backend[function](...)`, and so needs to know no backend. `torch_lot._backends.declared` lists the passes.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-_Pass = TypeVar("_Pass", bound=Callable[..., Any])
+Pass = TypeVar("Pass", bound=Callable[..., Any])
+# A replacement returns this, with its arguments untouched, to hand a call on to the next backend.
+DECLINED: Any = object()
 
 
-@dataclass(eq=False)
-class Backend:
-    """
+class Chain:
+    """The replacements of several backends, in the order in which they get each call. Torch comes last.
+
     Attributes:
-        on_host: the backend that takes small work in host memory, if this one is for an accelerator.
-        for_subsamples: the backend for work on a few thousand points, if that is another.
-        exact_shares: for exact OT on a block, the shares of both sides, the multipliers, and whether it succeeded.
-            It is sequential, so torch has none.
+        on_host: the chain that takes small work in host memory, if this one is for an accelerator.
     """
 
-    on_host: "Backend | None" = None
-    for_subsamples: "Backend | None" = None
-    exact_shares: Callable[..., Any] | None = None
-    replacements: dict[Any, Any] = field(default_factory=dict, repr=False)
+    def __init__(self, *backends: dict[Any, Any], on_host: "Chain | None" = None) -> None:
+        self.on_host = on_host
+        self._passes: dict[Any, Any] = {}
+        for replacements in reversed(backends):
+            self._passes |= {twin: _or_else(own, self[twin]) for twin, own in replacements.items()}
 
-    def __getitem__(self, function: _Pass) -> _Pass:
-        return self.replacements.get(function, function)
+    def __getitem__(self, function: Pass) -> Pass:
+        return self._passes.get(function, function)
 
-    def replaces(self, function: _Pass) -> Callable[[_Pass], _Pass]:
-        """A decorator, under which mypy holds the replacement to the signature of `function`."""
-        return lambda replacement: self.replacements.setdefault(function, replacement)
+    def __contains__(self, function: object) -> bool:
+        return function in self._passes
 
 
-TORCH = Backend()
+def _or_else(first: Callable[..., Any], second: Callable[..., Any]) -> Callable[..., Any]:
+    def chained(*arguments: Any, **named: Any) -> Any:
+        found = first(*arguments, **named)
+        return second(*arguments, **named) if found is DECLINED else found
+
+    return chained
+
+
+TORCH = Chain()

@@ -1,13 +1,23 @@
 """Finding the tensors being learnt that a user's function holds or captures."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+
+from torch_lot._runtime.torch_private import next_node_number, node_number
+
+
+def _mapped(function: Callable[[Tensor], Tensor], arguments: Any) -> Any:
+    """`arguments`, with `function` of each tensor in their tuples, lists and dicts."""
+    if isinstance(arguments, dict):
+        return {name: _mapped(function, each) for name, each in arguments.items()}
+    if isinstance(arguments, list | tuple) and not isinstance(arguments, torch.Size):
+        return (list if isinstance(arguments, list) else tuple)(_mapped(function, each) for each in arguments)
+    return function(arguments) if isinstance(arguments, Tensor) else arguments
 
 
 class Captures(TorchFunctionMode):
@@ -15,18 +25,17 @@ class Captures(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self._first_node = torch.autograd._get_sequence_nr()
+        self._first_node = next_node_number()
         self._leaves: dict[int, Tensor] = {}
         self._originals: dict[int, Tensor] = {}
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if torch.is_grad_enabled():
-            args, kwargs = tree_map_only(Tensor, self._cut, (args, kwargs))
+            args, kwargs = _mapped(self._cut, (args, kwargs))
         return function(*args, **(kwargs or {}))
 
     def _cut(self, tensor: Tensor) -> Tensor:
-        node: Any = tensor.grad_fn
-        if node is None or node._sequence_nr() >= self._first_node:
+        if tensor.grad_fn is None or node_number(tensor.grad_fn) >= self._first_node:
             return tensor
         if id(tensor) not in self._leaves:
             leaf = self._leaves[id(tensor)] = tensor.detach().requires_grad_()
@@ -45,7 +54,7 @@ class Substitution(TorchFunctionMode):
         self._new = dict(zip(old_ids, new, strict=True))
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, lambda tensor: self._new.get(id(tensor), tensor), (args, kwargs))
+        args, kwargs = _mapped(lambda tensor: self._new.get(id(tensor), tensor), (args, kwargs))
         return function(*args, **(kwargs or {}))
 
 
@@ -64,7 +73,7 @@ def leaves_of(result: Tensor) -> list[Tensor]:
 @contextmanager
 def saving_plainly() -> Iterator[None]:
     """For a graph that is used at once: under a caller's checkpoint, using it would rerun their whole forward."""
-    hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
-    are_allowed = torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
-    with hooks if are_allowed else nullcontext():  # torch.func forbids them
+    with ExitStack() as stack:
+        with suppress(RuntimeError):  # torch.func forbids these hooks
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
         yield

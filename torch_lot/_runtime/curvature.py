@@ -16,6 +16,7 @@ from torch.autograd import forward_ad
 from torch_lot._runtime.autograd import Function, placed_at, pulled_back, savable
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.refusing import barred
+from torch_lot._runtime.torch_private import forward_mode_on
 from torch_lot._runtime.variation import batched_in_front
 
 _THIRD = "torch_lot does not support a third derivative: its losses are exact to second order only."
@@ -100,8 +101,7 @@ class _Value(Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, change: Tensor, *tangents: Tensor | None) -> Tensor:
-        # torch turns forward mode off here, which would hide this from a jvp around this one.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with forward_mode_on():
             zeros = ctx.curvature.zeros(torch.ones_like(change), _primals(ctx.saved_tensors))
             for zero, tangent in zip(zeros, tangents, strict=True):
                 if zero is not None and tangent is not None:
@@ -130,7 +130,7 @@ class _Zeros(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
         needs = False, *ctx.curvature.has_gradient
-        with forward_ad._set_fwd_grad_enabled(True):
+        with forward_mode_on():
             return (*_chosen(ctx.curvature.times(_primals(ctx.saved_tensors), tangents, needs), needs),)
 
 

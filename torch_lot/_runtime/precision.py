@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.utils import _python_dispatch, checkpoint
+
+from torch_lot._runtime.torch_private import pauses_of_selective_checkpointing
 
 _BACKENDS: Any = torch.backends
 
@@ -79,8 +80,7 @@ class full_precision:
         for kind in {device.type for device in devices}:
             if torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 self._contexts.append(torch.autocast(kind, enabled=False))
-        if whole and type(_python_dispatch._get_current_dispatch_mode()).__module__ == checkpoint.__name__:
-            self._contexts.append(_python_dispatch._pop_mode_temporarily())
+        self._contexts += pauses_of_selective_checkpointing() if whole else []
 
     def __enter__(self) -> None:
         for context in self._contexts:

@@ -5,11 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
-from torch_lot._runtime.autograd import under_torch_func
+from torch_lot._runtime.torch_private import innermost_transform, may_be_in_forward_mode, under_torch_func
 
 
 class Variation(Flag):
@@ -20,12 +18,7 @@ class Variation(Flag):
 
 
 def is_transformed() -> bool:
-    return under_torch_func() or forward_ad._current_level >= 0
-
-
-def is_traced() -> bool:
-    """Whether `make_fx` is recording torch's operations."""
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    return under_torch_func() or may_be_in_forward_mode()
 
 
 def variation_of(tensor: Tensor | None) -> Variation:
@@ -33,17 +26,16 @@ def variation_of(tensor: Tensor | None) -> Variation:
     if tensor is None:
         return Variation.NONE
     found = Variation.GRADIENT if tensor.requires_grad and torch.is_grad_enabled() else Variation.NONE
-    interpreter = retrieve_current_functorch_interpreter() if under_torch_func() else None
-    is_forward = interpreter is None or interpreter.key() == _functorch.TransformType.Jvp
-    if is_forward and forward_ad.unpack_dual(tensor).tangent is not None:
-        found |= Variation.TANGENT
-    if interpreter is None:
-        return found
-    if _functorch.maybe_get_level(tensor) == interpreter.level():
-        found |= Variation.MAPPED if _functorch.is_batchedtensor(tensor) else Variation.NONE
-        tensor = _functorch.get_unwrapped(tensor)
-    with interpreter.lower():
-        return found | variation_of(tensor)
+    if not under_torch_func():
+        return found | _tangent_of(tensor)
+    is_jvp, is_mapped, inner, next_transform = innermost_transform(tensor)
+    found |= (_tangent_of(tensor) if is_jvp else Variation.NONE) | (Variation.MAPPED if is_mapped else Variation.NONE)
+    with next_transform:
+        return found | variation_of(inner)
+
+
+def _tangent_of(tensor: Tensor) -> Variation:
+    return Variation.NONE if forward_ad.unpack_dual(tensor).tangent is None else Variation.TANGENT
 
 
 def needs_a_rule(tensor: Tensor | None) -> bool:

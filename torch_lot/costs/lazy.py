@@ -6,8 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.autograd import under_torch_func, wants_gradient
+from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.checks import check_matrices
+from torch_lot._runtime.torch_private import under_torch_func
 from torch_lot.costs import user_gradients
 from torch_lot.costs.norms import BuiltIn, PNorm
 from torch_lot.costs.paired import PairedCost

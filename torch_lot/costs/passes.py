@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot.costs import tiling
@@ -25,7 +25,7 @@ class Centred(NamedTuple):
     norms: tuple[Tensor, Tensor] | None = None
 
 
-def centred(cost: CostOperator, a: Tensor, b: Tensor, backend: Backend, pool: Pool = ALONE) -> Centred:
+def centred(cost: CostOperator, a: Tensor, b: Tensor, backend: Chain, pool: Pool = ALONE) -> Centred:
     """Split off the row and column means, under weights that each sum to 1."""
     if isinstance(cost, FactoredCost):
         return backend[centre](cost, a, b, pool)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from torch_lot._runtime.autograd import Gradients, placed_at, recomputed, under_torch_func
+from torch_lot._runtime.autograd import Gradients, placed_at, recomputed
 from torch_lot._runtime.captures import Captures, leaves_of, saving_plainly
 from torch_lot._runtime.device import converted, widest_float
+from torch_lot._runtime.torch_private import under_torch_func
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.tuning import SAME

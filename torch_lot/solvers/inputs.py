@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients, wants_gradient
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot.costs.adapted import Source
@@ -68,7 +68,7 @@ class Inputs(NamedTuple):
     b: Weights
     valid: Tensor
     pool: Pool
-    backend: Backend
+    backend: Chain
     is_valid: bool = False
     may_widen: bool = False
     clouds: Clouds | None = None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import point_tiles
 from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.quadratics import narrowed, quadratic_forms, second_moments
@@ -66,7 +66,7 @@ class Mixture(NamedTuple):
         return of_heads if self.tail_scatters is None else of_heads + self.tail_scatters.sum(-1)
 
 
-def mixture_of(cloud: Cloud, backend: Backend) -> Mixture:
+def mixture_of(cloud: Cloud, backend: Chain) -> Mixture:
     factor = cloud.factor
     raw = backend[second_moments](factor.source, factor.mass, cloud.heads, cloud.head_origin)
     moments = factor.collected(factor.pool.sum(raw).flatten(-2)).view(raw.shape)
@@ -92,7 +92,7 @@ def mixture_of(cloud: Cloud, backend: Backend) -> Mixture:
     return Mixture(means, scatters, ridge, tail_means, tail_scatters)
 
 
-def pulls(cloud: Cloud, mixture: Mixture, slopes: Slopes, backend: Backend) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def pulls(cloud: Cloud, mixture: Mixture, slopes: Slopes, backend: Chain) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """For runs of points, the means of T z and of z^T T z over their components, where z is a point less the mean.
 
     These are the overlap's gradient in a point for each unit of its mass, and twice its derivative in that mass.

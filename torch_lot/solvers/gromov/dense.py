@@ -23,6 +23,7 @@ from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.inputs import Inputs, Weights
 from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.low_rank.full_rank import exact_shares
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.matching.blocks import assign
 from torch_lot.solvers.term import Term, Tick, unseen
@@ -200,11 +201,11 @@ def _signatures(costs: Tensor, weights: Tensor, size: Tensor) -> Tensor:
 
 def _vertex(costs: Tensor, own: _Matrices, like: Inputs, options: GromovOptions) -> Tensor:
     """The exact OT plans."""
-    if like.backend.exact_shares is None:
+    if exact_shares not in like.backend:
         return _exact_solve(costs, own.a, own.b, like, options).solution().plan.entries()
     if own.a.shape == own.b.shape and own.a.min() == own.a.max() and own.b.min() == own.b.max():
         return torch.zeros_like(costs).scatter_(-1, like.backend[assign](costs)[..., None], own.a.mT)
-    x, y, *_ = like.backend.exact_shares(costs, own.a, own.b, min(costs.shape[-2:]))
+    x, y, *_ = like.backend[exact_shares](costs, own.a, own.b, min(costs.shape[-2:]))
     q = x * own.a
     return q.mT @ (y * own.b / q.sum(-1, keepdim=True))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._runtime.backend import TORCH, Backend
+from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.device import require_memory
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.storing import Stored
@@ -25,10 +25,10 @@ class Factor(Stored, kind="low-rank factor"):
     mass: Tensor
     mixing: Tensor | None = None
     pool: Pool = ALONE
-    solved_on: Backend = TORCH
+    solved_on: Chain = TORCH
 
     @staticmethod
-    def from_logits(logits: Logits, mass: Tensor, pool: Pool, backend: Backend) -> "Factor":
+    def from_logits(logits: Logits, mass: Tensor, pool: Pool, backend: Chain) -> "Factor":
         if logits.features is None or logits.is_storable:
             return Factor((backend[softmax](logits)[0],), mass, None, pool, backend)
         return Factor((logits.features, logits.field, logits.bias, logits.correction), mass, None, pool, backend)

@@ -21,10 +21,18 @@ from torch_lot.solvers.low_rank.walk import Components, starting_iterate
 from torch_lot.solvers.term import Tick
 
 
+def exact_shares(costs: Tensor, a: Tensor, b: Tensor, rank: int) -> tuple[Tensor, ...]:
+    """Exact OT on a block: both sides' shares, the multipliers, and whether each batch item was solved.
+
+    This is the one pass with no version in torch. Callers first ask whether their backend has it.
+    """
+    raise NotImplementedError("exact OT needs the compiled core")
+
+
 def exact_items(problem: LowRankProblem) -> Tensor | bool:
     """Whether each batch item is solved exactly: one answer for all, or a mask."""
     options, larger = problem.options, max(problem.counts)
-    if problem.backend.exact_shares is None or problem.pool.group is not None or not options.may_skip_descent:
+    if exact_shares not in problem.backend or problem.pool.group is not None or not options.may_skip_descent:
         return False
     if problem.rank * larger**2 > tuning.EXACT_WORK or min(problem.counts) * larger > tuning.EXACT_ENTRIES:
         return False
@@ -40,8 +48,7 @@ def solve_exactly(
 ) -> tuple[Run, Descent, Factors]:
     """The result means nothing for the other batch `items`."""
     backend, costs, (a, b) = problem.backend, problem.dense_cost(), (side.weights for side in problem.sides)
-    assert backend.exact_shares is not None
-    shares_x, shares_y, multipliers, is_solved = backend.exact_shares(
+    shares_x, shares_y, multipliers, is_solved = backend[exact_shares](
         costs, a.where(items, _one_point(a)) if isinstance(items, Tensor) else a, b, problem.rank
     )
     run, q = Run(problem.options, backend[block_spread](costs, a, b), doomed, tick), shares_x * a

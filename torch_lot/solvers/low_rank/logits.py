@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import TORCH, Backend
+from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.device import least_log_share, point_tiles, widest_float
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.side import Side
@@ -81,7 +81,7 @@ def softmax(logits: Logits, with_totals: bool = False) -> tuple[Tensor, Tensor |
     return values.div_(totals), totals.log().add_(corrected_peak).add_(peak) if with_totals else None
 
 
-def share_tiles(source: ShareSource, backend: Backend = TORCH) -> Iterator[tuple[slice, Tensor]]:
+def share_tiles(source: ShareSource, backend: Chain = TORCH) -> Iterator[tuple[slice, Tensor]]:
     """Runs of points, each with its shares."""
     if len(source) == 1:
         return iter([(slice(None), source[0])])

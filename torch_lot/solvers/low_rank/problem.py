@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, require_memory
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import sent
@@ -39,7 +39,7 @@ class LowRankProblem(NamedTuple):
     counts: tuple[int, int]
     options: LowRankOptions
     pool: Pool
-    backend: Backend
+    backend: Chain
     fine: Tensor
 
     @property
@@ -63,7 +63,7 @@ class LowRankProblem(NamedTuple):
     def subsample(self, size: int, seed: int) -> "LowRankProblem":
         """At most about `size` points a side, whole on every process."""
         x, y, cost = self.x._replace(drawn=None), self.y._replace(drawn=None), self.cost
-        length, backend = min(size, max(self.counts)), self.backend.for_subsamples or self.backend
+        length = min(size, max(self.counts))
         if max(self.counts) > size or self.pool.group is not None:
             x, y = (
                 side.take(*self.backend[subsample](side.weights, side.leverage, size, length, seed, self.pool))
@@ -71,9 +71,9 @@ class LowRankProblem(NamedTuple):
             )
         if self.pool.group is not None:
             x, y = x.gathered(self.pool), y.gathered(self.pool)
-        cost = None if cost is None else backend[stored](cost.take(x.drawn, y.drawn))
+        cost = None if cost is None else self.backend[stored](cost.take(x.drawn, y.drawn))
         counts = x.weights.shape[-1], y.weights.shape[-1]
-        return self._replace(x=x, y=y, cost=cost, counts=counts, pool=ALONE, backend=backend)
+        return self._replace(x=x, y=y, cost=cost, counts=counts, pool=ALONE)
 
     def on_host(self) -> "LowRankProblem":
         """This subsample in host memory, if its backend leaves small work to the host."""

@@ -125,7 +125,5 @@ SHUT = -1e30
 
 # Shares of a factored cost are kept up to this many entries, and recomputed in tiles past it.
 STORED_LOGITS = 2**21
-# Under KeOps, Newton's Hessian comes from at most about this many points.
-HESSIAN_POINTS = 2**16
 # A solve holds about this many r x r arrays, and this many copies of each larger one.
 SQUARE_ARRAYS, COPIES = 24, 8

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot.solvers.matching import tuning
 from torch_lot.solvers.matching.blocks import group_points, solve_blocks
 from torch_lot.solvers.matching.slots import VACANT, Slots, slots_of
@@ -19,7 +19,7 @@ def dealt(bounds: Tensor, step: int) -> Tensor:
 class Matcher:
     """Improves the `slots` of one pair of clouds in place. Each sweep returns what it saved."""
 
-    def __init__(self, x: Tensor, y: Tensor, seed: int, backend: Backend, tick: Tick) -> None:
+    def __init__(self, x: Tensor, y: Tensor, seed: int, backend: Chain, tick: Tick) -> None:
         self.generator, self.backend, self.tick = torch.Generator().manual_seed(seed), backend, tick
         self.slots, self.m = slots_of(x, y, self.generator), len(y)
         self.count = len(self.slots.y)

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
 from torch_lot.solvers.matching import tuning
 from torch_lot.solvers.matching.blocks import assign, solve_blocks
@@ -14,7 +14,7 @@ from torch_lot.solvers.matching.slots import VACANT, Slots
 from torch_lot.solvers.term import Tick
 
 
-def match_whole(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
+def match_whole(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
     """The exact partners for a batch of clouds of one size, from their products; None if that route does not suit.
 
     It is the fastest where paths are short: among few points, or in many dimensions.
@@ -35,7 +35,7 @@ def match_whole(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
     return torch.cat(found)
 
 
-def _by_rounded_products(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
+def _by_rounded_products(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
     """The products are centred, and not the points. None unless they round to far less than what a pair costs."""
     n, products = x.shape[1], x @ y.mT
     costs = products.mean(2, keepdim=True) - products
@@ -50,7 +50,7 @@ def _by_rounded_products(x: Tensor, y: Tensor, backend: Backend) -> Tensor | Non
 
 
 def match_all(
-    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Backend, tick: Tick
+    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Chain, tick: Tick
 ) -> list[Tensor]:
     """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
     whole = [match_whole(x[None], y[None], backend) for x, y in problems]
@@ -60,7 +60,7 @@ def match_all(
 
 
 def _match_rest(
-    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Backend, tick: Tick
+    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Chain, tick: Tick
 ) -> list[Tensor]:
     is_small = [len(x) <= tuning.EXACT_POINTS for x, _ in problems]
     small = [Matcher(x.double(), y.double(), seed, backend, tick) for x, y in itertools.compress(problems, is_small)]
@@ -71,7 +71,7 @@ def _match_rest(
     ]
 
 
-def _exactly(matchers: list[Matcher], backend: Backend) -> list[Tensor]:
+def _exactly(matchers: list[Matcher], backend: Chain) -> list[Tensor]:
     """Each problem is one block of a single sweep, so that the threads share them."""
     before = 0
     for each in matchers:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot.solvers.running import tuning
 from torch_lot.solvers.running.components import Cells, components_of, standard
 from torch_lot.solvers.running.images import Maps
@@ -19,7 +19,7 @@ class Options(NamedTuple):
     rank: int
     memory: int
     seed: int
-    backend: Backend
+    backend: Chain
 
 
 class Stream(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot.solvers.gaussians.quadratics import second_moments
 from torch_lot.solvers.running import tuning
 from torch_lot.solvers.running.components import Cells, Rule, Standard, fitted_rule
@@ -44,7 +44,7 @@ class Summary(NamedTuple):
     tails: Tails | None = None
 
 
-def summary_of(points: Standard, components: Cells, backend: Backend) -> Summary:
+def summary_of(points: Standard, components: Cells, backend: Chain) -> Summary:
     z, heads = points.z, components.heads(points.z)
     shares, rule = fitted_rule(heads, components)
     counts = shares.sum(1, keepdim=True).add_(tuning.LEAST_SHARE)

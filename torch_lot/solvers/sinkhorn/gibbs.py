@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import least_log_share
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
@@ -82,7 +82,7 @@ def gibbs_product(cost: CostOperator, matrix: Gibbs, v: Tensor) -> Tensor:
     return tiling.reduce(cost, _product, rows, tiling.side_by_side(columns, v))
 
 
-def row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Backend) -> Tensor:
+def row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Chain) -> Tensor:
     """`gibbs_product`, with each row of `matrix` scaled to sum to 1 exactly."""
     sums = backend[gibbs_product](cost, matrix, pad(v, (0, 1), value=1.0))
     return sums[..., :-1] / sums[..., -1:].detach().clamp(min=torch.finfo(v.dtype).tiny)

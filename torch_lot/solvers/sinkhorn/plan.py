@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import TORCH, Backend
+from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.sampling import take_rows
 from torch_lot.costs import tiling
@@ -25,7 +25,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
     columns: tuple[Tensor, ...]
     row_mass: Tensor
     column_mass: Tensor
-    solved_on: Backend = TORCH
+    solved_on: Chain = TORCH
     extensions: tuple[SinkhornExtension, SinkhornExtension] | None = None
 
     def transposed(self) -> "SinkhornPlan":

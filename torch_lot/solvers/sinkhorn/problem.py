@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.sampling import draw, subsample
 from torch_lot.costs import tiling
@@ -30,7 +30,7 @@ class SinkhornProblem(NamedTuple):
     a: Tensor
     b: Tensor
     options: SolverOptions
-    backend: Backend
+    backend: Chain
 
 
 def pose(inputs: Inputs, options: SolverOptions, is_symmetric: bool = False) -> SinkhornProblem:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime import conjugate_gradients
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import Pair
@@ -40,7 +40,7 @@ class Response:
     conditionals: tuple[Gibbs, Gibbs]
     masses: Pair
     options: SolverOptions
-    backend: Backend
+    backend: Chain
 
     def to(self, shortfall: Tensor) -> Tensor:
         """(u, v), joined as the `shortfall` is. That must be zero, and matters only by its gradient."""

@@ -1,6 +1,7 @@
 """Epsilon-scaling: the temperatures that a Sinkhorn solve goes through, and how far it goes at each."""
 
 import math
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -132,29 +133,25 @@ def _without_surpluses(problem: SinkhornProblem, fixed: FixedPoint, limit: int, 
 def solve_symmetric(
     problems: list[SinkhornProblem], epsilon: Tensor, polished: list[bool], tick: Tick
 ) -> list[FixedPoint]:
-    """Solve each cloud against itself under a cost of negative type, which needs no cooling.
+    """Solve each of two clouds against itself under a cost of negative type, which needs no cooling."""
 
-    Where the time is that of the tensor calls, two problems of one shape are solved as one batch.
-    """
-    if len(problems) > 1 and (both := _stacked(*problems)) is not None and polished[0] == polished[1]:
-        (found,) = solve_symmetric([both], epsilon.expand(2, *epsilon.shape), polished[:1], tick)
-        return [with_tensors(lambda tensor, k=k: tensor[k], found) for k in (0, 1)]
-    fixed_points = []
-    for problem, is_polished in zip(problems, polished, strict=True):
+    def solved(problem: SinkhornProblem, epsilon: Tensor, is_polished: bool) -> FixedPoint:
         goal, f, precision = _goal(problem, is_polished), -problem.row, torch.finfo(epsilon.dtype).eps
         limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
-        fixed_points.append(_stage(problem, f, f, epsilon, Aim(goal, goal, limit, is_symmetric=True), tick))
-    return fixed_points
+        return _stage(problem, f, f, epsilon, Aim(goal, goal, limit, is_symmetric=True), tick)
+
+    both = problems[0].backend[stack_self_terms](*problems) if polished[0] == polished[1] else None
+    if both is None:
+        return [solved(problems[k], epsilon, polished[k]) for k in (0, 1)]
+    found = solved(both, epsilon.expand(2, *epsilon.shape), polished[0])
+    return [with_tensors(itemgetter(k), found) for k in (0, 1)]
 
 
-def _stacked(one: SinkhornProblem, other: SinkhornProblem) -> SinkhornProblem | None:
-    cost, backend = one.cost, one.backend
-    if (
-        backend[iterate] is not iterate
-        or cost.shape != other.cost.shape
-        or not fits_whole(torch.Size((2, *cost.shape)))
-    ):
+def stack_self_terms(one: SinkhornProblem, other: SinkhornProblem) -> SinkhornProblem | None:
+    """Both problems as one batch, which takes half the tensor calls. None if they are better solved in turn."""
+    cost = one.cost
+    if cost.shape != other.cost.shape or not fits_whole(torch.Size((2, *cost.shape))):
         return None
     cost = cost.over(*map(torch.stack, zip(cost.tensors, other.cost.tensors, strict=True)))
     row, column, a = map(torch.stack, [(one.row, other.row), (one.column, other.column), (one.a, other.a)])
-    return SinkhornProblem(cost, cost, row, column, a, a, one.options, backend)
+    return SinkhornProblem(cost, cost, row, column, a, a, one.options, one.backend)

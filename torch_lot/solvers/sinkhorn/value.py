@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients, wants_gradient
-from torch_lot._runtime.backend import Backend
+from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import least_scale, widest_float
 from torch_lot._runtime.numbers import Number, as_numbers
 from torch_lot._runtime.records import Pair
@@ -58,7 +58,7 @@ class PlanFromRows(NamedTuple):
     mass: Tensor
     shares: Tensor
     is_balanced: bool
-    backend: Backend
+    backend: Chain
 
 
 def add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRows, scale: Number) -> None:

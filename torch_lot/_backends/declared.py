@@ -1,0 +1,50 @@
+"""The passes that a backend may replace, and how a backend says which ones it does."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch_lot._runtime import sampling
+from torch_lot._runtime.backend import Pass
+from torch_lot.costs import passes
+from torch_lot.solvers import fine_scale
+from torch_lot.solvers.gaussians import quadratics
+from torch_lot.solvers.low_rank import clustering, full_rank, lloyd, logits, mirror, moments, projections, walk
+from torch_lot.solvers.matching import blocks
+from torch_lot.solvers.sinkhorn import gibbs, iteration, problem, schedule, value
+
+PASSES = {
+    # Any cost
+    *(passes.centre, passes.stores, passes.stored, passes.multiplied_out, passes.product, passes.factor_cost),
+    *(sampling.subsample, fine_scale.fine_scale),
+    # Sinkhorn
+    *(problem.factored_spread, schedule.stack_self_terms, iteration.iterate),
+    *(gibbs.log_sums, gibbs.gibbs_product, gibbs.row_means, gibbs.gibbs_cost),
+    *(value.dual_value, value.add_factored_gradient),
+    # Low rank: the start, the descent, and the sums over a finished factor
+    *(clustering.block_spread, clustering.paired_clusters, full_rank.exact_shares),
+    *(walk.start_walk, mirror.advance, mirror.assess, projections.tallies, logits.tally, lloyd.lloyd),
+    *(logits.softmax, moments.moments, moments.summarise, moments.add_slopes),
+    *(quadratics.second_moments, quadratics.quadratic_forms),
+    # Matching
+    *(blocks.assign, blocks.group_points, blocks.solve_blocks),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Backend:
+    """
+    Attributes:
+        serves: whether it works on a type of device, such as "cuda".
+        needs_core: whether it is left out where the compiled core cannot be used.
+        replacements: its own version of some `PASSES`. Each may decline a call.
+    """
+
+    serves: Callable[[str], bool]
+    needs_core: bool = False
+    replacements: dict[Any, Any] = field(default_factory=dict)
+
+    def replaces(self, twin: Pass) -> Callable[[Pass], Pass]:
+        """A decorator, under which mypy holds the replacement to the signature of `twin`."""
+        assert twin in PASSES, f"{twin.__name__} is not listed as a pass"
+        return lambda replacement: self.replacements.setdefault(twin, replacement)
