@@ -191,8 +191,16 @@ class Tally {
     Matrix features, logits, kept, points;
   };
 
+  // An entry of the factor, and the place in the list of the same point's previous one.
+  struct Share {
+    int component, point, earlier;
+    Real entry;
+  };
+
   struct Chunk {
     std::vector<Tile> tiles;
+    std::vector<Share> shares;
+    std::vector<int> latest;
     Matrix scaled;
     std::vector<double> sums, gram, moments;
     double penalty = 0;
@@ -254,7 +262,44 @@ class Tally {
     }
   }
 
+  // Once the logits are sharp, a point has few shares above rounding, and their pairs are far fewer than rank^2.
+  // Returns false, having added nothing, if the dense product would be faster.
+  bool add_sparse_gram(Tile& tile, Index length, Chunk& chunk) const {
+    // Listing one share takes about as long as this many vector multiply-adds.
+    constexpr Index LISTING = 64;
+    const Index rank = logits.rank, allowance = length * rank * rank / (2 * LANES * LISTING);
+    if (allowance < length) return false;
+    const Real* mass = tile.points[MASS];
+    chunk.shares.resize(std::size_t(allowance + length));
+    chunk.latest.assign(std::size_t(length), -1);
+    int count = 0;
+    for (Index k = 0; k < rank; ++k) {
+      const Real* row = tile.factor()[k];
+      for (Index j = 0; j < length; j += PANEL) {
+        const auto above = [&](Index at) { return unsigned(lanes_above(load(row + at), EPSILON * load(mass + at))); };
+        for (unsigned lanes = above(j) | above(j + LANES) << LANES; lanes; lanes &= lanes - 1) {
+          const Index point = j + __builtin_ctz(lanes);
+          chunk.shares.data()[count] = {int(k), int(point), std::exchange(chunk.latest.data()[point], count),
+                                        row[point]};
+          ++count;
+        }
+      }
+      // The components so far are a fair sample of the rest.
+      if (count > allowance * (k + 1) / rank + length / 2 || count > allowance) return false;
+    }
+    const Share* shares = chunk.shares.data();
+    for (int index = 0; index < count; ++index) {
+      const Share& own = shares[index];
+      const Real share = mass[own.point] > TINY ? own.entry / mass[own.point] : 0;
+      double* column = chunk.gram.data() + own.component;
+      for (int other = index; other >= 0; other = shares[other].earlier)
+        column[shares[other].component * rank] += double(share * shares[other].entry);
+    }
+    return true;
+  }
+
   void add_gram(Tile& tile, Index length, Chunk& chunk) const {
+    if (add_sparse_gram(tile, length, chunk)) return;
     Real* inverse = tile.points[SCALE];
     for (Index j = 0; j < length; j += LANES) {
       const Vec mass = load(tile.points[MASS] + j);
