@@ -10,7 +10,7 @@ from support import NATIVE as NEEDS_CORE
 from support import normal, squared_distances, weights
 from torch.utils._pytree import tree_leaves
 
-from torch_lot._backends.choice import NATIVE
+from torch_lot._backends.choice import chain_for
 from torch_lot._frontend.cleaning import prepare
 from torch_lot._runtime.backend import TORCH
 from torch_lot.costs.factored import SquaredDistances
@@ -24,6 +24,7 @@ from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
 pytestmark = NEEDS_CORE
+NATIVE = chain_for("native", "cpu", True)
 
 
 def cloud(kind, count, seed):
@@ -125,4 +126,5 @@ def test_the_starts_cooling(agree, kind):
         q, r, _ = backend[paired_clusters](*block, 12, None, 0, 0.03, 3)
         return r.T @ (q / q.sum(-1, keepdim=True))
 
-    agree(call, low_rank.tuning, 1e-7, PAIRING_HOT_SHARE=0.0, DEEP_COOLING=1.0)
+    agree(call, low_rank.tuning, 1e-7, PAIRING_HOT_SHARE=0.0)
+    agree(call, low_rank.clustering, 1e-7, COOLING=1.0)

@@ -27,7 +27,7 @@ from torch_lot.solvers.gromov.spaces import Space, space_of
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.forbidden import Forbidden, forbidden_in, largest_of
 from torch_lot.solvers.low_rank.plan import LowRankPlan
-from torch_lot.solvers.low_rank.tuning import FORBIDDEN_CAP
+from torch_lot.solvers.low_rank.tuning import FORBIDDING
 from torch_lot.solvers.term import Term, Tick
 
 Features = tuple[Tensor, Tensor]
@@ -77,7 +77,7 @@ class GromovOnOperators(GromovOptions, Method):
         with torch.no_grad():  # no pair can gain more than the largest distortion
             distortion = (largest_of(x.cost, torch.abs) + largest_of(y.cost, torch.abs)).square()
         level = forbidden.level.where(forbidden.level.isinf(), torch.nan)
-        forbidden = Forbidden(level, forbidden.cap + FORBIDDEN_CAP * distortion.to(level) / (self.fused or 1))
+        forbidden = Forbidden(level, forbidden.cap + FORBIDDING / 2 * distortion.to(level) / (self.fused or 1))
         solution, term = self._solved([x, y, between._replace(cost=forbidden.capped(between.cost))], tick)
         assert isinstance(solution.plan, LowRankPlan)
         fault = forbidden.fault(between, solution.plan.factors, solution.plan.g_column)

@@ -20,8 +20,7 @@ from torch_lot._runtime.device import converted, tile_entries
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.variation import is_transformed
 from torch_lot.costs import ground
-from torch_lot.solvers.sinkhorn.tuning import DIGITS
-from torch_lot.solvers.tuning import VALUE_DIGITS
+from torch_lot.solvers.tuning import DIGITS, VALUE_DIGITS
 
 
 def is_uneven(tensors: Tensors) -> bool:

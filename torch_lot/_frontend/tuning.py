@@ -9,7 +9,7 @@ OVER_PAIRS, OVER_COMPONENTS = (860, 30, 6e9), (1300, 100, 1.5e9)
 # In one pass, the exponential and the sums of an entry cost about this many multiply-adds.
 PASSED_ENTRY = 32
 
-# Clouds are wide if the matrix of their costs has at most this many times their own numbers.
+# Clouds are wide if their cost matrix has at most this many times their own numbers, so that storing it is cheap.
 WIDE = 2
 # A block computes each entry once, and then passes over it many times: that costs this many multiply-adds more.
 SOLVED_ENTRY = 128
@@ -17,5 +17,5 @@ SOLVED_ENTRY = 128
 BLOCK_OVERHEAD = 64
 # A block has this many tiles of entries. Narrow clouds store none of theirs, and have NARROW_GROWTH times as many.
 BLOCK_TILES, NARROW_GROWTH = 2, 32
-# A divergence below this share of its cross term is solved with its own self terms.
+# A divergence below this share of its cross term would be lost in shared self terms' error, so it solves its own.
 CANCELLING = 1e-3

@@ -60,7 +60,7 @@ class Anderson {
     double system[MEMORY * (MEMORY + 1)];
     for (Index k = 0; k < size; ++k) {
       std::copy_n(gram_ + k * MEMORY, size, system + k * stride);
-      system[k * stride + k] += sinkhorn::RIDGE * system[k * stride + k] + sinkhorn::LEAST_RIDGE;
+      system[k * stride + k] += sinkhorn::ANDERSON_RIDGE * system[k * stride + k] + sinkhorn::LEAST_RIDGE;
       system[k * stride + size] = dot(weighted_residual, residual_changes_[k], length_);
     }
     for (Index k = 0; k < size; ++k) {

@@ -199,6 +199,6 @@ struct Gibbs {
   }
 };
 
-constexpr Real LOG_ZERO = Real(sinkhorn::LOG_ZERO);
+constexpr Real LOG_ZERO = Real(solvers::LOG_ZERO);
 
 }  // namespace torch_lot

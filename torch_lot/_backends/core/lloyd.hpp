@@ -32,7 +32,7 @@ inline void lloyd(Call& call) {
     for (Index pass = 1; pass <= budget; ++pass) {
       for (Index t = 0; t < size; ++t) field[t] = gradient[t] / -noise;
       for (Index k = 0; k < rank; ++k)
-        bias[k] = !alive.data || alive[item][k] ? within[k] / (2 * noise) : Real(low_rank::SHUT);
+        bias[k] = !alive.data || alive[item][k] ? within[k] / (2 * noise) : Real(solvers::LOG_ZERO);
       sums.pass(Tally::SUMS | Tally::MOMENTS, {}, team);
       sums.turn_moments_into_means();
       const double previous = std::exchange(value, 0);

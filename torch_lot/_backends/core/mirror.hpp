@@ -35,7 +35,7 @@ inline void mirror_step(const LowRankProblem& problem, const Iterate& old, const
     for (Index side = 0; side < 2; ++side) {
       const Real before = old.point.bias(side, item)[k] + old.point.correction(side, item)[k];
       point.bias(side, item)[k] = keep * before + step * (old.assessed.multipliers(side, item)[k] + prior);
-      open_bias[side * rank + k] = problem.is_alive(item, k) ? point.bias(side, item)[k] : Real(low_rank::SHUT);
+      open_bias[side * rank + k] = problem.is_alive(item, k) ? point.bias(side, item)[k] : Real(solvers::LOG_ZERO);
     }
     log_target[k] = problem.g_is_free ? log_target[k] + step * old.assessed.floor_dual[item][k] : -INFINITE;
   }
@@ -142,7 +142,7 @@ inline void measure_gaps(const LowRankProblem& problem, const Iterate& next, Rea
   const Real far = spread <= Real(solvers::ONE_SCALE) * fine ? INFINITE : Real(low_rank::FAR_GAP) * fine;
   double mass = 0, roots = 0, near_mass = 0, near_roots = 0;
   for (Index k = 0; k < rank; ++k) {
-    const Real noise = Real(low_rank::NOISE) * EPSILON * std::max(std::abs(own[k]), spread);
+    const Real noise = Real(solvers::NOISE) * EPSILON * std::max(std::abs(own[k]), spread);
     Vec least = splat(INFINITE);
     for (Index l = 0; l < costs.width; l += LANES) {
       const Vec swap = abs((load(costs[k] + l) - own[k]) + (load(swapped[k] + l) - load(own + l)));

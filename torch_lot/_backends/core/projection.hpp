@@ -133,8 +133,8 @@ class Dual {
         // An excess falls exponentially with the bias, so it is Newton's method on its logarithm that removes it.
         const double sum = scale * sums[k],
                      change = residual_[j] < 0 ? sum * (log_g_[k] - std::log(sum)) : residual_[j];
-        row[k] = Real(scale * (own + low_rank::RIDGE * double(EPSILON) * sums[k]) + coupling +
-                      std::abs(change) / radius_[j]);
+        row[k] =
+            Real(scale * (own + solvers::RIDGE * double(EPSILON) * sums[k]) + coupling + std::abs(change) / radius_[j]);
         if (side == 0) hessian_[k][rank_ + k] = Real(coupling);
         step_[j] = Real(change);
       }

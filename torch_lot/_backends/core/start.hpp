@@ -85,7 +85,7 @@ inline void block_spread(Call& call) {
 // A rough Sinkhorn plan with rows that sum to 1, and the potential of the columns. It overwrites the block's costs.
 inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, Index most_deeper, const Team& team) {
   constexpr Index STAGES = low_rank::PAIRING_STAGES;
-  constexpr Real COLDEST = Real(low_rank::PAIRING_EPSILON), DEEP_COOLING = Real(low_rank::DEEP_COOLING);
+  constexpr Real COLDEST = Real(low_rank::PAIRING_EPSILON), COOLING = Real(solvers::COOLING);
   const Index n = block.n, length = block.costs.width;
   const Real* b = block.b;
   Buffer columns = block.centre();
@@ -105,12 +105,12 @@ inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, Index most_deepe
   Matrix gibbs(n, block.m), totals(chunks, block.m);
   Buffer potential(length, Real(0)), open(length), scaling(length), weighted(length), sums(n);
   Index deeper = 0;
-  while (deeper < most_deeper && depth < std::pow(DEEP_COOLING, Real(-deeper))) ++deeper;
+  while (deeper < most_deeper && depth < std::pow(COOLING, Real(-deeper))) ++deeper;
   for (Index stage = 0; stage < STAGES + deeper; ++stage) {
     team.watch.check();
     const Real epsilon = stage < STAGES ? hottest * std::pow(COLDEST / hottest, Real(stage) / Real(STAGES - 1))
-                                        : COLDEST * std::max(depth, std::pow(DEEP_COOLING, Real(STAGES - 1 - stage)));
-    for (Index j = 0; j < length; ++j) open[j] = b[j] > 0 ? potential[j] : Real(low_rank::SHUT), weighted[j] = b[j];
+                                        : COLDEST * std::max(depth, std::pow(COOLING, Real(STAGES - 1 - stage)));
+    for (Index j = 0; j < length; ++j) open[j] = b[j] > 0 ? potential[j] : Real(solvers::LOG_ZERO), weighted[j] = b[j];
     const auto exponentiate = [&](Index i) {
       const Real *costs = block.costs[i], *prices = open, sharpness = 1 / epsilon;
       Real* row = gibbs[i];
@@ -124,7 +124,7 @@ inline std::pair<Matrix, Buffer> pair(Block& block, Real depth, Index most_deepe
         store(row + j, exp((load(prices + j) - load(costs + j) - peak) * sharpness, LEAST_LOG_SHARE));
       }
     };
-    for (Index sweep = 0; sweep < low_rank::PAIRING_SWEEPS; ++sweep) {
+    for (Index sweep = 0; sweep < low_rank::START_SWEEPS; ++sweep) {
       team.run(chunks, [&](Index chunk) {
         const auto [begin, end] = share_of(n, chunk, chunks);
         for (Index i = begin; sweep == 0 && i < end; ++i) exponentiate(i);

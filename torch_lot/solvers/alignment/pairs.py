@@ -52,7 +52,7 @@ class Aligner:
 
     def _starts(self) -> Iterator[Tensor]:
         if self.known.numel():
-            yield self._fitted(self.known[0], self.known[1], tuning.KNOWN_AXES)
+            yield self._fitted(self.known[0], self.known[1], tuning.WIDTHS[0])
         generator = torch.Generator().manual_seed(self.seed)
         for mixing, stages in tuning.ATTEMPTS:
             best = search.best_rotations(self.x, self.y, mixing, stages, generator, self.tick)[: tuning.FINALISTS]

@@ -1,12 +1,12 @@
 """The constants of alignment."""
 
-# The centre is a mean in which a point counts as if it were at most FAR median distances away, found in CENTRE_ROUNDS.
+# Outliers would move a mean, so a point counts as at most FAR median distances away. That takes a few rounds to settle.
 FAR, CENTRE_ROUNDS = 3.0, 6
-# A row is divided by the root of its squared length plus this share of the median one. So it keeps a little of it.
+# Rows are normalised with this share of the median squared length added, since a short row's direction is noise.
 SOFTNESS = 0.25
 # Axes with less than this share of the largest variance are rounding.
 LEAST_VARIANCE = 1e-10
-# The search sees each axis with its standard deviation raised to this power.
+# The search raises each axis's deviation to this power, or the first few axes would decide alone.
 FLATTENING = 0.5
 # Each attempt has a mixing, and stages of (axes, rotations kept, generations). The next is made only if it fails.
 # Its starts mix axes whose ranks are within about exp(mixing) times of each other.
@@ -15,19 +15,17 @@ ATTEMPTS = (
     (1.0, ((28, 96, 10), (40, 48, 8))),
     (1.5, ((20, 128, 4), (28, 64, 6), (36, 48, 6), (48, 24, 4))),
 )
-# The first stage starts from this many times as many rotations as it keeps.
+# Most random starts lead nowhere, so the first stage has this many for each rotation that it keeps.
 STARTS = 4
-# A child is the sum of two rotations and noise of this size. Each rotation then climbs for so many steps.
+# A child is the sum of two rotations, with noise to leave their peaks. It then climbs far enough to be ranked.
 MUTATION, CLIMBING_STEPS = 0.5, 10
-# Two rotations are one if the cosine between them is above this.
+# Rotations with a cosine above this climb the same peak, so only one is kept.
 SAME = 0.75
-# This many of the best are compared, by matching at most SAMPLE points a side.
+# The search's score can mislead, so this many of the best are matched, on as many points as are solved exactly.
 FINALISTS, SAMPLE = 4, 1000
-# Known pairs give a first rotation in this many axes.
-KNOWN_AXES = 32
-# The finish takes up to ROUNDS matchings in each of these numbers of axes, until this share of the pairs stays.
+# Pairs found in few axes fix the rotation of a few more. Each width gets up to ROUNDS, until SETTLED of the pairs stay.
 WIDTHS, ROUNDS, SETTLED = (32, 48, 64, 128, 256), 4, 0.97
-# Agreement is of this many neighbours, or of one for each POINTS_PER_NEIGHBOUR if that is fewer, around SAMPLE points.
+# Agreement is of this many neighbours; of fewer among few points, or many would agree by chance.
 NEIGHBOURS, POINTS_PER_NEIGHBOUR = 10, 50
 # Between language models on SAMPLE points, a right alignment keeps over 0.3 of them, and a wrong one under 0.15.
 LEAST_AGREEMENT = 0.2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import decomposed
+from torch_lot.solvers.gaussians import tuning
 
 
 class Overlap(NamedTuple):
@@ -15,21 +15,45 @@ class Overlap(NamedTuple):
     slopes: Tensor
 
 
-def overlap(scatters: Tensor, least: Tensor, may_sync: bool) -> Overlap:
-    """For A and B stacked in front, whose eigenvalues are at least `least` `(2, ..., 1)` but for rounding.
+def overlap(scatters: Tensor, least_ratio: float | None = None) -> Overlap:
+    """For A and B stacked in front, which are positive definite but for rounding.
 
-    With A = L L^T and B = M M^T, F is the nuclear norm of L^T M. Unlike a matrix square root, that has a gradient
-    at repeated eigenvalues.
+    With A = K K^T, B = L L^T and U the orthogonal polar factor of L^T K, F is <U, L^T K> and T is L U K^-1. On a device
+    that takes only products and Cholesky factors, and so never waits. It takes fewer products if no eigenvalue is below
+    `least_ratio` times its matrix's trace.
     """
-    roots, failures = torch.linalg.cholesky_ex(scatters)
-    if not may_sync or failures.any():
-        values, vectors = decomposed(torch.linalg.eigh, scatters)
-        roots = vectors * values.maximum(least).sqrt().unsqueeze(-2)
-    left, singular, right = decomposed(torch.linalg.svd, roots[0].mT @ roots[1])
-    halves = torch.stack([roots[1] @ right.mT, roots[0] @ left])
-    noise = singular[..., :1] * torch.finfo(singular.dtype).eps
-    inverses = singular.maximum(noise).reciprocal().where(noise > 0, 0)
-    return Overlap(singular.sum(-1), (halves * inverses.unsqueeze(-2)) @ halves.mT)
+    width, rounding = scatters.shape[-1], torch.finfo(scatters.dtype).eps
+    identity = torch.eye(width, dtype=scatters.dtype, device=scatters.device)
+    traces = scatters.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+    units = scatters / traces
+    roots, failures = torch.linalg.cholesky_ex(units)
+    if least_ratio is None and (not scatters.is_cpu or failures.any()):
+        safe = torch.linalg.cholesky_ex(units.add(identity, alpha=rounding**0.5))[0]
+        roots = roots.where((failures == 0)[..., None, None], safe)
+    inverses, product = torch.linalg.solve_triangular(roots, identity, upper=False), roots[1].mT @ roots[0]
+    rotation = _polar_factor(product, inverses, least_ratio or rounding)
+    slopes = roots.flip(0) @ torch.stack([rotation, rotation.mT]) @ inverses
+    sizes = traces.sqrt()
+    value = (rotation * product).sum((-2, -1)) * (sizes[0] * sizes[1])[..., 0, 0]
+    return Overlap(value, (slopes + slopes.mT).mul_(sizes.flip(0) / (2 * sizes)))
+
+
+def _polar_factor(product: Tensor, inverses: Tensor, least: float) -> Tensor:
+    """By the scaled Newton-Schulz iteration (Chen and Chow 2014), from a bound on the `least` singular value."""
+    if product.is_cpu and product.shape[-1] > tuning.WHOLE_DIMENSION:  # there an SVD is the faster
+        left, _, right = torch.linalg.svd(product.nan_to_num(0, 0, 0))
+        return left @ right
+    size = torch.linalg.matrix_norm(product, keepdim=True)
+    if product.is_cpu and product.numel():  # reading a better bound costs no wait
+        condition = size * torch.linalg.matrix_norm(inverses[0] @ inverses[1].mT, keepdim=True)
+        least = max(least, 1 / float(condition.nan_to_num(1.0).max()))
+    factor = (product / size).reshape(-1, *product.shape[-2:])
+    while 1 - least > torch.finfo(product.dtype).eps:
+        bound = max(least, tuning.POLAR_BOUND)
+        gain = (3 / (1 + bound + bound**2)) ** 0.5
+        factor = torch.baddbmm(factor, factor, factor.mT @ factor, beta=1.5 * gain, alpha=-0.5 * gain**3)
+        least = gain * least * (3 - (gain * least) ** 2) / 2
+    return factor.view(product.shape)
 
 
 def diagonal_overlap(scatters: Tensor) -> Overlap:

@@ -7,6 +7,7 @@ from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.pool import Pool
 from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.quadratics import narrowed
+from torch_lot.solvers.iterations import leading_subspace
 from torch_lot.solvers.low_rank.pairing import Factors
 
 
@@ -33,11 +34,13 @@ def _leading_directions(factors: Factors, rows: list[Tensor], means: Tensor, see
     basis = torch.randn(like.shape[-1], tuning.DIRECTIONS, generator=generator, dtype=torch.float32, device="cpu")
     basis, centre = basis.to(like), means.mean(-2, keepdim=True).to(like.dtype)
     offsets = (means - centre).to(like.dtype)
-    for _ in range(tuning.DIRECTION_ROUNDS):
+
+    def scatter_times(basis: Tensor) -> Tensor:
         product = like.new_zeros(*like.shape[:-2], *basis.shape[-2:])
         for side, factor in enumerate(factors):
             for run, shares in narrowed(factor.tiles(), centre[side]):
                 residuals = (rows[side][..., run, :] - centre[side]).sub_(shares.mT @ offsets[side])
-                product += residuals.mT @ (residuals @ basis).mul_(factor.mass[..., run].mT)
-        basis = decomposed(torch.linalg.qr, pool.sum(product).to(means.dtype))[0].to(like.dtype)
-    return pool.first(basis)[0]
+                product += residuals.mT @ (residuals @ basis.to(like)).mul_(factor.mass[..., run].mT)
+        return pool.sum(product).to(means.dtype)
+
+    return pool.first(leading_subspace(scatter_times, basis, tuning.DIRECTION_ROUNDS).to(like))[0]

@@ -8,7 +8,7 @@ from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
 from torch_lot.solvers.gaussians.mixture import Mixture, Slopes
 
 
-def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, may_sync: bool) -> list[Slopes]:
+def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor) -> list[Slopes]:
     """Each side's slopes for points that the plan has not seen, from about `counts` `(..., r, 1)` in each component.
 
     Along a direction in which a component's own points hardly vary, the exact slope has no bound. There the map only
@@ -17,7 +17,7 @@ def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, may_sync
     scatters = torch.stack([side.scatters for side in mixtures])
     traces = torch.stack([side.traces for side in mixtures])
     width, traces = scatters.shape[-1], traces.unsqueeze(-1)
-    share = (tuning.SHRINKAGE * (width / counts).square()).clamp(*tuning.SHRINKAGE_BOUNDS)
+    share = (width / counts).square().clamp(tuning.LEAST_SHRINKAGE, 1)
     # A component of one point has no spread, and borrows that of the others.
     traces = traces + share * traces.sum(-2, keepdim=True) * g / g.sum(-2, keepdim=True)
     ratios = (traces.flip(0) / traces).sqrt()
@@ -29,13 +29,14 @@ def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor, may_sync
     least = least.maximum(tuning.LEAST_SPREAD * ridges)
     padded = scatters + least.diag_embed()
     trust = identity - least.unsqueeze(-1) * torch.linalg.inv_ex(padded)[0]
-    excess = overlap(padded, least.amin(-1, keepdim=True), may_sync).slopes - ratios.unsqueeze(-1) * identity
+    excess = overlap(padded).slopes - ratios.unsqueeze(-1) * identity
     slopes = (ratios.unsqueeze(-1) * identity + (trust @ excess @ trust).mT).where(is_spread.unsqueeze(-1), 0)
     x, y = (side.tail_scatters for side in mixtures)
     if x is None or y is None:
         return [Slopes(side, None) for side in slopes]
     tails = torch.stack([x, y])
-    least = tuning.TAIL_SHRINKAGE * traces / traces.sum(-2, keepdim=True) * tails.sum(-2, keepdim=True)
+    # Each variance of a tail is raised by its mean over the components.
+    least = traces / traces.sum(-2, keepdim=True) * tails.sum(-2, keepdim=True)
     least = least + tuning.LEAST_SPREAD * ridges
     tail_slopes = diagonal_overlap(tails + least).slopes.where(is_spread, 0)
     return [Slopes(*side) for side in zip(slopes, tail_slopes, strict=True)]

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import point_tiles
-from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.quadratics import narrowed, quadratic_forms, second_moments
 from torch_lot.solvers.low_rank.factor import Factor
+from torch_lot.solvers.tuning import RIDGE
 
 
 class Cloud(NamedTuple):
@@ -70,7 +70,7 @@ def mixture_of(cloud: Cloud, backend: Chain) -> Mixture:
     factor = cloud.factor
     raw = backend[second_moments](factor.source, factor.mass, cloud.heads, cloud.head_origin)
     moments = factor.collected(factor.pool.sum(raw).flatten(-2)).view(raw.shape)
-    rounding, tiny = tuning.RIDGE * torch.finfo(raw.dtype).eps, torch.finfo(raw.dtype).tiny
+    rounding, tiny = RIDGE * torch.finfo(raw.dtype).eps, torch.finfo(raw.dtype).tiny
     mass, squares, sums = moments[..., -1, -1:].clamp(min=tiny), moments[..., :-1, :-1], moments[..., -1, :-1]
     means = sums / mass
     ridge = rounding * squares.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) + tiny**0.5

@@ -6,16 +6,10 @@ WHOLE_DIMENSION, DIRECTIONS = 128, 64
 FRECHET_DIMENSION = 4096
 # Rounds of subspace iteration. Any directions give a lower bound, so they need not converge.
 DIRECTION_ROUNDS = 2
-# Added to each scatter, in machine epsilons of its second moment about the cloud's mean: about its rounding error.
-RIDGE = 16
-# The algebra holds about this many arrays of the scatters' size.
-SCATTER_COPIES = 16
-
-# A map trusts no variance below (dimension / points in the component)^2 times this share of the feature's own,
-SHRINKAGE = 1.0
-# with that factor kept within these bounds.
-SHRINKAGE_BOUNDS = 1e-7, 1.0
-# Each variance of a tail is raised by this multiple of its mean over the components.
-TAIL_SHRINKAGE = 1.0
+# Newton-Schulz is scaled for singular values of at least this. For less, it would round the largest ones to near 0.
+POLAR_BOUND = 0.1
+# A map trusts no variance below (dimension / points in the component)^2 of the feature's own, nor below this share,
+# which is a float32's rounding.
+LEAST_SHRINKAGE = 1e-7
 # Scatters within this factor of their ridge are only rounding.
 LEAST_SPREAD = 100

@@ -11,7 +11,6 @@ from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import require_memory
 from torch_lot._runtime.numbers import Number
 from torch_lot.costs.factored import FactoredCost
-from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
 from torch_lot.solvers.gaussians.directions import head_directions
 from torch_lot.solvers.gaussians.map import posterior_temperature, tempered_slopes
@@ -19,6 +18,7 @@ from torch_lot.solvers.gaussians.mixture import Cloud, Slopes, mixture_of, pulls
 from torch_lot.solvers.low_rank.affine import AffineMaps
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.solve import LowRankResult
+from torch_lot.solvers.low_rank.tuning import SQUARE_ARRAYS
 from torch_lot.solvers.low_rank.value import entropies, marginal_penalties
 from torch_lot.solvers.term import Term
 
@@ -34,12 +34,12 @@ class GaussianPairs:
         self.means, rows = self.summary.means + pairing.origin, [tensor.detach() for tensor in self.cost.tensors]
         origins = ((pairing.g * self.means).sum(-2, keepdim=True) / pairing.g.sum(-2, keepdim=True)).to(rows[0].dtype)
         basis = head_directions(pairing.factors, rows, self.means, options.seed, inputs.pool)
-        entries = tuning.SCATTER_COPIES * pairing.g.numel() * (rows[0] if basis is None else basis).shape[-1] ** 2
+        entries = SQUARE_ARRAYS * pairing.g.numel() * (rows[0] if basis is None else basis).shape[-1] ** 2
         require_memory(entries, pairing.g, f"moments=2 at rank={options.rank}", "Use a lower rank or a smaller batch.")
 
         self.clouds = [Cloud.of(rows[side], pairing.factors[side], origins[side], basis) for side in (0, 1)]
         self.mixtures = x, y = [mixture_of(cloud, inputs.backend) for cloud in self.clouds]
-        heads = overlap(torch.stack([x.scatters, y.scatters]), torch.stack([x.ridge, y.ridge]), options.may_sync)
+        heads = overlap(torch.stack([x.scatters, y.scatters]))
         self.head_overlaps = self.overlaps = heads.value
         self.slopes = [Slopes(side, None) for side in heads.slopes]
         if x.tail_scatters is not None and y.tail_scatters is not None:
@@ -76,7 +76,7 @@ class GaussianPairs:
         inputs, g = self.result.inputs, self.summary.g
         squares = inputs.pool.sum_all(*(side.shares.square().sum(-1) for side in inputs.weights))
         counts = g / (g.sum(-2, keepdim=True) * torch.maximum(*squares)[..., None, None])
-        return tempered_slopes(self.mixtures, counts, g, self.options.may_sync)
+        return tempered_slopes(self.mixtures, counts, g)
 
     def _pulls(self, side: int, cloud: Cloud, slopes: Slopes) -> Iterator[tuple[slice, Tensor, Tensor]]:
         return pulls(cloud, self.mixtures[side], slopes, self.result.inputs.backend)

@@ -27,6 +27,7 @@ from torch_lot.solvers.low_rank.full_rank import exact_shares
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.matching.blocks import assign
 from torch_lot.solvers.term import Term, Tick, unseen
+from torch_lot.solvers.tuning import NOISE
 
 
 class _Matrices(NamedTuple):
@@ -83,7 +84,7 @@ def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[S
     like = x._replace(clouds=None, may_widen=False)
     with torch.no_grad():
         flat = live.map(lambda tensor: tensor.reshape(-1, *tensor.shape[-2:]))
-        rounding = tuning.NOISE * torch.finfo(wide).eps
+        rounding = NOISE * torch.finfo(wide).eps
         is_symmetric = all((costs - costs.mT).abs().max() <= rounding * costs.abs().max() for costs in (flat.x, flat.y))
         plans, residuals, iterations = _descend(flat._replace(is_symmetric=is_symmetric), like, options, tick)
         plan, residual = plans.view(live.linear.shape), residuals.view(x.valid.shape)
@@ -116,7 +117,7 @@ def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick)
     own, squares = items.at(active // starts), items.value(0 * items.linear).repeat_interleave(starts)
     plan = _vertex(guesses.flatten(0, 1)[active], own, like, options)
     plan[active % starts == 0] = items.a.mT * items.b
-    slopes, rounding = own.coupled(plan) + own.linear, tuning.NOISE * torch.finfo(plan.dtype).eps * squares
+    slopes, rounding = own.coupled(plan) + own.linear, NOISE * torch.finfo(plan.dtype).eps * squares
     plans, values = torch.empty_like(guesses.flatten(0, 1)), torch.full_like(squares, torch.inf)
     values[active] = squares[active] + _dot(slopes + own.linear, plan) / 2
     residuals, iterations = torch.full_like(values, torch.inf), 0
@@ -130,8 +131,8 @@ def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick)
         residuals[active] = ((gain - rounding[active]).relu() / values[active].abs()).nan_to_num(0)
         iterations += 1
         tick(1)
-        is_open = residuals > options.tolerance * (tuning.DENSE_POLISH if iterations < tuning.DENSE_STEPS else 1)
-        if iterations >= tuning.DENSE_TRIAL_STEPS:  # only the best go on, and the start from the independent plan
+        is_open = residuals > options.tolerance * (tuning.DENSE_POLISH if iterations < tuning.ROUND_ITERATIONS else 1)
+        if iterations >= tuning.FINAL_STEPS:  # only the best go on, and the start from the independent plan
             places = values.view(count, starts).argsort(stable=True).argsort()
             places[:, 0] = 0
             is_open &= (places < tuning.DENSE_KEPT + is_tied[:, None] * spare * tuning.TIED_KEPT).flatten()
@@ -146,7 +147,7 @@ def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick)
 def _has_ties(costs: Tensor, weights: Tensor) -> Tensor:
     """Whether some points have one mean cost, as in a graph. Such spaces have far more local minima."""
     means = (weights @ costs)[:, 0].where(weights[:, 0] > 0, torch.nan).sort().values
-    return (means.diff() <= tuning.NOISE * torch.finfo(costs.dtype).eps * means[:, 1:].abs()).any(-1)
+    return (means.diff() <= NOISE * torch.finfo(costs.dtype).eps * means[:, 1:].abs()).any(-1)
 
 
 def _guesses(items: _Matrices, seed: int, spare: int) -> Tensor:

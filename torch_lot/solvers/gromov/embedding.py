@@ -14,6 +14,7 @@ from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import draw, noise
 from torch_lot.solvers.gromov import tuning
 from torch_lot.solvers.gromov.spaces import Space
+from torch_lot.solvers.iterations import leading_subspace
 
 
 class Embedding(NamedTuple):
@@ -60,8 +61,7 @@ def embedded(space: Space, seed: int) -> Embedding:
         return product - a @ product
 
     basis = noise(a, min(tuning.COORDINATES, len(a)), seed).T.to(a.dtype) - 0.5
-    for _ in range(tuning.COORDINATE_ROUNDS):
-        basis = decomposed(torch.linalg.qr, roots * centred_times(basis))[0]
+    basis = leading_subspace(lambda basis: roots * centred_times(basis), basis, tuning.COORDINATE_ROUNDS)
     product = centred_times(basis)
     values, vectors = decomposed(torch.linalg.eigh, (basis.T @ (roots * product)).nan_to_num(0, 0, 0))
     sizes, order = values.abs().sort(descending=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot._runtime.records import Pair
 from torch_lot.solution import Solution
@@ -21,6 +22,7 @@ from torch_lot.solvers.low_rank import solve as low_rank
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.options import Rho
 from torch_lot.solvers.term import Term, Tick
+from torch_lot.solvers.tuning import NOISE
 
 
 class Round(NamedTuple):
@@ -92,7 +94,7 @@ class Rounds:
 
     def _residual(self, old: Round, new: Round) -> Tensor:
         """The objective's change beyond rounding, over the transport cost."""
-        noise = tuning.NOISE * torch.finfo(self.inputs.a.shares.dtype).eps * new.distortion.squares
+        noise = NOISE * torch.finfo(self.inputs.a.shares.dtype).eps * new.distortion.squares
         change = ((old.objective - new.objective).abs() - noise).relu()
         return (change / new.transport_cost.abs().maximum(new.slack + noise)).where(change != 0, 0)
 
@@ -134,7 +136,7 @@ class Rounds:
             for count in range(1, tuning.MASS_BISECTIONS):
                 penalties = sum(rho * (log_mass - total.log()) for rho, total in zip(rhos, totals, strict=True))
                 derivative = 2 * log_mass.exp() * quadratic + linear + penalties
-                log_mass = log_mass - derivative.sign() * tuning.LOG_MASS_RANGE / 2**count
+                log_mass = log_mass + derivative.sign() * least_log_share(torch.float64) / 2**count
             mass = log_mass.exp()
         return unit._replace(x=unit.x.scaled(mass), y=unit.y.scaled(mass), g=mass * unit.g)
 

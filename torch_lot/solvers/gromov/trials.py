@@ -29,15 +29,15 @@ class Trial:
         self.sizes = y.bordered.abs().amax(0).clamp(min=torch.finfo(x.means.dtype).tiny)
 
     def entropic(self, alignments: Tensor, temperatures: tuple[float, ...]) -> Pair:
-        tolerance = tuning.STEP_TOLERANCE if self.options.may_sync else None
+        tolerance = tuning.TRIAL_TOLERANCE if self.options.may_sync else None
         for temperature in temperatures:
-            own = sinkhorn.SinkhornOptions(epsilon=temperature, tol=tolerance, max_iter=tuning.STEP_ITERATIONS)
+            own = sinkhorn.SinkhornOptions(epsilon=temperature, tol=tolerance, max_iter=tuning.ROUND_ITERATIONS)
             plan = sinkhorn.solve(self._inputs(alignments, torch.float32), own, unseen).solution()[0].plan
             alignments, distortions = self._at(plan)
         return alignments, distortions
 
     def low_rank(self, alignments: Tensor) -> Pair:
-        tolerance = tuning.FINAL_TOLERANCE if self.options.may_sync else None
+        tolerance = tuning.TRIAL_TOLERANCE if self.options.may_sync else None
         rank = min(self.options.rank, tuning.FINAL_RANK)
         own = LowRankOptions(rank=rank, seed=self.options.seed, tol=tolerance, max_iter=tuning.FINAL_ITERATIONS)
         for _ in range(tuning.FINAL_STEPS):

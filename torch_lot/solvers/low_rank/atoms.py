@@ -17,21 +17,21 @@ from torch_lot.solvers.low_rank.side import Side
 def subsample(whole: LowRankProblem, size: int, seed: int) -> LowRankProblem:
     """`whole.subsample`, reweighed if the points form atoms and the host may be read."""
     sample = whole.subsample(size, seed)
-    if max(whole.counts) <= size or not whole.options.may_sync:
+    if max(whole.counts) <= size or not (whole.options.may_sync and whole.may_have_atoms):
         return sample
-    everyone, stride = _places(whole), max(size // tuning.ANCHORS, 1)
+    everyone, stride = _places(whole), max(size // tuning.START_POINTS, 1)
     drawn = [
         take_columns(places, side.drawn) if side.features is None and side.drawn is not None else side.features
         for places, side in zip(everyone, sample.sides, strict=True)
     ]
     anchors = [
-        (own[..., ::stride], side.weights[..., ::stride])
+        (own[..., ::stride].contiguous(), side.weights[..., ::stride])
         for own, side in zip(drawn, sample.sides, strict=True)
         if own is not None
     ]
     (radii,) = whole.pool.first(torch.stack([_atom_radius(*each) for each in anchors]))
     if not radii.any():
-        return sample
+        return sample._replace(may_have_atoms=False)
 
     def reweighed(k: int) -> Side:
         side, own, exact = sample.sides[k], drawn[k], torch.zeros_like(anchors[k][1])
@@ -60,14 +60,16 @@ def _squared_distances(points: Tensor, anchors: Tensor) -> Tensor:
 
 def _atom_radius(anchors: Tensor, weights: Tensor) -> Tensor:
     """The least trial squared radius within which probes have neighbours, all far nearer than it; or else 0."""
-    is_probe = weights[..., :: tuning.PROBE_EVERY] > 0
-    is_pair = (is_probe.mT & (weights > 0)).flatten(-2).unsqueeze(-2)
-    distances = _squared_distances(anchors[..., :: tuning.PROBE_EVERY], anchors).view(is_pair.shape).mul_(is_pair)
-    mean = distances.sum(-1, True) / is_pair.sum(-1, True)
+    is_real = weights.sign()
+    is_probe = is_real[..., :: tuning.PROBE_EVERY]
+    is_pair = (is_probe.mT * is_real).flatten(-2).unsqueeze(-1)
+    distances = _squared_distances(anchors[..., :: tuning.PROBE_EVERY], anchors).view(is_pair.mT.shape)
+    mean = distances @ is_pair / is_pair.sum(-2, True)
     radii = torch.cat([share * mean for share in tuning.ATOM_RADII], -2)
-    is_near, probes = (distances < radii) & is_pair, is_probe.sum(-1, True)
+    # In floats, since operations that mix them with booleans are several times slower.
+    is_near, probes = (radii - distances).sign_().relu_().mul_(is_pair.mT), is_probe.sum(-1, True)
     pairs = is_near.sum(-1, True) - probes  # each probe is near itself
-    is_atomic = (2 * pairs >= probes) & ((distances * is_near).sum(-1, True) < tuning.TIGHTNESS * radii * pairs)
+    is_atomic = (2 * pairs >= probes) & (is_near @ distances.mT < tuning.TIGHTNESS * radii * pairs)
     return radii.where(is_atomic, torch.inf).amin(-2, True).nan_to_num_(0, 0)
 
 

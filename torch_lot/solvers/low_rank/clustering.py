@@ -3,11 +3,15 @@
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot._runtime.records import select
 from torch_lot._runtime.sampling import noise
+from torch_lot.costs.dense import DenseCost
+from torch_lot.solvers.iterations import gibbs_kernel, sinkhorn_scalings
 from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank.lloyd import kmeans
+from torch_lot.solvers.low_rank.logits import Logits, softmax
+from torch_lot.solvers.tuning import COOLING, LOG_ZERO
 
 
 def positive(values: Tensor) -> Tensor:
@@ -75,19 +79,13 @@ def pair(costs: Tensor, a: Tensor, b: Tensor, depth: Number = 1.0, deeper: int =
     potential, is_padding, depth, plan = torch.zeros_like(b), b == 0, as_tensor(depth, unit), costs
     shares = [stage / (tuning.PAIRING_STAGES - 1) for stage in range(tuning.PAIRING_STAGES)]
     epsilons = [hottest * (tuning.PAIRING_EPSILON / hottest) ** share for share in shares]
-    epsilons += [tuning.PAIRING_EPSILON * depth.clamp(min=tuning.DEEP_COOLING**-k) for k in range(1, deeper + 1)]
+    epsilons += [tuning.PAIRING_EPSILON * depth.clamp(min=COOLING**-k) for k in range(1, deeper + 1)]
     for stage, epsilon in enumerate(epsilons):
-        gibbs = potential.masked_fill(is_padding, tuning.SHUT) - costs
-        gibbs.sub_(gibbs.amax(-1, keepdim=True)).div_(epsilon).clamp_min_(least_log_share(costs.dtype)).exp_()
-        scaling = torch.ones_like(b)
-        for _ in range(tuning.PAIRING_SWEEPS):
-            scaling = ((a / (gibbs @ (b * scaling).mT).mT) @ gibbs).reciprocal_()
-        found = gibbs.mul_(b * scaling), potential + epsilon * scaling.log()
-        plan, potential = (
-            found
-            if stage < len(shares)
-            else select(epsilon < epsilons[stage - 1] * (depth < 1), found, (plan, potential))
-        )
+        gibbs, _ = gibbs_kernel(potential.masked_fill(is_padding, LOG_ZERO) - costs, epsilon)
+        u, v = sinkhorn_scalings(gibbs, a, b, tuning.START_SWEEPS)
+        found = gibbs * v, potential - epsilon * (u @ gibbs).log()
+        is_taken = stage < len(shares) or epsilon < epsilons[stage - 1] * (depth < 1)
+        plan, potential = select(is_taken, found, (plan, potential))
     return plan.div_(plan.sum(-1, keepdim=True)), potential * unit + columns
 
 
@@ -107,17 +105,11 @@ def cluster(distances: Tensor, weights: Tensor, rank: int, alive: Tensor | None,
     distances = distances / positive(weights @ distances @ weights.mT) + tuning.LEAST_DISTANCE
     distances.diagonal(dim1=-2, dim2=-1).zero_()
     scores = _seed(distances, weights, rank, tries, seed)
-    shut = 0 if alive is None else torch.zeros_like(weights[..., :1]).where(alive, -tuning.SHUT)[..., None, :, :]
-    weights = weights[..., None, :, :]
-    for _ in range(tuning.LLOYD_STEPS):
-        scores = scores + shut
-        members = (scores <= scores.amin(-2, keepdim=True)).to(scores.dtype).add_(tuning.TRACE)  # ties share a point
-        members *= weights / members.sum(-2, keepdim=True)
-        sizes = members.sum(-1, keepdim=True)
-        scores = ((members / sizes).flatten(-3, -2) @ distances).unflatten(-2, (tries, rank))
-        scatter = (scores * members).sum(-1, keepdim=True)
-        scores -= scatter / (2 * sizes)
-    best = scatter.sum(-2, keepdim=True).argmin(-3, keepdim=True)
+    weights, alive = weights.unsqueeze(-3), None if alive is None else alive.unsqueeze(-3)
+    found = kmeans(DenseCost.unchecked(distances.unsqueeze(-3)), weights, scores, tuning.LLOYD_STEPS, alive)
+    members = softmax(Logits(None, found.field, found.bias, torch.zeros_like(found.bias)))[0].add_(tuning.TRACE)
+    members *= weights / members.sum(-2, keepdim=True)
+    best = (members.sum(-1, keepdim=True) * found.within).sum(-2, keepdim=True).argmin(-3, keepdim=True)
     return members.gather(-3, best.expand(*best.shape[:-2], rank, n))[..., 0, :, :]
 
 

@@ -15,6 +15,7 @@ from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.run import Run
 from torch_lot.solvers.low_rank.stopping import StopRule
 from torch_lot.solvers.low_rank.walk import Walk
+from torch_lot.solvers.tuning import COOLING
 
 
 class Descent(NamedTuple):
@@ -46,7 +47,7 @@ def anneal(walk: Walk, run: Run) -> None:
         fails = candidate.has_failed(run.failed_error) & negated(doomed | is_done)
         kept = negated(fails | is_done)
         taken = taken + kept
-        floor, is_full = where(fails, tuning.REHEATING * epsilon, at_least(floor * cooling / 2, coldest)), fails
+        floor, is_full = where(fails, COOLING * epsilon, at_least(floor * cooling / 2, coldest)), fails
         all_kept, all_done = run.all_hold(kept, taken >= steps)
         current = run.conclude_step(walk, current, candidate, step, epsilon, all_kept or kept)
         if all_done:
@@ -86,7 +87,7 @@ def descend(
             share = where(accepted, at_most(2 * share, 1), at_least(share / tuning.SHRINK, tuning.LEAST_STEP))
             step, epsilon = share * at_most(current.sharpness, ratio(tuning.THETA, coldest)), coldest
             # Until a step is kept there are no logits to go on from, so the full step is tried at a larger epsilon.
-            has_none, reheated = current.lagrangian == torch.inf, tuning.REHEATING * tried
+            has_none, reheated = current.lagrangian == torch.inf, COOLING * tried
             has_none = has_none & (reheated < run.spread / run.precision)
             step, epsilon = where(has_none, ratio(1, reheated), step), where(has_none, reheated, epsilon)
             share = where(has_none, 1.0, share)

@@ -39,7 +39,7 @@ class Forbidden(NamedTuple):
         marks = _entrywise(inputs.cost, lambda block: (block >= self.level).to(block.dtype))
         q, r = (factor.means(None).to(marks.dtype) for factor in factors)
         shares = (g / g.sum(-2, keepdim=True)).to(q.dtype)
-        return Fault(inputs.backend[factor_cost](marks, shares * q, r) > tuning.FORBIDDEN_MASS, _CAUSE)
+        return Fault(inputs.backend[factor_cost](marks, shares * q, r) > tuning.NEGLIGIBLE, _CAUSE)
 
 
 @torch.no_grad()
@@ -56,7 +56,7 @@ def forbidden_in(cost: CostOperator) -> Forbidden | None:
     is_forbidding = (largest > tuning.FORBIDDING * size) & top.isfinite()
     if not is_forbidding.any():
         return None
-    return Forbidden(level.where(is_forbidding, torch.nan), tuning.FORBIDDEN_CAP * size)
+    return Forbidden(level.where(is_forbidding, torch.nan), tuning.FORBIDDING / 2 * size)
 
 
 def with_caps(inputs: Inputs, may_sync: bool) -> tuple[Inputs, Forbidden | None]:

@@ -5,11 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.numbers import Number, as_tensor
+from torch_lot._runtime.pool import ALONE
+from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.passes import product
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation
+from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import tallies
+from torch_lot.solvers.low_rank.side import Side
 
 
 class Clusters(NamedTuple):
@@ -53,3 +58,24 @@ def lloyd(
         if options.may_sync and not (gain > slack).any():
             break
     return Clusters(field, bias, gradient, within, gain, passes)
+
+
+def kmeans(
+    cloud: DenseCost | Tensor,
+    weights: Tensor,
+    gradient: Tensor,
+    steps: int,
+    alive: Tensor | None = None,
+    backend: Chain = TORCH,
+) -> Clusters:
+    """`steps` of `lloyd` on a `cloud` of squared distances, or of features `(..., d, n)` that are about 1 in size.
+
+    The `gradient` is each seed's distances to the points or, with features, minus the seed.
+    """
+    cost, features = (cloud, None) if isinstance(cloud, DenseCost) else (None, cloud)
+    within = gradient.square().sum(-1, keepdim=True) * (-1 if cost is None else 0)
+    side, count = Side(weights, weights, weights, features, torch.inf), weights.shape[-1]
+    options = LowRankOptions(rank=gradient.shape[-2], tol=None, max_iter=steps)
+    problem = LowRankProblem(side, side, cost, within, alive, (count, count), options, ALONE, backend, within)
+    # Dividing by a power of two is exact, so only equal costs tie.
+    return backend[lloyd](problem, gradient, within, 0.0, -torch.inf, torch.finfo(torch.float32).eps ** 2)

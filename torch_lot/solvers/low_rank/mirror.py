@@ -9,7 +9,7 @@ from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.objective import Slope
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import Projected, Xi, project
-from torch_lot.solvers.tuning import ONE_SCALE
+from torch_lot.solvers.tuning import NOISE, ONE_SCALE
 
 
 class Iterate(NamedTuple):
@@ -107,7 +107,7 @@ def _gaps(problem: LowRankProblem, costs: Tensor, spread: Tensor) -> Tensor:
     within = costs.diagonal(dim1=-2, dim2=-1)[..., None]
     swaps = costs - within
     swaps = (swaps + swaps.mT).abs_()
-    is_same = swaps <= within.abs().maximum(spread).mul_(tuning.NOISE * torch.finfo(costs.dtype).eps)
+    is_same = swaps <= within.abs().maximum(spread).mul_(NOISE * torch.finfo(costs.dtype).eps)
     if problem.alive is not None:
         is_same |= ~problem.alive.mT
     nearest = swaps.masked_fill_(is_same, torch.inf).amin(-1, keepdim=True)

@@ -61,7 +61,7 @@ class LowRankOptions(SolverOptions):
         self.is_adaptive = self.step == "adaptive"
         self.is_smooth = self.epsilon > 0 or not self.balanced
         is_default = self.g_is_free and self.is_adaptive and self.projection == "newton" and self.stop == "objective"
-        self.is_floorless = self.g_is_free and self.alpha <= tuning.IDLE_FLOOR
+        self.is_floorless = self.g_is_free and self.alpha <= tuning.EMPTY
         # A short or fixed budget, or a record of the steps, asks for the descent itself.
         wants_steps = self.history or not self.may_sync or self.budget <= tuning.ANNEALING_STEPS
         self.may_skip_descent = is_default and self.is_floorless and not (self.is_smooth or wants_steps)

@@ -18,6 +18,7 @@ from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.side import Side
+from torch_lot.solvers.tuning import LOG_ZERO
 
 
 class LowRankProblem(NamedTuple):
@@ -29,6 +30,7 @@ class LowRankProblem(NamedTuple):
         alive: False for the components beyond an item's number of weighted points; None if there are none.
         counts: the number of points a side, over all processes.
         fine: the spread of the cost among near pairs; infinite if it is not known.
+        may_have_atoms: False once a search has found no tight clusters.
     """
 
     x: Side
@@ -41,6 +43,7 @@ class LowRankProblem(NamedTuple):
     pool: Pool
     backend: Chain
     fine: Tensor
+    may_have_atoms: bool = True
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -52,7 +55,7 @@ class LowRankProblem(NamedTuple):
 
     def shut(self, bias: Tensor) -> Tensor:
         """`bias`, with the components that are not alive closed to every point."""
-        return bias if self.alive is None else bias.where(self.alive, tuning.SHUT)
+        return bias if self.alive is None else bias.where(self.alive, LOG_ZERO)
 
     def dense_cost(self) -> Tensor:
         if self.cost is not None:

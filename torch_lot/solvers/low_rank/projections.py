@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally, tally
 from torch_lot.solvers.low_rank.problem import LowRankProblem
+from torch_lot.solvers.tuning import RIDGE
 
 
 class Xi(NamedTuple):
@@ -150,7 +151,7 @@ class _Dual:
         change = residual.minimum(sums * (self._log_g - sums.log()).where(residual < 0, torch.inf))
         coupling = self.g * (self._log_g == self._log_free_g)
         diagonal = torch.addcdiv(degrees + coupling, change.abs(), radius)
-        diagonal.add_(sums, alpha=tuning.RIDGE * torch.finfo(sums.dtype).eps)
+        diagonal.add_(sums, alpha=RIDGE * torch.finfo(sums.dtype).eps)
         step = _solve_coupled(grams, diagonal, coupling, change)
 
         move, slope = step, (residual * step).sum((0, -2), keepdim=True)[0].abs_()

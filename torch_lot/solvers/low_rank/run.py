@@ -12,7 +12,7 @@ from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
 from torch_lot.solvers.scales import require_precision, require_range
 from torch_lot.solvers.term import Fault, Tick
-from torch_lot.solvers.tuning import ONE_SCALE
+from torch_lot.solvers.tuning import DIGITS, NOISE, ONE_SCALE
 
 
 class Run:
@@ -32,7 +32,7 @@ class Run:
 
     def __init__(self, options: LowRankOptions, spreads: Tensor, doomed: Number, tick: Tick) -> None:
         self.options, self.doomed, self.tick = options, doomed, tick
-        self.precision = tuning.NOISE * torch.finfo(spreads.dtype).eps
+        self.precision = NOISE * torch.finfo(spreads.dtype).eps
         self.patience = tuning.PATIENCE if options.may_sync else tuning.FIXED_PATIENCE
         # A fixed number of updates leaves errors that later steps repair.
         self.failed_error = tuning.FAILED if options.may_sync else torch.inf
@@ -56,7 +56,7 @@ class Run:
         whole, fine = self.numbers(whole_spread.to(fine.device), fine)
         self.fine = fine
         require_range(inputs, whole)
-        digits = tuning.LEAST_DIGITS if self.spreads.dtype == torch.float64 else tuning.DIGITS
+        digits = DIGITS if self.spreads.dtype == torch.float64 else tuning.FINE_DIGITS
         self.faults = require_precision(inputs, whole, fine, digits)
         self.is_deep = self.options.may_sync and any_holds(whole > ONE_SCALE * fine)
 

@@ -108,11 +108,26 @@ class LowRankResult(NamedTuple):
 
 def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = False) -> LowRankResult:
     """The problem `is_own` if it is a cloud against itself."""
-    given, (inputs, forbidden) = inputs, with_caps(inputs, options.may_sync)
+    capped, forbidden = with_caps(inputs, options.may_sync)
+    # A relaxed problem must do as well as the strict one. With entropy, their costs cannot be compared alone.
+    has_rival = not options.balanced and options.may_sync and options.epsilon == 0 and not options.history
     with torch.no_grad():
-        # A relaxed problem must do as well as the strict one. With entropy, their costs cannot be compared alone.
-        has_rival = not options.balanced and options.may_sync and options.epsilon == 0 and not options.history
-        strict = solve(inputs, replace(options, rho=None), unseen) if has_rival and options.init == "auto" else None
+        strict = _solve(capped, replace(options, rho=None), unseen) if has_rival and options.init == "auto" else None
+    result, factors, faults = _solve(capped, options, tick, is_own, strict and strict[0])
+    if forbidden is not None:
+        faults = (*faults, fault := forbidden.fault(inputs, result.pairing.factors, result.pairing.g))
+        if fault.items.any():
+            uncapped = inputs._replace(cost=forbidden.capped(inputs.cost, but_for=fault.items))
+            pairing, term = conclude(uncapped, result.problem, result.descent, factors, is_own)
+            result = result._replace(pairing=pairing, term=term)
+    return result._replace(term=result.term.with_faults(faults))
+
+
+def _solve(
+    inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = False, strict: LowRankResult | None = None
+) -> tuple[LowRankResult, Factors, tuple[Fault, ...]]:
+    """For a finite cost. The plan is no worse than the `strict` one, or than the independent one."""
+    with torch.no_grad():
         posed = pose(inputs, options, fine=fine_scale_of(inputs, options.may_sync).spread.to(inputs.valid.device))
         problem = in_smaller_form(posed)
         doomed, exact = _doomed(inputs, problem), exact_items(problem)
@@ -138,13 +153,8 @@ def solve(inputs: Inputs, options: LowRankOptions, tick: Tick, is_own: bool = Fa
         if not run.all_hold(negated(worse))[0]:
             factors = trivial_where(as_tensor(worse, run.spreads), inputs, problem, factors)
             pairing, term = conclude(inputs, problem, descent, factors, is_own)
-    faults = run.faults + stall_of(run, descent, inputs)
-    if forbidden is not None:
-        faults = (*faults, fault := forbidden.fault(given, pairing.factors, pairing.g))
-        if fault.items.any():
-            uncapped = given._replace(cost=forbidden.capped(given.cost, but_for=fault.items))
-            pairing, term = conclude(uncapped, problem, descent, factors, is_own)
-    return LowRankResult(inputs, posed, problem, run, descent, pairing, term.with_faults(faults), exact is True)
+    result = LowRankResult(inputs, posed, problem, run, descent, pairing, term, exact is True)
+    return result, factors, run.faults + stall_of(run, descent, inputs)
 
 
 def stall_of(run: Run, descent: Descent, inputs: Inputs) -> tuple[Fault, ...]:

@@ -9,6 +9,7 @@ from torch_lot._runtime.device import require_memory
 from torch_lot._runtime.numbers import as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import noise
+from torch_lot.solvers.iterations import gibbs_kernel, sinkhorn_scalings
 from torch_lot.solvers.low_rank import atoms, tuning
 from torch_lot.solvers.low_rank.clustering import block_spread, cluster, pair, paired_clusters, positive, swap_costs
 from torch_lot.solvers.low_rank.objective import cost_gradients, slope_at
@@ -16,6 +17,7 @@ from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.walk import Components
 from torch_lot.solvers.scales import working_spread
+from torch_lot.solvers.tuning import COOLING, LOG_ZERO
 
 
 class Sample:
@@ -37,19 +39,27 @@ class Sample:
     def _relax(self) -> None:
         """Reweigh by a rough unbalanced Sinkhorn, so that no component is spent on what will be dropped."""
         x, y = self.problem.sides
-        costs, log_a, log_b = self.costs + x.offsets.mT + y.offsets, self.a.log().mT, self.b.log()
+        costs = self.costs + x.offsets.mT + y.offsets
         # As in the descent, no rho counts for less than the temperature.
-        g, coldest = torch.zeros_like(self.b), tuning.RELAXED_EPSILON * self.spread.clamp(max=max(x.rho, y.rho))
+        coldest = tuning.RELAXED_EPSILON * self.spread.clamp(max=max(x.rho, y.rho))
         self.rhos = rho_x, rho_y = coldest.clamp(min=x.rho), coldest.clamp(min=y.rho)
+        g = costs.masked_fill(self.a.mT == 0, torch.inf).amin(-2, keepdim=True)
         for stage in reversed(range(tuning.RELAXED_STAGES)):
-            epsilon = tuning.RELAXED_COOLING**stage * coldest
-            for _ in range(tuning.RELAXED_SWEEPS):
-                f = -epsilon / (1 + epsilon / rho_x) * (log_b + (g - costs) / epsilon).logsumexp(-1, keepdim=True)
-                g = -epsilon / (1 + epsilon / rho_y) * (log_a + (f - costs) / epsilon).logsumexp(-2, keepdim=True)
-        log_a, log_b = (log_a - f / rho_x).mT, log_b - g / rho_y
-        self.a, self.b = log_a.softmax(-1), log_b.softmax(-1)
-        log_mass = log_a.logsumexp(-1, keepdim=True) / rho_y + log_b.logsumexp(-1, keepdim=True) / rho_x
-        self.mass = (log_mass / (1 / rho_x + 1 / rho_y)).clamp(-tuning.RELAXED_LOG_MASS, tuning.RELAXED_LOG_MASS).exp()
+            epsilon = COOLING**stage * coldest
+            kernel, peaks = gibbs_kernel(g.masked_fill(self.b == 0, LOG_ZERO) - costs, epsilon)
+            # The potentials -peaks and g are in the kernel, so the weights take their share of the penalty.
+            logs = self.a.log() + peaks.mT / (rho_x + epsilon), self.b.log() - g / (rho_y + epsilon)
+            powers = 1 / (1 + epsilon / rho_x), 1 / (1 + epsilon / rho_y)
+            a, b = logs[0].softmax(-1), logs[1].softmax(-1)
+            u, v = sinkhorn_scalings(kernel, a, b, tuning.START_SWEEPS, powers)
+            g = powers[1] * (g - epsilon * (u @ kernel).log())
+        rows, columns = a * (v @ kernel.mT) ** (1 - powers[0]), v * (u @ kernel)
+        mass = columns.sum(-1, keepdim=True)
+        self.a, self.b = rows / rows.sum(-1, keepdim=True), columns / mass
+        # The sweeps saw weights of unit mass. Their true masses scale the plan's.
+        share_x, share_y = (1 / rho_y) / powers[0], (1 / rho_x) / powers[1]
+        lost = share_x * logs[0].logsumexp(-1, keepdim=True) + share_y * logs[1].logsumexp(-1, keepdim=True)
+        self.mass = (mass * (lost / (share_x + 1 / rho_x)).exp()).clamp(tuning.TRACE, 1 / tuning.TRACE)
 
     def _components(self, q: Tensor, r: Tensor, multipliers: Tensor) -> Components:
         problem = self.problem
@@ -69,7 +79,7 @@ class Sample:
         depth, deeper = working_spread(spread, fine) / spread, tuning.FIXED_DEEP_STAGES
         if problem.options.may_sync:
             deepest = float(depth.nan_to_num(1.0).min()) if isinstance(depth, Tensor) else depth
-            deeper = math.ceil(-math.log(deepest, tuning.DEEP_COOLING)) if 0 < deepest < 1 else 0
+            deeper = math.ceil(-math.log(deepest, COOLING)) if 0 < deepest < 1 else 0
         block = self.costs, self.a, self.b, problem.rank, problem.alive, problem.options.seed, depth, deeper
         return self._components(*problem.backend[paired_clusters](*block))
 
@@ -115,10 +125,8 @@ def _even_g(problem: LowRankProblem) -> Tensor:
 
 
 def _onto_marginals(factor: Tensor, weights: Tensor, g: Tensor) -> Tensor:
-    for _ in range(tuning.SCALING_SWEEPS):
-        factor = factor * (weights / positive(factor.sum(-2, keepdim=True)))
-        factor = factor * (g / factor.sum(-1, keepdim=True))
-    return factor
+    u, v = sinkhorn_scalings(factor.mT, weights, g.mT, tuning.START_SWEEPS)
+    return v.mT * factor * u
 
 
 def random_factors(problem: LowRankProblem) -> Pair:
@@ -159,7 +167,7 @@ def amplified(problem: LowRankProblem, factors: Pair) -> Pair:
         costs = costs if side.features is None else costs @ side.features
         costs = costs - (g * costs).sum(-2, keepdim=True)
         shares = (-tuning.AMPLIFYING_SHARPNESS * costs / positive(g.mT @ costs.abs() @ side.weights.mT)).softmax(-2)
-        grown[turn % 2] = _onto_marginals(shares + tuning.AMPLIFYING_LEAST_SHARE, side.weights, g)
+        grown[turn % 2] = _onto_marginals(shares + tuning.NEGLIGIBLE, side.weights, g)
     return grown[0], grown[1]
 
 

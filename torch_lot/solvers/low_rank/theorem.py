@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.sampling import uniform
 from torch_lot.costs.operator import CostOperator
+from torch_lot.solvers.iterations import leading_subspace
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 
@@ -16,10 +17,8 @@ def spectral_norm(cost: CostOperator) -> Tensor:
     """`(..., 1, 1)`, by the power method."""
     *batch, _, m = cost.shape
     vector = uniform(torch.arange(m, device=cost.device), 0).to(cost.dtype)[:, None].expand(*batch, m, 1)
-    for operator in (cost, cost.T) * tuning.POWER_ITERATIONS:
-        norm = torch.linalg.vector_norm(vector, dim=-2, keepdim=True)
-        vector = operator @ (vector / norm.where(norm > 0, 1))
-    return torch.linalg.vector_norm(vector, dim=-2, keepdim=True)
+    vector = leading_subspace(lambda vector: cost.T @ (cost @ vector), vector, tuning.POWER_ITERATIONS)
+    return torch.linalg.vector_norm(cost @ vector, dim=-2, keepdim=True)
 
 
 def theorem_step(cost: CostOperator, problem: LowRankProblem) -> Tensor:

@@ -31,7 +31,7 @@ class Matcher:
         blocks_in_cell = self.count / tuning.START_BLOCK
         while round(blocks_in_cell) > 1:
             self.among_neighbours(tuning.START_BLOCK, round(blocks_in_cell))
-            blocks_in_cell /= tuning.SHRINKING
+            blocks_in_cell /= 2
 
     def among_neighbours(self, block: int, blocks_in_cell: int = 1) -> float:
         """Pairs are neighbours if their points are, at a random place on the way from x to y."""

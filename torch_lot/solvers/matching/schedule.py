@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
+from torch_lot._runtime.tuning import DENSE_LIMIT
 from torch_lot.solvers.matching import tuning
 from torch_lot.solvers.matching.blocks import assign, solve_blocks
 from torch_lot.solvers.matching.matcher import Matcher, dealt
@@ -22,7 +23,7 @@ def match_whole(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
     n, width = x.shape[-2:]
     if n != y.shape[-2] or n > max(tuning.BLOCK, tuning.WARM_RATIO * width) or not fits_whole(torch.Size((n, n))):
         return None
-    length = max(tuning.WHOLE_ENTRIES // (n * max(n, width)), 1)
+    length = max(DENSE_LIMIT // 2 // (n * max(n, width)), 1)
     found = []
     for left, right in zip(x.split(length), y.split(length), strict=True):
         partners = _by_rounded_products(left, right, backend) if width >= tuning.WIDE else None
@@ -46,7 +47,7 @@ def _by_rounded_products(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
     # The cost of all pairs, once the best shift and scaling are taken out.
     total = spreads[0].sqrt() * spreads[1].sqrt() + costs.gather(2, partners[..., None]).sum((1, 2))
     rounding = torch.finfo(costs.dtype).eps * squares[0].amax(1).sqrt() * squares[1].amax(1).sqrt()
-    return partners if (total > tuning.DIGITS * n * rounding).all() else None
+    return partners if (total > tuning.PAIR_DIGITS * n * rounding).all() else None
 
 
 def match_all(

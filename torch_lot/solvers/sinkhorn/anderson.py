@@ -35,7 +35,7 @@ class Anderson:
 
         weighted = self._residual_changes * self._weights
         gram = weighted @ self._residual_changes.mT
-        gram = torch.addcmul(gram, self._identity, gram * tuning.RIDGE + tuning.LEAST_RIDGE)
+        gram = torch.addcmul(gram, self._identity, gram * tuning.ANDERSON_RIDGE + tuning.LEAST_RIDGE)
         mix = torch.linalg.solve_ex(gram, weighted @ residual[..., None])[0].nan_to_num(0, 0, 0)
         jump = ((mix.mT @ self._image_changes) * (self._weights > 0))[..., 0, :]
         jump *= (tuning.JUMP / jump.abs().amax(-1, keepdim=True)).clamp(max=1)

@@ -11,7 +11,7 @@ from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import least_log_share
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
-from torch_lot.solvers.sinkhorn import tuning
+from torch_lot.solvers.tuning import LOG_ZERO
 
 
 class Gibbs(NamedTuple):
@@ -36,7 +36,7 @@ class Gibbs(NamedTuple):
 
 
 def log_weights(weights: Tensor) -> Tensor:
-    return weights.log().clamp_(min=tuning.LOG_ZERO)
+    return weights.log().clamp_(min=LOG_ZERO)
 
 
 def logits(block: Tensor, rows: Tensor, columns: Tensor, out: Tensor | None = None) -> Tensor:

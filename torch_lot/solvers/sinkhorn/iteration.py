@@ -81,13 +81,13 @@ def _by_scaling(sums: StoredSums, aim: Aim) -> tuple[Sweep, int, Number]:
     if aim.is_symmetric:
         found = scaling.within_a_cloud(sums, aim.goal, aim.limit - 1)
     else:
-        limit = min(tuning.SCALING_ITERATIONS, aim.limit // 2)
+        limit = min(tuning.FIRST_ROUND, aim.limit) // 2
         found = scaling.between_clouds(sums, aim.tolerance, aim.goal, limit, aim.rests)
     (drift,), zero = as_numbers((sums.drift(found.v),), may_sync=True), sums.gibbs.v
     sweep = Sweep(-found.rows, where(drift < torch.inf, found.v, zero), found.rows, found.columns, found.error)
     if aim.rests is not False:
         sweep = select(aim.rests, Sweep(sums.gibbs.u, zero, sums.gibbs.u, zero, found.error + torch.inf), sweep)
-    return sweep, found.taken, (found.is_done & (drift <= tuning.LARGEST)) | aim.rests
+    return sweep, found.taken, (found.is_done & (drift <= 2 * tuning.REBUILD)) | aim.rests
 
 
 def iterate(

@@ -28,6 +28,7 @@ from torch_lot.solution import warn
 from torch_lot.solvers.options import SolverOptions
 from torch_lot.solvers.sinkhorn import gibbs, tuning
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
+from torch_lot.solvers.tuning import NOISE
 
 Means = Callable[[Tensor], Tensor]
 
@@ -77,7 +78,7 @@ class Response:
         sizes = _per_mass((p * rows.f.abs()).sum(-1, True) + (q * rows.g.abs()).sum(-1, True), p.sum(-1, True))
         wide = torch.finfo(p.dtype).eps
         precision = torch.finfo(self.cost.dtype if self.cost.calls_user else p.dtype).eps
-        return tuning.NOISE * wide + max(tuning.NOISE * wide, precision) * sizes / rows.epsilon
+        return NOISE * wide + max(NOISE * wide, precision) * sizes / rows.epsilon
 
     def _means(self) -> tuple[Means, Means]:
         """Each row's mean of a vector over its columns, and each column's over its rows."""

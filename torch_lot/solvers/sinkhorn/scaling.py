@@ -41,7 +41,7 @@ def between_clouds(sums: StoredSums, tolerance: float, goal: float, limit: int, 
     u = a / (w @ matrix.mT)
     factor, last, polished, count, is_stopped, is_done = 1.0, torch.inf, 0, 0, rests, rests
     while True:
-        steps = tuning.CHECK_EVERY if count > tuning.FIRST_CHECK else tuning.FIRST_CHECK
+        steps = tuning.CHECK_EVERY // (1 if count >= tuning.CHECK_EVERY else 2)  # a rate takes two checks
         weight = where(is_stopped, 0.0, factor if isinstance(is_stopped, bool) else as_tensor(factor, a[..., 0, :1]))
         weight = weight.unsqueeze(-1).to(w.dtype) if isinstance(weight, Tensor) else weight
         for _ in range(steps):

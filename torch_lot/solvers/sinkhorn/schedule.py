@@ -14,6 +14,7 @@ from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.iteration import Aim, Sweep, iterate
 from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
 from torch_lot.solvers.term import Tick, unseen
+from torch_lot.solvers.tuning import COOLING, NOISE
 
 
 class FixedPoint(NamedTuple):
@@ -31,7 +32,7 @@ class FixedPoint(NamedTuple):
 
 
 def _goal(problem: SinkhornProblem, is_polished: bool) -> float:
-    tolerance, noise = problem.options.tolerance, tuning.NOISE * torch.finfo(problem.a.dtype).eps
+    tolerance, noise = problem.options.tolerance, NOISE * torch.finfo(problem.a.dtype).eps
     polish = tuning.FLOAT64_POLISH if problem.a.dtype == torch.float64 else tuning.POLISH
     return min(tolerance, max((polish if is_polished else tuning.MARGIN) * tolerance, noise))
 
@@ -69,8 +70,8 @@ def solve_annealed(
 
     allowance = int(tuning.COOLING_BUDGET * options.budget)
     most = allowance // tuning.LEAST_STAGE
-    most = most if options.may_sync else min(most, tuning.FIXED_STAGES)
-    stages = at_most((log_range / math.log(tuning.COOLING) + 0.5) // 1, most)
+    most = most if options.may_sync else min(most, tuning.ROUGH_STAGES)
+    stages = at_most((log_range / math.log(COOLING) + 0.5) // 1, most)
     most = int(stages.max() if isinstance(stages, Tensor) else stages) if options.may_sync else most
     spent, rough = 0, max(tuning.STAGE_ERROR, options.tolerance)
     if most > tuning.ROUGH_STAGES:  # mass that one stage leaves in the wrong cluster, a much colder one cannot move

@@ -19,6 +19,7 @@ from torch_lot.solvers.sinkhorn.schedule import solve_annealed, solve_symmetric
 from torch_lot.solvers.sinkhorn.temperature import temperature_of
 from torch_lot.solvers.sinkhorn.value import SinkhornResult
 from torch_lot.solvers.term import Term, Tick
+from torch_lot.solvers.tuning import NOISE
 
 
 @dataclass(kw_only=True)
@@ -95,7 +96,7 @@ def solve_with_self_terms(
             guess = own[0].fixed.potentials()[0], own[1].fixed.potentials()[1]
         fixed = solve_annealed(problems[0], epsilon, spreads[0], polished[0], tick, guess)
         cross = SinkhornResult(inputs[0], problems[0], fixed, faults=faults)
-    rounding = tuning.NOISE / 2 * torch.finfo(epsilon.dtype).eps
+    rounding = NOISE / 2 * torch.finfo(epsilon.dtype).eps
     noise = rounding * spreads[0] + (rounding + options.tolerance) * last
     return Divergence(cross, (*own,), noise if is_symmetric else None, spreads[0])
 

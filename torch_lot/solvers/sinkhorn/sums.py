@@ -59,11 +59,11 @@ class StoredSums(LazySums):
             column_peaks.append(band.sub_(row_peaks[-1]).amax(-2))
         peaks = torch.stack(column_peaks).amax(0)
         for band in bands:
-            band.sub_(peaks[..., None, :]).clamp_min_(self._least - tuning.LARGEST).exp_()
+            band.sub_(peaks[..., None, :]).clamp_min_(self._least - 2 * tuning.REBUILD).exp_()
         self._origin, self.peaks = v, (torch.cat(row_peaks, -2)[..., 0], peaks - v - self.log_b)
 
     def within_range(self, v: Tensor) -> Tensor:
-        return v.clamp(self._origin - tuning.LARGEST, self._origin + tuning.LARGEST)
+        return v.clamp(self._origin - 2 * tuning.REBUILD, self._origin + 2 * tuning.REBUILD)
 
     def drift(self, v: Tensor) -> Tensor:
         return (v - self._origin).abs().amax(-1, keepdim=True)

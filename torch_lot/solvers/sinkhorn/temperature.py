@@ -12,6 +12,7 @@ from torch_lot.solvers.scales import fine_scale_of, require_precision, require_r
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.problem import SinkhornProblem, offset_size, spread_of
 from torch_lot.solvers.term import Fault
+from torch_lot.solvers.tuning import DIGITS
 
 
 class Temperature(NamedTuple):
@@ -37,13 +38,13 @@ def temperature_of(
         # Its entries are exact as they are. But potentials from a far hotter stage would round the differences away.
         hottest = epsilon / (tuning.OPAQUE_DIGITS * torch.finfo(measured[0].dtype).eps)
         if cross.may_widen and cross.cost.matrix is not None:
-            require_precision(cross, spreads[0], epsilon, tuning.DIGITS)
+            require_precision(cross, spreads[0], epsilon, DIGITS)
         spreads = [at_most(spread, hottest) for spread in spreads]
     else:
         size = spreads[0]
         if not cross.cost.is_factored:  # a norm is rounded before it is centred
             size = size + as_numbers((offset_size(problems[0], cross.a.shares, cross.b.shares),), may_sync)[0]
-        faults = require_precision(cross, size, epsilon, tuning.DIGITS)
+        faults = require_precision(cross, size, epsilon, DIGITS)
     return Temperature(as_tensor(epsilon, measured[0]), spreads, faults)
 
 
