@@ -21,7 +21,7 @@ def low_rank_ot_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankOTLoss:
 def running_ot_loss(*args: _Any, **options: _Any) -> _torch_lot.RunningOTLoss:
     """The OT loss for small batches, which keeps its plan from step to step: `loss(x, y)`.
 
-    Takes the arguments of `torch_lot.RunningOTLoss`: `rank`, `memory`, `cost`, `seed` and `process_group`.
+    Takes the arguments of `torch_lot.RunningOTLoss`: `rank`, `dim`, `classes`, `memory`, `cost` and the rest.
     """
     return _torch_lot.RunningOTLoss(*args, **options)
 

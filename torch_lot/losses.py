@@ -10,13 +10,13 @@ from torch_lot._frontend.low_rank import LowRankOnClouds
 from torch_lot._frontend.method import parsed
 from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.checks import check_choice
-from torch_lot._runtime.storing import FORMAT, Stored
+from torch_lot._runtime.storing import FORMAT, StoredModule
 from torch_lot.costs.ground import GroundCost
 from torch_lot.solution import Solution
 from torch_lot.solvers.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho
 
 
-class _OptionsModule(Stored, nn.Module):
+class _OptionsModule(StoredModule):
     """Keeps each option as an attribute, so that it can be changed, and a learnable cost is a submodule."""
 
     _version = FORMAT  # torch writes it into every state_dict

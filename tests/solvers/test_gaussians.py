@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 
 from torch_lot import LowRankOTLoss, SamplesLoss, functional
 from torch_lot.solvers.gaussians import tuning
+from torch_lot.solvers.gaussians.bures import overlap
 
 DOUBLE = {"dtype": torch.float64}
 
@@ -241,3 +242,22 @@ def test_every_entry_point_and_the_callers_state():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         LowRankOTLoss(**options)
+
+
+@pytest.mark.parametrize("power", [0, 1, 2])
+@pytest.mark.parametrize(("d", "n"), [(1, 9), (64, 500), (64, 32), (150, 400)])
+def test_the_gaussian_map_in_float32(device, power, d, n):
+    """Against matrix roots in float64, on flat and steep spectra, and with fewer points than dimensions."""
+    points = normal(2, 3, n, d, dtype=torch.float64) * torch.arange(1, d + 1) ** (-power / 2)
+    scatters = points.mT @ points / n
+    scatters += 1e-4 * scatters.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None] * torch.eye(d)
+
+    def raised(matrices, exponent):
+        values, vectors = torch.linalg.eigh(matrices)
+        return vectors * values[..., None, :] ** exponent @ vectors.mT
+
+    root, inverse = raised(scatters[0], 0.5), raised(scatters[0], -0.5)
+    middle = raised(root @ scatters[1] @ root, 0.5)
+    found = overlap(1e6 * scatters.float().to(device))
+    assert_near(found.value, 1e6 * middle.diagonal(dim1=-2, dim2=-1).sum(-1), 1e-4)
+    assert_near(points[0] @ found.slopes[0].cpu().double(), points[0] @ inverse @ middle @ inverse, 2e-3)

@@ -12,18 +12,22 @@ Labels = tuple[Tensor, Tensor]
 NAMED_CLASSES = 10
 
 
-def _as_tensor(name: str, labels: Any) -> Tensor:
+def as_labels(name: str, labels: Any) -> Tensor:
     try:
         return labels if isinstance(labels, Tensor) else torch.as_tensor(labels, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a tensor, an array or a list of numbers, got {labels!r:.60}") from None
 
 
-def checked_labels(labels: Labels, x: Tensor, y: Tensor) -> tuple[torch.Size, Labels]:
-    """The batch shape of the call, and both sides' labels on the host, with one flat batch dimension."""
+def as_pair(labels: Any) -> Labels:
     if not isinstance(labels, tuple | list) or len(labels) != 2:
         raise TypeError(f"labels must be a pair of tensors, (of x, of y), got {type(labels).__name__}")
-    labels = _as_tensor("labels[0]", labels[0]), _as_tensor("labels[1]", labels[1])
+    return as_labels("labels[0]", labels[0]), as_labels("labels[1]", labels[1])
+
+
+def checked_labels(labels: Labels, x: Tensor, y: Tensor) -> tuple[torch.Size, Labels]:
+    """The batch shape of the call, and both sides' labels on the host, with one flat batch dimension."""
+    labels = as_pair(labels)
     shapes = {"x": x.shape[:-2], "y": y.shape[:-2]}
     for side, (given, cloud) in enumerate(zip(labels, (x, y), strict=True)):
         check_tensor(name := f"labels[{side}]", given)

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._frontend.classes import as_labels
 from torch_lot._runtime.checks import check_matrices, working_dtype
 from torch_lot._runtime.pool import Pool
+from torch_lot._runtime.tuning import DENSE_LIMIT
 from torch_lot.solvers.running import tuning
+from torch_lot.solvers.running.averages import Points
 from torch_lot.solvers.term import Tick
 
 
@@ -46,26 +49,58 @@ def gathered(pool: Pool, batches: list[Tensor], sizes: list[list[int]]) -> list[
     return [torch.cat(side) for side in zip(*parts, strict=True)][: len(batches)]
 
 
-def _batches(data: Any) -> Iterator[Tensor]:
+def checked_labels(name: str, labels: Any, points: Tensor, classes: int | None) -> Tensor | None:
+    """On the device of the points. Their range is checked only where that costs no wait."""
+    if (labels is None) != (classes is None):
+        wanted = "be None unless the loss has classes" if classes is None else f"be given with classes={classes}"
+        raise ValueError(f"{name} must {wanted}, got {type(labels).__name__}")
+    if classes is None:
+        return None
+    labels = as_labels(name, labels)
+    if labels.is_floating_point() or labels.is_complex():
+        raise TypeError(f"{name} must be integers, got {labels.dtype}")
+    if labels.shape != points.shape[:-1]:
+        raise ValueError(f"{name} must have shape {tuple(points.shape[:-1])}, got {tuple(labels.shape)}")
+    labels = labels.long()
+    if labels.is_cpu and len(wrong := labels[(labels < 0) | (labels >= classes)]):
+        raise ValueError(f"{name} must be from 0 to classes - 1 = {classes - 1}, got {int(wrong[0])}")
+    return labels.to(points.device)
+
+
+def packed(rows: Tensor, labels: Tensor | None) -> Tensor:
+    """With any labels as a last column, to be sampled or sent with the rows."""
+    return rows if labels is None else torch.column_stack([rows, labels.to(rows.dtype)])
+
+
+def unpacked(rows: Tensor, classes: int | None) -> Points:
+    return Points(rows) if classes is None else Points(rows[:, :-1], rows[:, -1].long())
+
+
+def batches_of(data: Any, labels: Any, classes: int | None) -> Iterator[Tensor]:
+    """Packed. A DataLoader gives each batch in a list, with its labels second."""
     if not isinstance(data, Tensor | Iterable):
         raise TypeError(f"y must be a tensor (n, d) or an iterable of such batches, got {type(data).__name__}")
+    if labels is not None and not isinstance(data, Tensor):
+        raise ValueError("labels must be None unless y is a tensor, got some. Let each batch be a pair (y, labels).")
     batch: Any
     for batch in [data] if isinstance(data, Tensor) else data:
-        batch = batch[0] if isinstance(batch, tuple | list) and batch else batch  # as a DataLoader gives, with labels
+        if isinstance(batch, tuple | list) and batch:
+            batch, labels = batch[0], batch[1] if classes and len(batch) > 1 else None
         check_batches(y=batch)
-        yield from batch.detach().split(tuning.FIT_POINTS)
+        own = checked_labels("labels", labels.cpu() if isinstance(labels, Tensor) else labels, batch, classes)
+        yield from packed(batch.detach().to(working_dtype(batch)), own).split(tuning.FIT_POINTS)
 
 
-def drawn_from(data: Any, least: int, seed: int, tick: Tick) -> tuple[Tensor, Tensor]:
+def drawn_from(batches: Iterable[Tensor], least: int, seed: int, tick: Tick) -> tuple[Tensor, Tensor]:
     """A uniform sample of the rows, in one pass, and the random keys that are the least. It has all rows if it can."""
     generator, rows, keys = torch.Generator().manual_seed(seed), list[Tensor](), list[Tensor]()
     held = size = 0
-    for batch in _batches(data):
+    for batch in batches:
         if rows and batch.shape[1] != rows[0].shape[1]:
             raise ValueError(f"y must have one dimension throughout, got {rows[0].shape[1]} and then {batch.shape[1]}")
         if not batch.isfinite().all():
             raise ValueError("y must be finite, got a batch with NaN or infinity")
-        rows.append(batch.to(working_dtype(batch), copy=True))
+        rows.append(batch.clone())
         keys.append(torch.rand(len(batch), generator=generator, dtype=torch.float64, device="cpu"))
         held, size = held + len(batch), sample_size(batch.shape[1], least)
         if held > 2 * size:
@@ -78,7 +113,7 @@ def drawn_from(data: Any, least: int, seed: int, tick: Tick) -> tuple[Tensor, Te
 
 
 def sample_size(dimension: int, least: int) -> int:
-    return max(min(tuning.FIT_POINTS, tuning.FIT_ENTRIES // dimension), least)
+    return max(min(tuning.FIT_POINTS, DENSE_LIMIT // dimension), least)
 
 
 def least_keyed(rows: Tensor, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,11 @@ class Pool(Stored, kind="processes"):
     def size(self) -> int:
         return 1 if self.group is None else dist.get_world_size(self.group)
 
+    def device_for(self, wanted: torch.device) -> torch.device:
+        """`wanted`, unless it is the host and the group can exchange only a GPU's tensors."""
+        is_refused = wanted.type == "cpu" and self.group is not None and dist.get_backend(self.group) == "nccl"
+        return torch.device("cuda", torch.cuda.current_device()) if is_refused else wanted
+
     def sum(self, local: Tensor) -> Tensor:
         """The sum over processes. Its gradient is scaled by their number, which DDP's average undoes."""
         if self.group is None:

@@ -1,7 +1,7 @@
 """Tuples of tensors, possibly nested, handled field by field."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,26 +19,12 @@ def select(mask: Tensor | bool, chosen: _Record, other: _Record) -> _Record:
     return tuple.__new__(type(chosen), fields)
 
 
-def flattened(record: Any, prefix: str = "") -> dict[str, Any]:
-    """The fields of nested named tuples, by their dotted names. Those that are None are left out."""
-    if not isinstance(record, tuple):
-        return {} if record is None else {prefix[:-1]: record}
-    named = zip(getattr(record, "_fields"), record, strict=True)  # noqa: B009
-    return {key: leaf for name, field in named for key, leaf in flattened(field, f"{prefix}{name}.").items()}
-
-
-def rebuilt(kind: Any, fields: dict[str, Any], prefix: str = "") -> Any:
-    """The inverse of `flattened`, for the named tuple `kind`. It takes what it uses out of `fields`."""
-    found: dict[str, Any] = {}
-    for name, hint in get_type_hints(kind).items():
-        (own, *is_optional), key = get_args(hint) or (hint,), prefix + name
-        if is_optional and not any(each == key or each.startswith(f"{key}.") for each in fields):
-            found[name] = None
-        elif issubclass(own, tuple):
-            found[name] = rebuilt(own, fields, f"{key}.")
-        else:
-            found[name] = fields.pop(key) if own is Tensor else own(fields.pop(key))
-    return kind(**found)
+def flattened(record: Any, name: str = "") -> dict[str, Tensor]:
+    """The tensors of nested named tuples, by their names joined with underscores."""
+    if isinstance(record, Tensor):
+        return {name[1:]: record}
+    named = zip(record._fields, record, strict=True)
+    return {key: leaf for own, field in named for key, leaf in flattened(field, f"{name}_{own}").items()}
 
 
 def with_tensors(function: Callable[..., Any], record: Any, *others: Any) -> Any:

@@ -1,10 +1,13 @@
 """How this package's objects are pickled: by a kind and a format version, never by the path of a class."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
+from torch import nn
+
 # Raise this when a stored field changes, and teach `torch_lot._stored` the step. Release 0.1.0 wrote none: it is 1.
-FORMAT = 3
+FORMAT = 4
 FORMAT_KEY = "torch_lot_format"
 _CLASSES: dict[str, type] = {}
 _KINDS: dict[type, str] = {}
@@ -50,3 +53,12 @@ class Stored:
         for step in ON_OPENING:
             state = step(self, state, version)
         getattr(super(), "__setstate__", vars(self).update)(state)
+
+
+class StoredModule(Stored, nn.Module):
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        """A process group cannot be copied, so the copy shares it."""
+        group = getattr(self, "process_group", None)
+        memo[id(group)], memo[id(self)] = group, object.__new__(type(self))
+        memo[id(self)].__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return memo[id(self)]

@@ -107,3 +107,13 @@ def next_node_number() -> int:
 
 def node_number(node: Any) -> int:
     return node._sequence_nr()
+
+
+def version_of(tensor: Tensor) -> object:
+    """Tells that a tensor was written to, with no wait for its device. If it is not known, it always changes."""
+    return getattr(tensor, "_version", object())
+
+
+def is_replica(module: torch.nn.Module) -> bool:
+    """Whether this is one of the copies that `DataParallel` makes at each call."""
+    return getattr(module, "_is_replica", False)

@@ -9,18 +9,20 @@ from torch_lot._runtime.device import decomposed, least_log_share
 from torch_lot._runtime.records import Pair
 
 
-def gibbs_kernel(gains: Tensor, epsilon: Tensor) -> Pair:
+def gibbs_kernel(gains: Tensor, epsilon: Tensor | float) -> Pair:
     """exp((gains - peaks) / epsilon) in place of `gains`, with no denormals; and those row `peaks` `(..., n, 1)`."""
     peaks = gains.amax(-1, keepdim=True)
     return gains.sub_(peaks).div_(epsilon).clamp_min_(least_log_share(gains.dtype)).exp_(), peaks
 
 
-def sinkhorn_scalings(kernel: Tensor, a: Tensor, b: Tensor, sweeps: int, powers: Pair | None = None) -> Pair:
+def sinkhorn_scalings(
+    kernel: Tensor, a: Tensor, b: Tensor, sweeps: int, powers: Pair | None = None, start: Tensor | None = None
+) -> Pair:
     """Rows u and v for which diag(u) kernel diag(v) has column sums `b`, and row sums near `a`. Those are rows too.
 
-    With `powers`, each rho / (rho + epsilon), the marginals are only penalised.
+    With `powers`, each rho / (rho + epsilon), the marginals are only penalised. v starts at `start`, or at `b`.
     """
-    v = b
+    v = b if start is None else start
     for _ in range(sweeps):
         u = a / (v @ kernel.mT if powers is None else (v @ kernel.mT) ** powers[0])
         v = b / (u @ kernel if powers is None else (u @ kernel) ** powers[1])

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_lot.solvers.gaussians import tuning
+from torch_lot.solvers.low_rank.tuning import TRACE
+from torch_lot.solvers.tuning import NOISE
 
 
 class Overlap(NamedTuple):
@@ -31,7 +33,8 @@ def overlap(scatters: Tensor, least_ratio: float | None = None) -> Overlap:
         safe = torch.linalg.cholesky_ex(units.add(identity, alpha=rounding**0.5))[0]
         roots = roots.where((failures == 0)[..., None, None], safe)
     inverses, product = torch.linalg.solve_triangular(roots, identity, upper=False), roots[1].mT @ roots[0]
-    rotation = _polar_factor(product, inverses, least_ratio or rounding)
+    # A device cannot read how far to go. Directions with under TRACE of both sides' variance count for nothing there.
+    rotation = _polar_factor(product, inverses, least_ratio or max(rounding, 0 if scatters.is_cpu else TRACE))
     slopes = roots.flip(0) @ torch.stack([rotation, rotation.mT]) @ inverses
     sizes = traces.sqrt()
     value = (rotation * product).sum((-2, -1)) * (sizes[0] * sizes[1])[..., 0, 0]
@@ -48,7 +51,7 @@ def _polar_factor(product: Tensor, inverses: Tensor, least: float) -> Tensor:
         condition = size * torch.linalg.matrix_norm(inverses[0] @ inverses[1].mT, keepdim=True)
         least = max(least, 1 / float(condition.nan_to_num(1.0).max()))
     factor = (product / size).reshape(-1, *product.shape[-2:])
-    while 1 - least > torch.finfo(product.dtype).eps:
+    while 1 - least > NOISE * torch.finfo(product.dtype).eps:
         bound = max(least, tuning.POLAR_BOUND)
         gain = (3 / (1 + bound + bound**2)) ** 0.5
         factor = torch.baddbmm(factor, factor, factor.mT @ factor, beta=1.5 * gain, alpha=-0.5 * gain**3)

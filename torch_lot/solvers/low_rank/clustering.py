@@ -104,7 +104,7 @@ def cluster(distances: Tensor, weights: Tensor, rank: int, alive: Tensor | None,
     n, tries = distances.shape[-1], tries_at(rank)
     distances = distances / positive(weights @ distances @ weights.mT) + tuning.LEAST_DISTANCE
     distances.diagonal(dim1=-2, dim2=-1).zero_()
-    scores = _seed(distances, weights, rank, tries, seed)
+    scores = seed_distances(distances, weights, rank, tries, seed)
     weights, alive = weights.unsqueeze(-3), None if alive is None else alive.unsqueeze(-3)
     found = kmeans(DenseCost.unchecked(distances.unsqueeze(-3)), weights, scores, tuning.LLOYD_STEPS, alive)
     members = softmax(Logits(None, found.field, found.bias, torch.zeros_like(found.bias)))[0].add_(tuning.TRACE)
@@ -113,7 +113,7 @@ def cluster(distances: Tensor, weights: Tensor, rank: int, alive: Tensor | None,
     return members.gather(-3, best.expand(*best.shape[:-2], rank, n))[..., 0, :, :]
 
 
-def _seed(distances: Tensor, weights: Tensor, rank: int, tries: int, seed: int) -> Tensor:
+def seed_distances(distances: Tensor, weights: Tensor, rank: int, tries: int, seed: int) -> Tensor:
     """Greedy k-means++: the distances `(..., tries, r, n)` from each seed.
 
     Candidates win an exponential race, which rounding error upsets far less often than a cumulative draw.

@@ -1,12 +1,15 @@
-"""The mixture distance of `moments=2` between two streams of batches.
+"""The mixture distance of `moments=2` between two streams of batches, within each class.
 
-Each stream's latest points are kept. Every few steps they are summarised: the target's points give the components,
-each stream is shared out among those, and each component gets the OT map between its two Gaussians. A step then
-only renews what moves fast, which is x's centre, its scale and its components' means, and pulls x towards its image.
+k-means cuts each class of the target into *cells*. Both streams are shared out among the cells, and keep a Gaussian for
+each by moving averages. A *renewal*, every few steps, takes in the points that came since the last one and makes the
+slopes between the Gaussians. A step only follows what moves fast, which is x's centre, its scale and its cells' means.
 
-Each stream is in its own *standard units*: less its centre, and over its root mean square distance from that.
-In high dimension, a point's *head* is its part in the target's leading directions, and its *tail* is the rest.
-Components have Gaussians of their own in the heads, and share one for the tails.
+Each class of each stream has its own *standard units*: less its centre, over its root mean square distance from that.
+In high dimension, a point's *head* is its part in the target's leading directions. Cells have their own covariances of
+the heads, and share one in a wider basis.
+
+Sampling noise neither shrinks the model nor adds to the value, since both are odd under swapping x and y, and no point
+is judged by an estimate that it is part of.
 
 Rank 1 is the loss of "Representation Fréchet Loss for Visual Generation" (2026).
 """

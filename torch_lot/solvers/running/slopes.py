@@ -1,107 +1,92 @@
-"""The OT maps between two summaries' Gaussians, and the distance that they cover."""
+"""The OT maps between two summaries' Gaussians, and the slopes that pull by them.
+
+With T the map of a cell, its slope is (1 - T^2) / (1 + T^2). Near the target that is the displacement, 1 - T. But it
+lies between -1 and 1, and swapping x and y changes only its sign. So does its *critic* C = (1 - T) / (1 + T), which
+gives the squared distance between covariances A and B in a form that is linear in them: <C, A - B>.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.device import decomposed, widest_float
+from torch_lot.solvers.gaussians.bures import overlap
 from torch_lot.solvers.running import tuning
-from torch_lot.solvers.running.summary import Summary, Tails
+from torch_lot.solvers.running.summary import Blocks, Estimates, Summary
 
 
-class TailSlopes(NamedTuple):
-    """A point is scaled by `rest` `(2,)`, and gains `shared` `(2, q, q)` times its part in the basis. Its component
-    multiplies both by its `factors` `(2, r, 1)`."""
+class Pulls(NamedTuple):
+    """In standard units.
 
-    shared: Tensor
-    rest: Tensor
-    factors: Tensor
-
-
-class RunningSlopes(NamedTuple):
-    """In front, each has the map from x and then that from y. `heads` is `(2, r, p, p)`.
-
-    `distance` is the mixture distance in standard units, less what sampling alone would add to it. `overlap` is
-    1 - distance / 2, with a margin on that noise, which repeated points raise.
+    Attributes:
+        anchors: `(2, cells, d)`, both sides' means.
+        slopes, critics: those of x. y's are their negatives.
+        distances, classes: the squared distance in each cell `(cells, 1)`, and its mean in each class `(classes, 1)`.
     """
 
-    distance: Tensor
-    overlap: Tensor
-    heads: Tensor
-    tails: TailSlopes | None = None
+    anchors: Tensor
+    slopes: Blocks
+    critics: Blocks
+    distances: Tensor
+    classes: Tensor
+
+    def measure(self, x: Estimates, y: Estimates, g: Tensor) -> None:
+        """Renew the distances from new points. The critics are independent of those, so their noise averages to 0."""
+        heads, shared, rest = (a - b for a, b in zip(x.covariances, y.covariances, strict=True))
+        # Noise weakens the cells' own critics, so they judge only what the pooled one cannot.
+        heads -= shared[:, : tuning.HEAD, : tuning.HEAD]
+        terms = map(torch.mul, self.critics, (heads, shared, rest))
+        of_means = ((self.anchors[0] - self.anchors[1]) * (x.means - y.means)).sum(1)
+        found = sum((term.sum((1, 2)) for term in terms), of_means).nan_to_num_(0, 0, 0)
+        self.distances.lerp_(found[:, None], torch.minimum(x.freedom, y.freedom).clamp_(max=1))
+        torch.sum(g * self.distances.view(g.shape), 1, keepdim=True, out=self.classes)
+
+    def renew(self, x: Summary, y: Summary, is_whole: bool) -> None:
+        """The critics and y's anchors are made only if the renewal `is_whole`, and so has taken in y."""
+        for anchors, side in zip(self.anchors, (x, y) if is_whole else (x,), strict=False):
+            anchors.copy_(side.standard(side.means.values).where(side.means.counts > tuning.SMALL, 0))
+        for slope, critic, found in zip(self.slopes, self.critics, maps_between(x, y), strict=True):
+            _cayley(found @ found, slope)
+            if is_whole:
+                _cayley(found, critic)
+        self.slopes.without_shared_heads()
 
 
-def slopes_between(x: Summary, y: Summary, g: Tensor) -> RunningSlopes:
-    counts, scatters = torch.stack([x.counts, y.counts]).unsqueeze(-1), torch.stack([x.scatters, y.scatters])
-    totals, padded = counts.sum(1, keepdim=True), counts + tuning.COVARIANCE_PRIOR
-    # The mean covariance of both sides, at the size of each component's own.
-    typical = (scatters.sum(1, keepdim=True) / totals).mean(0)
-    sizes = _trace(scatters.sum(0)) / (_trace(typical) + tuning.LEAST_VARIANCE)
-    typical = typical * ((sizes + tuning.SPREAD_PRIOR) / (counts.sum(0) + tuning.SPREAD_PRIOR))
-    prior = scatters[1].add(typical, alpha=tuning.TARGET_PRIOR) / (counts[1] + tuning.TARGET_PRIOR)
-    covariances = (scatters.add(prior, alpha=tuning.COVARIANCE_PRIOR) / padded).add_(typical, alpha=2 * tuning.RIDGE)
-    noise = (counts / padded.square()).sum(0)
-    heads, moves, variances = _maps(covariances, noise)
-    distance = (g * (moves.sum(-1) + (x.means - y.means).square().sum(1, keepdim=True))).sum()
-    sampling, tails = (g * _sampling(variances, noise).sum(-1)).sum() + x.mean_noise + y.mean_noise, None
-    if x.tails is not None and y.tails is not None:
-        tails, further, its_sampling = _tail_slopes(x.tails, y.tails, totals.reciprocal().sum())
-        distance, sampling = distance + further, sampling + its_sampling
-    sure = distance.sub(sampling, alpha=1 + tuning.SAMPLING_BIAS_MARGIN).relu_()
-    return RunningSlopes((distance - sampling).relu_(), torch.rsub(sure, 1, alpha=0.5), heads, tails)
-
-
-def _tail_slopes(x: Tails, y: Tails, noise: Tensor) -> tuple[TailSlopes, Tensor, Tensor]:
-    covariances, rests, spreads = (torch.stack(pair) for pair in zip(x, y, strict=True))
-    diagonals = covariances.diagonal(dim1=-2, dim2=-1)
-    variances = diagonals.mean(0, keepdim=True).add_(tuning.LEAST_VARIANCE)
-    diagonals.add_(variances, alpha=2 * tuning.SHARED_RIDGE)
-    shared, moves, _ = _maps(covariances, noise)
-    roots = rests.add(rests.sum(), alpha=tuning.SHARED_RIDGE).add_(tuning.LEAST_VARIANCE).sqrt_()
-    rest = roots.flip(0) / roots
-    shared[:, : tuning.HEAD, : tuning.HEAD].zero_()  # the components have their own
-    shared.diagonal(dim1=-2, dim2=-1).sub_(rest[:, None])
-    distance = moves[:, tuning.HEAD :].sum() + (roots[0] - roots[1]).square()
-    return (
-        TailSlopes(shared, rest, (spreads.flip(0) / spreads).sqrt_()),
-        distance,
-        _sampling(variances, noise)[:, tuning.HEAD :].sum(),
-    )
+def _cayley(matrices: Tensor, out: Tensor) -> None:
+    """(1 - M) / (1 + M)."""
+    if matrices.shape[-1] == 1:
+        torch.div(1 - matrices, 1 + matrices, out=out)
+        return
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrices + identity)[0], identity, upper=False)
+    torch.baddbmm(identity, inverse.mT, inverse, beta=-1, alpha=2, out=out).nan_to_num_(0, 0, 0)
 
 
 def _trace(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
 
 
-def _maps(covariances: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For A and B stacked in front: T with T A T = B, and its inverse; then, as rows `(..., 1, p)`, how far T moves
-    each coordinate, squared, and the eigenvalues of the geometric mean of A and B.
-
-    Each entry of A - B has a relative variance of about `noise`. T and its inverse cannot both be the identity on
-    average, so that noise would make both expand. Its share of their mean's excess over the identity is taken out.
-    """
-    width, wide = covariances.shape[-1], covariances.to(widest_float(covariances.device), copy=True)
-    diagonals = wide.diagonal(dim1=-2, dim2=-1)
-    diagonals.add_(diagonals.sum((0, -1), keepdim=True).add_(1), alpha=tuning.LEAST_VARIANCE)
-    first, second = wide
-    root = torch.linalg.cholesky_ex(first)[0]
-    values, vectors = decomposed(torch.linalg.eigh, (root.mT @ second @ root).nan_to_num_(0, 0, 0))
-    means = values.clamp_(min=tuning.LEAST_VARIANCE**2).sqrt_().unsqueeze(-2)
-    halves = torch.linalg.solve_triangular(root.mT, vectors, upper=True).mul_(means), root @ vectors
-    means, roots = means.to(covariances.dtype), torch.stack([half.to(covariances.dtype) for half in halves])
-    excess = (roots / means) @ roots.mT
-    excess.diagonal(dim1=-2, dim2=-1).sub_(1)
-    moves = (excess[0] @ covariances[0]).mul_(excess[0]).sum(-1).unsqueeze(-2)
-    share = (
-        noise * (tuning.NOISE_MARGIN * width * (width + 1) / 4) / excess[0].square().sum((-2, -1), keepdim=True)
-    ).clamp_(max=1)
-    slopes = torch.addcmul(excess, share, excess.mean(0), value=-1)
-    slopes.diagonal(dim1=-2, dim2=-1).add_(1)
-    return slopes, moves, means
+def _with_ridge(pair: Tensor) -> Tensor:
+    pair.diagonal(dim1=-2, dim2=-1).add_(
+        _trace(pair)[..., 0].add_(tuning.RIDGE**2), alpha=tuning.RIDGE / pair.shape[-1]
+    )
+    return pair
 
 
-def _sampling(variances: Tensor, noise: Tensor) -> Tensor:
-    """What that `noise` adds to the moves along each principal axis, if the points are normal."""
-    pairs = (variances * variances.mT).div_(variances + variances.mT).sum(-2, keepdim=True)
-    return pairs.add_(variances, alpha=0.5).mul_(noise / 2)
+def _maps(pair: Tensor) -> Tensor:
+    return overlap(pair, tuning.RIDGE / pair.shape[-1]).slopes.nan_to_num_(0, 0, 0)
+
+
+def maps_between(x: Summary, y: Summary, is_tempered: bool = False) -> Blocks:
+    """T. The pooled covariances have many points, so their map comes first. It carries each of y's cells back, to be
+    the prior of x's. T has no bound where x's points are too few to span their space, unless it `is_tempered`."""
+    heads, shared, rest = map(torch.stack, zip(x.covariances, y.covariances, strict=True))
+    if is_tempered:
+        share = (shared.shape[-1] / torch.minimum(x.shared_freedom, y.shared_freedom)).square_().clamp_(max=1)
+        shared.diagonal(dim1=-2, dim2=-1).add_(_trace(shared)[..., 0] * share / shared.shape[-1])
+    there, back = _maps(_with_ridge(shared))
+    pooled, back = (each[:, : tuning.HEAD, : tuning.HEAD] for each in (shared[1], back))
+    heads[1].lerp_(pooled * (_trace(heads[1]) / _trace(pooled)), (y.freedom[:, None] + 1).reciprocal_())
+    share = (x.freedom[:, None] / tuning.COVARIANCE_PRIOR).add_(1).reciprocal_()
+    _with_ridge(heads)[0].lerp_(back @ heads[1] @ back, share)
+    return Blocks(_maps(heads)[0], there, (_with_ridge(rest)[1] / rest[0]).sqrt_())

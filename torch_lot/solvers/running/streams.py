@@ -1,152 +1,120 @@
-"""The state of the two streams, and one step. No function changes a state: each gives a new one."""
+"""What a call does: a step, which changes the state in place; a validation; or a fit."""
 
 import math
-import random
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Chain
+from torch_lot._runtime.records import with_tensors
+from torch_lot.solvers.low_rank.tuning import NEGLIGIBLE
 from torch_lot.solvers.running import tuning
-from torch_lot.solvers.running.components import Cells, components_of, standard
-from torch_lot.solvers.running.images import Maps
-from torch_lot.solvers.running.slopes import RunningSlopes, slopes_between
-from torch_lot.solvers.running.summary import Summary, summary_of
+from torch_lot.solvers.running.averages import Points
+from torch_lot.solvers.running.recent import Place, images_of, standardised, with_radius_held
+from torch_lot.solvers.running.renewal import renew_if_due, standard, start_over, summarise
+from torch_lot.solvers.running.state import Clock, Options, State, blank
 
 
-class Options(NamedTuple):
-    rank: int
-    memory: int
-    seed: int
-    backend: Chain
+def step(
+    state: State, clock: Clock, batches: list[Points], moving: list[bool], valid: Tensor | None, options: Options
+) -> tuple[Tensor, list[Tensor]]:
+    """Take in a batch of x, and any of y, if they are `valid`.
 
-
-class Stream(NamedTuple):
-    """Its latest `rows`, the newest first; how many it has `seen`; and its `summary`, which is of `size` points.
-
-    That was made when it had seen `summarised`. `bias` `(1, 1)` is how far too far out its images are, on average.
+    Returns the value and, for x and a y that is `moving`, each point less its image.
     """
-
-    rows: Tensor
-    bias: Tensor
-    seen: int
-    size: int = 0
-    summarised: int = 0
-    summary: Summary | None = None
-
-    def after(self, batch: Tensor) -> "Stream":
-        kept = batch[:: math.ceil(len(batch) / len(self.rows))]  # not its first rows, since it may be sorted
-        return self._replace(
-            rows=torch.cat([kept, self.rows[: len(self.rows) - len(kept)]]), seen=self.seen + len(kept)
-        )
-
-    def measuring(self, z: Tensor, images: Tensor, overlap: Tensor, memory: int) -> "Stream":
-        """With the `bias` of this batch's `images` averaged in.
-
-        In standard units, an OT map has a mean <z, image> of `overlap`. An estimated one misses that: noisy
-        slopes push outwards, and a point that is part of its own Gaussian is drawn inwards. The model would follow.
-        """
-        weight = len(z) / (len(z) + min(tuning.BIAS_MEMORY * memory, tuning.HISTORY * self.seen))
-        excess = torch.addcmul(images, z, overlap, value=-1).view(-1, 1)
-        return self._replace(bias=torch.addmm(self.bias, z.view(1, -1), excess, beta=1 - weight, alpha=weight / len(z)))
-
-    def latest(self, batch: Tensor, past: int, history: float) -> Tensor:
-        """The `batch`, and then up to `past` earlier rows."""
-        return torch.cat([batch, self.rows[: max(min(past, int(history * self.seen)), 0)]])
-
-
-def _stream(batch: Tensor, length: int) -> Stream:
-    """Of its full length from the start. What fills it is read only in place of a batch that was not finite."""
-    return Stream(batch[:length].repeat(math.ceil(length / len(batch)), 1)[:length].clone(), batch.new_zeros(1, 1), 0)
-
-
-class State(NamedTuple):
-    """`steps` counts the batches of x. `renewed` is that count when the slopes were made."""
-
-    y: Stream
-    x: Stream | None = None
-    components: Cells | None = None
-    slopes: RunningSlopes | None = None
-    steps: int = 0
-    renewed: int = 0
-
-    @property
-    def maps(self) -> Maps:
-        assert self.x is not None and self.x.summary and self.y.summary and self.components and self.slopes
-        return Maps(self.components, self.x.summary, self.y.summary, self.slopes)
-
-
-def _with_target(state: State, rows: Tensor, steps: int, is_young: bool, options: Options) -> State:
-    points, offset = standard(rows), random.Random(f"{options.seed} {state.steps}").getrandbits(32)
-    components = components_of(points.z, options.rank, None if is_young else state.components, steps, offset)
-    y = state.y._replace(
-        size=len(rows), summarised=state.y.seen, summary=summary_of(points, components, options.backend)
-    )
-    return state._replace(y=y, components=components)
-
-
-def fitted(state: State | None, rows: Tensor, options: Options) -> State:
-    """With the target of these `rows`, which are in random order."""
-    y = _stream(rows, tuning.TARGET_MEMORY * options.memory)._replace(seen=round(len(rows) / tuning.TARGET_HISTORY))
-    state = State(y) if state is None else state._replace(y=y, slopes=None)
-    return _with_target(state, rows, tuning.FIT_STEPS, True, options)
-
-
-def _is_due(state: State, x: Stream, memory: int, sides: int) -> bool:
-    age = state.steps - state.renewed
-    least, most = tuning.RENEWAL_STEPS
-    is_old = age >= most or (age >= sides * least and x.seen - x.summarised >= memory)
-    return state.slopes is None or is_old or age >= state.renewed + 1
-
-
-def _renewed(state: State, stream: Stream, x: Tensor, y: Tensor | None, options: Options) -> State:
-    is_stale = state.y.seen - state.y.summarised >= tuning.TARGET_RENEWAL * min(state.y.size, len(state.y.rows))
-    if y is not None and is_stale:
-        rows = state.y.latest(y, len(state.y.rows) - len(y), tuning.TARGET_HISTORY)
-        # Components from a few points say little, so they are not built on.
-        is_young = 2 * state.y.size < len(rows) or state.y.size < len(state.y.rows) / 2
-        state = _with_target(state, rows, tuning.FIRST_STEPS if is_young else 1, is_young, options)
-    assert state.components is not None and state.y.summary is not None
-    rows = stream.latest(x, options.memory - len(x), tuning.HISTORY)
-    summary = summary_of(standard(rows), state.components, options.backend)
-    slopes = slopes_between(summary, state.y.summary, state.components.g)
-    stream = stream._replace(size=len(rows), summarised=stream.seen, summary=summary)
-    return state._replace(x=stream, slopes=slopes, renewed=state.steps)
-
-
-class Step(NamedTuple):
-    """The squared distance between the streams, and the images of the batches that need them."""
-
-    value: Tensor
-    images: list[Tensor]
-    state: State | None
-
-
-def step(state: State | None, given: list[Tensor], moves_y: bool, options: Options) -> Step:
-    """Take in a batch of x, and any of y. If it `moves_y`, y's centre and scale are as recent as x's."""
-    x, y = given[0], given[1] if len(given) > 1 else None
-    if state is None:
-        assert y is not None
-        state = State(_stream(y, tuning.TARGET_MEMORY * options.memory))
-    source, batches = state.x or _stream(x, options.memory), given if moves_y else [x]
-    if _is_due(state, source, options.memory, len(batches)):
-        state = _renewed(state, source, x, y, options)
-    assert state.x is not None
-    maps, past, streams = state.maps, int(tuning.RECENT * options.memory), [state.x, state.y]
-    recent = [standard(streams[side].latest(batch, past, tuning.HISTORY)) for side, batch in enumerate(batches)]
-    frames = recent[0], recent[1] if len(recent) > 1 else maps.y
-    images = []
+    moves_y = any(moving[1:])
+    if not clock.seen_y:
+        state.origin.copy_(batches[1].rows.sort(0)[0][len(batches[1].rows) // 2])
+    elif len(batches) > 1:
+        _follow(state, *batches)
+    batches, seen = [batch._replace(rows=batch.rows - state.origin) for batch in batches], [clock.seen_x, clock.seen_y]
+    recent = [_with_past(state, side, batch, seen[side], options) for side, batch in enumerate(batches[: 1 + moves_y])]
     for side, batch in enumerate(batches):
-        z, found = recent[side].z[: len(batch)], maps.of_batch(side, recent[side].z, len(batch))
-        streams[side] = streams[side].measuring(z, found, maps.slopes.overlap, options.memory)
-        found = found.addcmul_(z, streams[side].bias, value=-1)
-        images.append(torch.addcmul(frames[1 - side].centre, frames[1 - side].scale, found))
+        seen[side] += state.sides[side].memory.take_in(*batch, seen[side], options.seed, valid)
+    clock.steps, (clock.seen_x, clock.seen_y) = clock.steps + 1, seen
+    renew_if_due(state, clock, [len(batch.rows) for batch in batches], options)
 
-    source_frame, target_frame = frames
-    value = torch.dist(source_frame.centre, target_frame.centre).square_()
-    growth = source_frame.scale - target_frame.scale
-    value = value.addcmul_(growth, growth)
-    value = value.addcmul_(source_frame.scale * target_frame.scale, maps.slopes.distance)
-    target = streams[1] if y is None else streams[1].after(y)
-    return Step(value, images, state._replace(x=streams[0].after(x), y=target, steps=state.steps + 1))
+    found = [standardised(state, side, points) for side, points in enumerate(recent)]
+    places, gradients = [found[0][1], found[1][1] if moves_y else Place.of(state.y.summary.frame)], []
+    has_grown = (
+        places[1].scales.sum() * (1 - tuning.MOST_SHRINKING) > state.placed_scale if moves_y and moving[0] else None
+    )
+    for side, (points, (z, _)) in enumerate(zip(recent, found, strict=True)):
+        batch, members = batches[side], None if points.labels is None else points.members(options.classes)
+        images = with_radius_held(images_of(state, side, z, members), z, has_grown)[: len(batch.rows)]
+        pulls = torch.addcmul(
+            batch.each(places[1 - side].centres), batch.each(places[1 - side].scales), images, out=images
+        )
+        pulls = torch.sub(batch.rows, pulls, out=pulls)
+        gradients.append(pulls if batch.labels is None else pulls.mul_(len(pulls) * weights_of(state, batch)))
+    return _mean(state, batches[0], places).relu_(), gradients
+
+
+def weights_of(state: State, points: Points) -> Tensor | float:
+    """Even ones, but 0 in a class that either side lacks. One point shows no spread, so it counts as a last resort."""
+    if points.labels is None:
+        return 1 / len(points.rows)
+    counts = torch.minimum(*(stream.summary.frame.centres.counts for stream in state.sides)).round_()
+    weights = (counts - 1).clamp_(0, 1).add_(counts.clamp_(max=1), alpha=NEGLIGIBLE)[points.labels]
+    return weights / weights.sum().clamp_(min=NEGLIGIBLE)
+
+
+def _mean(state: State, x: Points, places: list[Place]) -> Tensor:
+    distances = places[0].distances(places[1], state.pulls.classes)
+    return distances.view(()) if x.labels is None else (x.each(distances) * weights_of(state, x)).sum()
+
+
+def distance_between(x: Points, y: Points | None, held: State, clock: Clock, options: Options) -> Tensor:
+    """Between the populations of these batches alone or, with no y, to the `held` target. It changes nothing."""
+    origin, frame = (held.origin, held.y.summary.frame) if y is None else (y.rows.mean(0), None)
+    y = Points(*held.y.memory.latest(clock.seen_y, clock.seen_y)) if y is None else y._replace(rows=y.rows - origin)
+    x, cells = x._replace(rows=x.rows - origin), min(len(x.rows), len(y.rows)) // (2 * tuning.CELL_POINTS)
+    state = blank(min(options.rank, cells), 1, options.classes, x.rows.shape[1], x.rows)
+    start_over(state, x, y, (math.inf, math.inf), options.seed, options)
+    if frame is not None:
+        with_tensors(Tensor.copy_, state.y.summary.frame, frame)
+    return _mean(state, x, [Place.of(stream.summary.frame) for stream in state.sides])
+
+
+def fit(state: State, clock: Clock, y: Points, options: Options) -> None:
+    """Give a blank state the target of these points, which are in random order."""
+    torch.mean(y.rows, 0, keepdim=True, out=state.origin)
+    rows, length = y.rows - state.origin, len(state.y.memory.rows)
+    for start in range(0, len(rows), length):
+        part = Points(rows[start : start + length], None if y.labels is None else y.labels[start : start + length])
+        if not start:
+            clock.seen_y = clock.taken_y = clock.placed = state.y.memory.take_in(*part, 0, options.seed)
+        found = standard(state, 1, part, math.inf, options)
+        if not start:
+            state.cells.place(*found, options.seed, options.backend)
+        summarise(state, 1, part, found, math.inf, options)
+
+
+def _with_past(state: State, side: int, batch: Points, seen: int, options: Options) -> Points:
+    size, wanted = len(batch.rows), min(tuning.RECENT * options.points * options.classes, tuning.HISTORY * seen)
+    if wanted <= size:
+        return batch
+    rows, labels = state.sides[side].memory.latest((math.ceil(wanted / size) - 1) * size, seen, size)
+    return Points(torch.cat([batch.rows, rows]), None if batch.labels is None else torch.cat([batch.labels, labels]))
+
+
+def _follow(state: State, x: Points, y: Points) -> None:
+    """Move the origin with y's batch, if that has left the held target by more than chance and x's has gone with it."""
+    frame = state.y.summary.frame
+    if y.labels is None:
+        moves, spread = [batch.rows.mean(0) for batch in (x, y)], frame.scales
+        gap, move = torch.dist(moves[0], moves[1]), (moves[1] - state.origin).sub_(frame.centres.values)
+    else:
+        weights, centres = [weights_of(state, batch) for batch in (x, y)], frame.centres.values + state.origin
+        moves = [
+            ((batch.rows - batch.each(centres)) * each).sum(0) for batch, each in zip((x, y), weights, strict=True)
+        ]
+        gap, move, spread = (
+            torch.dist(moves[0], moves[1]),
+            moves[1],
+            (y.each(frame.variances) * weights[1]).sum().sqrt_(),
+        )
+    if len(y.rows) > 1:
+        bound = (
+            torch.linalg.vector_norm(move).sub(spread, alpha=tuning.JUMP * (len(y.rows) - 1) ** -0.5).sub_(gap, alpha=2)
+        )
+        state.origin.add_(move.where(bound > 0, 0))

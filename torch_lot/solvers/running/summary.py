@@ -1,4 +1,4 @@
-"""What is known of one stream: a Gaussian for each component."""
+"""What is known of one stream: a Gaussian for each cell."""
 
 from typing import NamedTuple
 
@@ -8,62 +8,92 @@ from torch import Tensor
 from torch_lot._runtime.backend import Chain
 from torch_lot.solvers.gaussians.quadratics import second_moments
 from torch_lot.solvers.running import tuning
-from torch_lot.solvers.running.components import Cells, Rule, Standard, fitted_rule
+from torch_lot.solvers.running.averages import Frame, Means, Points, blend, squares
+from torch_lot.solvers.running.cells import Cells
 
 
-class Tails(NamedTuple):
-    """Of the points less their components' means.
+class Blocks(NamedTuple):
+    """A symmetric matrix `(d, d)` for each cell, such as its covariance or its slope.
 
     Attributes:
-        covariance: `(q, q)`, in the basis.
-        rest: the variance outside the basis.
-        spreads: `(r, 1)`, each component's variance outside the heads, over the mean one.
+        heads: `(cells, p, p)`.
+        shared: `(1, q, q)`, of all cells together, in the basis. A slope is 0 among the heads: cells have their own.
+        rest: `(cells, 1, 1)`, for all that is outside the basis: a total variance, or a factor.
     """
 
-    covariance: Tensor
+    heads: Tensor
+    shared: Tensor
     rest: Tensor
-    spreads: Tensor
+
+    def without_shared_heads(self) -> "Blocks":
+        self.shared[:, : tuning.HEAD, : tuning.HEAD].zero_()
+        return self
+
+    def times(self, rows: Tensor, index: Tensor, basis: Tensor) -> Tensor:
+        """Each row times the slope of its cell, `index`."""
+        turned = rows @ basis if basis.numel() else rows
+        heads = turned[:, : tuning.HEAD].unsqueeze(1).bmm(self.heads.index_select(0, index)).squeeze(1)
+        if not basis.numel():
+            return heads
+        rest = self.rest.index_select(0, index)[:, 0]
+        inside = (turned @ self.shared[0]).addcmul_(turned, rest, value=-1)
+        inside[:, : tuning.HEAD].add_(heads)
+        return torch.addmm(rows * rest, inside, basis.T)
+
+
+class Estimates(NamedTuple):
+    """The cells' `means`, `covariances` and degrees of `freedom` in one run of points, in standard units."""
+
+    means: Tensor
+    covariances: Blocks
+    freedom: Tensor
+
+
+def _in_units(offsets: Tensor, scales: Tensor) -> Tensor:
+    """Bounded, since a class that has collapsed has no scale to divide its rounding errors by."""
+    return offsets.div_(scales).clamp_(-(tuning.FAR**2), tuning.FAR**2)
 
 
 class Summary(NamedTuple):
-    """In standard units, but for the `centre` and `scale`.
+    """The classes' `frame`; and of the cells, their `means`, their `covariances` in standard units with the degrees of
+    `freedom` of the own and the shared ones, and their `masses` `(classes, k)` in points."""
 
-    Attributes:
-        counts, means: `(r, 1)` and `(r, d)`.
-        scatters: `(r, p, p)`, each component's count times the covariance of its heads.
-        mean_noise: the mean squared error of the means.
-    """
+    frame: Frame
+    means: Means
+    covariances: Blocks
+    freedom: Tensor
+    shared_freedom: Tensor
+    masses: Tensor
 
-    centre: Tensor
-    scale: Tensor
-    rule: Rule
-    counts: Tensor
-    means: Tensor
-    scatters: Tensor
-    mean_noise: Tensor
-    tails: Tails | None = None
+    @property
+    def g(self) -> Tensor:
+        return self.masses / self.masses.sum(1, keepdim=True).clamp_(min=torch.finfo(self.masses.dtype).tiny)
 
+    def standard(self, of_cells: Tensor) -> Tensor:
+        offsets = of_cells.unflatten(0, self.masses.shape) - self.frame.centres.values[:, None]
+        return _in_units(offsets, self.frame.scales[:, None]).flatten(0, 1)
 
-def summary_of(points: Standard, components: Cells, backend: Chain) -> Summary:
-    z, heads = points.z, components.heads(points.z)
-    shares, rule = fitted_rule(heads, components)
-    counts = shares.sum(1, keepdim=True).add_(tuning.LEAST_SHARE)
-    means = shares @ z / counts
-    # Without its small shares a point is in few components, and the core skips the rest.
-    members = torch.threshold(shares, tuning.SMALL_SHARE, 0.0)
-    members = members.div_(members.sum(0).add_(tuning.LEAST_SHARE))
-    moments = backend[second_moments]((members,), torch.ones_like(shares[:1]), heads, torch.zeros_like(heads[:1]))
-    sums = moments[:, -1:, :-1]
-    scatters = torch.baddbmm(
-        moments[:, :-1, :-1], sums.mT, sums / (moments[:, -1:, -1:] + tuning.LEAST_SHARE), alpha=-1
-    )
-    residuals, tails = torch.addmm(z, shares.T, means, alpha=-1), None
-    sizes = torch.linalg.vector_norm(residuals, dim=1, keepdim=True).square_()
-    mean_noise = shares.square().sum(0) @ sizes[:, 0] * (len(counts) / len(z) ** 2)
-    if components.basis is not None:
-        turned = residuals @ components.basis
-        covariance = turned.T @ turned / len(z)
-        outside = (sizes - turned[:, : tuning.HEAD].square().sum(1, keepdim=True)).clamp_(min=tuning.LEAST_VARIANCE)
-        spreads = (shares @ outside / outside.mean() + tuning.SPREAD_PRIOR) / (counts + tuning.SPREAD_PRIOR)
-        tails = Tails(covariance, (sizes.mean() - covariance.diagonal().sum()).relu_(), spreads)
-    return Summary(points.centre, points.scale, rule, counts, means, scatters.to(z.dtype), mean_noise, tails)
+    def take_in(self, points: Points, shares: Tensor, cells: Cells, window: float, backend: Chain) -> Estimates:
+        """In place, after the frame has. The `window` is that of a class."""
+        (classes, k), counts, eps = self.masses.shape, shares.sum(1, keepdim=True), torch.finfo(shares.dtype).eps
+        self.masses.mul_((window / self.masses.sum(1, keepdim=True)).clamp_(max=1)).add_(counts.view(classes, k))
+        residuals, added = self.means.take_in(shares, points.rows, window / k)
+        residuals = _in_units(residuals, points.each(self.frame.scales))
+        turned = residuals @ cells.basis if cells.basis.numel() else residuals
+        heads, counts = turned[:, : tuning.HEAD], counts.add_(eps)
+        # Without its small shares a point is in few cells, and the core skips the rest.
+        main = shares * (shares > shares.amax(0).mul_(tuning.SMALL))
+        moments = backend[second_moments]((main,), torch.ones_like(main[:1]), heads, torch.zeros_like(heads[:1]))
+        moments, outside = moments.to(heads.dtype), main @ (squares(residuals) - squares(turned)).relu_()
+        added = added.mul_(moments[:, -1, -1:]).div_(counts).clamp_(min=tuning.SMALL)
+        found = Blocks(
+            moments[:, :-1, :-1] / added[:, None], (turned.T @ turned / added.sum())[None], (outside / added)[:, None]
+        )
+        blend(
+            (self.covariances.heads, self.covariances.rest), self.freedom, (found.heads, found.rest), added, window / k
+        )
+        blend((self.covariances.shared,), self.shared_freedom, (found.shared,), added.sum(), classes * window)
+        return Estimates(self.standard(shares @ points.rows / counts), found, added)
+
+    def estimates(self) -> Estimates:
+        return Estimates(self.standard(self.means.values), self.covariances, self.freedom)
