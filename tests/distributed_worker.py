@@ -153,9 +153,17 @@ def check_the_running_loss():
     if RANK:  # eval mode exchanges nothing
         assert loss.eval()(x, y).isfinite()
     data = clouds(900, 1, 3)[0].sort(0).values
-    assert_near(
-        loss.train().fit(shard(data, 200)).state_dict()["state.y.summary.centre"][0], data.mean(0), 1e-5, scale=1
-    )
+    assert_near(loss.train().fit(shard(data, 200)).origin[0], data.mean(0), 1e-5, scale=1)
+
+
+def check_the_running_loss_on_uneven_processes():
+    """Each holds one class of two: first with no labels, and then with them."""
+    group, generator = dist.group.WORLD, torch.Generator().manual_seed(RANK)
+    for labels in None, [torch.full((128,), RANK)] * 2:
+        loss = RunningOTLoss(classes=labels and 2, process_group=group)
+        values = [loss(*torch.randn(2, 128, 2, generator=generator) + 10 * RANK, labels=labels) for _ in range(60)]
+        assert torch.stack(values[30:]).mean() < 0.15
+    assert copy.deepcopy(loss).process_group is copy.deepcopy(pooled()).process_group is group
 
 
 def check_refusals():
@@ -174,6 +182,7 @@ if __name__ == "__main__":
         check_collectives_are_few,
         check_faults_hang_nobody,
         check_the_running_loss,
+        check_the_running_loss_on_uneven_processes,
         check_refusals,
     ):
         check()

@@ -15,6 +15,9 @@ torch.remote.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 _AUTOCAST = torch.library.Library("_", "IMPL")
 _AUTOCAST.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
 DEVICE, HOST = torch.device("remote", 0), torch.device("cpu")
+# On CUDA these wait for the host, and the decompositions take large matrices of a batch one at a time.
+DECOMPOSITIONS, LARGEST_BATCHED = {"_linalg_eigh", "_linalg_svd"}, 32
+WAITING = {*DECOMPOSITIONS, "_linalg_check_errors", "nonzero", "masked_select", "_unique2", "unique_consecutive"}
 TRANSFERS = {"_to_copy", "copy_", "to"}
 
 
@@ -78,13 +81,15 @@ class Remote(TorchDispatchMode):
         is_made_there = getattr(kwargs.get("device"), "type", None) == DEVICE.type
         if not (is_made_there or any(isinstance(leaf, RemoteTensor) for leaf in tree_leaves((args, kwargs)))):
             return operation(*args, **kwargs)
-        result = compute(operation, args, kwargs)
+        result, name = compute(operation, args, kwargs), operation.overloadpacket.__name__
         if not (operation.is_view or "empty" in operation.__name__):
             tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
-            self.launches += 1
+            is_looped = name in DECOMPOSITIONS and args[0].shape[-1] > LARGEST_BATCHED
+            self.launches += args[0].shape[:-2].numel() if is_looped else 1
             self.bytes += sum(tensor.numel() * tensor.element_size() for tensor in tensors)
             self.uploads += any(t.ndim and not isinstance(t, RemoteTensor) and t is not result for t in tensors)
-        self.reads += any(not isinstance(leaf, RemoteTensor) for leaf in tree_leaves(result) if leaf is not None)
+        is_read = any(not isinstance(leaf, RemoteTensor) for leaf in tree_leaves(result) if leaf is not None)
+        self.reads += is_read or name in WAITING
         return result
 
 

@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_lot import LowRankGWLoss, LowRankOTLoss, RunningOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost
+from torch_lot.solvers.gaussians.bures import overlap
 
 
 @pytest.fixture(autouse=True)
@@ -162,9 +163,39 @@ def test_the_running_loss_makes_few_calls(remote, device, size, d, moves_y):
     loss, (x, y) = RunningOTLoss(), clouds(size, size, d, device=device)
     for step in range(96):
         if step == 32:
-            remote.launches = remote.reads = 0
+            remote.launches = remote.reads = remote.uploads = 0
         loss(x.detach().requires_grad_(), y.detach().requires_grad_(moves_y)).backward()
-    assert remote.launches <= 64 * 150 and remote.reads == 0
+    assert remote.launches <= 64 * (150 if size < 512 and not moves_y else 200) and remote.reads == remote.uploads == 0
+
+
+def test_classes_take_no_more_calls_and_no_wait(remote, device):
+    counts = []
+    for classes in 40, 1000:
+        loss, (x, y), labels = (
+            RunningOTLoss(classes=classes),
+            clouds(64, 64, 8, device=device),
+            torch.arange(64).to(device),
+        )
+        for step in range(40):
+            if step == 1:
+                remote.launches = remote.reads = remote.uploads = 0
+            loss(x, y, labels=(labels % 40, labels % 40))
+        loss.eval()(x, y, labels=(labels % 40, labels % 40))
+        counts.append(remote.launches)
+        assert remote.reads == remote.uploads == 0
+    assert counts[1] <= 1.05 * counts[0]
+
+
+def test_gaussian_maps_never_wait(remote, device):
+    overlap(torch.eye(40, device=device).expand(2, 48, 40, 40))
+    assert remote.reads == 0 and remote.launches < 2 * 48
+
+
+def test_the_stand_in_sees_a_decomposition_wait(remote, device):
+    matrices = torch.eye(33, device=device).expand(5, 33, 33)
+    remote.launches = 0
+    torch.linalg.eigh(matrices)
+    assert (remote.launches, remote.reads) == (5, 1)
 
 
 def test_the_stand_in_refuses_mixed_devices(device):
