@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import torch
 
 from benchmarks import problems
-from benchmarks.components import compare_moments, compare_ranks, gaussian_accuracy
+from benchmarks.components import compare_moments, compare_ranks, compare_running, gaussian_accuracy
 from benchmarks.devices import compare_calls, core_speeds
 from benchmarks.embeddings import compare_documents, compare_spaces, gaussian_bounds
 from benchmarks.gromov import compare_alignments, large_alignments, small_alignments
@@ -112,7 +112,14 @@ def compare_steps(args: argparse.Namespace) -> Table:
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
     comparisons = [compare_plans, compare_sinkhorn, compare_steps, compare_calls, core_speeds, compare_ranks]
-    comparisons += [compare_moments, gaussian_accuracy, gaussian_bounds, large_clouds, compare_documents]
+    comparisons += [
+        compare_moments,
+        compare_running,
+        gaussian_accuracy,
+        gaussian_bounds,
+        large_clouds,
+        compare_documents,
+    ]
     comparisons += [compare_matchings, compare_spaces, compare_alignments, small_alignments, large_alignments]
     tables = [each(arguments) for each in comparisons]
     parts = {table.name: "\n".join(table.lines) for table in tables}

@@ -1,13 +1,16 @@
-"""How a training step's time depends on the rank and on `moments`, and how good the Gaussian map is."""
+"""A step's time by rank and `moments`, how good the Gaussian map is, and what the running loss costs."""
 
 import argparse
 from collections.abc import Callable
+
+import torch
+from torch import nn
 
 from benchmarks import problems
 from benchmarks.measuring import measure, timed
 from benchmarks.page import Table, duration, timing
 from benchmarks.scale import step
-from torch_lot import LowRankOTLoss
+from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
 
 
 def compare_ranks(args: argparse.Namespace) -> Table:
@@ -49,4 +52,35 @@ def gaussian_accuracy(args: argparse.Namespace) -> Table:
         solution, seconds = timed(lambda x=source, y=target: LowRankOTLoss(moments=2).solve(x, y))
         exact, error = (x - y[partners]).square().sum(1).mean(), (solution.plan.map(unseen) - truth).square().mean()
         table.add(d, f"{solution.value / exact:.2f}", f"{error / truth.var(0).mean():.3f}", duration(seconds))
+    return table
+
+
+def training_run(make_loss: Callable[[], nn.Module], n: int, d: int, steps: int, device: str) -> Callable[[], None]:
+    """Each run goes on from the last, so that the running loss is timed with its memory full."""
+    torch.manual_seed(0)
+    data, loss = problems.mixtures(4096, d)[1].to(device), make_loss()
+    model = nn.Sequential(nn.Linear(32, 256), nn.SiLU(), nn.Linear(256, 256), nn.SiLU(), nn.Linear(256, d)).to(device)
+    optimiser = torch.optim.Adam(model.parameters())
+
+    def run() -> None:
+        for rows in torch.randint(len(data), (steps, n)):
+            optimiser.zero_grad()
+            loss(model(torch.randn(n, 32, device=device)), data[rows]).backward()
+            optimiser.step()
+
+    return run
+
+
+def compare_running(args: argparse.Namespace) -> Table:
+    table, steps = (
+        Table("running", "batch", "dimension", "`SinkhornLoss()`", "`RunningOTLoss()`"),
+        2 if args.quick else 200,
+    )
+    for n, d in [(16, 3)] if args.quick else [(32, 32), (128, 32), (128, 512), (1024, 512)]:
+        runs = [
+            measure(training_run, each, n, d, steps, args.device, isolated=not args.quick)
+            for each in (SinkhornLoss, RunningOTLoss)
+        ]
+        times = timing(runs[0].seconds / steps), timing(runs[1].seconds / steps, runs[0].seconds / steps)
+        table.add(f"{n:,}", d, *(f"{time}, {run.megabytes:.0f} MB" for time, run in zip(times, runs, strict=True)))
     return table

@@ -19,7 +19,7 @@ from torch_lot._frontend import hosting, tuning
 # Assumed: the bytes a second between an accelerator and its own memory.
 MEMORY_BANDWIDTH = 1e12
 # The running loss renews parts of its state at intervals, so its counts are means over this many steps.
-RUNNING_STEPS = 32
+RUNNING_STEPS = 192
 
 
 def _calls(make_loss: Callable[[], nn.Module], n: int, d: int) -> tuple[float, float, float]:
