@@ -24,7 +24,8 @@ def _on_device(numbers: tuple[int, ...], device: torch.device) -> Tensor:
     """Made there, since an upload is a wait."""
     found = torch.zeros(len(numbers), dtype=torch.long, device=device)
     for place, number in enumerate(numbers):
-        found[place].fill_(number) if number else None
+        if number:
+            found[place].fill_(number)
     return found
 
 
@@ -167,7 +168,8 @@ class Stateful(StoredModule, Generic[State]):
         own = {key[len(prefix) :]: each for key, each in state_dict.items() if key.startswith(prefix)}
         if isinstance(width := own.get("width"), Tensor) and "meaning" in own:
             try:
-                self._check_meaning(own["meaning"]) if len(width) and not width.is_meta else None
+                if len(width) and not width.is_meta:
+                    self._check_meaning(own["meaning"])
             except ValueError as error:
                 reports[-1].append(str(error))
                 return

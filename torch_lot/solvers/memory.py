@@ -14,6 +14,10 @@ def random_order(rows: Tensor, seed: int) -> Tensor:
     return (rows @ draws[len(rows) :].to(rows.dtype)).argsort(stable=True)[draws[: len(rows)].argsort(stable=True)]
 
 
+def _write(places: Tensor, new: Tensor, valid: Tensor | None) -> Tensor:
+    return places.copy_(new) if valid is None else torch.where(valid, new, places, out=places)
+
+
 class Memory(NamedTuple):
     """The stream's i-th point is at place i, modulo the length. Without classes, all `labels` stay 0."""
 
@@ -38,7 +42,7 @@ class Memory(NamedTuple):
             new = new if seen else new[torch.arange(length, device=new.device) % count]
             for places, part in (own[start:], new[: length - start]), (own, new[length - start :]):
                 if len(places := places[: len(part)]):
-                    places.copy_(part) if valid is None else torch.where(valid, part, places, out=places)
+                    _write(places, part, valid)
         return count
 
     def latest(self, count: int, seen: int, batch: int = 1) -> tuple[Tensor, Tensor]:

@@ -27,28 +27,37 @@ class Place(NamedTuple):
 
     def distances(self, other: "Place", shapes: Tensor) -> Tensor:
         """Squared, `(classes, 1)`: between the centres, between the scales, and between the `shapes`."""
-        found = squares(self.centres - other.centres).addcmul_(growth := self.scales - other.scales, growth)
+        growth = self.scales - other.scales
+        found = squares(self.centres - other.centres).addcmul_(growth, growth)
         for _, scales, noise in self, other:
-            found.addcmul_(scales, scales, value=-noise) if isinstance(noise, float) else found.addcmul_(
-                scales, scales * noise, value=-1
-            )
+            found.addcmul_(scales, scales * noise, value=-1)
         return found.addcmul_(self.scales * other.scales, shapes)
 
 
-def standardised(state: State, side: int, points: Points) -> tuple[Tensor, Place]:
-    """Recent `points` in standard units. They are too few for each class, so all classes move and grow alike."""
-    z, frame, other = points.rows, state.sides[side].summary.frame, state.sides[1 - side].summary.frame
-    if points.labels is not None:
-        # A class that has shown no spread yet takes that of the other side.
-        scales = frame.scales.where(frame.variances > 0, other.scales)
-        z = ((z - points.each(frame.centres.values)) / points.each(scales)).clamp_(-tuning.FAR, tuning.FAR)
-    z = z - (centre := z.mean(0, keepdim=True))
-    scale = torch.linalg.vector_norm(z).mul_(max(len(z) - 1, 1) ** -0.5).add_(least_scale(z.dtype)).view(1, 1)
+class Recent(NamedTuple):
+    """A stream's recent points `z` in standard units, the `size` of the part that is not left out, and its `place`."""
+
+    z: Tensor
+    size: Tensor | int
+    place: Place
+
+
+def standardised(state: State, side: int, points: Points) -> Recent:
+    """The points are too few for each class, so all classes move and grow alike from their last renewal."""
+    floor = least_scale(points.rows.dtype)
     if points.labels is None:
-        return z.div_(scale), Place(centre, scale, 1 / len(z))
-    return z.div_(scale), Place(
-        torch.addcmul(frame.centres.values, scales, centre), scales * scale, frame.centres.noise
-    )
+        z = points.rows - (centre := points.rows.mean(0, keepdim=True))
+        scale = torch.linalg.vector_norm(z).mul_(max(len(z) - 1, 1) ** -0.5).add_(floor).view(1, 1)
+        return Recent(z.div_(scale), len(z), Place(centre, scale, 1 / len(z)))
+    frame, other = (state.sides[each].summary.frame for each in (side, 1 - side))
+    # A class that has shown no spread takes that of the other side. One that has not come yet is left out.
+    scales, is_known = frame.scales.where(frame.variances > 0, other.scales), frame.centres.counts[points.labels] > 1
+    z = ((points.rows - points.each(frame.centres.values)) / points.each(scales)).clamp_(-tuning.FAR, tuning.FAR)
+    count = is_known.sum().clamp_(min=1)
+    centre = z.mul_(is_known).sum(0, keepdim=True).div_(count)
+    scale = torch.linalg.vector_norm(z.sub_(centre).mul_(is_known)).div_(count.sqrt()).add_(floor)
+    place = Place(torch.addcmul(frame.centres.values, scales, centre), scales * scale, frame.centres.noise)
+    return Recent(z.div_(scale), count, place)
 
 
 def images_of(state: State, side: int, z: Tensor, members: Tensor | None) -> Tensor:
@@ -68,29 +77,26 @@ def images_of(state: State, side: int, z: Tensor, members: Tensor | None) -> Ten
     return images.addmm_(shares.T, pulls.anchors[1 - side])
 
 
-def with_radius_held(images: Tensor, z: Tensor, has_grown: Tensor | None) -> Tensor:
+def with_radius_held(images: Tensor, recent: Recent, has_grown: Tensor | None) -> Tensor:
     """Between equal shapes, the mean of <image, point> is 1. What it lacks would shrink the model, so that is bounded.
 
     If both sides move, nothing holds their common scale, and the noise of the pulls inflates it. So once that
     `has_grown`, the images are no wider than their target: no step towards them can then widen either side.
     """
-    shortfall = torch.rsub(images.view(-1) @ z.view(-1), 1, alpha=1 / len(z))
-    held = images.addcmul(z, softshrink(shortfall, tuning.MOST_SHRINKING))
+    shortfall = torch.rsub((images.view(-1) @ recent.z.view(-1)).div_(recent.size), 1)
+    held = images.addcmul(recent.z, softshrink(shortfall, tuning.MOST_SHRINKING))
     if has_grown is None:
         return held
-    return torch.where(
-        has_grown, images.div_(torch.linalg.vector_norm(images).mul_(len(z) ** -0.5).clamp_(min=1)), held
-    )
+    width = torch.linalg.vector_norm(images).div_(recent.size**0.5)
+    return images.div_(width.clamp_(min=1)).where(has_grown, held)
 
 
 def mapped(state: State, points: Points) -> Tensor:
     """The images of any points, by the last renewal's OT maps. They are differentiable in the points."""
-    with torch.no_grad():  # copies, since a later step would change what backward needs
-        maps, (cells, anchors) = (
-            maps_between(state.x.summary, state.y.summary, is_tempered=True).without_shared_heads(),
-            with_tensors(Tensor.clone, (state.cells, state.pulls.anchors)),
-        )
-        x, y = (Place.of(stream.summary.frame) for stream in state.sides)
+    maps = maps_between(state.x.summary, state.y.summary, is_tempered=True).without_shared_heads()
+    places = tuple(Place.of(stream.summary.frame) for stream in state.sides)
+    # Copies, since a later step would change what backward needs.
+    cells, anchors, (x, y) = with_tensors(Tensor.clone, (state.cells, state.pulls.anchors, places))
     z, images = (points.rows - points.each(x.centres + state.origin)) / points.each(x.scales), []
     for run in point_tiles(max(len(z), 1), maps.heads[0]):
         part = Points(z[run], None if points.labels is None else points.labels[run])

@@ -11,16 +11,20 @@ from torch_lot.solvers.running.summary import Estimates
 
 
 def renew_if_due(state: State, clock: Clock, sizes: list[int], options: Options) -> None:
-    """Also whenever the step count doubles. Only some renewals take in y, and with that measure the distances."""
+    """Once x's memory is all new, and whenever the step count doubles.
+
+    Only some renewals take in y, and with that measure the distances.
+    """
     age, (least, most) = clock.steps - clock.renewed, tuning.RENEWAL_STEPS
     if not (age > clock.renewed or age >= most or (age >= least and clock.seen_x - clock.taken_x >= options.memory)):
         return
     target = tuning.TARGET_MEMORY * options.points
-    windows = min(options.points, tuning.HISTORY * clock.seen_x / options.classes) / 2, target
+    # x's earlier points weigh half as much as a memory of new ones, since a class that lags oscillates.
+    earlier = max(options.memory / options.classes / 2, tuning.RECENT * tuning.CELL_POINTS)
+    windows = min(earlier, tuning.HISTORY * clock.seen_x / options.classes / 2), target
     is_young = clock.placed < len(state.y.memory.rows)
-    is_misplaced = clock.seen_y - clock.placed >= (
-        clock.placed if is_young else tuning.PLACING_PERIOD * options.classes * target
-    )
+    period = clock.placed if is_young else tuning.PLACING_PERIOD * options.classes * target
+    is_misplaced = clock.seen_y - clock.placed >= period
     takes_y = clock.steps - clock.measured > min(clock.measured, most - 1)
     takes_y = takes_y or is_misplaced or clock.seen_y - clock.taken_y >= len(state.y.memory.rows)
 
@@ -45,6 +49,7 @@ def renew_if_due(state: State, clock: Clock, sizes: list[int], options: Options)
 
 
 def _capped(rows: Tensor) -> Tensor:
+    """With any lone far point drawn in."""
     if len(rows) < 3:
         return rows
     centre = rows[:: len(rows) // 3][:3].sort(0)[0][1:2]  # a median of three
@@ -58,13 +63,9 @@ def start_over(
     state: State, x: Points, y: Points | None, windows: tuple[float, float], seed: int, options: Options
 ) -> None:
     """One half of the points places the cells and gives the first critics, by which the other half is measured."""
-    for stream in state.sides[: 1 + (y is not None)]:
+    for _, summary in state.sides[: 1 + (y is not None)]:
         # With more classes than cells, the memory has too few points of each to find their frames again.
-        lost = (
-            (stream.summary.freedom, stream.summary.shared_freedom)
-            if options.classes > options.rank
-            else stream.summary
-        )
+        lost = (summary.freedom, summary.shared_freedom) if options.classes > options.rank else summary
         with_tensors(Tensor.zero_, lost)
     first_x, second_x = x.halves(seed)
     first_y, second_y = (None, None) if y is None else y.halves(seed)

@@ -34,17 +34,15 @@ def step(
     renew_if_due(state, clock, [len(batch.rows) for batch in batches], options)
 
     found = [standardised(state, side, points) for side, points in enumerate(recent)]
-    places, gradients = [found[0][1], found[1][1] if moves_y else Place.of(state.y.summary.frame)], []
-    has_grown = (
-        places[1].scales.sum() * (1 - tuning.MOST_SHRINKING) > state.placed_scale if moves_y and moving[0] else None
-    )
-    for side, (points, (z, _)) in enumerate(zip(recent, found, strict=True)):
-        batch, members = batches[side], None if points.labels is None else points.members(options.classes)
-        images = with_radius_held(images_of(state, side, z, members), z, has_grown)[: len(batch.rows)]
-        pulls = torch.addcmul(
-            batch.each(places[1 - side].centres), batch.each(places[1 - side].scales), images, out=images
-        )
-        pulls = torch.sub(batch.rows, pulls, out=pulls)
+    places = [found[0].place, found[1].place if moves_y else Place.of(state.y.summary.frame)]
+    has_grown, gradients = None, []
+    if moves_y and moving[0]:
+        has_grown = places[1].scales.sum() * (1 - tuning.MOST_SHRINKING) > state.placed_scale
+    for side, (batch, points, own) in enumerate(zip(batches, recent, found, strict=False)):
+        members, target = None if points.labels is None else points.members(options.classes), places[1 - side]
+        images = with_radius_held(images_of(state, side, own.z, members), own, has_grown)[: len(batch.rows)]
+        torch.addcmul(batch.each(target.centres), batch.each(target.scales), images, out=images)
+        pulls = torch.sub(batch.rows, images, out=images)
         gradients.append(pulls if batch.labels is None else pulls.mul_(len(pulls) * weights_of(state, batch)))
     return _mean(state, batches[0], places).relu_(), gradients
 
@@ -100,21 +98,14 @@ def _with_past(state: State, side: int, batch: Points, seen: int, options: Optio
 def _follow(state: State, x: Points, y: Points) -> None:
     """Move the origin with y's batch, if that has left the held target by more than chance and x's has gone with it."""
     frame = state.y.summary.frame
+    if len(y.rows) == 1:
+        return
     if y.labels is None:
-        moves, spread = [batch.rows.mean(0) for batch in (x, y)], frame.scales
-        gap, move = torch.dist(moves[0], moves[1]), (moves[1] - state.origin).sub_(frame.centres.values)
+        of_x, of_y, spread = x.rows.mean(0), y.rows.mean(0), frame.scales
+        move = (of_y - state.origin).sub_(frame.centres.values)
     else:
-        weights, centres = [weights_of(state, batch) for batch in (x, y)], frame.centres.values + state.origin
-        moves = [
-            ((batch.rows - batch.each(centres)) * each).sum(0) for batch, each in zip((x, y), weights, strict=True)
-        ]
-        gap, move, spread = (
-            torch.dist(moves[0], moves[1]),
-            moves[1],
-            (y.each(frame.variances) * weights[1]).sum().sqrt_(),
-        )
-    if len(y.rows) > 1:
-        bound = (
-            torch.linalg.vector_norm(move).sub(spread, alpha=tuning.JUMP * (len(y.rows) - 1) ** -0.5).sub_(gap, alpha=2)
-        )
-        state.origin.add_(move.where(bound > 0, 0))
+        centres = frame.centres.values + state.origin
+        of_x, of_y = (((side.rows - side.each(centres)) * weights_of(state, side)).sum(0) for side in (x, y))
+        move, spread = of_y, (y.each(frame.variances) * weights_of(state, y)).sum().sqrt_()
+    beyond_chance = torch.linalg.vector_norm(move).sub(spread, alpha=tuning.JUMP * (len(y.rows) - 1) ** -0.5)
+    state.origin.add_(move.where(beyond_chance.sub_(torch.dist(of_x, of_y), alpha=2) > 0, 0))
