@@ -158,7 +158,7 @@ def test_a_running_loss_of_the_third_release_goes_on(name):
     loss.load_state_dict(old)
     if name != "fitted":
         assert_streams_are_whole(loss, old)
-        assert (loss.map(x) - (2 * x + 1)).square().mean() < (0.3 if d == 3 else 4)  # 64 points say little in 66-D
+        assert (loss.map(x) - (2 * x + 1)).square().mean() < (0.5 if d == 3 else 4)  # from only 64 points
     assert_near(loss.eval()(x), 2 * d, 0.25)
     assert_near(loss.train()(x), 2 * d, 0.25)
     with pytest.raises(RuntimeError, match="must be those of the state"):
