@@ -56,7 +56,8 @@ class Cells(NamedTuple):
         if self.centroids.shape[1] > 1:
             (classes, k, _), heads, weights = self.centroids.shape, self.heads(z), members + TRACE
             sample = heads[draw(weights, max(START_POINTS, k), seed)]
-            found = seed_distances(torch.cdist(sample, sample).square_(), torch.ones_like(sample.mT[:, :1]), k, 1, seed)
+            distances = torch.cdist(sample, sample).square_().clamp_(min=tuning.RIDGE**2)  # copies of a point must tie
+            found = seed_distances(distances, torch.ones_like(sample.mT[:, :1]), k, 1, seed)
             seeds, features = take_rows(sample, found[:, 0].argmin(-1)), heads.T.expand(classes, -1, -1)
             clusters = kmeans(features, weights[:, None], -seeds, tuning.PLACING_STEPS, None, backend)
             torch.neg(clusters.gradient, out=self.centroids)

@@ -83,11 +83,12 @@ def with_radius_held(images: Tensor, recent: Recent, has_grown: Tensor | None) -
     If both sides move, nothing holds their common scale, and the noise of the pulls inflates it. So once that
     `has_grown`, the images are no wider than their target: no step towards them can then widen either side.
     """
-    shortfall = torch.rsub((images.view(-1) @ recent.z.view(-1)).div_(recent.size), 1)
+    overlap, size = images.view(-1) @ recent.z.view(-1), recent.size
+    shortfall = torch.rsub(overlap, 1, alpha=1 / size) if isinstance(size, int) else 1 - overlap / size
     held = images.addcmul(recent.z, softshrink(shortfall, tuning.MOST_SHRINKING))
     if has_grown is None:
         return held
-    width = torch.linalg.vector_norm(images).div_(recent.size**0.5)
+    width = torch.linalg.vector_norm(images).div_(size**0.5)
     return images.div_(width.clamp_(min=1)).where(has_grown, held)
 
 

@@ -50,8 +50,8 @@ class Estimates(NamedTuple):
 
 
 def _in_units(offsets: Tensor, scales: Tensor) -> Tensor:
-    """Bounded, since a class that has collapsed has no scale to divide its rounding errors by."""
-    return offsets.div_(scales).clamp_(-(tuning.FAR**2), tuning.FAR**2)
+    """What is too far out to be real is rounding, in a class that has collapsed and so has no scale. It counts as 0."""
+    return offsets.div_(scales).masked_fill_(offsets.abs() > tuning.FAR**2, 0)
 
 
 class Summary(NamedTuple):
