@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_lot._backends.declared import Backend
 from torch_lot._backends.library import run
 from torch_lot._runtime.backend import DECLINED
-from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.numbers import Number, listed
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import key_offset
 from torch_lot.costs.factored import FactoredCost
@@ -123,7 +123,7 @@ class _ProductWalk(Walk):
     def attempt(self, step: Number, epsilon: Number, aim: Number, patience: int, stopped: Number) -> Report:
         report = self._run("attempt", step=step, epsilon=epsilon, aim=aim, patience=patience, stopped=stopped)["report"]
         if self._is_single:
-            return Report._make((report if report.ndim == 1 else report.view(-1)).tolist())
+            return Report._make(listed(report if report.ndim == 1 else report.view(-1)))
         return Report._make(report.unsqueeze(-2).split(1, -1))
 
     def keep(self, kept: Number) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.variation import is_transformed, needs_a_rule
 from torch_lot.costs import user_gradients
@@ -207,7 +208,7 @@ def _padding_index(weights: Tensor) -> Tensor:
 def _raise_for_bad_weights(
     names: list[str], weights: list[Tensor], faults: list[tuple[Tensor, Tensor]], finite: Tensor
 ) -> None:
-    found = torch.stack([fault.any() for negative, empty in faults for fault in (negative & finite, empty)]).tolist()
+    found = listed(torch.stack([fault.any() for negative, empty in faults for fault in (negative & finite, empty)]))
     for name, side, is_negative, is_empty in zip(names, weights, found[::2], found[1::2], strict=True):
         if is_negative:
             least = side.nan_to_num().min().item()

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.numbers import listed
+
 Group = list[int]
 
 
@@ -80,7 +82,7 @@ def packed(
     points: Tensor, weights: Tensor, counts: Tensor, shared: list[Group], own: list[Group]
 ) -> list[list[Packed]]:
     """Of folded tensors, for each run of the `shared` axis and of their `own`. The `counts` are on the host."""
-    width, length, lengths = *weights.shape[1:], counts.flatten().tolist()
+    width, length, lengths = *weights.shape[1:], listed(counts.flatten())
     order = (weights == 0).flatten(0, 1).argsort(dim=-1, stable=True)
     order = order + length * torch.arange(len(order), device=order.device)[:, None]
     places = []

@@ -17,6 +17,7 @@ from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, tile_entries
+from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.variation import is_transformed
 from torch_lot.costs import ground
@@ -104,10 +105,10 @@ class _Blocks:
         most, own = self.most if self.is_wide else self.most * tuning.NARROW_GROWTH, []
         for side, other in counts, counts[::-1]:
             reach = min(float(other.sum(1).max()), most**0.5)
-            lengths = side.amax(0).tolist()
+            lengths = listed(side.amax(0))
             own.append(runs(lengths, [1] * len(lengths), overhead / (reach * len(side)), most / reach))
         pairs = max(map(len, own[0])) * max(map(len, own[1]))
-        shared = runs(counts[0].amax(1).tolist(), counts[1].amax(1).tolist(), overhead / pairs, most / pairs)
+        shared = runs(listed(counts[0].amax(1)), listed(counts[1].amax(1)), overhead / pairs, most / pairs)
         xs, ys = (
             [
                 [each._replace(points=each.points.to(dtype)) for each in row]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_lot._runtime.checks import as_integer
 from torch_lot._runtime.device import converted, require_memory
+from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.records import flattened, with_tensors
 from torch_lot._runtime.storing import StoredModule
 from torch_lot._runtime.torch_private import is_in_backward, is_replica, is_traced, under_torch_func, version_of
@@ -120,7 +121,7 @@ class Stateful(StoredModule, Generic[State]):
     def _read_clock(self) -> Any:
         clock, known = self.clock, self._known
         if clock.is_cpu or not (known and known[0] is clock and known[1] == version_of(clock)):
-            (meaning,), numbers = self.meaning.tolist(), clock.tolist()
+            (meaning,), numbers = listed(self.meaning), listed(clock)
             known[:] = clock, version_of(clock), numbers
             # Averaging rounds it, and a module that was only allocated has anything there.
             if not abs(meaning - self._meaning()) < 1 / 8:

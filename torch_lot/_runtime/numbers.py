@@ -10,7 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.torch_private import under_torch_func
+
 Number = Any  # Tensor | float | bool
+
+
+def listed(tensor: Tensor) -> Any:
+    """`tolist`, which torch 2.5 refuses under `torch.func.grad`."""
+    if not under_torch_func():
+        return tensor.tolist()
+    return [*map(listed, tensor)] if tensor.ndim else tensor.item()
 
 
 def where(flag: Number, chosen: Number, other: Number) -> Number:
@@ -65,7 +74,7 @@ def as_numbers(tensors: tuple[Tensor, ...], may_sync: bool) -> list[Number]:
         return list(tensors)
     if tensors[0].is_cpu:
         return [tensor.item() for tensor in tensors]
-    found = torch.stack(tensors).view(-1).tolist()
+    found = listed(torch.stack(tensors).view(-1))
     return [bool(each) if tensor.dtype == torch.bool else each for each, tensor in zip(found, tensors, strict=True)]
 
 
@@ -78,4 +87,4 @@ def all_hold(may_sync: bool, *flags: Number) -> list[bool]:
     """Whether each flag holds for the whole batch, in one host read. If the host may not be read, False."""
     if not isinstance(flags[0], Tensor):
         return list(flags)
-    return [*map(all, torch.stack(flags).flatten(1).tolist())] if may_sync else [False] * len(flags)
+    return [*map(all, listed(torch.stack(flags).flatten(1)))] if may_sync else [False] * len(flags)

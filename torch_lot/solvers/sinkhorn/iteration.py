@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import Number, all_hold, as_numbers, as_tensor, where
+from torch_lot._runtime.numbers import Number, all_hold, as_numbers, as_tensor, listed, where
 from torch_lot._runtime.records import select
 from torch_lot.costs.passes import stores
 from torch_lot.solvers.sinkhorn import scaling, tuning
@@ -118,7 +118,7 @@ def iterate(
         v = v.lerp(image, share) if is_symmetric else anderson.step(v, image, current.error)
         if problem.options.may_sync:
             drifted = is_open & (sums.drift(v) > tuning.REBUILD)
-            goes_on, rebuilds = torch.stack([is_open, drifted]).flatten(1).any(1).tolist()
+            goes_on, rebuilds = listed(torch.stack([is_open, drifted]).flatten(1).any(1))
         else:
             v, goes_on = sums.within_range(v), True
             rebuilds = not is_symmetric and count % tuning.LEAST_STAGE == 0
