@@ -161,8 +161,11 @@ def test_a_running_loss_of_the_third_release_goes_on(name):
         assert (loss.map(x) - (2 * x + 1)).square().mean() < (0.5 if d == 3 else 4)  # from only 64 points
     assert_near(loss.eval()(x), 2 * d, 0.25)
     assert_near(loss.train()(x), 2 * d, 0.25)
+    other = torch_lot.RunningOTLoss(3, memory=64).fit(x).eval()
+    before = other(x)
     with pytest.raises(RuntimeError, match="must be those of the state"):
-        torch_lot.RunningOTLoss(3, memory=64).load_state_dict(old)
+        other.load_state_dict(old)
+    assert other(x) == before
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*-every-class.pt"))[2:], ids=lambda path: path.stem)

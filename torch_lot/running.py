@@ -278,8 +278,9 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
 
     def _take_over(self, entries: dict[str, Tensor]) -> None:
         """From the entries that release 0.3.0 stored."""
-        self.reset()
-        if "y.rows" in entries:
+        if "y.rows" not in entries:
+            self.reset()
+        else:
             self._check_meaning(entries["is_cosine"].view(1) + 1)
             rows = entries["y.rows"]
             held = len(entries["components.g"]), None, len(rows) // tuning.TARGET_MEMORY, self.dim and rows.shape[1]
