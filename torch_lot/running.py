@@ -110,9 +110,8 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
                 if pool.group is not None:
                     shards = streaming.gathered(pool, [streaming.packed(*batch) for batch in batches], sizes)
                     batches = [streaming.unpacked(each, self.classes) for each in shards]
-                value, found, valid = self._step(
-                    state, clock, batches, wanted, [each.requires_grad for each in given], options
-                )
+                moving = [each.requires_grad for each in given]
+                value, found, valid = self._step(state, clock, batches, wanted, moving, options)
             # 0 / 0 puts NaN in the gradients too, where a gradient scaler looks for it.
             gradients, unit = Gradients(), 1.0 if valid is None else valid / valid
             unit = unit / 2 if self.cost == "cosine" else unit
@@ -185,12 +184,8 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
 
     def _numbers(self) -> tuple[int, int, int, int]:
         classes = 1 if self.classes is None else as_integer("classes", self.classes)
-        return (
-            as_integer("rank", self.rank),
-            as_integer("memory", self.memory),
-            classes,
-            as_integer("seed", self.seed, 0),
-        )
+        rank, memory = as_integer("rank", self.rank), as_integer("memory", self.memory)
+        return rank, memory, classes, as_integer("seed", self.seed, 0)
 
     def _options(self, points: Tensor) -> Options:
         return Options(*self._numbers(), automatic([points]))
@@ -225,22 +220,14 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
             raise
         sizes = [[len(x), len(given[1]) if has_y else 0]]
         if pool.group is not None:
-            facts = (
-                self._numbers(),
-                self.cost,
-                clock,
-                x.shape[1],
-                state.origin.dtype,
-                [each.requires_grad for each in given],
-            )
+            moving = [each.requires_grad for each in given]
+            facts = self._numbers(), self.cost, clock, x.shape[1], state.origin.dtype, moving
             sizes = streaming.agreed_sizes(pool, x.device, [*sizes[0], zlib.crc32(repr(facts).encode())], 1)
         return state, clock, labels, sizes
 
     def _state_for(self, name: str, *points: Tensor) -> tuple[State, Clock]:
-        (state, clock), (rank, memory, classes, _) = (
-            self._held(name, points[0], working_dtype(*points)),
-            self._numbers(),
-        )
+        state, clock = self._held(name, points[0], working_dtype(*points))
+        rank, memory, classes, _ = self._numbers()
         if (*state.cells.centroids.shape[:2], len(state.x.memory.rows)) != (classes, max(rank // classes, 1), memory):
             raise ValueError(
                 f"rank, classes and memory must be those of the state, got {self!r}. Call reset() to start again."

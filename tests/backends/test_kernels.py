@@ -32,6 +32,7 @@ from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product,
 from torch_lot.solvers.fine_scale import fine_scale
 from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
 from torch_lot.solvers.low_rank import problem as low_rank
+from torch_lot.solvers.low_rank.atoms import atom_radius
 from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters
 from torch_lot.solvers.low_rank.full_rank import exact_shares
 from torch_lot.solvers.low_rank.lloyd import lloyd
@@ -41,8 +42,7 @@ from torch_lot.solvers.low_rank.moments import Line, add_slopes, moments, summar
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.starts import Sample
 from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
-from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
-from torch_lot.solvers.matching.slots import slots_of
+from torch_lot.solvers.matching.blocks import assign, group_points, slots_of, solve_blocks
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums, row_means
 from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
@@ -207,6 +207,15 @@ def test_fine_scale(agree, dtype, size, cost, far, may_sync):
     x[..., 0, :], y[..., 0, :] = far, far
     # Infinity stands for a scale that is not known.
     agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b, may_sync)])
+
+
+@pytest.mark.parametrize("width", [1e-3, 0.2, 10.0])
+@twins(atom_radius)
+def test_atom_radius(agree, dtype, width):
+    anchors = width * normal(2, 3, 211, dtype=dtype) + 3.0 * (torch.arange(211) % 7)
+    masses = (torch.arange(211) % 4 > 0).to(dtype).expand(2, 1, -1)
+    agree("atom_radius", lambda backend: backend[atom_radius](anchors, masses))
+    assert bool((atom_radius(anchors, masses) > 0).all()) == (width < 1)
 
 
 @sizes

@@ -6,16 +6,15 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torch_lot._backends import accelerator, keops, library, native, native_low_rank
+from torch_lot._backends import accelerator, keops, library, native_low_rank
 from torch_lot._backends.declared import Backend
 from torch_lot._runtime.backend import Chain
 from torch_lot.costs.adapted import Source
 
-_CORE = native.BACKEND, native_low_rank.BACKEND
 # For each value of `backend=`, who gets a call first. Torch takes what they all decline.
 ORDERS: dict[str, tuple[Backend, ...]] = {
-    "auto": (keops.FOR_LARGE_COSTS, accelerator.BACKEND, *_CORE),
-    "native": _CORE,
+    "auto": (keops.FOR_LARGE_COSTS, accelerator.BACKEND, native_low_rank.BACKEND),
+    "native": (native_low_rank.BACKEND,),
     "keops": (keops.ON_DEMAND,),
     "torch": (),
 }

@@ -9,7 +9,7 @@ from torch_lot._runtime.backend import Pass
 from torch_lot.costs import passes
 from torch_lot.solvers import fine_scale
 from torch_lot.solvers.gaussians import quadratics
-from torch_lot.solvers.low_rank import clustering, full_rank, lloyd, logits, mirror, moments, projections, walk
+from torch_lot.solvers.low_rank import atoms, clustering, full_rank, lloyd, logits, mirror, moments, projections, walk
 from torch_lot.solvers.matching import blocks
 from torch_lot.solvers.sinkhorn import gibbs, iteration, problem, schedule, value
 
@@ -22,7 +22,7 @@ PASSES = {
     *(gibbs.log_sums, gibbs.gibbs_product, gibbs.row_means, gibbs.gibbs_cost),
     *(value.dual_value, value.add_factored_gradient),
     # Low rank: the start, the descent, and the sums over a finished factor
-    *(clustering.block_spread, clustering.paired_clusters, full_rank.exact_shares),
+    *(atoms.atom_radius, clustering.block_spread, clustering.paired_clusters, full_rank.exact_shares),
     *(walk.start_walk, mirror.advance, mirror.assess, projections.tallies, logits.tally, lloyd.lloyd),
     *(logits.softmax, moments.moments, moments.summarise, moments.add_slopes),
     *(quadratics.second_moments, quadratics.quadratic_forms),

@@ -1,5 +1,7 @@
 """The compiled core's passes over costs, and those of Sinkhorn and of matching."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -23,15 +25,32 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.tuning import CHEAP_DISTANCE
 from torch_lot.solvers.fine_scale import FineScale, fine_scale, sampled_block
 from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
-from torch_lot.solvers.matching.slots import Slots
 from torch_lot.solvers.sinkhorn import gibbs
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 from torch_lot.solvers.sinkhorn.iteration import Aim, Progress, Sweep, iterate
 from torch_lot.solvers.sinkhorn.problem import SinkhornProblem, factored_spread
-from torch_lot.solvers.sinkhorn.schedule import FixedPoint, stack_self_terms
+from torch_lot.solvers.sinkhorn.schedule import stack_self_terms
 from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 
 BACKEND = Backend(serves=lambda device: device == "cpu", needs_core=True)
+
+
+def takes_as_they_are(*twins: Callable[..., Tensor]) -> None:
+    """The core has a kernel with the name and the arguments of each. The first sets its type, and it returns "out"."""
+
+    def kernel(twin: Any, *arguments: Any) -> Tensor:
+        named = dict(zip(twin.__code__.co_varnames, arguments, strict=False))
+        return run(twin.__name__, _dtype_of(arguments[0]), **named)["out"]
+
+    for twin in twins:
+        BACKEND.replaces(twin)(partial(kernel, twin))
+
+
+def _dtype_of(record: Any) -> torch.dtype:
+    return _dtype_of(record[0]) if isinstance(record, tuple) else record.dtype
+
+
+takes_as_they_are(dual_value, factored_spread, assign, group_points, solve_blocks)
 
 
 class Computable(NamedTuple):
@@ -114,13 +133,8 @@ def _gibbs_cost(cost: CostOperator, matrix: Gibbs, mass: Tensor) -> Tensor:
 @BACKEND.replaces(gibbs.row_means)
 def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Chain) -> Tensor:
     computable, batch = _computable(cost), matrix.f.shape[:-1]
-    if (
-        computable is None
-        or wants_gradient(v)
-        or v.numel() == 0
-        or v.shape[:-2] not in (batch, ())
-        or not can_read([v])
-    ):
+    is_plain = v.numel() > 0 and v.shape[:-2] in (batch, ()) and not wants_gradient(v)
+    if computable is None or not (is_plain and can_read([v])):
         return DECLINED
     return run("row_means", v.dtype, cost=computable, matrix=matrix, v=v.expand(*batch, -1, -1))["out"]
 
@@ -152,16 +166,6 @@ def _stack_self_terms(one: SinkhornProblem, other: SinkhornProblem) -> SinkhornP
     return DECLINED if _computable(one.cost) is None else None
 
 
-@BACKEND.replaces(dual_value)
-def _dual_value(problem: SinkhornProblem, fixed: FixedPoint) -> Tensor:
-    return run("dual_value", fixed.f.dtype, problem=problem, fixed=fixed)["out"]
-
-
-@BACKEND.replaces(factored_spread)
-def _factored_spread(problem: SinkhornProblem, a: Tensor, b: Tensor) -> Tensor:
-    return run("factored_spread", a.dtype, problem=problem, a=a, b=b)["spread"]
-
-
 @BACKEND.replaces(fine_scale)
 def _fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False) -> FineScale:
     if cost.is_factored and cost.power == 2:
@@ -177,18 +181,3 @@ def _subsample(weights: Tensor, leverage: Tensor, size: int, length: int, seed: 
     offset = sampling.level_offset(seed)
     found = run("subsample", weights.dtype, weights=weights, leverage=leverage, size=size, length=length, offset=offset)
     return found["index"], found["kept"]
-
-
-@BACKEND.replaces(assign)
-def _assign(costs: Tensor) -> Tensor:
-    return run("assign", costs.dtype, costs=costs)["out"]
-
-
-@BACKEND.replaces(group_points)
-def _group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
-    return run("group_points", points.dtype, points=points, blocks=blocks, draws=draws)["order"]
-
-
-@BACKEND.replaces(solve_blocks)
-def _solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:
-    return run("solve_blocks", slots.x.dtype, slots=slots, order=order, slices=slices)["savings"]

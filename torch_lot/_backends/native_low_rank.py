@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lot._backends.declared import Backend
 from torch_lot._backends.library import run
+from torch_lot._backends.native import BACKEND, takes_as_they_are
 from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.numbers import Number, listed
 from torch_lot._runtime.records import Pair
@@ -14,24 +14,19 @@ from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
 from torch_lot.solvers.gaussians.tuning import WHOLE_DIMENSION
 from torch_lot.solvers.low_rank import tuning
+from torch_lot.solvers.low_rank.atoms import atom_radius
 from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters, tries_at
 from torch_lot.solvers.low_rank.full_rank import exact_shares
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, ShareSource, Tally, softmax, tally
-from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
+from torch_lot.solvers.low_rank.mirror import Iterate, Slope, advance, assess
 from torch_lot.solvers.low_rank.moments import CostSummary, Line, add_slopes, moments, summarise
-from torch_lot.solvers.low_rank.objective import Slope
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import Projected
 from torch_lot.solvers.low_rank.side import Side
 from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
 
-BACKEND = Backend(serves=lambda device: device == "cpu", needs_core=True)
-
-
-@BACKEND.replaces(block_spread)
-def _block_spread(costs: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return run("block_spread", a.dtype, costs=costs, a=a, b=b)["spread"]
+takes_as_they_are(atom_radius, block_spread, moments)
 
 
 @BACKEND.replaces(paired_clusters)
@@ -64,9 +59,8 @@ def _advance(
 ) -> Projected:
     if not _has_compiled_loop(problem):
         return DECLINED
-    return Projected(
-        **_run_on(problem, "advance", iterate=iterate, step=step, epsilon=epsilon, aim=aim, patience=patience)
-    )
+    found = _run_on(problem, "advance", iterate=iterate, step=step, epsilon=epsilon, aim=aim, patience=patience)
+    return Projected(**found)
 
 
 @BACKEND.replaces(assess)
@@ -137,9 +131,8 @@ def _lloyd(
 ) -> Clusters:
     if problem.x.features is None or problem.pool.group is not None:
         return DECLINED
-    return Clusters(
-        **_run_on(problem, "lloyd", gradient=gradient, within=within, value=value, slack=slack, noise=noise)
-    )
+    found = _run_on(problem, "lloyd", gradient=gradient, within=within, value=value, slack=slack, noise=noise)
+    return Clusters(**found)
 
 
 @BACKEND.replaces(tally)
@@ -153,11 +146,6 @@ def _tally(side: Side, logits: Logits, relaxation: Relaxation, with_gram: bool, 
 def _softmax(logits: Logits, with_totals: bool = False) -> tuple[Tensor, Tensor | None]:
     found = run("softmax", logits.bias.dtype, source=logits, with_totals=with_totals)
     return found["shares"], found.get("log_totals")
-
-
-@BACKEND.replaces(moments)
-def _moments(source: ShareSource, mass: Tensor, rows: Tensor, origin: Tensor) -> Tensor:
-    return run("moments", rows.dtype, source=source, mass=mass, rows=rows, origin=origin)["out"]
 
 
 @BACKEND.replaces(summarise)

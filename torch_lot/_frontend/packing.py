@@ -79,7 +79,7 @@ class Packed(NamedTuple):
 
 
 def packed(
-    points: Tensor, weights: Tensor, counts: Tensor, shared: list[Group], own: list[Group]
+    points: Tensor, weights: Tensor, counts: Tensor, shared: list[Group], own: list[Group], dtype: torch.dtype
 ) -> list[list[Packed]]:
     """Of folded tensors, for each run of the `shared` axis and of their `own`. The `counts` are on the host."""
     width, length, lengths = *weights.shape[1:], listed(counts.flatten())
@@ -95,5 +95,5 @@ def packed(
     kept = [weights.take(each) for each in places]
     index = torch.cat([each.where(side > 0, each[..., :1]).flatten() for each, side in zip(places, kept, strict=True)])
     rows = points.flatten(0, 2).index_select(0, index).split([each.numel() for each in places])
-    found = [Packed(part.view(*side.shape, -1), side) for part, side in zip(rows, kept, strict=True)]
+    found = [Packed(part.view(*side.shape, -1).to(dtype), side) for part, side in zip(rows, kept, strict=True)]
     return [found[start : start + len(own)] for start in range(0, len(found), len(own))]

@@ -44,10 +44,8 @@ def by_blocks(call: Call, tensors: Tensors) -> Tensor | None:
     if not _may_be_cut(method) or wants_gradient(a) or wants_gradient(b):
         return None
     (n, m), width, scale = shape[-2:], x.shape[-1], tile_entries(x.device)
-    is_wide, overhead = (
-        n * m <= tuning.WIDE * width * (n + m),
-        scale * tuning.BLOCK_OVERHEAD / (width + tuning.SOLVED_ENTRY),
-    )
+    is_wide = n * m <= tuning.WIDE * width * (n + m)
+    overhead = scale * tuning.BLOCK_OVERHEAD / (width + tuning.SOLVED_ENTRY)
     if shape.numel() < overhead or not (is_wide or isinstance(method, SinkhornOnClouds)):
         return None
     method.check(sources, shape, x.device)
@@ -109,13 +107,7 @@ class _Blocks:
             own.append(runs(lengths, [1] * len(lengths), overhead / (reach * len(side)), most / reach))
         pairs = max(map(len, own[0])) * max(map(len, own[1]))
         shared = runs(listed(counts[0].amax(1)), listed(counts[1].amax(1)), overhead / pairs, most / pairs)
-        xs, ys = (
-            [
-                [each._replace(points=each.points.to(dtype)) for each in row]
-                for row in packed(*side, count, shared, axis)
-            ]
-            for side, count, axis in zip(sides, counts, own, strict=True)
-        )
+        xs, ys = (packed(*sides[k], counts[k], shared, own[k], dtype) for k in (0, 1))
         found = torch.cat([self._grid(*row) for row in zip(xs, ys, strict=True)])
         for dimension, axis in enumerate((shared, *own)):
             order = torch.tensor([item for run in axis for item in run], device="cpu").argsort()

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend.whole import Call, Tensors, on_one_batch, scaled
+from torch_lot._runtime.autograd import placed_at
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_curvature
 from torch_lot._runtime.torch_private import forward_mode_on
-from torch_lot._runtime.variation import Variation, batched_in_front, is_transformed, needs_a_rule, variation_of
+from torch_lot._runtime.variation import Batched, Variation, is_transformed, needs_a_rule, variation_of
 from torch_lot.costs.ground import is_built_in
 from torch_lot.solution import Solution
 
@@ -40,7 +41,7 @@ def has_rules_for(call: Call, tensors: Tensors) -> bool:
     return isinstance(corner, Tensor) and not variation_of(corner)
 
 
-class _WholeSolve(torch.autograd.Function):
+class _WholeSolve(Batched):
     """The values, and then the gradients that are needed, as constants."""
 
     @staticmethod
@@ -56,20 +57,9 @@ class _WholeSolve(torch.autograd.Function):
         ctx.save_for_forward(*output[1:])
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
-        return _WholeSolve.apply(*batched_in_front(info, dims, inputs)), 0
-
-    @staticmethod
     def backward(ctx: Any, upstream: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
-        gradients = iter(ctx.saved_tensors)
-        return (
-            None,
-            None,
-            *(
-                scaled(upstream, next(gradients)) if flag and upstream is not None else None
-                for flag in ctx.has_gradient
-            ),
-        )
+        found = (None if upstream is None else scaled(upstream, each) for each in ctx.saved_tensors)
+        return None, None, *placed_at(found, ctx.has_gradient)
 
     @staticmethod
     def jvp(ctx: Any, _call: None, _curvature: None, *tangents: Tensor | None) -> tuple[Any, ...]:

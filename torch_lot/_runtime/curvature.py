@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._runtime.autograd import Function, placed_at, pulled_back, savable
+from torch_lot._runtime.autograd import placed_at, pulled_back, savable
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.refusing import barred
 from torch_lot._runtime.torch_private import forward_mode_on
-from torch_lot._runtime.variation import batched_in_front
+from torch_lot._runtime.variation import Batched
 
 _THIRD = "torch_lot does not support a third derivative: its losses are exact to second order only."
 MaybeTensors = Sequence[Any]  # Tensor | None
@@ -80,7 +80,7 @@ def _primals(tensors: MaybeTensors) -> list[Tensor | None]:
     return [None if tensor is None else forward_ad.unpack_dual(tensor).primal for tensor in tensors]
 
 
-class _Value(Function):
+class _Value(Batched):
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
         return inputs[1].clone()
@@ -88,10 +88,6 @@ class _Value(Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         _save(ctx, inputs[0], inputs[2:])
-
-    @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
-        return _Value.apply(*batched_in_front(info, dims, inputs)), 0
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -109,7 +105,7 @@ class _Value(Function):
         return change
 
 
-class _Zeros(torch.autograd.Function):
+class _Zeros(Batched):
     @staticmethod
     def forward(*inputs: Any) -> tuple[Tensor, ...]:
         return tuple(map(torch.zeros_like, _chosen(inputs[2:], inputs[0].has_gradient)))
@@ -117,10 +113,6 @@ class _Zeros(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         _save(ctx, inputs[0], inputs[1:])
-
-    @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
-        return _Zeros.apply(*batched_in_front(info, dims, inputs)), 0
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -134,7 +126,7 @@ class _Zeros(torch.autograd.Function):
             return (*_chosen(ctx.curvature.times(_primals(ctx.saved_tensors), tangents, needs), needs),)
 
 
-class _Product(torch.autograd.Function):
+class _Product(Batched):
     """Takes a curvature, which results are needed, a barrier, the point, and then the vectors."""
 
     @staticmethod
@@ -146,10 +138,6 @@ class _Product(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.needs = inputs[1]
         _save(ctx, inputs[0], inputs[2 : 3 + len(ctx.needs)])
-
-    @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
-        return _Product.apply(*batched_in_front(info, dims, inputs)), 0
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:

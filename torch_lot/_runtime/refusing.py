@@ -1,6 +1,6 @@
 """Raising, and only when it is asked for, on a derivative that would be wrong."""
 
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ def refusal(what: str) -> str:
     return f"torch_lot does not support a second backward (double backward) {what}."
 
 
-class _Barrier(torch.autograd.Function):
+class _Barrier(Function):
     generate_vmap_rule = True
 
     @staticmethod
@@ -24,7 +24,7 @@ class _Barrier(torch.autograd.Function):
         ctx.message = inputs[0]
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
         raise RuntimeError(ctx.message)
 
     jvp = backward
@@ -35,22 +35,16 @@ def barred(message: str, tensor: Tensor, *sources: Tensor) -> Tensor:
     return _Barrier.apply(message, tensor, *sources)
 
 
-class _FirstOrderOnly(Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(message: str, tensor: Tensor) -> Tensor:
-        return tensor.clone()
-
+class _FirstOrderOnly(_Barrier):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.message = inputs[0]
         ctx.save_for_backward(inputs[1])
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor]:
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
         # Through the saved tensor, the barrier lies on every path of a second backward.
-        return None, barred(ctx.message, upstream, *ctx.saved_tensors) if torch.is_grad_enabled() else upstream
+        return None, barred(ctx.message, *gradients, *ctx.saved_tensors) if torch.is_grad_enabled() else gradients[0]
 
 
 def first_order_only(tensor: Tensor, what: str) -> Tensor:

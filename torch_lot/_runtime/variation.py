@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torch_lot._runtime.autograd import Function
 from torch_lot._runtime.torch_private import innermost_transform, may_be_in_forward_mode, under_torch_func
 
 
@@ -43,10 +44,14 @@ def needs_a_rule(tensor: Tensor | None) -> bool:
     return bool(variation_of(tensor) & (Variation.TANGENT | Variation.MAPPED))
 
 
-def batched_in_front(info: Any, dims: tuple[Any, ...], inputs: tuple[Any, ...]) -> list[Any]:
-    """For a `vmap` rule: its inputs, with the mapped dimension as every tensor's first."""
+class Batched(Function):
+    """Its tensors all start with the batch, so `vmap` only puts one more dimension in front."""
 
-    def in_front(tensor: Tensor, dim: int | None) -> Tensor:
-        return tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+    @classmethod
+    def vmap(cls, info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
+        def in_front(each: Any, dim: int | None) -> Any:
+            if not isinstance(each, Tensor):
+                return each
+            return each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)
 
-    return [in_front(each, dim) if isinstance(each, Tensor) else each for each, dim in zip(inputs, dims, strict=True)]
+        return cls.apply(*map(in_front, inputs, dims)), 0

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_lot._runtime.checks import check_matrices, check_same_width
 from torch_lot.costs.norms import squared_factors
-from torch_lot.costs.paired import PairedCost
+from torch_lot.costs.operator import PairedCost
 
 _Self = TypeVar("_Self", bound="FactoredCost")
 

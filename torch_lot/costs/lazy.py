@@ -11,7 +11,7 @@ from torch_lot._runtime.checks import check_matrices
 from torch_lot._runtime.torch_private import under_torch_func
 from torch_lot.costs import user_gradients
 from torch_lot.costs.norms import BuiltIn, PNorm
-from torch_lot.costs.paired import PairedCost
+from torch_lot.costs.operator import PairedCost
 from torch_lot.costs.tiling import OnTile, Tiling
 from torch_lot.costs.tuning import BROADCAST_WIDTH, CDIST_WIDTH, SAVED_WIDTH
 

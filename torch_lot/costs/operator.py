@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_lot._runtime.autograd import recomputed
 from torch_lot._runtime.device import tile_entries, widest_float
+from torch_lot._runtime.sampling import take_rows
 from torch_lot._runtime.storing import Stored
 from torch_lot._runtime.tuning import TILES_PER_GROUP
 from torch_lot.costs import tiling
@@ -127,3 +128,21 @@ class CostOperator(Stored, ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={tuple(self.shape)})"
+
+
+class PairedCost(CostOperator):
+    """A cost whose entry (i, j) depends on row i of one tensor and row j of another."""
+
+    @property
+    def shape(self) -> torch.Size:
+        left, right = self.tensors[0].shape, self.tensors[1].shape
+        batch = left[:-2] if left[:-2] == right[:-2] else torch.broadcast_shapes(left[:-2], right[:-2])
+        return torch.Size((*batch, left[-2], right[-2]))
+
+    def tiles(self, rows: int, columns: int) -> Iterator[list[tuple[Tensor, ...]]]:
+        rights = self.tensors[1].split(columns, -2)
+        for left in self.tensors[0].split(rows, -2):
+            yield [(left, right) for right in rights]
+
+    def take(self: _Self, rows: Tensor | None, columns: Tensor | None) -> _Self:
+        return self.over(take_rows(self.tensors[0], rows), take_rows(self.tensors[1], columns))

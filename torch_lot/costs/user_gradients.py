@@ -3,7 +3,6 @@
 `functional_call` puts other parameters back, a cache is dropped, a loop variable moves on.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -91,10 +90,8 @@ class _CapturedGradients:
     def _sum_for(self, tensor: Tensor) -> Tensor:
         if id(tensor) not in self._sums:
             dtype = torch.promote_types(tensor.dtype, torch.float32)
-            self._sums[id(tensor)] = (
-                tensor,
-                torch.zeros(math.prod(self._batch), *tensor.shape, dtype=dtype, device=self._device),
-            )
+            sums = torch.zeros(self._batch.numel(), *tensor.shape, dtype=dtype, device=self._device)
+            self._sums[id(tensor)] = tensor, sums
         return self._sums[id(tensor)][1]
 
     def hand_to(self, gradients: Gradients) -> None:

@@ -1,6 +1,7 @@
-"""The textbook iterations that several solvers run for a fixed number of rounds. None reads the host."""
+"""The textbook routines that several solvers share. The iterations run a fixed number of rounds."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -34,3 +35,9 @@ def leading_subspace(times: Callable[[Tensor], Tensor], basis: Tensor, rounds: i
     for _ in range(rounds):
         basis = decomposed(torch.linalg.qr, times(basis))[0]
     return basis
+
+
+def nearest_rotation(matrices: Tensor) -> Tensor:
+    """The orthogonal polar factor, by an SVD."""
+    left, _, right = decomposed(partial(torch.linalg.svd, full_matrices=False), matrices)
+    return left @ right

@@ -92,15 +92,9 @@ class Term(NamedTuple):
             other.differentiate(gradients, scale * ~items)
 
         residuals = [each * items for each in self.residuals] + [each * ~items for each in other.residuals]
+        value, converged = self.value.where(mask, other.value), (items & self.converged) | (~items & other.converged)
+        sides = (self, mask), (other, ~mask)
+        faults = tuple(Fault(each.items & kept, each.cause) for term, kept in sides for each in term.faults)
         return Term(
-            self.value.where(mask, other.value),
-            (items & self.converged) | (~items & other.converged),
-            (*residuals,),
-            differentiate,
-            tuple(
-                Fault(each.items & kept, each.cause)
-                for term, kept in ((self, mask), (other, ~mask))
-                for each in term.faults
-            ),
-            lambda: self.model().where(mask, other.model()),
+            value, converged, (*residuals,), differentiate, faults, lambda: self.model().where(mask, other.model())
         )

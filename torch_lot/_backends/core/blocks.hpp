@@ -130,7 +130,7 @@ inline void solve_blocks(Call& call) {
                     sources.data, vacancy.data, given["prices"].in_place<double>({count})[0]};
   const std::int64_t* order = call["order"].in<std::int64_t>({length}).data;
   const std::int64_t* slices = call["slices"].in<std::int64_t>({blocks, 3}).data;
-  double* savings = call.out<double>("savings", {blocks}).data;
+  double* savings = call.out<double>("out", {blocks}).data;
   const auto within = [](Index index, Index least, Index end) {
     return least <= index && index < end ? index : throw std::invalid_argument("a block has an index out of range");
   };

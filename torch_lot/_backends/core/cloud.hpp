@@ -125,7 +125,7 @@ inline void factored_spread(Call& call) {
                                          factors.item(1).in({counts[1], width}, TRANSPOSED)};
   const Items<const Real> weights[2] = {call["a"].in({counts[0]}), call["b"].in({counts[1]})};
   const Items<const Real> offsets[2] = {problem["row"].in({counts[0]}), problem["column"].in({counts[1]})};
-  const auto out = call.out("spread", {1});
+  const auto out = call.out("out", {1});
   call.each_item((counts[0] + counts[1]) * width * width / 4, [&](Index item, const Team& team) {
     std::vector<double> covariances[2];
     double sizes[2] = {0, 0}, variance = 0;

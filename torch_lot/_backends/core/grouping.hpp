@@ -83,7 +83,7 @@ inline void group_points(Call& call) {
   const std::int32_t* draws = call["draws"].in<std::int32_t>({count}).data;
   call.batch_like(call["points"], 2);
   const auto points = call["points"].in({count, dimension});
-  const auto order = call.out<std::int64_t>("order", {count});
+  const auto order = call.out<std::int64_t>("out", {count});
   if (blocks < 1 || blocks > count) call["blocks"].fail("must be from 1 to the number of points");
   call.work([&](const Team& team) { group(points, draws, count, dimension, blocks, order, team); });
 }

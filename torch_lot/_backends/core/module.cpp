@@ -27,8 +27,8 @@ struct NamedKernel {
 // clang-format off
 #define KERNEL(name) NamedKernel{#name, name}
 constexpr NamedKernel KERNELS[] = {
-    KERNEL(add_factored_gradient), KERNEL(add_slopes), KERNEL(advance), KERNEL(assess), KERNEL(assign), KERNEL(attempt),
-    KERNEL(block_spread), KERNEL(centre), KERNEL(distance_cost), KERNEL(dual_value), KERNEL(entries),
+    KERNEL(add_factored_gradient), KERNEL(add_slopes), KERNEL(advance), KERNEL(assess), KERNEL(assign),
+    KERNEL(atom_radius), KERNEL(attempt), KERNEL(block_spread), KERNEL(centre), KERNEL(distance_cost), KERNEL(dual_value), KERNEL(entries),
     KERNEL(exact_shares), KERNEL(factored_spread), KERNEL(fine_scale), KERNEL(group_points), KERNEL(iterate),
     KERNEL(lloyd), KERNEL(moments), KERNEL(paired_clusters), KERNEL(product), KERNEL(quadratic_forms),
     KERNEL(row_means), KERNEL(second_moments), KERNEL(softmax), KERNEL(solve_blocks), KERNEL(start_walk),

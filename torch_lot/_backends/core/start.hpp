@@ -73,12 +73,56 @@ inline void block_spread(Call& call) {
   call.batch_like(call["costs"], 2);
   const Index n = call["costs"].size(-2), m = call["costs"].size(-1);
   const auto costs = call["costs"].in({n, m}), a = call["a"].in({1, n}), b = call["b"].in({1, m});
-  const auto out = call.out("spread", {1, 1});
+  const auto out = call.out("out", {1, 1});
   call.each_item(0, [&](Index item, const Team&) {
     Block block(costs[item], a[item], b[item], n, m);
     const Real uncentred = block.mean_size();
     block.centre();
     *out[item] = positive(std::max(block.mean_size(), uncentred));
+  });
+}
+
+// The twin is in solvers/low_rank/atoms.py.
+inline void atom_radius(Call& call) {
+  call.batch_like(call["anchors"], 2);
+  const Index width = call["anchors"].size(-2), n = call["anchors"].size(-1), every = low_rank::PROBE_EVERY;
+  const auto anchors = call["anchors"].in({width, n}), weights = call["weights"].in({1, n});
+  const auto out = call.out("out", {1, 1});
+  call.each_item(0, [&](Index item, const Team&) {
+    const Index count = (n + every - 1) / every;
+    const Matrix points(anchors[item], width, n);
+    const Buffer mass(weights[item], n);
+    Matrix distances(count, n);
+    Buffer norms(n, Real(0));
+    for (Index t = 0; t < width; ++t) {
+      for (Index j = 0; j < points.width; j += LANES)
+        store(norms + j, load(norms + j) + load(points[t] + j) * load(points[t] + j));
+    }
+    multiply({points[0], every, points.stride}, RightFactor::of(points), count, points.width, width, distances[0],
+             distances.stride);
+    // How many pairs are within a squared radius, and the sum of their squared distances.
+    const auto within = [&](Real radius) {
+      Vec pairs{}, total{};
+      for (Index k = 0; k < count; ++k) {
+        for (Index j = 0; mass[k * every] > 0 && j < points.width; j += LANES) {
+          const Vec distance =
+              load(mass + j) > 0 ? norms[k * every] + load(norms + j) - 2 * load(distances[k] + j) : splat(INFINITE);
+          pairs += distance < radius ? splat(1) : Vec{};
+          total += distance < radius ? distance : Vec{};
+        }
+      }
+      return std::pair(sum(pairs), sum(total));
+    };
+    Real probes = 0;
+    for (Index k = 0; k < count; ++k) probes += mass[k * every] > 0;
+    const auto all = within(INFINITE);
+    Real radius = Real(low_rank::WIDEST_ATOM) * all.second / all.first;
+    *out[item] = 0;
+    for (Index size = 0; size < low_rank::ATOM_SIZES; ++size, radius /= 10) {
+      const auto [near, total] = within(radius);
+      const Real pairs = near - probes;
+      if (2 * pairs >= probes && total < Real(low_rank::TIGHTNESS) * radius * pairs) *out[item] = radius;
+    }
   });
 }
 

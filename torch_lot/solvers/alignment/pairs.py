@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from torch_lot._runtime.backend import Chain
 from torch_lot.solvers.alignment import search, tuning
-from torch_lot.solvers.alignment.shapes import agreement, nearest_rotation
+from torch_lot.solvers.alignment.shapes import agreement
+from torch_lot.solvers.iterations import nearest_rotation
 from torch_lot.solvers.matching.schedule import match_all
 from torch_lot.solvers.term import Tick, unseen
 

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torch_lot._runtime.device import point_tiles, tile_entries
 from torch_lot.solvers.alignment import tuning
-from torch_lot.solvers.alignment.shapes import nearest_rotation
+from torch_lot.solvers.iterations import nearest_rotation
 from torch_lot.solvers.term import Tick
 
 

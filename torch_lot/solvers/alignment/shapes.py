@@ -40,11 +40,6 @@ def shape_of(points: Tensor) -> Shape:
     return Shape(centre, size, rows, coordinates.float())
 
 
-def nearest_rotation(matrices: Tensor) -> Tensor:
-    left, _, right = torch.linalg.svd(matrices, full_matrices=False)
-    return left @ right
-
-
 def linear_map(x: Shape, y: Shape, rows: Tensor, columns: Tensor) -> Tensor:
     """The best rotation for these pairs, in the clouds' own axes and units. It drops what the pairs do not span."""
     left, singular, right = torch.linalg.svd(

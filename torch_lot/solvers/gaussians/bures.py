@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lot.solvers.gaussians import tuning
+from torch_lot.solvers.iterations import nearest_rotation
 from torch_lot.solvers.low_rank.tuning import TRACE
 from torch_lot.solvers.tuning import NOISE
 
@@ -44,8 +45,7 @@ def overlap(scatters: Tensor, least_ratio: float | None = None) -> Overlap:
 def _polar_factor(product: Tensor, inverses: Tensor, least: float) -> Tensor:
     """By the scaled Newton-Schulz iteration (Chen and Chow 2014), from a bound on the `least` singular value."""
     if product.is_cpu and product.shape[-1] > tuning.WHOLE_DIMENSION:  # there an SVD is the faster
-        left, _, right = torch.linalg.svd(product.nan_to_num(0, 0, 0))
-        return left @ right
+        return nearest_rotation(product.nan_to_num(0, 0, 0))
     size = torch.linalg.matrix_norm(product, keepdim=True)
     if product.is_cpu and product.numel():  # reading a better bound costs no wait
         condition = size * torch.linalg.matrix_norm(inverses[0] @ inverses[1].mT, keepdim=True)

@@ -17,7 +17,8 @@ def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor) -> list[
     scatters = torch.stack([side.scatters for side in mixtures])
     traces = torch.stack([side.traces for side in mixtures])
     width, traces = scatters.shape[-1], traces.unsqueeze(-1)
-    share = (width / counts).square().clamp(tuning.LEAST_SHRINKAGE, 1)
+    # No variance is trusted below this share of the feature's own.
+    share = (width / counts).square().clamp(torch.finfo(torch.float32).eps, 1)
     # A component of one point has no spread, and borrows that of the others.
     traces = traces + share * traces.sum(-2, keepdim=True) * g / g.sum(-2, keepdim=True)
     ratios = (traces.flip(0) / traces).sqrt()

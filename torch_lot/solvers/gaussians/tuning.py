@@ -8,8 +8,5 @@ FRECHET_DIMENSION = 4096
 DIRECTION_ROUNDS = 2
 # Newton-Schulz is scaled for singular values of at least this. For less, it would round the largest ones to near 0.
 POLAR_BOUND = 0.1
-# A map trusts no variance below (dimension / points in the component)^2 of the feature's own, nor below this share,
-# which is a float32's rounding.
-LEAST_SHRINKAGE = 1e-7
 # Scatters within this factor of their ridge are only rounding.
 LEAST_SPREAD = 100

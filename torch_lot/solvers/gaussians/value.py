@@ -12,10 +12,9 @@ from torch_lot._runtime.device import require_memory
 from torch_lot._runtime.numbers import Number
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
-from torch_lot.solvers.gaussians.directions import head_directions
 from torch_lot.solvers.gaussians.map import posterior_temperature, tempered_slopes
-from torch_lot.solvers.gaussians.mixture import Cloud, Slopes, mixture_of, pulls
-from torch_lot.solvers.low_rank.affine import AffineMaps
+from torch_lot.solvers.gaussians.mixture import Cloud, Slopes, head_directions, mixture_of, pulls
+from torch_lot.solvers.low_rank.extension import AffineMaps
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.solve import LowRankResult
 from torch_lot.solvers.low_rank.tuning import SQUARE_ARRAYS

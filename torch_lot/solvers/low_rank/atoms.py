@@ -25,11 +25,11 @@ def subsample(whole: LowRankProblem, size: int, seed: int) -> LowRankProblem:
         for places, side in zip(everyone, sample.sides, strict=True)
     ]
     anchors = [
-        (own[..., ::stride].contiguous(), side.weights[..., ::stride])
+        (own[..., ::stride], side.weights[..., ::stride])
         for own, side in zip(drawn, sample.sides, strict=True)
         if own is not None
     ]
-    (radii,) = whole.pool.first(torch.stack([_atom_radius(*each) for each in anchors]))
+    (radii,) = whole.pool.first(torch.stack([whole.backend[atom_radius](*each) for each in anchors]))
     if not radii.any():
         return sample._replace(may_have_atoms=False)
 
@@ -58,14 +58,14 @@ def _squared_distances(points: Tensor, anchors: Tensor) -> Tensor:
     return (points.mT @ anchors).mul_(-2).add_(points.square().sum(-2, True).mT).add_(anchors.square().sum(-2, True))
 
 
-def _atom_radius(anchors: Tensor, weights: Tensor) -> Tensor:
+def atom_radius(anchors: Tensor, weights: Tensor) -> Tensor:
     """The least trial squared radius within which probes have neighbours, all far nearer than it; or else 0."""
     is_real = weights.sign()
     is_probe = is_real[..., :: tuning.PROBE_EVERY]
     is_pair = (is_probe.mT * is_real).flatten(-2).unsqueeze(-1)
     distances = _squared_distances(anchors[..., :: tuning.PROBE_EVERY], anchors).view(is_pair.mT.shape)
     mean = distances @ is_pair / is_pair.sum(-2, True)
-    radii = torch.cat([share * mean for share in tuning.ATOM_RADII], -2)
+    radii = torch.cat([tuning.WIDEST_ATOM / 10**k * mean for k in range(tuning.ATOM_SIZES)], -2)
     # In floats, since operations that mix them with booleans are several times slower.
     is_near, probes = (radii - distances).sign_().relu_().mul_(is_pair.mT), is_probe.sum(-1, True)
     pairs = is_near.sum(-1, True) - probes  # each probe is near itself

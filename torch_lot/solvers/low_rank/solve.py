@@ -15,9 +15,8 @@ from torch_lot.costs.norms import SQUARED
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import atoms, starts, tuning
-from torch_lot.solvers.low_rank.affine import AffineMaps
 from torch_lot.solvers.low_rank.descent import Descent, anneal, descend
-from torch_lot.solvers.low_rank.extension import Extension
+from torch_lot.solvers.low_rank.extension import AffineMaps, Extension
 from torch_lot.solvers.low_rank.fallback import factors_where, strict_value, trivial_value, trivial_where
 from torch_lot.solvers.low_rank.forbidden import with_caps
 from torch_lot.solvers.low_rank.full_rank import exact_items, solve_exactly
@@ -56,21 +55,12 @@ class LowRankResult(NamedTuple):
         if (clouds := self.inputs.clouds) is not None:
             x, y = (self._extension(side, clouds, maps[side] if maps else None) for side in (0, 1))
             extensions = x, y
-        plan = LowRankPlan(
-            pairing.factors, pairing.g.to(run.spreads.dtype), self.descent.iterate.multipliers, extensions
-        )
+        g = pairing.g.to(run.spreads.dtype)
+        plan = LowRankPlan(pairing.factors, g, self.descent.iterate.multipliers, extensions)
         epsilon, error = torch.full_like(run.spreads[..., 0, 0], run.options.epsilon), pairing.marginal_error
         history = self._history() if run.options.history else None
-        return Solution(
-            term.value,
-            pairing.transport_cost,
-            plan,
-            per_item(term.converged, error),
-            run.iterations,
-            error,
-            epsilon,
-            history,
-        )
+        converged = per_item(term.converged, error)
+        return Solution(term.value, pairing.transport_cost, plan, converged, run.iterations, error, epsilon, history)
 
     def _history(self) -> dict[str, Tensor]:
         objective, delta, step, epsilon = torch.stack(self.run.records, 1)
@@ -269,6 +259,7 @@ def _annealed(inputs: Inputs, problem: LowRankProblem, doomed: Number, tick: Tic
     each = most if problem.x.features is None else tuning.POINTS_PER_DIMENSION * problem.x.features.shape[-2]
     size = max(tuning.ANNEALING_POINTS, min(max(each, least), most) * problem.rank)
     size = max(size, min(int(tuning.ANNEALING_SHARE * max(problem.counts)), tuning.ANNEALING_POINTS_CEILING))
+    size = size if 4 * size < 3 * max(problem.counts) else max(size, *problem.counts)  # or the copy would not pay
     subsample = atoms.subsample(problem, size, options.seed + 1)
     coarse = subsample.on_host()
     sample = starts.Sample(coarse)

@@ -12,7 +12,7 @@ from torch_lot._runtime.sampling import noise
 from torch_lot.solvers.iterations import gibbs_kernel, sinkhorn_scalings
 from torch_lot.solvers.low_rank import atoms, tuning
 from torch_lot.solvers.low_rank.clustering import block_spread, cluster, pair, paired_clusters, positive, swap_costs
-from torch_lot.solvers.low_rank.objective import cost_gradients, slope_at
+from torch_lot.solvers.low_rank.mirror import cost_gradients, slope_at
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.walk import Components

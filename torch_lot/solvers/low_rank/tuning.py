@@ -10,8 +10,8 @@ START_POINTS, START_POINTS_PER_COMPONENT = 320, 6
 PROBES = 16
 # Atoms are sought by counting the neighbours of one point in this many: a prime, since rows may repeat in a cycle.
 PROBE_EVERY = 13
-# The squared radii that are tried, as shares of the mean squared distance: an atom's size is not known.
-ATOM_RADII = 0.3, 0.03, 0.003
+# An atom's size is not known, so ATOM_SIZES squared radii are tried: tenths of this share of the mean squared distance.
+WIDEST_ATOM, ATOM_SIZES = 0.3, 3
 # Within an atom, the mean squared distance is under this share of the squared radius. On a curve it would be a third.
 TIGHTNESS = 1 / 8
 # Pairing cools from a share of the largest cost, so that outliers find partners, to a share of the spread.

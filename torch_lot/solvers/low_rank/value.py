@@ -1,4 +1,4 @@
-"""From the last iterate to its factors, and the terms of the objective beside the transport cost."""
+"""From the last iterate to its factors, the whole objective, and its gradient in the weights."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.device import widest_float
+from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.tuning import LARGEST_EXPONENT
+from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.low_rank.empty_bins import with_empty_bins
 from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.logits import kl_density, log_mass_ratio, softmax
 from torch_lot.solvers.low_rank.mirror import Iterate
@@ -148,3 +148,41 @@ def _relaxed_gradients(inputs: Inputs, problem: LowRankProblem, potentials: Sequ
     )
     shift = _equalising_shift(problem, *masses)
     return [worth(f + shift, problem.x.rho), worth(g - shift, problem.y.rho)]
+
+
+@torch.no_grad()
+def with_empty_bins(
+    inputs: Inputs,
+    problem: LowRankProblem,
+    pairing: Pairing,
+    potentials: Sequence[Tensor],
+    multipliers: Tensor,
+    is_own: bool,
+) -> list[Tensor]:
+    """A point of weight 0 would join its cheapest component or, with rank to spare, have one to itself."""
+    found, weights = list(potentials), inputs.weights
+    for side, other in (0, 1), (1, 0):
+        if (empty := weights[side].empty) is None:
+            continue
+        # A point that is only padding may be very far.
+        cost, partners = empty.cost.widened(), pairing.factors[other].dense() / pairing.g.mT
+        # The multipliers are for the centred cost: give back what centring took from the other side.
+        prices = multipliers[side].mT + problem.pool.sum(problem.sides[other].offsets.to(partners.dtype) @ partners)
+        if problem.pool.group is None:
+            costs = cost @ partners.to(cost.dtype)
+        else:
+            assert isinstance(cost, FactoredCost)
+            rows, columns = cost.factors_about(problem.pool.first(cost.tensors[1][..., :1, :])[0], *cost.tensors)
+            costs = rows @ problem.pool.sum(columns.mT @ partners.to(cost.dtype))
+        f = problem.shut((prices - costs).mT).amax(-2, keepdim=True).neg()
+        if problem.alive is not None and problem.pool.group is None and fits_whole(cost.shape):
+            block = cost.to_dense()
+            alone = (
+                (block - potentials[other]).masked_fill(weights[other].shares[..., None, :] == 0, torch.inf).amin(-1)
+            )
+            if is_own:  # it could stay where it is
+                stay = cost.over(cost.tensors[0], cost.tensors[0]).to_dense().diagonal(dim1=-2, dim2=-1)
+                alone = alone.minimum(stay / 2)
+            f = alone[..., None, :].where(problem.alive.sum(-2, keepdim=True) < problem.options.rank, f)
+        found[side] = f.to(found[side].dtype).nan_to_num(0, 0, 0).where(empty.mask[..., None, :], found[side])
+    return found

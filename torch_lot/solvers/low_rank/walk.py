@@ -8,8 +8,7 @@ from torch import Tensor
 from torch_lot._runtime.numbers import Number, as_numbers, as_tensor, at_least, ratio, where
 from torch_lot._runtime.records import Pair, select
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess
-from torch_lot.solvers.low_rank.objective import cost_gradients, slope_at
+from torch_lot.solvers.low_rank.mirror import Iterate, advance, assess, cost_gradients, slope_at
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import Projected
 

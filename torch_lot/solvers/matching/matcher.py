@@ -5,8 +5,7 @@ from torch import Tensor
 
 from torch_lot._runtime.backend import Chain
 from torch_lot.solvers.matching import tuning
-from torch_lot.solvers.matching.blocks import group_points, solve_blocks
-from torch_lot.solvers.matching.slots import VACANT, Slots, slots_of
+from torch_lot.solvers.matching.blocks import VACANT, Slots, group_points, slots_of, solve_blocks
 from torch_lot.solvers.term import Tick
 
 

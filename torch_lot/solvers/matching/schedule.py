@@ -9,9 +9,8 @@ from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.tuning import DENSE_LIMIT
 from torch_lot.solvers.matching import tuning
-from torch_lot.solvers.matching.blocks import assign, solve_blocks
+from torch_lot.solvers.matching.blocks import VACANT, Slots, assign, solve_blocks
 from torch_lot.solvers.matching.matcher import Matcher, dealt
-from torch_lot.solvers.matching.slots import VACANT, Slots
 from torch_lot.solvers.term import Tick
 
 

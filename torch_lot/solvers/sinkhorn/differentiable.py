@@ -12,9 +12,8 @@ from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Placement, Plan, Solution
 from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
 from torch_lot.solvers.sinkhorn.implicit import Implicit, entries, sums
-from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
+from torch_lot.solvers.sinkhorn.plan import SinkhornExtension, SinkhornPlan
 from torch_lot.solvers.sinkhorn.value import SinkhornResult
 
 

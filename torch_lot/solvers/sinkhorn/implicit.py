@@ -107,13 +107,7 @@ class Implicit:
             self.masses.append((scalings[side] + log_size).clamp(max=2 * tuning.LARGEST_EXCESS).exp())
             conditionals.append(Gibbs(own, other, -log_size, scalings[1 - side], self.epsilon))
         backend = problem.backend if cost.dtype == wide else TORCH
-        self.response = Response(
-            cost.map(Tensor.detach),
-            (conditionals[0], conditionals[1]),
-            (self.masses[0], self.masses[1]),
-            self.options,
-            backend,
-        )
+        self.response = Response(cost.map(Tensor.detach), conditionals, self.masses, self.options, backend)
 
     def shortfall(self) -> Tensor:
         """(r, s), joined."""

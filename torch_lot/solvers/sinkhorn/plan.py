@@ -1,4 +1,4 @@
-"""Sinkhorn's plan, recomputed from the cost and the potentials whenever it is used."""
+"""Sinkhorn's plan, recomputed from the cost and the potentials whenever it is used, and its rows for unseen points."""
 
 from dataclasses import dataclass, replace
 
@@ -8,12 +8,50 @@ from torch import Tensor
 from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.sampling import take_rows
+from torch_lot._runtime.storing import Stored
 from torch_lot.costs import tiling
+from torch_lot.costs.ground import is_built_in, operator_between
+from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Placement, Plan
 from torch_lot.solvers.sinkhorn import gibbs
-from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
+from torch_lot.solvers.sinkhorn.implicit import sums
+
+
+@dataclass(frozen=True, eq=False)
+class SinkhornExtension(Stored, kind="Sinkhorn's rule for unseen points"):
+    """Gives a new point z of `side` the row softmax((prices - cost(z, partners)) / epsilon).
+
+    `prices` `(..., m, 1)` is the other side's potential plus epsilon times its log weights, in the widest float.
+    """
+
+    cost: CostFunction
+    side: int
+    width: int
+    partners: Tensor
+    prices: Tensor
+    epsilon: Tensor
+
+    def averaging(self, v: Tensor | None) -> Placement:
+        """Of `v`, or with none of the partners themselves."""
+        v = self.partners if v is None else v
+        return Placement(self.width, self.width + v.shape[-1], self._average, v)
+
+    def _average(self, points: Tensor, v: Tensor) -> Tensor:
+        wide, partners = self.prices.dtype, self.partners
+        if is_built_in(self.cost):  # the cost is not centred here, and may be far larger than epsilon
+            points, partners = points.to(wide), partners.to(wide)
+        cost = operator_between(self.cost, *((partners, points) if self.side else (points, partners)))
+        cost, epsilon = cost.T if self.side else cost, self.epsilon.expand(*points.shape[:-1], 1)
+        with torch.no_grad():
+            best = tiling.reduce(cost, _best_gain, epsilon, self.prices, torch.maximum)
+        found = sums(cost, torch.cat([-best / epsilon, 1 / epsilon], -1), (self.prices / self.epsilon)[..., 0], v)
+        return (found[..., 1:] / found[..., :1]).to(v.dtype)
+
+
+def _best_gain(block: Tensor, rows: Tensor, prices: Tensor) -> Tensor:
+    return (prices.mT - block).amax(-1, keepdim=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

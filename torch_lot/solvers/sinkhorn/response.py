@@ -16,11 +16,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._runtime import conjugate_gradients
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.records import Pair
 from torch_lot._runtime.refusing import barred, refusal
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
@@ -38,8 +36,8 @@ class Response:
     """The plan from each side, with rows that sum to 1, and its `masses`. All but `cost` are in the widest float."""
 
     cost: CostOperator
-    conditionals: tuple[Gibbs, Gibbs]
-    masses: Pair
+    conditionals: list[Gibbs]
+    masses: list[Tensor]
     options: SolverOptions
     backend: Chain
 
@@ -60,7 +58,7 @@ class Response:
             target = target - (q * target).sum(-1, keepdim=True) / q.sum(-1, keepdim=True)
         size, rounding = (q * target.abs()).sum(-1, keepdim=True), noise * shortfall.abs().sum(-1, keepdim=True)
         aim = (tuning.RESPONSE_SHARE * options.tolerance * size).maximum(rounding)
-        v, error = conjugate_gradients.solve(
+        v, error = _conjugate_gradients(
             lambda v: stiff_y * v - back(forth(v)) / stiff_x, target, q, aim, options.budget, options.may_sync
         )
         if options.may_sync and (missed := error > (options.tolerance * size).maximum(rounding)).any():
@@ -123,3 +121,32 @@ class _LinearSolve(torch.autograd.Function):
         if torch.is_grad_enabled():  # the matrix depends on the inputs too
             found = barred(refusal("through a differentiable plan"), found, gradient, *ctx.saved_tensors)
         return None, found
+
+
+def _conjugate_gradients(
+    operator: Means, target: Tensor, masses: Tensor, aim: Tensor, budget: int, may_sync: bool
+) -> tuple[Tensor, Tensor]:
+    """The x with operator(x) nearest `target` `(..., m)`, and its weighted L1 error. An item stops at its `aim`.
+
+    The operator is self-adjoint under the inner product that `masses` weigh.
+    """
+
+    def total(values: Tensor) -> Tensor:
+        return (masses * values).sum(-1, keepdim=True)
+
+    found, residual, direction, energy = torch.zeros_like(target), target, target, total(target * target)
+    best, least = found, total(target.abs())
+    for _ in range(budget):
+        is_open = least > aim
+        if may_sync and not is_open.any():
+            break
+        image = operator(direction)
+        curvature = total(direction * image)
+        is_open &= curvature > 0
+        step = (energy / curvature).where(is_open, 0)
+        found, residual = found + step * direction, residual - step * image
+        last, energy = energy, total(residual * residual)
+        direction = residual + (energy / last).where(is_open, 0) * direction
+        error = total(residual.abs())
+        best, least = found.where(error < least, best), error.where(error < least, least)
+    return best, least

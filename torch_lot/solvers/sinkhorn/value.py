@@ -20,10 +20,9 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.extension import SinkhornExtension
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, entries, gibbs_cost, log_sums, log_weights, row_means
 from torch_lot.solvers.sinkhorn.implicit import Implicit
-from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
+from torch_lot.solvers.sinkhorn.plan import SinkhornExtension, SinkhornPlan
 from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
 from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.term import Fault, Term, worth
