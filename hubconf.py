@@ -35,6 +35,14 @@ def sinkhorn_loss(*args: _Any, **options: _Any) -> _torch_lot.SinkhornLoss:
     return _torch_lot.SinkhornLoss(*args, **options)
 
 
+def adaptation_loss(**options: _Any) -> _torch_lot.AdaptationLoss:
+    """Adapts a model to a domain without labels: `loss(source, target, labels, logits)`.
+
+    Takes the arguments of `torch_lot.AdaptationLoss`, such as `memory` and `dim`.
+    """
+    return _torch_lot.AdaptationLoss(**options)
+
+
 def low_rank_gw_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankGWLoss:
     """Low-rank Gromov-Wasserstein, a loss between different spaces: `loss(x, y, a=None, b=None, features=None)`.
 

@@ -123,6 +123,15 @@ def running_losses():
     return found
 
 
+def adaptation_loss():
+    """Part way through a run, with its `state_dict`, the next batch, and its value on that."""
+    loss, steps = torch_lot.AdaptationLoss(memory=16), normal(4, 3, 6, 3, dtype=torch.float64)
+    batches = [(source, target, torch.arange(6) % 3, logits) for source, target, logits in steps]
+    for batch in batches[:3]:
+        loss(*batch)
+    return loss, loss.state_dict(), batches[3], copy.deepcopy(loss)(*batches[3])
+
+
 def content():
     x, y = clouds(9, 8, dtype=torch.float64)
     return {
@@ -133,6 +142,7 @@ def content():
         "sampler": torch_lot.OTPlanSampler(within_labels=True, sweeps=3, seed=5),
         "entropic sampler": torch_lot.OTPlanSampler("unbalanced", 0.5, 2.0, True),
         "running": running_losses(),
+        "adaptation": adaptation_loss(),
         "alignment": (found := torch_lot.align(x, 2 * x.flip(0, 1)), found.map(y)),
         "others": [
             ConvergenceWarning("kept"),

@@ -132,6 +132,15 @@ def test_an_old_loss_takes_a_new_option(stored):
     assert_near(loss(*stored["clouds"]), LowRankOTLoss(3, moments=2, init=loss.init)(*stored["clouds"]))
 
 
+def test_an_adaptation_loss(stored):
+    if "adaptation" not in stored:
+        pytest.skip("it came with 0.4.0")
+    (loss, state, batch, value), loaded = stored["adaptation"], torch_lot.AdaptationLoss(memory=16)
+    loaded.load_state_dict(state)
+    for each in copy.deepcopy(loss), loaded:
+        assert_near(each(*batch), value, 1e-6)
+
+
 def test_the_sampler():
     sampler = torch.load(FOLDER / "0.2.0-every-class.pt", weights_only=False)["sampler"]
     assert vars(sampler) == vars(torch_lot.OTPlanSampler(within_labels=True, sweeps=3, seed=5))

@@ -2,6 +2,7 @@
 
 from torch_lot import _stored, costs, functional
 from torch_lot._runtime.storing import restore
+from torch_lot.adaptation import AdaptationLoss
 from torch_lot.alignment import Alignment, align
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.matching import match
@@ -13,6 +14,7 @@ from torch_lot.solving import solve_low_rank, solve_low_rank_gw, solve_sinkhorn
 
 __version__ = "0.3.0"
 __all__ = [
+    "AdaptationLoss",
     "Alignment",
     "ConvergenceWarning",
     "LowRankGWLoss",

@@ -4,11 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lot._frontend.entry import loss_values
+from torch_lot._frontend.entry import loss_solution, loss_values
 from torch_lot._frontend.gromov import Features, GromovOnClouds
-from torch_lot._frontend.low_rank import LowRankOnClouds
 from torch_lot._frontend.pipeline import solution_of
-from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.checks import check_choice
 from torch_lot.solution import Solution
 from torch_lot.solvers.options import DEFAULT_RANK, REDUCTIONS
@@ -35,11 +33,12 @@ def low_rank_ot_loss(
     a: Tensor | None = None,
     b: Tensor | None = None,
     *,
+    labels: Any = None,
     rank: int = DEFAULT_RANK,
     reduction: str = "mean",
     **options: Any,
 ) -> Tensor:
-    """`LowRankOTLoss(rank, reduction=reduction, **options)(x, y, a, b)`.
+    """`LowRankOTLoss(rank, reduction=reduction, **options)(x, y, a, b, labels=labels)`.
 
     Returns:
         A scalar or, with `reduction="none"`, a value `(...)` for each batch item.
@@ -48,7 +47,7 @@ def low_rank_ot_loss(
         >>> value = functional.low_rank_ot_loss(torch.randn(90, 2), torch.rand(80, 2), rank=8)
     """
     check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(loss_values("low_rank", (x, y, a, b), {"rank": rank, **options}), reduction)
+    return _reduce(loss_values("low_rank", (x, y, a, b), {"rank": rank, **options}, labels), reduction)
 
 
 def low_rank_ot_solution(
@@ -62,13 +61,20 @@ def low_rank_ot_solution(
     Example:
         >>> plan = functional.low_rank_ot_solution(torch.randn(90, 2), torch.rand(80, 2), rank=8).plan
     """
-    return solution_of(LowRankOnClouds, {"rank": rank, **options}, (x, y), (a, b))
+    return loss_solution("low_rank", (x, y, a, b), {"rank": rank, **options})
 
 
 def sinkhorn_loss(
-    x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, reduction: str = "mean", **options: Any
+    x: Tensor,
+    y: Tensor,
+    a: Tensor | None = None,
+    b: Tensor | None = None,
+    *,
+    labels: Any = None,
+    reduction: str = "mean",
+    **options: Any,
 ) -> Tensor:
-    """`SinkhornLoss(reduction=reduction, **options)(x, y, a, b)`.
+    """`SinkhornLoss(reduction=reduction, **options)(x, y, a, b, labels=labels)`.
 
     Returns:
         A scalar or, with `reduction="none"`, a value `(...)` for each batch item.
@@ -77,7 +83,7 @@ def sinkhorn_loss(
         >>> value = functional.sinkhorn_loss(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1)
     """
     check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(loss_values("sinkhorn", (x, y, a, b), options), reduction)
+    return _reduce(loss_values("sinkhorn", (x, y, a, b), options, labels), reduction)
 
 
 def sinkhorn_solution(
@@ -97,7 +103,7 @@ def sinkhorn_solution(
     Example:
         >>> plan = functional.sinkhorn_solution(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1).plan
     """
-    return solution_of(SinkhornOnClouds, options, (x, y), (a, b), differentiable)
+    return loss_solution("sinkhorn", (x, y, a, b), options, differentiable)
 
 
 def low_rank_gw_loss(

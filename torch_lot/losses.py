@@ -13,7 +13,7 @@ from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.storing import FORMAT, StoredModule
 from torch_lot.costs.ground import GroundCost
 from torch_lot.solution import Solution
-from torch_lot.solvers.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Rho
+from torch_lot.solvers.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Debias, Rho
 
 
 class _OptionsModule(StoredModule):
@@ -54,7 +54,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         moments: 1 sees each component's mean. 2 sees its covariance too, and returns the sum over components of
             g times the W2^2 between its two Gaussians. That trains better, and needs "sqeuclidean" or "cosine".
         debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds. With `moments=2` there
-            is nothing to remove, and it is ignored.
+            is nothing to remove, and True is ignored. "split" compares halves of the clouds, as in `SinkhornLoss`.
         reduction: "mean", "sum" or "none", over the batch.
         cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
         process_group: each process passes its own shard of x and y, and gets the loss of the pooled clouds,
@@ -86,7 +86,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         *,
         cost: GroundCost = "sqeuclidean",
         epsilon: float = 0.0,
-        debias: bool = True,
+        debias: Debias = True,
         rho: Rho = None,
         reduction: str = "mean",
         cost_rank: int | None = None,
@@ -106,10 +106,22 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         super().__init__(reduction, **options, **solver_options)
 
     def forward(
-        self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, init: Solution | None = None
+        self,
+        x: Tensor,
+        y: Tensor,
+        a: Tensor | None = None,
+        b: Tensor | None = None,
+        *,
+        labels: Any = None,
+        init: Solution | None = None,
     ) -> Tensor:
-        """The loss between x and y, with the weights a and b, which are uniform by default."""
-        return functional.low_rank_ot_loss(x, y, a, b, reduction=self.reduction, **self._starting_from(init))
+        """The loss between x and y, with the weights a and b, which are uniform by default.
+
+        With `labels`, the classes `(..., n)` of x and `(..., m)` of y, transport stays within each class. The loss is
+        the mean of the classes' own, weighted by x's mass in each. A class that either side lacks is left out.
+        """
+        options = self._starting_from(init)
+        return functional.low_rank_ot_loss(x, y, a, b, labels=labels, reduction=self.reduction, **options)
 
     def solve(
         self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, init: Solution | None = None
@@ -128,7 +140,9 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
             the solution reports it, and the gradient treats it as a constant.
         cost: "sqeuclidean", "euclidean", "cosine", a `torch_lot.costs.PNorm`, or a callable or module from
             blocks `(..., k, d)` and `(..., l, d)` to their costs `(..., k, l)`.
-        debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds.
+        debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds. "split" returns
+            (L(x1, y1) + L(x2, y2) - L(x1, x2) - L(y1, y2)) / 2 for each cloud's even and odd rows. That is zero on
+            average for two samples of one population, so small batches do not shrink a model. It can be negative.
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or one a side,
             where None keeps that side's constraint.
         reduction: "mean", "sum" or "none", over the batch.
@@ -154,7 +168,7 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
         epsilon: float | None = None,
         *,
         cost: GroundCost = "sqeuclidean",
-        debias: bool = True,
+        debias: Debias = True,
         rho: Rho = None,
         reduction: str = "mean",
         backend: str = "auto",
@@ -167,9 +181,11 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
         parsed(SinkhornOnClouds, options)
         super().__init__(reduction, **options)
 
-    def forward(self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None) -> Tensor:
-        """The loss between x and y, with the weights a and b, which are uniform by default."""
-        return functional.sinkhorn_loss(x, y, a, b, reduction=self.reduction, **self._options())
+    def forward(
+        self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, labels: Any = None
+    ) -> Tensor:
+        """The loss between x and y, with the weights a and b, and `labels` as in `LowRankOTLoss`."""
+        return functional.sinkhorn_loss(x, y, a, b, labels=labels, reduction=self.reduction, **self._options())
 
     def solve(
         self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, differentiable: bool = False

@@ -138,16 +138,13 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         (_, memory, _, seed), pool = self._numbers(), pool_of(self.process_group)
         least, place = tuning.TARGET_MEMORY * memory, dist.get_rank(pool.group) if pool.group else 0
         with torch.no_grad():
-            try:
+            with pool.sharing_errors():
                 with progress_of("RunningOTLoss.fit", progress) as tick:
                     batches = streaming.batches_of(y, labels, self.classes)
                     rows, keys = streaming.drawn_from(batches, least, (seed + place) % 2**64, tick)
                 # A DataLoader gives batches on the host, wherever the loss is.
                 rows = rows.to(pool.device_for(self.meaning.device)) if rows.is_cpu else rows
                 like = self._state_for("y", streaming.unpacked(rows, self.classes).rows)[0].origin
-            except Exception as error:
-                pool.agree(error)
-                raise
             pool.agree({"the dimension and dtype of y": (rows.shape[1], rows.dtype)})
             if pool.group is not None:
                 sizes = streaming.agreed_sizes(pool, rows.device, [len(rows), 0], 0)

@@ -98,6 +98,8 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
 
     def _options(self) -> dict[str, Any]:
         p = as_number("p", self.p)
+        if self.debias == "split":
+            raise ValueError("debias must be True or False, as in GeomLoss, got 'split'. SinkhornLoss takes that.")
         options = {
             "cost": PNorm(2, power=p) if self.cost is None else _OnOneBatchDimension(self.cost),
             "rho": None if self.reach is None else self._unit * as_number("reach", self.reach, infinite=True) ** p,

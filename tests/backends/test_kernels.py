@@ -21,6 +21,7 @@ from support import (
 )
 from torch.utils._pytree import tree_leaves
 
+from torch_lot import SinkhornLoss
 from torch_lot._backends import library
 from torch_lot._backends.choice import ORDERS, check
 from torch_lot._frontend.cleaning import plan_shape, prepare
@@ -28,6 +29,7 @@ from torch_lot._runtime.backend import DECLINED, TORCH, Chain
 from torch_lot._runtime.sampling import subsample
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.factored import SquaredDistances
+from torch_lot.costs.ground import resolve
 from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored, stores
 from torch_lot.solvers.fine_scale import fine_scale
 from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
@@ -44,6 +46,7 @@ from torch_lot.solvers.low_rank.starts import Sample
 from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
 from torch_lot.solvers.matching.blocks import assign, group_points, slots_of, solve_blocks
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
+from torch_lot.solvers.sinkhorn.fused import Step, fused_step
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums, row_means
 from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
 from torch_lot.solvers.sinkhorn.schedule import solve_annealed, stack_self_terms
@@ -207,6 +210,35 @@ def test_fine_scale(agree, dtype, size, cost, far, may_sync):
     x[..., 0, :], y[..., 0, :] = far, far
     # Infinity stands for a scale that is not known.
     agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b, may_sync)])
+
+
+@pytest.mark.parametrize("size", [((2,), 6, 4, 1), ((2, 3), 38, 44, 3), ((2,), 212, 178, 77)], ids=str)
+@pytest.mark.parametrize("cost", ["sqeuclidean", "cosine"])
+@pytest.mark.parametrize(("debias", "epsilon"), [(False, None), (False, 1.0), ("split", None)])
+@twins(fused_step)
+def test_fused_step(contender, dtype, size, cost, debias, epsilon):
+    """Its twin is the solve in stages. Here it must leave no item to that."""
+    (batch, n, m, d), tol = size, 1e-5 if dtype == torch.float32 else 1e-9
+    x, y = clouds(n, m, d + (cost == "cosine"), batch=batch, dtype=dtype)
+    a, b = (weights(*batch, k, dtype=dtype) * (torch.arange(k) % 7 != 5) for k in (n, m))
+    x, y[..., 0, :] = x.where(a[..., None] > 0, torch.nan), 0
+    options, plain = SinkhornOptions(epsilon=epsilon, tol=tol), SinkhornLoss(epsilon, cost=cost, debias=False, tol=tol)
+    plain.backend, plain.reduction = "torch", "none"
+
+    def fused(x, y):
+        found = contender.chain[fused_step](Step(x, y, a, b, torch.Size(batch), resolve(cost), debias, options))
+        assert found.is_whole
+        return found.values
+
+    def in_stages(x, y):
+        if not debias:
+            return plain(x, y, a, b)
+        x1, y1, x2, y2 = ((z[..., k::2, :], w[..., k::2]) for k in (0, 1) for z, w in ((x, a), (y, b)))
+        terms = [plain(u, v, p, q) for (u, p), (v, q) in ((x1, y1), (x2, y2), (x1, x2), (y1, y2))]
+        return (terms[0] + terms[1] - terms[2] - terms[3]) / 2
+
+    for found, wanted in zip(*(value_and_gradients(each, x, y) for each in (fused, in_stages)), strict=True):
+        assert_near(found, wanted, 30 * tol)
 
 
 @pytest.mark.parametrize("width", [1e-3, 0.2, 10.0])

@@ -116,6 +116,7 @@ for name in "low_rank_ot_loss", "sinkhorn_loss":
     assert loss(x - 10 * x.grad, y + 2) < before
 assert torch.hub.load({str(source)!r}, "low_rank_gw_loss", source="local", rank=2)(x, 2 * x) > 0
 assert torch.hub.load({str(source)!r}, "running_ot_loss", source="local")(x, x + 2) > 7
+assert torch.hub.load({str(source)!r}, "adaptation_loss", source="local")(x, y, [0, 1] * 10, y) > 0
 assert utils.MINE and models.MINE
 """
     call(python, "-W", "error::RuntimeWarning", "-c", script, cwd=tmp_path)
@@ -125,5 +126,7 @@ def test_hub_entry_points_have_help():
     names = {}
     exec((ROOT / "hubconf.py").read_text(), names)
     public = {name: value for name, value in names.items() if callable(value) and not name.startswith("_")}
-    assert set(public) == {"low_rank_gw_loss", "low_rank_ot_loss", "running_ot_loss", "sinkhorn_loss"}
+    assert set(public) == {
+        f"{name}_loss" for name in ("adaptation", "low_rank_gw", "low_rank_ot", "running_ot", "sinkhorn")
+    }
     assert all("Takes the arguments" in value.__doc__ for value in public.values())

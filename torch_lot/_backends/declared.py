@@ -11,14 +11,14 @@ from torch_lot.solvers import fine_scale
 from torch_lot.solvers.gaussians import quadratics
 from torch_lot.solvers.low_rank import atoms, clustering, full_rank, lloyd, logits, mirror, moments, projections, walk
 from torch_lot.solvers.matching import blocks
-from torch_lot.solvers.sinkhorn import gibbs, iteration, problem, schedule, value
+from torch_lot.solvers.sinkhorn import fused, gibbs, iteration, problem, schedule, value
 
 PASSES = {
     # Any cost
     *(passes.centre, passes.stores, passes.stored, passes.multiplied_out, passes.product, passes.factor_cost),
     *(sampling.subsample, fine_scale.fine_scale),
     # Sinkhorn
-    *(problem.factored_spread, schedule.stack_self_terms, iteration.iterate),
+    *(fused.fused_step, problem.factored_spread, schedule.stack_self_terms, iteration.iterate),
     *(gibbs.log_sums, gibbs.gibbs_product, gibbs.row_means, gibbs.gibbs_cost),
     *(value.dual_value, value.add_factored_gradient),
     # Low rank: the start, the descent, and the sums over a finished factor

@@ -12,24 +12,28 @@ from torch_lot._backends.library import can_read, run
 from torch_lot._runtime import sampling
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.backend import DECLINED, Chain
-from torch_lot._runtime.device import fits_whole
+from torch_lot._runtime.checks import working_dtype
+from torch_lot._runtime.device import fits_whole, tile_entries
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import passes
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.factored import FactoredCost
+from torch_lot.costs.ground import is_factored
 from torch_lot.costs.lazy import LazyCost
-from torch_lot.costs.norms import EUCLIDEAN
+from torch_lot.costs.norms import EUCLIDEAN, SQUARED
 from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.tuning import CHEAP_DISTANCE
 from torch_lot.solvers.fine_scale import FineScale, fine_scale, sampled_block
 from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
 from torch_lot.solvers.sinkhorn import gibbs
+from torch_lot.solvers.sinkhorn.fused import Step, Stepped, fused_step
 from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 from torch_lot.solvers.sinkhorn.iteration import Aim, Progress, Sweep, iterate
 from torch_lot.solvers.sinkhorn.problem import SinkhornProblem, factored_spread
 from torch_lot.solvers.sinkhorn.schedule import stack_self_terms
+from torch_lot.solvers.sinkhorn.tuning import FIRST_ROUND
 from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 
 BACKEND = Backend(serves=lambda device: device == "cpu", needs_core=True)
@@ -158,6 +162,26 @@ def _iterate(
     )
     taken = found.pop("taken")
     return Sweep(**found), taken
+
+
+@BACKEND.replaces(fused_step)
+def _fused_step(step: Step) -> Stepped | None:
+    """For problems that stay in a thread's cache. Threads share a single one better in stages."""
+    (x, y, a, b, batch, function, debias, options), is_split = step, step.debias == "split"
+    is_small = x.shape[-2] * y.shape[-2] <= tile_entries(x.device) * (4 if is_split else 1)
+    is_many = x.shape[:-2] == y.shape[:-2] == batch and (is_split or (batch.numel() > 1 and not debias))
+    if not (is_small and is_many and is_factored(function) and options.balanced and options.may_sync):
+        return DECLINED
+    dtype, gradients = working_dtype(x, y), Gradients()
+    x, y = (side.to(dtype).resolve_neg() for side in (x, y))
+    a, b = (None if side is None else side.to(dtype).resolve_neg().expand(*batch, -1) for side in (a, b))
+    given: dict[str, Any] = dict(x=x, y=y, a=a, b=b, wanted=[*map(wants_gradient, (x, y))], is_split=is_split)
+    given |= dict(goals=step.goals(dtype), limit=min(options.budget, FIRST_ROUND), epsilon=options.epsilon or 0.0)
+    found = run("fused_step", dtype, is_cosine=function != SQUARED, **given)
+    for name, side in ("in_x", x), ("in_y", y):
+        if name in found:
+            gradients.add(side, found[name])
+    return Stepped(gradients.attach(found["value"]), not found["value"].isnan().any())
 
 
 @BACKEND.replaces(stack_self_terms)

@@ -1,11 +1,21 @@
-"""The labels of a matching: their checks, and the points of each class."""
+"""Labels: their checks, the points of each class in a matching, and a loss within each class."""
 
-from typing import Any
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.checks import batch_shape, check_tensor
+from torch_lot._frontend.cleaning import checked_on_host, plan_shape
+from torch_lot._frontend.method import Tensors, parsed
+from torch_lot._frontend.packing import runs
+from torch_lot._frontend.whole import METHODS, Call
+from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
+from torch_lot._runtime.device import tile_entries
+from torch_lot._runtime.numbers import listed
+from torch_lot._runtime.records import sent
+from torch_lot.solution import Solution, warn
 
 Labels = tuple[Tensor, Tensor]
 # An error names at most this many classes.
@@ -62,3 +72,68 @@ def members_of_classes(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
         rows, columns = (side.argsort(stable=True).split(sizes) for side, sizes in zip(sides, counts, strict=True))
         found += [(item, *pair) for pair in zip(rows, columns, strict=True)]
     return found
+
+
+@torch.compiler.disable
+def within_classes(call: Call, tensors: Tensors, labels: Any, values_of: Callable[[Tensors], Tensor]) -> Tensor:
+    """The mean of the classes' own values, weighted by x's mass in each. Every class of every item is a batch item."""
+    (x, y, a, b), method = tensors, parsed(METHODS[call.solver], call.keywords)
+    if call.keywords.get("process_group") is not None or isinstance(call.keywords.get("init"), Solution):
+        raise ValueError("labels must be None with a process_group or a Solution as init, got a pair of them")
+    batch = plan_shape(method.sources(x, y), (a, b), method)[:-2]
+    batch, labels = checked_labels(labels, x.expand(*batch, -1, -1), y)
+    clouds = [side.expand(*batch, -1, -1).reshape(-1, side.shape[-1]) for side in (x, y)]
+    given = {name: side.expand(*batch, -1) for name, side in (("a", a), ("b", b)) if side is not None}
+    on_host = dict(zip(given, checked_on_host(**given), strict=True)) if given else {}
+    with torch.device("cpu"):
+        items, sides = _classes(labels, [on_host.get(name) for name in "ab"], 2 if call.is_split else 1)
+        rows, columns = (listed(side.sizes) for side in sides)
+        groups = runs(rows, columns, tile_entries(x.device), sys.maxsize) if rows else []
+        tables: list[Any] = [(items[group], *(side.table(group) for side in sides)) for group in groups]
+        if len(items.unique()) < batch.numel():
+            wanted = "two points" if call.is_split else "a point"
+            warn(f"labels give no class {wanted} in both x and y, so the loss is 0", RuntimeWarning)
+    dtype = working_dtype(x, y)
+    # An item with no class still has a gradient, of 0.
+    total = (clouds[0][:0].sum() + clouds[1][:0].sum()).to(dtype).expand(batch.numel())
+    mass = torch.zeros_like(total)
+    for own, *places in sent((*tables,), x.device):
+        points = [cloud[rows] for cloud, (rows, _) in zip(clouds, places, strict=True)]
+        weights = [
+            given[name].reshape(-1)[rows].where(is_member, False) if name in given else is_member.to(dtype)
+            for name, (rows, is_member) in zip("ab", places, strict=True)
+        ]
+        shares = weights[0].sum(-1).to(dtype)
+        weights = [
+            side if name in given else side / side.sum(-1, True) for name, side in zip("ab", weights, strict=True)
+        ]
+        total, mass = total.index_add(0, own, shares * values_of((*points, *weights))), mass.index_add(0, own, shares)
+    return (total / mass.where(mass != 0, 1)).view(batch)
+
+
+class _Members(NamedTuple):
+    """One side's points, in an `order` that has each class's `sizes` of them from its `starts` on."""
+
+    order: Tensor
+    starts: Tensor
+    sizes: Tensor
+
+    def table(self, classes: list[int]) -> tuple[Tensor, Tensor]:
+        """A row of points for each class, padded with its first, and which of them are not padding."""
+        sizes = self.sizes[classes, None]
+        is_member = (places := torch.arange(int(sizes.max()))) < sizes
+        return self.order[self.starts[classes, None] + places * is_member], is_member
+
+
+def _classes(labels: Labels, weights: list[Tensor | None], least: int) -> tuple[Tensor, list[_Members]]:
+    """Those that have at least `least` weighted points on both sides: their batch items, and each side's members."""
+    names, codes = torch.cat(labels, -1).unique(return_inverse=True)
+    keys, codes = (codes + len(names) * torch.arange(len(codes))[:, None]).unique(return_inverse=True)
+    sides, is_kept = [], torch.ones_like(keys, dtype=torch.bool)
+    for own, given in zip(codes.split([side.shape[-1] for side in labels], -1), weights, strict=True):
+        own, sizes = own.flatten(), own.flatten().bincount(minlength=len(keys))
+        is_kept &= (sizes if given is None else own[given.flatten() != 0].bincount(minlength=len(keys))) >= least
+        sides.append(_Members(own.argsort(stable=True), sizes.cumsum(0) - sizes, sizes))
+    return keys[is_kept] // len(names), [
+        _Members(order, starts[is_kept], sizes[is_kept]) for order, starts, sizes in sides
+    ]

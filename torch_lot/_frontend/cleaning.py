@@ -11,6 +11,7 @@ from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.pool import ALONE, Pool
+from torch_lot._runtime.records import sent
 from torch_lot._runtime.variation import is_transformed, needs_a_rule
 from torch_lot.costs import user_gradients
 from torch_lot.costs.adapted import Source, Sources, adapted, as_operator
@@ -216,3 +217,16 @@ def _raise_for_bad_weights(
             raise ValueError(f"{name} must be non-negative, got {what}")
         if is_empty:
             raise ValueError(f"{name} must have a positive weight in every batch item, got all zeros")
+
+
+def checked_on_host(**weights: Tensor) -> list[Tensor]:
+    """Weights that decide how a call is cut up, read in one wait."""
+    found = list(
+        sent(
+            tuple(side.detach().double() if side.is_cpu else side.detach().float() for side in weights.values()),
+            torch.device("cpu"),
+        )
+    )
+    faults = [((side < 0).any(-1), (side == 0).all(-1)) for side in found]
+    _raise_for_bad_weights([*weights], found, faults, torch.ones((), dtype=torch.bool, device="cpu"))
+    return found

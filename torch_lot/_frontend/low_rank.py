@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_lot._frontend import hosting
 from torch_lot._frontend.cleaning import check_operator
-from torch_lot._frontend.method import Method, checked_clouds
-from torch_lot._runtime.checks import as_integer, check_flag
+from torch_lot._frontend.method import Method, check_debias, checked_clouds
+from torch_lot._runtime.checks import as_integer
 from torch_lot._runtime.pool import pool_of
 from torch_lot.costs import ground
 from torch_lot.costs.adapted import Source, Sources
@@ -21,6 +21,7 @@ from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank.debiasing import debiased
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.solve import LowRankResult, solve
+from torch_lot.solvers.options import Debias
 from torch_lot.solvers.scales import require_resolved
 from torch_lot.solvers.term import Term, Tick
 
@@ -67,7 +68,7 @@ class LowRankOnOperator(LowRankOptions, Method):
 @dataclass(kw_only=True)
 class LowRankOnClouds(LowRankOnOperator):
     cost: ground.GroundCost = "sqeuclidean"
-    debias: bool = True
+    debias: Debias = True
     cost_rank: int | None = None
     process_group: Any = None
     moments: int = 1
@@ -75,13 +76,17 @@ class LowRankOnClouds(LowRankOnOperator):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.function = ground.resolve(self.cost)
-        check_flag("debias", self.debias)
+        check_debias(self.debias)
         self.moments = as_integer("moments", self.moments)
         if self.moments > 2:
             raise ValueError(f"moments must be 1 or 2, got {self.moments}")
         if self.moments == 2 and not ground.is_factored(self.function):
             raise ValueError(f"cost must be 'sqeuclidean' or 'cosine' with moments=2, got {self.cost!r}")
         self.cost_rank = checked_cost_rank(self.cost_rank, self.cost, ground.is_factored(self.function))
+        if self.debias == "split" and isinstance(self.init, Solution):
+            raise ValueError(
+                "init must be the name of a start with debias='split', which has four plans, got a Solution"
+            )
         if self.process_group is not None:
             self._check_shardable()
 
@@ -107,7 +112,7 @@ class LowRankOnClouds(LowRankOnOperator):
 
     def solve(self, problems: list[Inputs], tick: Tick) -> _LowRankSolved:
         if self.cost_rank is not None:
-            problems = [sketched(problems[0], self.cost_rank, self.seed, self.debias)]
+            problems = [sketched(problems[0], self.cost_rank, self.seed, bool(self.debias))]
         result, _ = super().solve(problems, tick)
         return result, GaussianPairs(result) if self.moments == 2 else None
 

@@ -1,6 +1,7 @@
 """What the front end needs to know of one kind of solve."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import fields
 from functools import lru_cache
 from typing import Any, ClassVar, TypeVar
@@ -8,17 +9,20 @@ from typing import Any, ClassVar, TypeVar
 import torch
 
 from torch_lot._backends import choice
-from torch_lot._runtime.checks import check_matrices, check_same_width
+from torch_lot._runtime.checks import batch_shape, check_matrices, check_same_width, check_tensor
 from torch_lot.costs.adapted import Source, Sources
 from torch_lot.costs.ground import Clouds, is_built_in
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import PNorm
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.options import SolverOptions
+from torch_lot.solvers.options import Debias, SolverOptions
 from torch_lot.solvers.term import Term, Tick
 
 _Method = TypeVar("_Method", bound="Method")
+# How many dimensions follow the batch, in x, y, a and b.
+TRAILING = 2, 2, 1, 1
+Tensors = Sequence[Any]  # x, y, a and b, of which the weights may be None
 
 
 class Method(SolverOptions, ABC):
@@ -57,11 +61,17 @@ class Method(SolverOptions, ABC):
         """With `term`, and any fault that only the plan shows. The plan's gradients follow any `live` inputs."""
 
 
-def checked_clouds(function: CostFunction, x: torch.Tensor, y: torch.Tensor, debias: bool) -> Clouds:
+def checked_clouds(function: CostFunction, x: torch.Tensor, y: torch.Tensor, debias: Debias) -> Clouds:
     check_matrices(x=x, y=y)
     if debias or is_built_in(function):
         check_same_width(x=x, y=y)
     return Clouds(function, (x, y))
+
+
+def check_debias(debias: object) -> None:
+    if debias not in (True, False, "split"):
+        error = ValueError if isinstance(debias, str) else TypeError
+        raise error(f"debias must be True or False, or 'split', got {debias!r}")
 
 
 def _parse(kind: Any, /, **keywords: Any) -> Any:
@@ -79,3 +89,16 @@ _PLAIN = {type(None), bool, int, float, str, PNorm}
 
 def parsed(kind: type[_Method], keywords: dict[str, Any]) -> _Method:
     return (_parse_once if _PLAIN.issuperset(map(type, keywords.values())) else _parse)(kind, **keywords)
+
+
+def on_one_batch(tensors: Tensors) -> list[Any]:
+    """Broadcast to one batch shape, after a check that they are tensors whose batch shapes allow that."""
+    check_matrices(x=tensors[0], y=tensors[1])
+    shapes = {}
+    for name, tensor, count in zip("xyab", tensors, TRAILING, strict=True):
+        if tensor is not None:
+            check_tensor(name, tensor)
+            shapes[name] = tensor.shape[:-count]
+    batch = batch_shape(shapes)
+    pairs = zip(tensors, TRAILING, strict=True)
+    return [None if tensor is None else tensor.expand(batch + tensor.shape[-count:]) for tensor, count in pairs]

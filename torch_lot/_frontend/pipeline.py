@@ -40,17 +40,14 @@ def run(
     differentiable: bool = False,
 ) -> Outcome:
     """Solve by the method `kind` with these options. A compiler must not trace it."""
-    # Check. Bad input on one process raises on all, or the others would wait for it.
+    # Check.
     pool = pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None)
-    try:
+    with pool.sharing_errors():
         method = parsed(kind, keywords)
         sources = method.sources(*operands)
         shape, tensors = plan_shape(sources, weights, method), _tensors_of(sources)
         device, dtype = tensors[0].device, working_dtype(*tensors)
         method.check(sources, shape, device)
-    except Exception as error:
-        pool.agree(error)
-        raise
     if pool.group is not None:
         pool.agree(_shared_facts(method, shape, tensors, weights))
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_lot._frontend import pipeline, tuning
 from torch_lot._frontend.cleaning import plan_shape
 from torch_lot._frontend.low_rank import LowRankOnClouds
-from torch_lot._frontend.method import Method, parsed
+from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
 from torch_lot._frontend.packing import Axes, Packed, packed, runs
 from torch_lot._frontend.sinkhorn import SinkhornOnBlocks, SinkhornOnClouds
-from torch_lot._frontend.whole import METHODS, Call, Tensors, on_one_batch
+from torch_lot._frontend.whole import METHODS, Call
 from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import with_constant_gradient, with_curvature

@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.whole import TRAILING, Call, Tensors, on_one_batch, scaled
+from torch_lot._frontend.method import TRAILING, Tensors, on_one_batch
+from torch_lot._frontend.whole import Call, scaled
 from torch_lot._runtime.autograd import savable, wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.refusing import barred, refusal

@@ -6,13 +6,13 @@ from typing import Any
 from torch import Tensor
 
 from torch_lot._frontend.cleaning import check_operator
-from torch_lot._frontend.method import Method, checked_clouds
-from torch_lot._runtime.checks import check_flag
+from torch_lot._frontend.method import Method, check_debias, checked_clouds
 from torch_lot.costs import ground
 from torch_lot.costs.adapted import Sources
 from torch_lot.costs.dense import DenseCost
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
+from torch_lot.solvers.options import Debias
 from torch_lot.solvers.scales import require_resolved
 from torch_lot.solvers.sinkhorn.differentiable import differentiable
 from torch_lot.solvers.sinkhorn.solve import Divergence, SinkhornOptions, solve, solve_with_self_terms
@@ -44,12 +44,12 @@ class SinkhornOnOperator(SinkhornOptions, Method):
 @dataclass(kw_only=True)
 class SinkhornOnClouds(SinkhornOnOperator):
     cost: ground.GroundCost = "sqeuclidean"
-    debias: bool = True
+    debias: Debias = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.function = ground.resolve(self.cost)
-        check_flag("debias", self.debias)
+        check_debias(self.debias)
 
     def sources(self, *operands: Tensor) -> Sources:
         return {(0, 1): checked_clouds(self.function, operands[0], operands[1], self.debias)}

@@ -64,7 +64,7 @@ class Stateful(StoredModule, Generic[State]):
     def _new(self, dimension: int, like: Tensor) -> State:
         layout = self._blank(dimension, like.to("meta"))
         entries = sum(each.numel() for each in flattened(layout).values()) if dimension else 0
-        require_memory(2 * entries, like, f"{self!r} in dimension {dimension}", "Lower memory or rank.")
+        require_memory(2 * entries, like, f"{self!r} in dimension {dimension}", "Lower memory, or any rank.")
         with torch.inference_mode(False):
             if dimension:
                 return self._blank(dimension, like)

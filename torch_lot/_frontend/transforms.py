@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.whole import Call, Tensors, on_one_batch, scaled
+from torch_lot._frontend.method import Tensors, on_one_batch
+from torch_lot._frontend.whole import Call, scaled
 from torch_lot._runtime.autograd import placed_at
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_curvature

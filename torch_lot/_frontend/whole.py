@@ -5,25 +5,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lot._frontend import pipeline
+from torch_lot._frontend import halves, pipeline
+from torch_lot._frontend.fused import fused_values
 from torch_lot._frontend.low_rank import LowRankOnClouds
-from torch_lot._frontend.method import Method
+from torch_lot._frontend.method import TRAILING, Method, Tensors
 from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import against, pulled_back
-from torch_lot._runtime.checks import batch_shape, check_matrices, check_tensor, working_dtype
+from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature
 
 # Exported programs store these names.
 METHODS: dict[str, type[Method]] = {"low_rank": LowRankOnClouds, "sinkhorn": SinkhornOnClouds}
-# How many dimensions follow the batch, in x, y, a and b.
-TRAILING = 2, 2, 1, 1
-Tensors = Sequence[Any]  # x, y, a and b, of which the weights may be None
 
 
 @dataclass
@@ -33,13 +32,38 @@ class Call:
     solver: str
     keywords: dict[str, Any]
 
+    @property
+    def is_split(self) -> bool:
+        return isinstance(debias := self.keywords.get("debias"), str) and debias == "split"
+
+    @property
+    def plain(self) -> "Call":
+        return Call(self.solver, self.keywords | {"debias": False})
+
     @torch.compiler.disable
-    def values(self, *tensors: Any) -> Tensor:
+    def values(self, *tensors: Any, may_fuse: bool = True) -> Tensor:
+        if self.is_split:
+            return halves.over_windows(METHODS[self.solver], self.keywords, tensors, partial(self._of_halves, may_fuse))
+        if may_fuse and (values := self.fused(tensors)) is not None:
+            return values
         return pipeline.run(METHODS[self.solver], self.keywords, tensors[:2], tensors[2:]).value
+
+    @torch.compiler.disable
+    def fused(self, tensors: Tensors) -> Tensor | None:
+        if self.solver != "sinkhorn" or not any(getattr(each, "ndim", 0) > 2 for each in tensors[:2]):
+            return None
+        return fused_values(self.keywords, tensors, partial(self.values, may_fuse=False))
+
+    def _of_halves(self, may_fuse: bool, *tensors: Any) -> Tensor:
+        def stacked(*tensors: Any, may_fuse: bool = False) -> Tensor:
+            return halves.by_stacking(partial(self.plain.values, may_fuse=may_fuse), tensors)
+
+        values = fused_values(self.keywords, tensors, stacked) if may_fuse and self.solver == "sinkhorn" else None
+        return stacked(*tensors, may_fuse=may_fuse) if values is None else values
 
     def curvature(self, has_gradient: Sequence[bool]) -> Curvature:
         """Its second derivatives. The solve that gives them refuses those that would be wrong."""
-        return Curvature(self.values, tuple(has_gradient), refusals=(None,) * len(TRAILING))
+        return Curvature(partial(self.values, may_fuse=False), tuple(has_gradient), refusals=(None,) * len(TRAILING))
 
     def with_gradients(self, tensors: Tensors, has_gradient: Sequence[bool]) -> tuple[Tensor, ...]:
         """For tensors of one batch shape: the values, and then each item's own gradients, in the values' type."""
@@ -52,19 +76,6 @@ class Call:
         inputs: list[Any] = [*compress(leaves, has_gradient)]
         gradients = pulled_back([value], inputs, [torch.ones_like(value)])
         return value.detach().contiguous(), *(each.to(value.dtype).contiguous() for each in gradients)
-
-
-def on_one_batch(tensors: Tensors) -> list[Any]:
-    """Broadcast to one batch shape, after a check that they are tensors whose batch shapes allow that."""
-    check_matrices(x=tensors[0], y=tensors[1])
-    shapes = {}
-    for name, tensor, count in zip("xyab", tensors, TRAILING, strict=True):
-        if tensor is not None:
-            check_tensor(name, tensor)
-            shapes[name] = tensor.shape[:-count]
-    batch = batch_shape(shapes)
-    pairs = zip(tensors, TRAILING, strict=True)
-    return [None if tensor is None else tensor.expand(batch + tensor.shape[-count:]) for tensor, count in pairs]
 
 
 def scaled(upstream: Tensor, gradient: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The processes that share one problem. With no group, every method is the identity."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,12 +63,19 @@ class Pool(Stored, kind="processes"):
         counts = [(n, m)] if self.group is None else self._exchange((n, m))
         return sum(n for n, _ in counts), sum(m for _, m in counts)
 
-    def agree(self, facts: dict[str, Any] | Exception) -> None:
+    @contextmanager
+    def sharing_errors(self) -> Iterator[None]:
+        """An error raises on the other processes too, when they next `agree`. Otherwise they would wait for ever."""
+        try:
+            yield
+        except Exception as error:
+            if self.group is not None:
+                self._exchange(f"{type(error).__name__}: {error}")
+            raise
+
+    def agree(self, facts: dict[str, Any]) -> None:
         """Raise on every process if one has met an error in its input, or if their `facts` differ."""
         if self.group is None:
-            return
-        if isinstance(facts, Exception):
-            self._exchange(f"{type(facts).__name__}: {facts}")
             return
         reports = self._exchange(facts)
         for rank, report in enumerate(reports):

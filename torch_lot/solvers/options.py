@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from torch_lot._runtime.checks import as_integer, as_number, check_choice, check_flag
 
 Rho = float | tuple[float | None, float | None] | None
+Debias = bool | Literal["split"]
 DEFAULT_RANK = 32
 DEFAULT_TOL = 1e-3
+BACKENDS = ("auto", "torch", "keops", "native")
 REDUCTIONS = ("mean", "sum", "none")
 
 
@@ -33,7 +35,7 @@ class SolverOptions:
         rho_x, rho_y = (math.inf if side is None else as_number("rho", side, infinite=True) for side in sides)
         self.rhos = rho_x, rho_y
         self.balanced = math.isinf(rho_x) and math.isinf(rho_y)
-        check_choice("backend", self.backend, ("auto", "torch", "keops", "native"))
+        check_choice("backend", self.backend, BACKENDS)
         check_flag("progress", self.progress)
         self.may_sync = self.tol is not None
         self.tolerance = DEFAULT_TOL if self.tol is None else as_number("tol", self.tol, zero=True)

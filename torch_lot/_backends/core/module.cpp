@@ -8,6 +8,7 @@
 #include "exact.hpp"
 #include "factor.hpp"
 #include "fine_scale.hpp"
+#include "fused.hpp"
 #include "grouping.hpp"
 #include "lloyd.hpp"
 #include "moments.hpp"
@@ -29,10 +30,10 @@ struct NamedKernel {
 constexpr NamedKernel KERNELS[] = {
     KERNEL(add_factored_gradient), KERNEL(add_slopes), KERNEL(advance), KERNEL(assess), KERNEL(assign),
     KERNEL(atom_radius), KERNEL(attempt), KERNEL(block_spread), KERNEL(centre), KERNEL(distance_cost), KERNEL(dual_value), KERNEL(entries),
-    KERNEL(exact_shares), KERNEL(factored_spread), KERNEL(fine_scale), KERNEL(group_points), KERNEL(iterate),
-    KERNEL(lloyd), KERNEL(moments), KERNEL(paired_clusters), KERNEL(product), KERNEL(quadratic_forms),
-    KERNEL(row_means), KERNEL(second_moments), KERNEL(softmax), KERNEL(solve_blocks), KERNEL(start_walk),
-    KERNEL(subsample), KERNEL(summarise), KERNEL(tally), KERNEL(walk_iterate)};
+    KERNEL(exact_shares), KERNEL(factored_spread), KERNEL(fine_scale), KERNEL(fused_step), KERNEL(group_points),
+    KERNEL(iterate), KERNEL(lloyd), KERNEL(moments), KERNEL(paired_clusters), KERNEL(product),
+    KERNEL(quadratic_forms), KERNEL(row_means), KERNEL(second_moments), KERNEL(softmax), KERNEL(solve_blocks),
+    KERNEL(start_walk), KERNEL(subsample), KERNEL(summarise), KERNEL(tally), KERNEL(walk_iterate)};
 // clang-format on
 
 PyObject* run(PyObject*, PyObject* positional) {

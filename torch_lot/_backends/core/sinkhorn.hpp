@@ -129,6 +129,42 @@ class Iteration {
   std::optional<GibbsSums> columns_;
 };
 
+struct Aim {
+  Real tolerance, goal;
+  Index limit;
+};
+
+// Leaves the `best` sweep, and returns how many it took.
+inline Index converge(const SinkhornProblem& problem, Aim aim, const Team& team, Sweep& best) {
+  const Index m = problem.cost.m;
+  const Real averaging[] = {Real(sinkhorn::SMOOTH_AVERAGING), Real(sinkhorn::ROUGH_AVERAGING)};
+  Iteration iteration(problem, team);
+  Anderson anderson(iteration.b);
+  Sweep current(problem.cost.n, m);
+  Buffer point(m, Real(0)), image(m, Real(0));
+  Index count = 0;
+  for (Index polished = 0; count < aim.limit;) {
+    current.v.assign(point);
+    iteration.run(current, image);
+    const Real found = current.error;
+    if (!(found >= best.error)) std::swap(best, current);
+    team.watch.reach(++count);
+    polished += best.error <= aim.tolerance;
+    if (!(best.error > aim.goal) || polished > sinkhorn::POLISH_ITERATIONS) break;
+    team.watch.check();
+    // A column of weight 0 has no part in the iteration.
+    for (Index j = 0; j < image.padded_size(); j += LANES)
+      store(image + j, load(iteration.b + j) > 0 ? load(image + j) : Vec{});
+    if (problem.is_symmetric) {
+      for (Index j = 0; j < m; ++j) point[j] += averaging[(count - 1) % 2] * (image[j] - point[j]);
+    } else {
+      anderson.step(point, image, found);
+    }
+  }
+  if (std::count(problem.weights[1], problem.weights[1] + m, Real(0))) iteration.fit_empty_columns(best);
+  return count;
+}
+
 inline void iterate(Call& call) {
   const BatchOfCosts costs(call, call["cost"]);
   const Argument given = call["problem"], aim = call["aim"], rhos = given["options"]["rhos"];
@@ -140,46 +176,17 @@ inline void iterate(Call& call) {
   const auto u = call.out("u", {n}), row_log_sums = call.out("row_log_sums", {n}), error = call.out("error", {1});
   const auto v = call.out("v", {m}), column_log_sums = call.out("column_log_sums", {m});
   const Real tolerance = Real(aim["tolerance"].number()), goal = Real(aim["goal"].number());
-  const Real averaging[] = {Real(sinkhorn::SMOOTH_AVERAGING), Real(sinkhorn::ROUGH_AVERAGING)};
   const double rho_x = rhos.item(0).number(), rho_y = rhos.item(1).number();
   const bool stores = call["stores"].flag(), is_symmetric = aim["is_symmetric"].flag();
   if (is_symmetric && n != m) call["cost"].fail("must be square if it is symmetric");
   std::vector<Index> taken(std::size_t(call.count()));
 
-  const auto solve = [&](Index item, const Team& team, Sweep& best) {
+  call.each_item(costs.work(LANES), [&](Index item, const Team& team) {
     const SinkhornProblem problem{
         costs[item], {a[item], b[item]}, {f[item], g[item]}, {row[item], column[item]}, {rho_x, rho_y}, epsilon[item],
         stores,      is_symmetric};
-    Iteration iteration(problem, team);
-    Anderson anderson(iteration.b);
-    Sweep current(n, m);
-    Buffer point(m, Real(0)), image(m, Real(0));
-    Index count = 0;
-    for (Index polished = 0; count < limit;) {
-      current.v.assign(point);
-      iteration.run(current, image);
-      const Real found = current.error;
-      if (!(found >= best.error)) std::swap(best, current);
-      team.watch.reach(++count);
-      polished += best.error <= tolerance;
-      if (!(best.error > goal) || polished > sinkhorn::POLISH_ITERATIONS) break;
-      team.watch.check();
-      // A column of weight 0 has no part in the iteration.
-      for (Index j = 0; j < image.padded_size(); j += LANES)
-        store(image + j, load(iteration.b + j) > 0 ? load(image + j) : Vec{});
-      if (is_symmetric) {
-        for (Index j = 0; j < m; ++j) point[j] += averaging[(count - 1) % 2] * (image[j] - point[j]);
-      } else {
-        anderson.step(point, image, found);
-      }
-    }
-    if (std::find(b[item], b[item] + m, Real(0)) != b[item] + m) iteration.fit_empty_columns(best);
-    return count;
-  };
-
-  call.each_item(costs.work(LANES), [&](Index item, const Team& team) {
     Sweep best(n, m);
-    if (!rests[item]) taken[std::size_t(item)] = solve(item, team, best);
+    if (!rests[item]) taken[std::size_t(item)] = converge(problem, {tolerance, goal, limit}, team, best);
     *error[item] = best.error;
     std::copy_n(best.u.data(), n, u[item]);
     std::copy_n(best.v.data(), m, v[item]);

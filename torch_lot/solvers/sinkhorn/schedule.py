@@ -31,10 +31,28 @@ class FixedPoint(NamedTuple):
         return torch.addcmul(self.f, self.epsilon, self.sweep.u), torch.addcmul(self.g, self.epsilon, self.sweep.v)
 
 
-def _goal(problem: SinkhornProblem, is_polished: bool) -> float:
-    tolerance, noise = problem.options.tolerance, NOISE * torch.finfo(problem.a.dtype).eps
-    polish = tuning.FLOAT64_POLISH if problem.a.dtype == torch.float64 else tuning.POLISH
-    return min(tolerance, max((polish if is_polished else tuning.MARGIN) * tolerance, noise))
+class Goals(NamedTuple):
+    """Errors of the marginals: the `tolerance`, and what a solve aims at if it is `plain`, `polished`, or cooling.
+
+    A stage of the cooling is `rough`, or `deep` if there are many: mass that one leaves in the wrong cluster, a much
+    colder one cannot move.
+    """
+
+    tolerance: float
+    plain: float
+    polished: float
+    rough: float
+    deep: float
+
+    @staticmethod
+    def of(tolerance: float, dtype: torch.dtype) -> "Goals":
+        noise, polish = (
+            NOISE * torch.finfo(dtype).eps,
+            tuning.FLOAT64_POLISH if dtype == torch.float64 else tuning.POLISH,
+        )
+        plain, polished = (min(tolerance, max(share * tolerance, noise)) for share in (tuning.MARGIN, polish))
+        rough = max(tuning.STAGE_ERROR, tolerance)
+        return Goals(tolerance, plain, polished, rough, min(rough, max(plain, tuning.DEEP_STAGE_ERROR)))
 
 
 def _stage(problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, tick: Tick) -> FixedPoint:
@@ -73,9 +91,8 @@ def solve_annealed(
     most = most if options.may_sync else min(most, tuning.ROUGH_STAGES)
     stages = at_most((log_range / math.log(COOLING) + 0.5) // 1, most)
     most = int(stages.max() if isinstance(stages, Tensor) else stages) if options.may_sync else most
-    spent, rough = 0, max(tuning.STAGE_ERROR, options.tolerance)
-    if most > tuning.ROUGH_STAGES:  # mass that one stage leaves in the wrong cluster, a much colder one cannot move
-        rough = min(rough, max(_goal(problem, False), tuning.DEEP_STAGE_ERROR))
+    goals = Goals.of(options.tolerance, f.dtype)
+    spent, rough = 0, goals.deep if most > tuning.ROUGH_STAGES else goals.rough
     for stage in range(most, 0, -1):
         epsilon = target * math.e ** (log_range * at_most(ratio(stage, stages), 1))
         aim = Aim(rough, rough, (allowance - spent) // stage, stages < stage)
@@ -83,7 +100,7 @@ def solve_annealed(
         if fixed.iterations == aim.limit:
             fixed = _without_surpluses(problem, fixed, allowance - spent - fixed.iterations, tick)
         (f, g), spent = fixed.potentials(), spent + fixed.iterations
-    fixed = _finish(problem, f, g, target, _goal(problem, is_polished), spent, tick)
+    fixed = _finish(problem, f, g, target, goals.polished if is_polished else goals.plain, spent, tick)
     return _without_surpluses(problem, fixed, options.budget - fixed.iterations, tick)
 
 
@@ -137,7 +154,8 @@ def solve_symmetric(
     """Solve each of two clouds against itself under a cost of negative type, which needs no cooling."""
 
     def solved(problem: SinkhornProblem, epsilon: Tensor, is_polished: bool) -> FixedPoint:
-        goal, f, precision = _goal(problem, is_polished), -problem.row, torch.finfo(epsilon.dtype).eps
+        goals, f = Goals.of(problem.options.tolerance, epsilon.dtype), -problem.row
+        goal, precision = goals.polished if is_polished else goals.plain, torch.finfo(epsilon.dtype).eps
         limit = min(problem.options.budget, tuning.SELF_ITERATIONS - int(math.log2(precision)))
         return _stage(problem, f, f, epsilon, Aim(goal, goal, limit, is_symmetric=True), tick)
 

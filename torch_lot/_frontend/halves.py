@@ -1,0 +1,100 @@
+"""`debias="split"`: (L(x1, y1) + L(x2, y2) - L(x1, x2) - L(y1, y2)) / 2, for the even and the odd rows of each cloud.
+
+If x and y come from one population, all four terms have one distribution. The mean value and gradient are then 0
+(Salimans, Zhang, Radford and Metaxas 2018). That needs clouds of one size. So a larger cloud is seen through several
+*windows*, each with as many of its points as the smaller cloud has.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_lot._frontend.cleaning import checked_on_host, plan_shape
+from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
+from torch_lot._runtime.checks import working_dtype
+from torch_lot._runtime.pool import pool_of
+from torch_lot._runtime.records import sent
+
+Values = Callable[..., Tensor]
+
+
+def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors, of_halves: Values) -> Tensor:
+    """The mean of `of_halves` over the windows. It takes x, y, a and b, with one even number of rows."""
+    (x, y, a, b), pool = tensors, pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None)
+    with pool.sharing_errors():
+        method = parsed(kind, keywords)
+        shape = plan_shape(method.sources(x, y), (a, b), method)
+        (n, m), is_uniform = shape[-2:], a is None and b is None
+        _require_two(n, m)
+        if is_read := method.may_sync and not is_uniform:
+            on_host = checked_on_host(**dict(zip("ab", _flattened(tensors)[2:], strict=True)))
+            _require_two(*(int(side.count_nonzero(-1).min()) for side in on_host))
+    if is_uniform and n == m and n % 2 == 0:
+        return of_halves(*tensors)
+    x, y, *given = _flattened(tensors)
+    real = [side != 0 for side in (on_host if is_read else given)]
+    items, rows, is_used, windows = sent(_windows(real, is_read), x.device)
+    weights = []
+    for side, whole in enumerate(given):
+        own = whole[items[:, None], rows[side]].where(is_used[side], 0)
+        weights.append(own * (whole.sum(-1)[items] / own.sum(-1))[:, None])  # with rho, the total mass matters
+    values = of_halves(x[items[:, None], rows[0]], y[items[:, None], rows[1]], *weights)
+    return (values.new_zeros(len(x)).index_add(0, items, values) / windows).view(shape[:-2])
+
+
+def _flattened(tensors: Tensors) -> list[Tensor]:
+    """With one batch dimension, and both sides' weights as floats."""
+    x, y, *given = on_one_batch(tensors)
+    dtype, clouds = working_dtype(x, y), [side.reshape(-1, *side.shape[-2:]) for side in (x, y)]
+    return clouds + [
+        z.new_full(z.shape[:2], 1 / z.shape[1], dtype=dtype) if side is None else side.reshape(z.shape[:2]).to(dtype)
+        for z, side in zip(clouds, given, strict=True)
+    ]
+
+
+def _require_two(n: int, m: int) -> None:
+    if min(n, m) < 2:
+        raise ValueError(
+            f"{'x' if n < 2 else 'y'} must have at least 2 points of positive weight with debias='split', one for each "
+            f"half, got {min(n, m)}"
+        )
+
+
+def _windows(real: list[Tensor], is_read: bool) -> tuple[Tensor, ...]:
+    """Each window's batch item; both sides' rows in it, and which of those are used; and each item's number of windows.
+
+    Unless the masks of `real` points are `is_read`, their shapes say how many windows there are.
+    """
+    (count, n), m, device = real[0].shape, real[1].shape[1], real[0].device
+    counts = torch.stack([side.sum(-1) for side in real]).clamp_(min=1)
+    least = counts.amin(0)
+    windows = -(-counts.amax(0) // least) if is_read else torch.full_like(least, each := -(-max(n, m) // min(n, m)))
+    total, length = (int(windows.sum()), int(least.max())) if is_read else (count * each, min(n, m))
+    ends, numbers = windows.cumsum(0), torch.arange(total, device=device)
+    items = torch.searchsorted(ends, numbers, right=True)
+    turns, size = (numbers - (ends - windows)[items])[:, None], least[items, None]
+    # Of an odd number, x's larger half is its first and y's its second. Then every term pairs a larger with a smaller.
+    places = torch.arange(length + length % 2, device=device) - torch.stack([0 * size, size % 2])
+    ranks = (places * counts[:, items, None] // size + turns) % counts[:, items, None]
+    rows = [(~side).argsort(dim=-1, stable=True)[items[:, None], own] for side, own in zip(real, ranks, strict=True)]
+    return items, torch.stack(rows), (places >= 0) & (places < size), windows
+
+
+def by_stacking(plain: Values, tensors: Tensors) -> Tensor:
+    """From one batched call of the `plain` loss, on the four pairs of halves."""
+    x, y, a, b = on_one_batch(tensors)
+    clouds = _pairs(*(side.unflatten(-2, (-1, 2)).movedim(-2, 0) for side in (x, y)))
+    weights = [None, None] if a is None else _pairs(*map(_with_the_whole_mass, (a, b)))
+    values = plain(*clouds, *weights)
+    return (values[:2] - values[2:]).mean(0)
+
+
+def _with_the_whole_mass(weights: Tensor) -> Tensor:
+    halves = weights.unflatten(-1, (-1, 2)).movedim(-1, 0)
+    return halves * (weights.sum(-1, keepdim=True) / halves.sum(-1, keepdim=True))
+
+
+def _pairs(x: Tensor, y: Tensor) -> list[Tensor]:
+    return [torch.cat([x, x[:1], y[:1]]), torch.cat([y, x[1:], y[1:]])]

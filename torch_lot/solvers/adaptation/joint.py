@@ -1,0 +1,88 @@
+"""The factors of the joint cost, and what is remembered of the points."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_lot._runtime.autograd import gradient_only
+from torch_lot._runtime.device import least_scale, point_tiles
+from torch_lot._runtime.records import Pair
+from torch_lot.costs.norms import squared_factors
+from torch_lot.solvers.adaptation import tuning
+from torch_lot.solvers.memory import Memory
+
+
+class Domains(NamedTuple):
+    """Each row has a point's features, and then the `summary` of its label or guess."""
+
+    source: Memory
+    target: Memory
+
+
+@dataclass
+class Counts:
+    """The points seen, and the model's `outputs`. `task` is 1 for classification, and 2 for regression."""
+
+    source: int = 0
+    target: int = 0
+    outputs: int = 0
+    task: int = 0
+
+
+class Labelled(NamedTuple):
+    """`features` with their `outputs`: one-hot labels, log probabilities, or a regression's numbers."""
+
+    features: Tensor
+    outputs: Tensor
+
+    def summary(self, width: int, is_regression: bool) -> Tensor:
+        """Rows to remember, whose length does not depend on the number of classes: only the likeliest are kept."""
+        outputs = self.outputs
+        if not is_regression and outputs.shape[1] > width:
+            scores, classes = outputs.topk(width // 2)
+            outputs = torch.cat([scores, classes.to(scores.dtype)], 1)
+        return torch.cat([self.features, pad(outputs, (0, width - outputs.shape[1]))], 1)
+
+    def followed_by(self, remembered: Tensor, length: int) -> "Labelled":
+        """In a plan on `length` points, each is lighter than in its batch. So the batch's gradient is scaled up."""
+        (count, dimension), outputs = self.features.shape, self.outputs.shape[1]
+        features, past = remembered.flip(0).to(self.features.dtype).tensor_split([dimension], 1)
+        if outputs > past.shape[1]:  # the other classes get the least score that was kept
+            scores, classes = past[:, : past.shape[1] // 2 * 2].chunk(2, 1)
+            past = scores[:, -1:].repeat(1, outputs).scatter_(1, classes.round().long().clamp_(0, outputs - 1), scores)
+        gain = max(min(length, count + len(past)) / count, 1)
+        own = (each.detach() + gain * gradient_only(each) for each in self)
+        return Labelled(*map(torch.cat, zip(own, (features, past[:, :outputs]), strict=True)))
+
+
+def joint_factors(source: Labelled, target: Labelled, count: int, is_regression: bool) -> Pair:
+    """A and B, with A B^T the costs to the first `count` target points. The others only smooth their guesses."""
+    left, right = _standardised(source.features, target.features, source.features, target.features[:count])
+    with torch.no_grad():
+        tiles, halves = point_tiles(count, right[:, 0]), right.square().sum(1) / 2
+        gains = (right[:count][run] @ right.T - halves for run in tiles)
+        nearest = torch.cat([each.topk(min(tuning.NEIGHBOURS, len(right)))[1] for each in gains])
+    guesses, zero = target.outputs[nearest].mean(1), left.new_zeros(())
+    of_features = squared_factors(zero, left, right[:count])
+    of_labels = -source.outputs, guesses
+    if is_regression:
+        of_labels = squared_factors(zero, *_standardised(source.outputs, guesses, source.outputs, guesses))
+    rows = torch.cat([tuning.FEATURES * of_features[0], tuning.GUESSES * of_labels[0]], 1)
+    return rows, torch.cat([of_features[1], of_labels[1]], 1)
+
+
+def _standardised(left: Tensor, right: Tensor, *samples: Tensor) -> Pair:
+    """About one centre, and over the `samples`' own spread. Like Sinkhorn's default epsilon, that is a constant."""
+    samples, centre = tuple(each.detach() for each in samples), left.detach().mean(0)
+    variance = torch.stack([each.var(0, correction=0).sum() for each in samples]).mean()
+    # Where neither side has any spread, the distance between them is the only scale.
+    variance = variance.where(variance > 0, (samples[-1][0] - centre).square().sum())
+    unit = variance.sqrt().clamp_(min=least_scale(left.dtype))
+    return (left - centre) / unit, (right - centre) / unit
+
+
+def products(left: Tensor, right: Tensor) -> Tensor:
+    return left @ right.mT
