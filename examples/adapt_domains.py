@@ -1,54 +1,70 @@
-"""Adapt a classifier to an unlabelled domain, with an OT loss on features and labels: see `adaptation.py`.
+"""Adapt a classifier to an unlabelled domain with `AdaptationLoss`, beside JUMBOT.
 
-Half of the target trains, without labels; the other half is only scored.
+It does so with all classes in the target, and with half of them missing. Half of the target trains, without labels;
+the other half is only scored.
 """
 
 import argparse
-from copy import deepcopy
-from itertools import permutations
+from collections.abc import Callable
+from functools import partial
+from itertools import permutations, product
 from pathlib import Path
+from statistics import mean
 
 import matplotlib.pyplot as plt
+import ot
 import torch
-from adaptation import RHO, SINKHORN_EPSILON, centred, joint, mutual_neighbours, smoothed
 from domains import DATA_HELP, Domain, load_domains, prepared
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, one_hot
+from torch.nn.functional import cross_entropy, normalize, one_hot
 from tqdm import trange
 
-from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
+from torch_lot import AdaptationLoss, LowRankOTLoss, RunningOTLoss, SinkhornLoss
 
-BATCH, ANCHORS, SHARPNESS, RIDGE, FEATURE_NORM, LOSS_WEIGHT = 512, 1000, 5.0, 0.1, 10.0, 3.0
-# The first steps are on the source alone, so that the first guesses in the cost are worth something.
-WARM_UP = 100
-
-
-def radial_features(source: Tensor, target: Tensor) -> list[Tensor]:
-    """The network's fixed first layer: whitened Gaussian similarities to some source points, centred in each domain."""
-    anchors = source[torch.randperm(len(source))[:ANCHORS]]
-    similarities = [(SHARPNESS * (x @ anchors.T - 1)).exp() for x in (anchors, source, target)]
-    variances, directions = torch.linalg.eigh(similarities[0])
-    return [FEATURE_NORM * centred(each @ directions / (variances + RIDGE).sqrt()) for each in similarities[1:]]
+# The first steps are on the source alone, so that the model's first guesses are worth something.
+WARM_UP = 200
+# From the source's features, the target's, the source's labels and the target's logits, to a scalar.
+Loss = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
-def train(
-    source: Domain, target: Tensor, features: list[Tensor], loss: nn.Module | None, steps: int, name: str
-) -> nn.Module:
-    """The last layer, on the two domains' `features`. With no `loss`, on the source alone."""
-    (x, labels), neighbours = source, mutual_neighbours(target)
-    known = joint(x, one_hot(labels).float())
-    model = nn.Linear(features[0].shape[1], known.shape[1] - x.shape[1]).to(x.device)
-    optimiser = torch.optim.SGD(model.parameters(), lr=0.5, momentum=0.9)
-    for step in trange(WARM_UP + steps, desc=name, leave=False):
-        rows = torch.randperm(len(x))[:BATCH]
-        objective = cross_entropy(model(features[0][rows]), labels[rows], label_smoothing=0.1)
+def jumbot(source: Tensor, target: Tensor, labels: Tensor, logits: Tensor) -> Tensor:
+    """The rival (Fatras et al. 2021), on one batch, with the settings that suit features of unit length."""
+    costs = torch.cdist(source, target).square() - logits.log_softmax(1)[:, labels].T / 2
+    return (costs * ot.sinkhorn_unbalanced([], [], costs.detach().double(), reg=0.1, reg_m=0.5)).sum()
+
+
+def on_joint_points(loss: nn.Module, source: Tensor, target: Tensor, labels: Tensor, logits: Tensor) -> Tensor:
+    """Any loss between clouds, on features that have their labels or guesses appended."""
+    return loss(torch.cat([source, one_hot(labels, logits.shape[1])], 1), torch.cat([target, logits.softmax(1)], 1))
+
+
+LOSSES: dict[str, Callable[[], Loss]] = {
+    "adaptation": AdaptationLoss,
+    "lowrank": lambda: partial(on_joint_points, LowRankOTLoss(16, rho=0.5, debias=False, tol=1e-2)),
+    "running": lambda: partial(on_joint_points, RunningOTLoss()),
+    "sinkhorn": lambda: partial(on_joint_points, SinkhornLoss(0.1, rho=0.5, debias=False)),
+}
+
+
+def accuracy(source: Domain, target: Domain, loss: Loss | None, args: argparse.Namespace, seed: int) -> float:
+    torch.manual_seed(seed)
+    (x, labels), (z, truth), total = source, target, WARM_UP + args.steps
+    x, z = ((side - x.mean(0)) / x.std(0).mean() for side in (x, z))
+    seen, held_out = torch.randperm(len(z)).chunk(2)
+    encoder = nn.Sequential(nn.Linear(x.shape[1], 128), nn.ReLU(), nn.Linear(128, 64)).to(args.device)
+    head = nn.Linear(64, int(labels.max()) + 1).to(args.device)
+    optimiser = torch.optim.Adam([*encoder.parameters(), *head.parameters()], weight_decay=1e-3)
+    for step in trange(total, leave=False):
+        optimiser.param_groups[0]["lr"] = 1e-3 * min(3 * (1 - step / total), 1)
+        rows, others = torch.randint(len(x), (args.batch,)), seen[torch.randint(len(seen), (args.batch,))]
+        known, new = normalize(encoder(x[rows])), normalize(encoder(z[others]))
+        objective = cross_entropy(head(8 * known), labels[rows])
         if loss is not None and step >= WARM_UP:
-            guessed = joint(target, smoothed(model(features[1]).softmax(1), neighbours))
-            objective = objective + LOSS_WEIGHT * loss(known[rows], guessed[torch.randperm(len(target))[:BATCH]])
+            objective = objective + loss(known, new, labels[rows], head(8 * new))
         optimiser.zero_grad()
         objective.backward()
         optimiser.step()
-    return model
+    return 100 * (head(8 * normalize(encoder(z[held_out]))).argmax(1) == truth[held_out]).float().mean().item()
 
 
 def main() -> None:
@@ -56,40 +72,29 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--loss", choices=["lowrank", "running", "sinkhorn"], default="lowrank")
+    parser.add_argument("--loss", choices=LOSSES, default="adaptation")
     parser.add_argument("--data", type=Path, help=DATA_HELP)
     parser.add_argument("--counts", action="store_true", help="the features are histograms")
-    parser.add_argument("--steps", type=int, default=50, help=f"after {WARM_UP} on the source alone")
+    parser.add_argument("--batch", type=int, default=64)
+    parser.add_argument("--steps", type=int, default=500, help=f"after {WARM_UP} on the source alone")
     parser.add_argument("--out", type=Path, default=Path("out/adapt_domains.png"))
     args = parser.parse_args()
 
-    domains = {
-        name: (centred(prepared(x, args.counts)).to(args.device), y.to(args.device))
-        for name, (x, y) in load_domains(args.data).items()
-    }
+    found = load_domains(args.data)
+    domains = {name: (prepared(x, args.counts).to(args.device), y.to(args.device)) for name, (x, y) in found.items()}
     classes = 1 + max(int(y.max()) for _, y in domains.values())
-    loss = {
-        "lowrank": LowRankOTLoss(4 * classes, rho=RHO, debias=False, tol=1e-2),
-        "running": RunningOTLoss(4 * classes),
-        "sinkhorn": SinkhornLoss(SINKHORN_EPSILON, rho=RHO, debias=False),
-    }[args.loss]
-    figure, axis = plt.subplots(figsize=(6, 3), layout="constrained")
-    for source, target in permutations(domains, 2):
-        x, y = domains[target]
-        for colour, (method, adaptation) in enumerate({"source only": None, args.loss: loss}.items()):
-            scores = []
-            for seed in range(args.seed, args.seed + args.seeds):
-                torch.manual_seed(seed)
-                seen, held_out = torch.randperm(len(x)).chunk(2)
-                known, new = radial_features(domains[source][0], x)
-                name = f"{method}, seed {seed}"
-                model = train(domains[source], x[seen], [known, new[seen]], deepcopy(adaptation), args.steps, name)
-                scores.append(100 * (model(new[held_out]).argmax(1) == y[held_out]).float().mean().item())
-            each = ", ".join(f"{score:.1f}" for score in scores)
-            print(f"{source} to {target}, {method}: {sum(scores) / len(scores):.1f}% ({each})")
-            axis.plot(scores, [f"{source} to {target}"] * len(scores), "o", color=f"C{colour}", label=method)
-    axis.legend(handles=axis.get_lines()[:2])
-    axis.set(xlabel="held-out target accuracy (%), a dot for each seed", ymargin=0.5)
+    methods = {"source only": lambda: None, "JUMBOT": lambda: jumbot, args.loss: LOSSES[args.loss]}
+    figure, axis = plt.subplots(figsize=(7, 3), layout="constrained")
+    for kept, (source, target) in product([classes, (classes + 1) // 2], permutations(domains, 2)):
+        (z, truth), task, cells = domains[target], f"{source} to {target}, {kept} classes", []
+        for colour, (method, make) in enumerate(methods.items()):
+            seeds, part = range(args.seed, args.seed + args.seeds), (z[truth < kept], truth[truth < kept])
+            scores = [accuracy(domains[source], part, make(), args, seed) for seed in seeds]
+            cells.append(f"{method} {mean(scores):.1f}%")
+            axis.plot(scores, [task] * len(scores), "o", color=f"C{colour}", label=method)
+        print(f"{task}: {', '.join(cells)}", flush=True)
+    figure.legend(handles=axis.get_lines()[:3], loc="outside upper center", ncols=3)
+    axis.set(xlabel="held-out target accuracy (%), a dot for each seed", ymargin=0.2)
     args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out)
     print(f"Saved {args.out}")

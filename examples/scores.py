@@ -1,5 +1,8 @@
 """Scores of a generator's samples against held-out data. Unlike W2^2, the first two do not reward blur."""
 
+import statistics
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -26,8 +29,25 @@ def coverage(samples: Tensor, real: Tensor) -> float:
     return (torch.cdist(real, samples).amin(1) < radii).float().mean().item()
 
 
-def scores(samples: Tensor, real: Tensor) -> str:
-    return (
-        f"Fréchet distance {frechet_distance(samples, real):.3f}, told apart {told_apart(samples, real):.3f}, "
-        f"coverage {coverage(samples, real):.2f}, variance kept {samples.var(0).sum() / real.var(0).sum():.0%}"
-    )
+class Scores(NamedTuple):
+    frechet: float
+    told_apart: float
+    coverage: float
+    variance: float
+
+    @staticmethod
+    def of(runs: list[Tensor], real: Tensor) -> "Scores":
+        """The means over several runs' samples."""
+        found = [
+            (
+                frechet_distance(x, real),
+                told_apart(x, real),
+                coverage(x, real),
+                float(x.var(0).sum() / real.var(0).sum()),
+            )
+            for x in runs
+        ]
+        return Scores(*map(statistics.mean, zip(*found, strict=True)))
+
+    def __str__(self) -> str:
+        return "Fréchet distance {:.3f}, told apart {:.3f}, coverage {:.2f}, variance kept {:.0%}".format(*self)

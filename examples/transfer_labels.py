@@ -1,6 +1,7 @@
 """Carry labels from one domain to another through a plan, to points it was solved on and to unseen ones.
 
-Each round solves a plan with the last round's labels in the cost: see `adaptation.py`.
+Between two domains' raw features, an optimal plan mixes classes. So each round solves a plan with labels in the cost:
+the source's own, and the last round's guesses for the target (JDOT: Courty, Flamary, Habrard and Rakotomamonjy, 2017).
 """
 
 import argparse
@@ -9,10 +10,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from adaptation import RHO, SINKHORN_EPSILON, centred, joint, mutual_neighbours, smoothed
 from domains import DATA_HELP, Domain, load_domains, prepared
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import normalize, one_hot
 from tqdm import tqdm
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
@@ -20,6 +20,33 @@ from torch_lot.solution import Plan
 
 METHODS = ("nearest neighbour, no adaptation", "plan on features alone", "plan with labels", "unseen points")
 Loss = LowRankOTLoss | SinkhornLoss
+# Rows have unit norm. With `rho`, the two domains' classes need not have the same shares.
+RHO, SINKHORN_EPSILON = 0.5, 0.1
+NEIGHBOURS, SMOOTHING_STEPS, OWN_SHARE = 15, 20, 0.1
+
+
+def centred(x: Tensor) -> Tensor:
+    return normalize(x - x.mean(0))
+
+
+def mutual_neighbours(x: Tensor) -> Tensor:
+    """Each unit row's nearest rows. One that does not count it among its own is replaced by the row itself."""
+    nearest = torch.cat([(rows @ x.T).topk(min(NEIGHBOURS + 1, len(x)))[1] for rows in x.split(1024)])
+    own = torch.arange(len(x), device=x.device)[:, None]
+    return nearest.where((nearest[nearest] == own[..., None]).any(-1), own)
+
+
+def smoothed(guesses: Tensor, neighbours: Tensor) -> Tensor:
+    """Neighbours within one domain share a class far more often than neighbours across two do."""
+    spread = guesses
+    for _ in range(SMOOTHING_STEPS):
+        spread = spread[neighbours].mean(1).lerp(guesses, OWN_SHARE)
+    return spread
+
+
+def joint(x: Tensor, labels: Tensor) -> Tensor:
+    """Points whose squared distance is that of the features plus that of the labels."""
+    return torch.cat([x, labels], 1)
 
 
 def labelled_plan(x: Tensor, known: Tensor, votes: Tensor, loss: Loss, rounds: int) -> tuple[Plan, Tensor]:

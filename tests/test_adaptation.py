@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import ot
 import pytest
@@ -44,7 +45,8 @@ def test_it_is_unbalanced_transport_under_the_joint_cost(device, is_regression):
         )
         pairs = (plan, a[:, None] * b), (plan.sum(1), a), (plan.sum(0), b)
         entropy, rows, columns = ((p * (p / q).log() - p + q).sum() for p, q in pairs)
-        return (plan * costs).sum() + tuning.EPSILON * entropy + tuning.RHO * (rows + columns)
+        unit = tuning.REGRESSION_SHARE * labels.var(0, correction=0).sum() if is_regression else 1
+        return unit * ((plan * costs).sum() + tuning.EPSILON * entropy + tuning.RHO * (rows + columns))
 
     inputs = source, target, labels, logits
     for found, wanted in zip(
@@ -117,33 +119,41 @@ def test_any_batch_sizes_types_and_masked_classes(n, m):
         assert found[0].dtype == torch.float32 and all(each.isfinite().all() for each in found)
 
 
-def adapted_error(loss, is_regression, kept):
-    """Six clusters on a ring. The target has `kept` of them, turned by nearly half the angle between two."""
+def on_a_ring(kept, count, is_target):
+    """Six clusters. The target has `kept` of them, turned by nearly half the angle between two."""
+    labels = torch.randint(kept if is_target else 6, (count,))
+    angles = torch.deg2rad(60.0 * labels + 25 * is_target)
+    return torch.stack([angles.cos(), angles.sin()], 1).repeat(1, 12) + torch.randn(count, 24) / 3, labels
 
-    def domain(count, is_target):
-        labels = torch.randint(kept if is_target else 6, (count,))
-        angles = torch.deg2rad(60.0 * labels + 25 * is_target)
-        return torch.stack([angles.cos(), angles.sin()], 1).repeat(1, 6) + torch.randn(count, 12) / 4, labels
 
+def on_a_surface(count, is_target):
+    """The label is one of its two coordinates. The target is shifted and sheared."""
+    places = 3 * torch.rand(count, 2)
+    points = torch.cat([places, (2 * places).sin(), places.cos()], 1) @ normal(6, 24) / 2 + torch.randn(count, 24) / 5
+    return points + is_target * (normal(24, seed=1) + points @ normal(24, 24, seed=2) / 3), places[:, :1]
+
+
+def adapted_error(loss, domain):
     torch.manual_seed(0)
-    encoder, head = nn.Sequential(nn.Linear(12, 32), nn.Tanh()), nn.Linear(32, 1 if is_regression else 6)
-    optimiser = torch.optim.Adam([*encoder.parameters(), *head.parameters()], 0.01)
+    is_regression = domain is on_a_surface
+    encoder, head = nn.Sequential(nn.Linear(24, 32), nn.Tanh()), nn.Linear(32, 1 if is_regression else 6)
+    optimiser = torch.optim.Adam([*encoder.parameters(), *head.parameters()])
     for step in range(300):
         (x, labels), (z, _) = domain(16, False), domain(16, True)
-        source, target, labels = encoder(x), encoder(z), labels[:, None] / 2 if is_regression else labels
+        source, target, optimiser.param_groups[0]["lr"] = encoder(x), encoder(z), 0.01 * (1 - step / 300)
         objective = (mse_loss if is_regression else cross_entropy)(head(source), labels)
         optimiser.zero_grad()
         (objective + (loss(source, target, labels, head(target)) if loss and step >= 100 else 0)).backward()
         optimiser.step()
     z, truth = domain(1000, True)
     found = head(encoder(z)).detach()
-    return mse_loss(found[:, 0], truth / 2) if is_regression else (found.argmax(1) != truth).float().mean()
+    return mse_loss(found, truth) if is_regression else (found.argmax(1) != truth).float().mean()
 
 
-@pytest.mark.parametrize(("is_regression", "kept"), [(False, 6), (False, 4), (True, 6)])
-def test_it_adapts_on_batches_of_16(is_regression, kept):
+@pytest.mark.parametrize("domain", [partial(on_a_ring, 6), partial(on_a_ring, 4), on_a_surface])
+def test_it_adapts_on_batches_of_16(domain):
     with torch.random.fork_rng():
-        assert adapted_error(AdaptationLoss(), is_regression, kept) < adapted_error(None, is_regression, kept) / 2
+        assert adapted_error(AdaptationLoss(), domain) < adapted_error(None, domain) / 2
 
 
 def test_errors():

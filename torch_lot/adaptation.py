@@ -13,13 +13,13 @@ from torch_lot._runtime.checks import as_integer, check_choice, check_same_width
 from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.precision import full_precision
 from torch_lot.solvers.adaptation import tuning
-from torch_lot.solvers.adaptation.joint import Counts, Domains, Labelled, joint_factors, products
+from torch_lot.solvers.adaptation.joint import Counts, Domains, Labelled, joint_factors, products, variance_of
 from torch_lot.solvers.memory import Memory
 from torch_lot.solvers.options import BACKENDS
 
 
 class AdaptationLoss(Stateful[Domains], kind="adaptation loss"):
-    """Adapts a model to a domain without labels. Add it to the source's cross-entropy, once that has begun to fall.
+    """Adapts a model to a domain without labels. Add it to the source's cross-entropy or mean squared error.
 
     It is unbalanced transport between the two domains' features. A pair also pays for the model's loss on the target
     point, had it the source point's label. Classes may be missing or uneven, and features may have any scale. In train
@@ -92,7 +92,8 @@ class AdaptationLoss(Stateful[Domains], kind="adaptation loss"):
                 count = min(max(self.memory, count), len(sides[1].features))
             factors = joint_factors(sides[0], sides[1], count, is_regression)
             options = dict(epsilon=tuning.EPSILON, rho=tuning.RHO, cost=products, debias=False, backend=self.backend)
-            return loss_values("sinkhorn", (*factors, None, None), options)
+            value = loss_values("sinkhorn", (*factors, None, None), options)
+        return value * (tuning.REGRESSION_SHARE * variance_of(sides[0].outputs)) if is_regression else value
 
     def _with_memory(self, batches: list[Labelled], is_regression: bool) -> list[Labelled]:
         """Each batch, followed by the points before it. The memory then takes the batches in."""

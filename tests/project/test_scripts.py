@@ -36,12 +36,14 @@ def assert_is_a_picture(path):
         assert np.asarray(picture.convert("L")).std() > 5
 
 
-def own_domains(path):
+def own_domains(path, count):
     """Six classes on a ring, turned by nearly half the angle between them: many points land nearer another."""
-    rng, classes = np.random.default_rng(0), np.arange(180) % 6
+    rng, classes = np.random.default_rng(0), np.arange(count) % 6
     labels = np.array(["ant", "bee", "cat", "dog", "eel", "fox"])[classes]
     angles = (np.radians(60 * classes + turn) for turn in (0, 25))
-    home, away = (np.c_[np.cos(side), np.sin(side)].repeat(8, 1) + 0.3 * rng.normal(size=(180, 16)) for side in angles)
+    home, away = (
+        np.c_[np.cos(side), np.sin(side)].repeat(8, 1) + 0.3 * rng.normal(size=(count, 16)) for side in angles
+    )
     np.savez(path, home_x=home, home_y=labels, away_x=away, away_y=labels)
     return path
 
@@ -56,20 +58,28 @@ def test_the_flow_nears_its_target(run, tmp_path, device, loss):
 
 @pytest.mark.parametrize("choice", [[], ["--moments", 1], ["--loss", "lowrank"], ["--loss", "sinkhorn"]], ids=str)
 def test_digits(run, tmp_path, device, choice):
-    options = "--steps", 150, "--batch", 128, *choice, "--device", device, "--out", tmp_path / "a.png"
+    options = "--steps", 150, "--batch", 128, "--seeds", 1, *choice, "--device", device, "--out", tmp_path / "a.png"
     real_frechet, real_told_apart, _, frechet, *others = figures(run("examples/digits.py", *options))
     # Copies of the mean digit have a Fréchet distance of 4.7.
     assert real_frechet < frechet < 2.5
-    assert choice or frechet < others[2]  # the running loss against Sinkhorn
+    assert choice or frechet < others[-3]  # the running loss against Sinkhorn
     assert abs(real_told_apart - 0.5) < 0.06
     assert_is_a_picture(tmp_path / "a.png")
 
 
 def test_generate_images(run, tmp_path, device):
-    options = "--compare", "--steps", 150, "--batch", 64, "--device", device, "--out", tmp_path / "a.png"
-    real, running, sinkhorn, gaussian, plain = figures(run("examples/generate_images.py", *options))[:15:3]
+    options = "--compare", "--unconditional", "--directions", 48, "--seeds", 1, "--steps", 300, "--batch", 64
+    output = run("examples/generate_images.py", *options, "--device", device, "--out", tmp_path / "a.png")
+    real, running, split, rival, sinkhorn, gaussian, plain = figures(output)[:21:3]
     # Copies of the mean image have a Fréchet distance of 43.
-    assert real < max(running, gaussian) < min(sinkhorn, plain) <= max(sinkhorn, plain) < 30
+    assert real < max(running, split, rival, gaussian) < min(sinkhorn, plain) <= max(sinkhorn, plain) < 30
+    assert_is_a_picture(tmp_path / "a.png")
+
+
+def test_generate_images_of_each_class(run, tmp_path, device):
+    options = "--seeds", 1, "--steps", 60, "--batch", 100, "--device", device, "--out", tmp_path / "a.png"
+    real, *trained = figures(run("examples/generate_images.py", *options))[:15:3]
+    assert real < min(trained) <= max(trained) < 35  # copies of the mean image have 53
     assert_is_a_picture(tmp_path / "a.png")
 
 
@@ -84,11 +94,14 @@ def test_the_scores_have_their_closed_forms():
 
 @pytest.mark.parametrize(
     ("script", "options", "loss"),
-    [("adapt_domains", ["--steps", 30, "--seeds", 1], loss) for loss in ("lowrank", "running", "sinkhorn")]
+    [
+        ("adapt_domains", ["--steps", 120, "--seeds", 1], loss)
+        for loss in ("adaptation", "lowrank", "running", "sinkhorn")
+    ]
     + [("transfer_labels", ["--rank", 12], loss) for loss in ("lowrank", "sinkhorn")],
 )
 def test_adaptation_on_own_data(run, tmp_path, device, loss, script, options):
-    data = own_domains(tmp_path / "domains.npz")
+    data = own_domains(tmp_path / "domains.npz", 1800 if script == "adapt_domains" else 180)
     output = run(
         f"examples/{script}.py",
         *options,

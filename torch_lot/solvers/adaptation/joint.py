@@ -76,12 +76,15 @@ def joint_factors(source: Labelled, target: Labelled, count: int, is_regression:
 
 def _standardised(left: Tensor, right: Tensor, *samples: Tensor) -> Pair:
     """About one centre, and over the `samples`' own spread. Like Sinkhorn's default epsilon, that is a constant."""
-    samples, centre = tuple(each.detach() for each in samples), left.detach().mean(0)
-    variance = torch.stack([each.var(0, correction=0).sum() for each in samples]).mean()
+    centre, variance = left.detach().mean(0), torch.stack([*map(variance_of, samples)]).mean()
     # Where neither side has any spread, the distance between them is the only scale.
-    variance = variance.where(variance > 0, (samples[-1][0] - centre).square().sum())
+    variance = variance.where(variance > 0, (right[0].detach() - centre).square().sum())
     unit = variance.sqrt().clamp_(min=least_scale(left.dtype))
     return (left - centre) / unit, (right - centre) / unit
+
+
+def variance_of(rows: Tensor) -> Tensor:
+    return rows.detach().var(0, correction=0).sum()
 
 
 def products(left: Tensor, right: Tensor) -> Tensor:
