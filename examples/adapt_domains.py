@@ -41,7 +41,7 @@ def on_joint_points(loss: nn.Module, source: Tensor, target: Tensor, labels: Ten
 LOSSES: dict[str, Callable[[], Loss]] = {
     "adaptation": AdaptationLoss,
     "lowrank": lambda: partial(on_joint_points, LowRankOTLoss(16, rho=0.5, debias=False, tol=1e-2)),
-    "running": lambda: partial(on_joint_points, RunningOTLoss()),
+    "running": lambda: partial(on_joint_points, RunningOTLoss(16, memory=256)),
     "sinkhorn": lambda: partial(on_joint_points, SinkhornLoss(0.1, rho=0.5, debias=False)),
 }
 
