@@ -170,7 +170,7 @@ def gauge_free(duals, g_is_free):
 
 
 def test_every_pass_and_kernel_has_a_test():
-    assert set(CONTENDERS) == set(ORDERS) - {"auto", "torch"}
+    assert set(CONTENDERS) == set(ORDERS) - {"auto", "torch", "triton"}  # tests/gpu has Triton's twins
     # These two choose a route, and compute nothing.
     assert set().union(*map(served_by, CONTENDERS)) - TESTED == {stores, stack_self_terms}
     kernels = set(re.findall(r"KERNEL\((?!name)(\w+)\)", (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
@@ -239,6 +239,7 @@ def test_fused_step(contender, dtype, size, cost, debias, epsilon):
 
     for found, wanted in zip(*(value_and_gradients(each, x, y) for each in (fused, in_stages)), strict=True):
         assert_near(found, wanted, 30 * tol)
+    assert contender.calls["fused_step"] == 1
 
 
 @pytest.mark.parametrize("width", [1e-3, 0.2, 10.0])
@@ -325,8 +326,11 @@ def test_mirror_steps(agree, contender, dtype, size, is_streamed, cost, options,
     options = LowRankOptions(rank=7 if size[1] > 7 else 2, **options)
     problem = low_rank.pose(inputs_of(cost, size, dtype, options), options)
     sample = Sample(problem)
-    start = starting_iterate(problem, sample.paired_clusters(), sample.spread)
-    epsilon = (0.3 * start.mean_gap).clamp(min=options.epsilon)
+    start = sample.paired_clusters()
+    first = starting_iterate(problem, start, sample.spread)
+    epsilon = (0.3 * first.mean_gap).clamp(min=options.epsilon)
+    # Both walks leave from the same bits, since rounding would decide whether a component is on its floor.
+    monkeypatch.setattr("torch_lot._backends.native_low_rank.starting_iterate", lambda *_: first)
 
     def walked(backend):
         own = problem._replace(backend=backend)

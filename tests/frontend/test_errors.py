@@ -38,7 +38,7 @@ def test_bad_input(make, arguments, message):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *[("cost", "manhattan"), ("cost", 2), ("backend", "triton"), ("reduction", "max"), ("debias", "yes")],
+        *[("cost", "manhattan"), ("cost", 2), ("backend", "jax"), ("reduction", "max"), ("debias", "yes")],
         *[("epsilon", -1.0), ("epsilon", float("nan")), ("rho", 0), ("rho", (1, 2, 3)), ("tol", -1), ("max_iter", 0)],
     ],
 )
