@@ -2,9 +2,11 @@
 
 import argparse
 import multiprocessing
+import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import torch
 from torch import nn
@@ -16,46 +18,63 @@ from benchmarks.peers import geomloss, step_of
 from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
 from torch_lot._frontend import hosting, tuning
 
-# Assumed: the bytes a second between an accelerator and its own memory.
-MEMORY_BANDWIDTH = 1e12
+# Assumed of an accelerator: the bytes a second to its own memory, the operations a second of one of its processors,
+# their number, and the seconds of a Triton launch.
+MEMORY_BANDWIDTH, PROCESSOR_SPEED, PROCESSORS, KERNEL_LAUNCH = 1e12, 1e11, 100, 15e-6
 # The running loss renews parts of its state at intervals, so its counts are means over this many steps.
 RUNNING_STEPS = 192
+COUNTS = "launches", "kernels", "reads", "uploads", "bytes", "operations", "serial"
 
 
-def _calls(make_loss: Callable[[], nn.Module], n: int, d: int) -> tuple[float, float, float]:
-    """Launches, waits and modelled seconds. The stand-in cannot be unregistered, so this needs its own process."""
+def flash_sinkhorn() -> nn.Module:
+    from flash_sinkhorn import SamplesLoss
+
+    from tests import stand_in
+
+    stand_in.RemoteTensor.is_cuda = True  # it refuses any other device
+    return SamplesLoss(debias=True, autotune=False)
+
+
+def _calls(make_loss: Callable[[], nn.Module], n: int, d: int) -> tuple[float, float, float, float]:
+    """Launches, waits, bytes and modelled seconds. The stand-in cannot be unregistered, so it needs its own process."""
     from tests import stand_in
 
     loss, clouds = make_loss(), problems.mixtures(n, d)
-    with stand_in.Literals(), stand_in.Remote() as device:
+    with stand_in.Literals(), stand_in.Remote() as device, device.with_triton():
         x, y = (cloud.to(stand_in.DEVICE) for cloud in clouds)
-        for steps in [RUNNING_STEPS] * 2 if isinstance(loss, RunningOTLoss) else [1]:
-            device.launches = device.reads = device.uploads = device.bytes = 0
+        runs = [(RUNNING_STEPS, n)] * 2 if isinstance(loss, RunningOTLoss) else [(1, 32), (1, n)]
+        for steps, count in runs:  # the first run is a warm-up
+            vars(device).update(dict.fromkeys(COUNTS, 0))
             for _ in range(steps):
-                training_step(loss, x, y)
-    launches, waits = device.launches / steps, (device.reads + device.uploads) / steps
-    return launches, waits, launches * tuning.LAUNCH + waits * tuning.WAIT + device.bytes / steps / MEMORY_BANDWIDTH
+                training_step(loss, x[:count], y[:count])
+    launches, kernels, reads, uploads, touched, operations, serial = (getattr(device, each) / steps for each in COUNTS)
+    calls = (launches - kernels) * tuning.LAUNCH + kernels * KERNEL_LAUNCH + (reads + uploads) * tuning.WAIT
+    arithmetic = max(operations / PROCESSORS, serial) / PROCESSOR_SPEED
+    return launches, reads + uploads, touched, calls + touched / MEMORY_BANDWIDTH + arithmetic
 
 
 def compare_calls(args: argparse.Namespace) -> Table:
-    cases = [
-        ("`RunningOTLoss()`", RunningOTLoss, 128, 384),
-        ('`SinkhornLoss(backend="torch")`', partial(SinkhornLoss, backend="torch"), 256, 64),
-        ("`SinkhornLoss()`", SinkhornLoss, 1024, 64),
-        ("`SinkhornLoss()`", SinkhornLoss, 4096, 64),
-        ("`LowRankOTLoss()`", LowRankOTLoss, 4096, 384),
-        ("`LowRankOTLoss(48, moments=2)`", partial(LowRankOTLoss, 48, moments=2), 4096, 384),
-        ("`LowRankOTLoss(50)`", partial(LowRankOTLoss, 50), 200_000, 10),
-    ]
-    table = Table("calls", "loss", "points a side", "dimension", "torch_lot", "GeomLoss")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        for name, make_loss, n, d in cases[1:2] if args.quick else cases:
-            runs = [pool.submit(_calls, each, n, d).result() for each in [make_loss, geomloss][: 2 if n < 10**4 else 1]]
-            cells = [
-                f"{launches:,.0f}, {waits:.0f}, {timing(seconds, runs[0][2] if place else None)}"
-                for place, (launches, waits, seconds) in enumerate(runs)
-            ]
-            table.add(name, f"{n:,}", d, *[*cells, "not run"][:2])
+    """Triton's interpreter takes about an hour over these."""
+    low_rank = {"`LowRankOTLoss()`": LowRankOTLoss}
+    cases = [(n, 64, {"`SinkhornLoss()`": SinkhornLoss}) for n in (128, 512, 1024)]
+    cases += [(4096, 64, low_rank | {"`LowRankOTLoss(48, moments=2)`": partial(LowRankOTLoss, 48, moments=2)})]
+    cases += [(40_960, 64, low_rank), (128, 384, {})]
+    table = Table("calls", "points a side", "dimension", "loss", "launches", "waits", "MB", "modelled time")
+    settings = {"TRITON_INTERPRET": "1", hosting.OVERRIDE: "0"}
+    with mock.patch.dict(os.environ, settings), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        for n, d, ours in [(20, 4, cases[0][2])] if args.quick else cases:
+            losses = {name: partial(make, backend="triton") for name, make in ours.items()}
+            losses |= {f"{name}, without Triton": make for name, make in ours.items()}
+            losses = losses or {"`RunningOTLoss()`": RunningOTLoss}
+            losses |= {"GeomLoss": geomloss} if n < 10**4 else {}
+            losses |= {"FlashSinkhorn": flash_sinkhorn} if n <= 1024 and ours else {}
+            first = None
+            for name, make in losses.items():
+                launches, waits, touched, seconds = pool.submit(_calls, make, n, d).result()
+                table.add(
+                    f"{n:,}", d, name, f"{launches:,.0f}", round(waits), f"{touched / 1e6:,.0f}", timing(seconds, first)
+                )
+                first = first or seconds
     return table
 
 

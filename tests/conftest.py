@@ -1,6 +1,7 @@
 import faulthandler
 import os
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,7 @@ from support import KEOPS, NATIVE
 
 # The workers share the cores.
 torch.set_num_threads(1)
+PLAIN_BACKENDS = [pytest.param("native", marks=NATIVE), "torch", pytest.param("triton", marks=pytest.mark.triton)]
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
@@ -39,7 +41,8 @@ def accelerator(request):
         return
     import stand_in
 
-    with stand_in.Literals(), stand_in.Remote() as remote:
+    remote = stand_in.Remote()
+    with stand_in.Literals(), remote, remote.with_triton() if request.config.getoption("--triton") else nullcontext():
         yield remote
 
 
@@ -48,12 +51,12 @@ def device(request, accelerator):
     return torch.device({"cuda": "cuda:0", "stand-in": "remote:0"}.get(request.param, "cpu"))
 
 
-@pytest.fixture(params=[pytest.param("native", marks=NATIVE), "torch", pytest.param("keops", marks=KEOPS)])
+@pytest.fixture(params=[*PLAIN_BACKENDS, pytest.param("keops", marks=KEOPS)])
 def backend(request):
     return request.param
 
 
-@pytest.fixture(params=[pytest.param("native", marks=NATIVE), "torch"])
+@pytest.fixture(params=PLAIN_BACKENDS)
 def plain_backend(request):
     """The backends that take any cost."""
     return request.param
@@ -100,7 +103,18 @@ def time_limit():
 def pytest_addoption(parser):
     parser.addoption("--left-out", action="store_true", help="run only the slow cases that a plain run leaves out")
     parser.addoption("--stand-in", action="store_true", help="run the tests of a device on stand_in.py's")
+    machines = "interpreter", "sm_75", "sm_86"
+    parser.addoption("--triton", choices=machines, help="run the Triton kernels on one of gpu/machines.py's")
+
+
+def pytest_configure(config):
+    if name := config.getoption("--triton"):
+        from gpu import machines
+
+        machines.install(name)
 
 
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if bool(item.get_closest_marker("left_out")) == config.getoption("--left-out")]
+    if not config.getoption("--triton"):
+        items[:] = [item for item in items if not item.get_closest_marker("triton")]

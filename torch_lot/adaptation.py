@@ -12,6 +12,7 @@ from torch_lot._frontend.streaming import check_batches
 from torch_lot._runtime.checks import as_integer, check_choice, check_same_width, check_tensor, working_dtype
 from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solvers.adaptation import tuning
 from torch_lot.solvers.adaptation.joint import Counts, Domains, Labelled, joint_factors, products, variance_of
 from torch_lot.solvers.memory import Memory
@@ -74,7 +75,7 @@ class AdaptationLoss(Stateful[Domains], kind="adaptation loss"):
 
     reset_parameters = reset
 
-    @torch.compiler.disable
+    @uncompiled
     def forward(self, source: Tensor, target: Tensor, labels: Any, logits: Tensor) -> Tensor:
         """From each domain's features, the source's `labels`, and the model's `logits` for the target.
 

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_lot._backends.choice import automatic
 from torch_lot._frontend.outcome import progress_of
 from torch_lot._runtime.checks import as_integer, check_finite, check_flag, check_matrices, check_tensor, working_dtype
-from torch_lot._runtime.device import converted
+from torch_lot._runtime.device import converted, refuse_capture
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solution import warn
 from torch_lot.solvers.alignment.pairs import Aligner
 from torch_lot.solvers.alignment.shapes import linear_map, shape_of
@@ -48,7 +49,7 @@ class Alignment(Stored, kind="alignment"):
         return f"Alignment(points={len(self.partners)}, agreement={self.agreement:.2f})"
 
 
-@torch.compiler.disable
+@uncompiled
 def align(
     x: Tensor, y: Tensor, *, known: tuple[Any, Any] | None = None, seed: int = 0, progress: bool = False
 ) -> Alignment:
@@ -78,6 +79,7 @@ def align(
             raise ValueError(f"{name} must have shape (points, dimension), with no batch, got {tuple(cloud.shape)}")
     seed = as_integer("seed", seed, 0) % 2**64
     check_flag("progress", progress)
+    refuse_capture(x.device, "align")
     host = torch.device("cpu")
     with host, torch.no_grad(), full_precision(host), progress_of("align", progress) as tick:
         pairs, clouds = _checked_pairs(known, len(x), len(y)), [side.detach().to(host) for side in (x, y)]

@@ -14,11 +14,13 @@ from torch_lot._runtime.checks import (
     check_same_width,
     working_dtype,
 )
+from torch_lot._runtime.device import refuse_capture
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solvers.matching.schedule import match_all, match_whole
 
 
-@torch.compiler.disable
+@uncompiled
 def match(
     x: Tensor,
     y: Tensor,
@@ -51,6 +53,7 @@ def match(
     check_same_width(x=x, y=y)
     sweeps, seed = checked_options(sweeps, seed)
     check_flag("progress", progress)
+    refuse_capture(x.device, "match")
     n, m = x.shape[-2], y.shape[-2]
     if n < m:
         raise ValueError(

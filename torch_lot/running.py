@@ -27,6 +27,7 @@ from torch_lot._runtime.pool import ALONE, Pool, pool_of
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import with_tensors
 from torch_lot._runtime.refusing import first_order_only
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.costs.ground import unit_rows
 from torch_lot.solvers.low_rank.tuning import COPIES
 from torch_lot.solvers.options import DEFAULT_RANK
@@ -66,6 +67,7 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
     """
 
     CLOCK = Clock
+    SIZES = "memory or rank"
 
     def __init__(
         self,
@@ -88,7 +90,7 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         given = "".join(f"{name}={value}, " for name in ("dim", "classes") if (value := getattr(self, name)))
         return f"rank={self.rank}, {given}memory={self.memory}, cost={self.cost!r}, seed={self.seed}"
 
-    @torch.compiler.disable
+    @uncompiled
     def forward(self, x: Tensor, y: Tensor | None = None, *, labels: Any = None) -> Tensor:
         """The distance between the streams. Its gradient moves each point of x, and of y, towards its image.
 
@@ -123,7 +125,7 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
             value = gradients.attach((value * unit).to(working_dtype(*given)))
         return first_order_only(value, "through RunningOTLoss, whose maps move with the points")
 
-    @torch.compiler.disable
+    @uncompiled
     def fit(self, y: Tensor | Iterable[Any], *, labels: Any = None, progress: bool = False) -> "RunningOTLoss":
         """Start again with a whole data set as the target, in one pass, so that calls need no y. Returns the loss.
 

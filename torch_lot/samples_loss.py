@@ -15,6 +15,7 @@ from torch_lot._frontend.sinkhorn import SinkhornOnClouds, SinkhornOnMatrices
 from torch_lot._runtime.checks import as_number, check_choice, check_flag, check_matrices, check_tensor, working_dtype
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import FORMAT, Stored
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import PNorm
 from torch_lot.solvers.options import DEFAULT_RANK
@@ -217,7 +218,7 @@ def _takes_blocks(cost: CostFunction, x: Tensor, y: Tensor) -> bool:
     return not isinstance(cost, _OnOneBatchDimension) or cost.takes_blocks(x, y)
 
 
-@torch.compiler.disable
+@uncompiled
 def _sinkhorn(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any]) -> pipeline.Outcome:
     if _takes_blocks(options["cost"], x, y):
         return pipeline.run(SinkhornOnClouds, options, (x, y), (a, b))

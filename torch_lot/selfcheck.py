@@ -7,16 +7,20 @@ import platform
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable
+from contextlib import AbstractContextManager, redirect_stdout
 from functools import partial
-from importlib import metadata
+from importlib import import_module, metadata
+from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor
 
 from torch_lot._backends import lazy_tensors, library
+from torch_lot._backends.gpu import backend as triton
 from torch_lot._frontend import hosting
+from torch_lot.adaptation import AdaptationLoss
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.running import RunningOTLoss
 from torch_lot.solvers.options import DEFAULT_RANK
@@ -25,14 +29,74 @@ __all__: list[str] = []
 _Loss = Callable[[Tensor, Tensor], Tensor]
 # Two devices round differently, and a low-rank plan can then differ. On the data below they agree far better than this.
 _VALUE_ERROR, _GRADIENT_ERROR = 0.01, 0.05
-_LOSSES: dict[str, Callable[..., _Loss]] = {
-    "Sinkhorn": SinkhornLoss,
-    "Sinkhorn, Euclidean": partial(SinkhornLoss, cost="euclidean"),
-    "Sinkhorn, unbalanced": partial(SinkhornLoss, rho=100.0),
-    "low rank": partial(LowRankOTLoss, 4),
-    "low rank, moments=2": partial(LowRankOTLoss, 4, moments=2),
-    "low rank, Euclidean": partial(LowRankOTLoss, 4, cost="euclidean"),
-    "Gromov-Wasserstein": partial(LowRankGWLoss, 4),
+# A mean time is of at least so many steps, which takes in the running loss's renewals, or else of so many seconds.
+_STEPS, _SECONDS = 64, 3.0
+
+
+class _Case(NamedTuple):
+    """A loss for each `backend=`, the size of its clouds, and how many steps come before the one that is checked."""
+
+    make: Callable[..., _Loss]
+    points: int = 400
+    width: int = 4
+    dtype: torch.dtype = torch.float32
+    steps: int = 0
+
+
+def _by_plan(backend: str) -> _Loss:
+    return lambda x, y: SinkhornLoss(backend=backend).solve(x, y).value
+
+
+def _with_labels(make: Callable[..., Any], backend: str) -> _Loss:
+    loss = make(backend=backend)
+
+    def call(x: Tensor, y: Tensor) -> Tensor:
+        labels = torch.arange(len(x), device=x.device) % 4
+        return loss(x, y, labels, y) if make is AdaptationLoss else loss(x, y, labels=(labels, labels))
+
+    return call
+
+
+def _replayed(backend: str) -> _Loss:
+    """On CUDA, from a graph that was captured on other clouds."""
+    loss = SinkhornLoss(tol=None, backend=backend)
+
+    def call(x: Tensor, y: Tensor) -> Tensor:
+        others = y.detach().requires_grad_(), 2 * y
+        graphed: Any = torch.cuda.make_graphed_callables(loss, others) if x.is_cuda else loss
+        return graphed(x, y)
+
+    return call
+
+
+_LOW_RANK = partial(LowRankOTLoss, 4)
+_CASES = {
+    "Sinkhorn": _Case(SinkhornLoss),
+    "Sinkhorn, Euclidean": _Case(partial(SinkhornLoss, cost="euclidean")),
+    "Sinkhorn, unbalanced": _Case(partial(SinkhornLoss, rho=100.0)),
+    "Sinkhorn, split cosine": _Case(partial(SinkhornLoss, cost="cosine", debias="split")),
+    "Sinkhorn, float16": _Case(SinkhornLoss, dtype=torch.float16),
+    "Sinkhorn, bfloat16": _Case(SinkhornLoss, dtype=torch.bfloat16),
+    "Sinkhorn, labels": _Case(partial(_with_labels, SinkhornLoss)),
+    "Sinkhorn, plan": _Case(_by_plan),
+    "Sinkhorn, tol=None": _Case(_replayed),
+    "low rank": _Case(_LOW_RANK),
+    "low rank, moments=2": _Case(partial(_LOW_RANK, moments=2)),
+    "low rank, unbalanced": _Case(partial(_LOW_RANK, rho=300.0)),
+    "low rank, Dykstra": _Case(partial(_LOW_RANK, projection="dykstra")),
+    "low rank, Euclidean": _Case(partial(_LOW_RANK, cost="euclidean")),
+    "Gromov-Wasserstein": _Case(partial(LowRankGWLoss, 4)),
+    "running": _Case(lambda backend: RunningOTLoss(4), steps=_STEPS),
+    "adaptation": _Case(partial(_with_labels, AdaptationLoss), points=64, steps=8),
+}
+# These reach the branches that only a large problem takes on an accelerator.
+_LARGE_CASES = {
+    "Sinkhorn, a launch a turn": _Case(SinkhornLoss, 1000, 100),
+    "Sinkhorn, streamed": _Case(partial(SinkhornLoss, debias=False), 6000),
+    "low rank, subsampled": _Case(_LOW_RANK, 40_000, 40),
+    "low rank, rank 100": _Case(partial(LowRankOTLoss, 100, epsilon=1.0, debias=False), 4000),
+    "low rank, moments=2, wide": _Case(partial(_LOW_RANK, moments=2), 4000, 200),
+    "running, wide": _Case(lambda backend: RunningOTLoss(4), 128, 384, steps=_STEPS),
 }
 
 
@@ -50,22 +114,16 @@ def _step(loss: _Loss, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _milliseconds(loss: _Loss, x: Tensor, y: Tensor) -> float:
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < 6 and sum(times) < 0.5):
-        start = time.perf_counter()
+    _step(loss, x, y)
+    start, steps = time.perf_counter(), 0
+    while steps < _STEPS and time.perf_counter() - start < _SECONDS:
         _step(loss, x, y)
-        times.append(time.perf_counter() - start)
-    return 1000 * min(times)
+        steps += 1
+    return 1000 * (time.perf_counter() - start) / steps
 
 
-@contextmanager
-def _kept_on_the_device() -> Iterator[None]:
-    before = os.environ.get(hosting.OVERRIDE, "")
-    os.environ[hosting.OVERRIDE] = "0"
-    try:
-        yield
-    finally:
-        os.environ[hosting.OVERRIDE] = before
+def _host_takes(work: str) -> AbstractContextManager[object]:
+    return mock.patch.dict(os.environ, {hosting.OVERRIDE: work})
 
 
 def _version(package: str) -> str:
@@ -76,7 +134,7 @@ def _version(package: str) -> str:
 
 
 def _describe(device: torch.device) -> None:
-    print(", ".join(map(_version, ("torch_lot", "torch", "pykeops", "geomloss", "scipy"))))
+    print(", ".join(map(_version, ("torch_lot", "torch", "triton", "pykeops", "geomloss", "flash-sinkhorn", "scipy"))))
     print(f"Python {platform.python_version()} on {platform.platform()}, {torch.get_num_threads()} threads")
     name = f": {torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}" if device.type == "cuda" else ""
     print(f"Device {device}{name}. {hosting.OVERRIDE} is {os.environ.get(hosting.OVERRIDE) or 'not set'}.")
@@ -84,8 +142,8 @@ def _describe(device: torch.device) -> None:
 
 def _working_backends(device: torch.device) -> list[str]:
     print("\nBackends\n  torch   works")
-    working = ["auto", "torch"]
-    for name, require in ("native", library.require), ("keops", lazy_tensors.require):
+    working = ["torch"]
+    for name, require in ("native", library.require), ("triton", triton.require), ("keops", lazy_tensors.require):
         try:
             with redirect_stdout(io.StringIO()):
                 require(device)
@@ -99,60 +157,75 @@ def _working_backends(device: torch.device) -> list[str]:
     return working
 
 
-def _agrees(name: str, make: Callable[[], _Loss], make_reference: Callable[[], _Loss], device: torch.device) -> bool:
-    x, y = _clouds(400, 4)
+def _agrees(name: str, case: _Case, backend: str, device: torch.device) -> bool:
+    def results(backend: str, place: torch.device) -> list[Tensor]:
+        loss, (x, y) = case.make(backend=backend), (side.to(place, case.dtype) for side in _clouds(*case[1:3]))
+        return [each.float() for each in [_step(loss, x, y) for _ in range(case.steps + 1)][-1]]
+
     try:
         with redirect_stdout(io.StringIO()):  # KeOps reports each compilation
-            found, wanted = _step(make(), x.to(device), y.to(device)), _step(make_reference(), x, y)
+            found, wanted = results(backend, device), results("torch", torch.device("cpu"))
     except Exception:
-        print(f"  {name:32} FAILED\n{traceback.format_exc()}")
+        print(f"  {name:40} FAILED\n{traceback.format_exc()}")
         return False
     value, gradient = (float((own - truth).norm() / truth.norm()) for own, truth in zip(found, wanted, strict=True))
     agrees = value <= _VALUE_ERROR and gradient <= _GRADIENT_ERROR
-    print(f"  {name:32} {value:.0e}  {gradient:.0e}  {'ok' if agrees else 'FAILED'}", flush=True)
+    print(f"  {name:40} {value:.0e}  {gradient:.0e}  {'ok' if agrees else 'FAILED'}", flush=True)
     return agrees
 
 
 def _count_failures(device: torch.device, backends: list[str]) -> int:
     print("\nRelative error of the value and of the gradient, against torch on the CPU")
-    cases = [(name, backend) for name in _LOSSES for backend in ("auto", "torch")]
-    # KeOps takes seconds to compile each formula, and "auto" uses it on CUDA alone.
-    cases += [("Sinkhorn", "keops")] if "keops" in backends and device.type == "cuda" else []
-    results = [_agrees("running", partial(RunningOTLoss, 4), partial(RunningOTLoss, 4), device)]
-    with _kept_on_the_device():
-        for name, backend in cases:
-            make, reference = (partial(_LOSSES[name], backend=each) for each in (backend, "torch"))
-            results.append(_agrees(f"{name} ({backend})", make, reference, device))
-    return results.count(False)
+    # Asked for by name, Triton raises where "auto" would go on without it.
+    fastest = "triton" if "triton" in backends else "auto"
+    routes = [(fastest, fastest, "0", _CASES), ("torch", "torch", "0", _CASES)]
+    if device.type != "cpu":
+        routes += [(fastest, fastest, "0", _LARGE_CASES), ("by the host", "auto", "inf", _CASES)]
+    if device.type == "cuda" and "keops" in backends:  # it takes seconds to compile each formula
+        routes += [("keops", "keops", "0", {"Sinkhorn": _CASES["Sinkhorn"]})]
+    failures = 0
+    for title, backend, work, cases in routes:
+        with _host_takes(work):
+            failures += sum(not _agrees(f"{name} ({title})", case, backend, device) for name, case in cases.items())
+    return failures
 
 
-def _geomloss() -> _Loss | None:
+def _peer_time(package: str, options: dict[str, Any], x: Tensor, y: Tensor) -> str:
     try:
         with redirect_stdout(io.StringIO()):
-            from geomloss import SamplesLoss
+            return f"{_milliseconds(import_module(package).SamplesLoss(**options), x, y):.1f}"
     except ImportError:
-        return None
-    return SamplesLoss(backend="tensorized")
+        return "is not installed"
+    except Exception as error:
+        return f"raised {type(error).__name__}"
 
 
-def _time_steps(device: torch.device, has_core: bool) -> None:
-    """On an accelerator, each loss is timed in both places."""
-    print("\nMilliseconds a step, in 64-D")
-    peer = _geomloss()
+def _time_steps(device: torch.device) -> None:
+    print("\nMean milliseconds a step, in 64-D")
     for count in (128, 1024) if device.type == "cpu" else (128, 1024, 4096):
         x, y = (cloud.to(device) for cloud in _clouds(count, 64))
-        print(f"  {count} points: GeomLoss " + (f"{_milliseconds(peer, x, y):.1f}" if peer else "is not installed"))
-        print(f"    RunningOTLoss {_milliseconds(RunningOTLoss(), x, y):.1f}")
-        for make, rank in (SinkhornLoss, None), (LowRankOTLoss, DEFAULT_RANK):
-            line = f"    {make.__name__} {_milliseconds(make(), x, y):.1f}"
-            if device.type != "cpu" and has_core:
-                with _kept_on_the_device():
-                    line += f": {_milliseconds(make(), x, y):.1f} on the device"
-                line += f", {_milliseconds(make(backend='native'), x, y):.1f} on the host"
-                line += f", for work of {hosting.work_of(torch.Size((count, count)), 64, rank):.1e}"
-            print(line, flush=True)
-    if device.type != "cpu" and has_core:
-        print(f"If the default is not the faster place, set {hosting.OVERRIDE} to the most work that suits the host.")
+        times = [
+            f"{make.__name__} {_milliseconds(make(), x, y):.1f}"
+            for make in (SinkhornLoss, LowRankOTLoss, RunningOTLoss)
+        ]
+        times += [f"GeomLoss {_peer_time('geomloss', {'backend': 'tensorized'}, x, y)}"]
+        times += [f"FlashSinkhorn {_peer_time('flash_sinkhorn', {'debias': True}, x, y)}"] if x.is_cuda else []
+        print(f"  {count} points: {', '.join(times)}", flush=True)
+
+
+def _crossing(make: Callable[[], _Loss], rank: int | None, device: torch.device) -> int:
+    """The most work at which the host was the faster, among sizes that double until it is not."""
+    most = 0
+    for count in (32 << doublings for doublings in range(12)):
+        times, clouds = [], [cloud.to(device) for cloud in _clouds(count, 64)]
+        for work in "inf", "0":
+            with _host_takes(work):
+                times.append(_milliseconds(make(), *clouds))
+        print(f"  {type(make()).__name__}, {count} points: {times[0]:.1f} on the host, {times[1]:.1f} on the device")
+        if times[0] >= times[1]:
+            break
+        most = hosting.work_of(torch.Size((count, count)), 64, rank)
+    return most
 
 
 def _main() -> int:
@@ -168,8 +241,12 @@ def _main() -> int:
     if failures := _count_failures(device, backends):
         print(f"\n{failures} checks FAILED. Please put all of this output in a bug report.")
         return 1
-    _time_steps(device, "native" in backends)
+    _time_steps(device)
     print("\nAll checks passed.")
+    if device.type != "cpu" and "native" in backends:
+        print("\nWhere the host and the device cross, in milliseconds a step")
+        pairs, components = _crossing(SinkhornLoss, None, device), _crossing(LowRankOTLoss, DEFAULT_RANK, device)
+        print(f"On this machine, set {hosting.OVERRIDE}={pairs},{components}")
     return 0
 
 

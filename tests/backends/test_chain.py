@@ -33,7 +33,8 @@ def test_only_a_listed_pass_can_be_replaced():
 
 
 @pytest.mark.parametrize(
-    ("kind_of_device", "has_core", "wanted"), [("cpu", True, True), ("cpu", False, False), ("cuda", True, False)]
+    ("kind_of_device", "has_core", "wanted"),
+    [("cpu", True, True), ("cpu", False, False), ("mps", True, False), ("cuda", False, True)],
 )
 def test_a_backend_gets_only_the_devices_that_it_serves(kind_of_device, has_core, wanted):
     assert (iterate in choice.chain_for("auto", kind_of_device, has_core)) == wanted

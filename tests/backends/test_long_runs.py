@@ -19,7 +19,7 @@ from torch_lot.solvers.low_rank.clustering import paired_clusters
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.problem import pose
 from torch_lot.solvers.low_rank.starts import Sample
-from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
+from torch_lot.solvers.low_rank.walk import start_walk
 from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
@@ -101,9 +101,7 @@ def test_newtons_retreat_and_radius(agree, kind, rho):
     problem = pose(inputs_of(kind, options), options)
     sample = Sample(problem)
     components = sample.paired_clusters()
-    start = starting_iterate(
-        problem, components._replace(multipliers=components.multipliers.roll(1, -2)), sample.spread
-    )
+    start = components._replace(multipliers=components.multipliers.roll(1, -2))
     epsilon = 0.02 * sample.spread
 
     def call(backend):

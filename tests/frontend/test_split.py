@@ -17,7 +17,9 @@ def by_formula(plain):
 
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 @pytest.mark.parametrize(
-    "options", [{}, {"cost": "cosine"}, {"cost": "euclidean"}, {"cost": torch.cdist}, {"rho": 20.0}], ids=str
+    "options",
+    [{}, {"cost": "cosine"}, {"cost": "euclidean"}, {"cost": torch.cdist}, {"rho": 20.0}],
+    ids=lambda options: str(options).partition(" at ")[0],
 )
 def test_it_is_the_formula(make_plain, plain_backend, device, options, batch):
     inputs, options = clouds(24, 24, 5, batch=batch, device=device), options | {"backend": plain_backend, "rank": 1}

@@ -1,59 +1,56 @@
 """A low-rank descent whose passes over the points are on an accelerator, and all else on the host.
 
-Whatever is of the rank's size would be many small launches there. So the host runs the usual step, on a problem whose
-sides have one point each and whose `tallies` are those of the real one.
+Whatever is of the rank's size would be many small launches there. So the host runs the usual step.
 """
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_lot._backends.declared import Backend
+from torch_lot._backends.native_low_rank import BACKEND as CORE
 from torch_lot._runtime.backend import DECLINED, Chain
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE
-from torch_lot._runtime.records import sent
+from torch_lot._runtime.records import Pair, sent
+from torch_lot.costs.factored import FactoredCost
 from torch_lot.solvers.low_rank.lloyd import Clusters, lloyd
-from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally
 from torch_lot.solvers.low_rank.mirror import Iterate, assess
+from torch_lot.solvers.low_rank.moments import CostSummary, summarise
 from torch_lot.solvers.low_rank.problem import LowRankProblem
-from torch_lot.solvers.low_rank.projections import tallies
+from torch_lot.solvers.low_rank.projections import scale
 from torch_lot.solvers.low_rank.side import Side
-from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
+from torch_lot.solvers.low_rank.walk import Components, Report, Walk, start_walk, starting_iterate
 
 BACKEND = Backend(serves=lambda device: device != "cpu", needs_core=True)
 _HOST = torch.device("cpu")
 
 
-def _tallies_of(
-    real: LowRankProblem, _: LowRankProblem, logits: Sequence[Logits], relaxations: Sequence[Relaxation], *parts: bool
-) -> tuple[Tally, ...]:
-    logits, relaxations = sent(
-        (tuple(each._replace(features=None) for each in logits), (*relaxations,)), real.floor.device
-    )
-    logits = [each._replace(features=side.features) for each, side in zip(logits, real.sides, strict=False)]
-    return sent(tallies(real, logits, relaxations, *parts), _HOST)
-
-
 def _hosted(problem: LowRankProblem, *others: Any) -> tuple[LowRankProblem, tuple[Any, ...]]:
-    """The host's problem, and the `others` in its memory."""
+    """The problem with all but its points in host memory, and the `others` there."""
+    (floor, alive, fine), moved = sent(((problem.floor, problem.alive, problem.fine), others), _HOST)
+    return problem._replace(floor=floor, alive=alive, fine=fine), moved
+
+
+def _without_points(problem: LowRankProblem) -> LowRankProblem:
+    """For the core, which can read none of them: each side has one point, and the scalings are the real problem's."""
     host, features = problem.backend.on_host, problem.x.features
     assert host is not None and features is not None
-    (floor, alive, fine), moved = sent(((problem.floor, problem.alive, problem.fine), others), _HOST)
-    point, one = floor.new_zeros(*features.shape[:-1], 1), torch.ones_like(fine)
+    point, one = problem.floor.new_zeros(*features.shape[:-1], 1), torch.ones_like(problem.fine)
     x, y = (Side(one, one, one, point, side.rho) for side in problem.sides)
-    backend = Chain({assess: host[assess], tallies: partial(_tallies_of, problem)})
-    return LowRankProblem(x, y, None, floor, alive, (1, 1), problem.options, ALONE, backend, fine), moved
+    backend = Chain({assess: host[assess], scale: lambda _, *others: problem.backend[scale](problem, *others)})
+    return problem._replace(x=x, y=y, counts=(1, 1), pool=ALONE, backend=backend)
 
 
 class _HostedWalk(Walk):
-    def __init__(self, problem: LowRankProblem, start: Iterate, spread: Tensor) -> None:
-        super().__init__(problem, start, spread)
-        hosted, (start, spread) = _hosted(problem, start, spread)
-        self._walk, self._has_moved = Walk(hosted, start, spread), False
+    def __init__(self, problem: LowRankProblem, start: Components, spread: Tensor) -> None:
+        hosted, (start, on_host) = _hosted(problem, start._replace(sample=None), spread)
+        hosted, self.problem, self.spread, self._has_moved = _without_points(hosted), problem, spread, True
+        self._walk = Walk(hosted, starting_iterate(hosted, start, on_host), on_host)
+
+    def first_report(self) -> Report:
+        return sent(self._walk.first_report(), self.spread.device)
 
     @property
     def current(self) -> Iterate:
@@ -74,7 +71,7 @@ class _HostedWalk(Walk):
 
 
 @BACKEND.replaces(start_walk)
-def _start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
+def _start_walk(problem: LowRankProblem, start: Components, spread: Tensor) -> Walk:
     return _HostedWalk(problem, start, spread) if problem.cost is None else DECLINED
 
 
@@ -86,3 +83,15 @@ def _lloyd(
         return DECLINED
     hosted, arguments = _hosted(problem, gradient, within, value, slack, noise)
     return sent(lloyd(hosted, *arguments), gradient.device)
+
+
+@BACKEND.replaces(summarise)
+def _summarise(cost: FactoredCost, moments: Pair, floor: Tensor | None) -> CostSummary:
+    if moments[0].dtype != torch.float64:  # the core's sums are in nothing less
+        return DECLINED
+    on_host, floor = sent((moments, floor if floor is None else floor.double()), _HOST)
+    points = on_host[0][..., :1, :-2].to(cost.dtype)
+    found = CORE.replacements[summarise](
+        cost.over(points, points), on_host, floor if floor is None else floor.to(cost.dtype)
+    )
+    return sent(found, moments[0].device)

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from torch_lot._backends import accelerator, keops, library, native_low_rank
 from torch_lot._backends.declared import Backend
+from torch_lot._backends.gpu import backend as triton
 from torch_lot._runtime.backend import Chain
 from torch_lot.costs.adapted import Source
 
+_AFTER_TRITON = keops.FOR_LARGE_COSTS, accelerator.BACKEND, native_low_rank.BACKEND
 # For each value of `backend=`, who gets a call first. Torch takes what they all decline.
 ORDERS: dict[str, tuple[Backend, ...]] = {
-    "auto": (keops.FOR_LARGE_COSTS, accelerator.BACKEND, native_low_rank.BACKEND),
+    "auto": (triton.WHERE_USABLE, *_AFTER_TRITON),
+    "triton": (triton.ON_DEMAND, *_AFTER_TRITON),
     "native": (native_low_rank.BACKEND,),
     "keops": (keops.ON_DEMAND,),
     "torch": (),
@@ -25,7 +28,7 @@ def choose(name: str, tensors: Iterable[Tensor | None], device: torch.device, ma
 
     If a solve on an accelerator `may_sync`, it can leave small work to the core.
     """
-    wants_core = name == "native" or (name == "auto" and (may_sync or device.type == "cpu"))
+    wants_core = name == "native" or (name in ("auto", "triton") and (may_sync or device.type == "cpu"))
     return chain_for(name, device.type, wants_core and library.can_read(tensors) and library.is_built_or_warn())
 
 
@@ -47,3 +50,5 @@ def check(name: str, device: torch.device, source: Source | None) -> None:
         keops.require(device, source)
     elif name == "native":
         library.require(device)
+    elif name == "triton":
+        triton.require(device)

@@ -23,8 +23,8 @@ PASSES = {
     *(value.dual_value, value.add_factored_gradient),
     # Low rank: the start, the descent, and the sums over a finished factor
     *(atoms.atom_radius, clustering.block_spread, clustering.paired_clusters, full_rank.exact_shares),
-    *(walk.start_walk, mirror.advance, mirror.assess, projections.tallies, logits.tally, lloyd.lloyd),
-    *(logits.softmax, moments.moments, moments.summarise, moments.add_slopes),
+    *(walk.start_walk, mirror.advance, mirror.assess, projections.scale, logits.tally, lloyd.lloyd),
+    *(logits.softmax, logits.share_source, moments.moments, moments.summarise, moments.add_slopes),
     *(quadratics.second_moments, quadratics.quadratic_forms),
     # Matching
     *(blocks.assign, blocks.group_points, blocks.solve_blocks),

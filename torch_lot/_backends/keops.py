@@ -11,7 +11,7 @@ from torch_lot._backends import lazy_tensors
 from torch_lot._backends.declared import Backend
 from torch_lot._backends.lazy_tensors import POINT_WIDTH, Matrix, padded
 from torch_lot._runtime.backend import DECLINED
-from torch_lot._runtime.device import fits_whole
+from torch_lot._runtime.device import fits_whole, is_capturing
 from torch_lot.costs import passes
 from torch_lot.costs.adapted import Source, as_operator
 from torch_lot.costs.factored import FactoredCost
@@ -51,7 +51,7 @@ def _can_express(cost: CostOperator) -> bool:
 def is_worth_it(cost: CostOperator) -> bool:
     """KeOps beats torch's tiles on narrow costs that are too large to store."""
     suits = _can_express(cost) and cost.tensors[0].shape[-1] <= lazy_tensors.WIDEST and not fits_whole(cost.shape)
-    return suits and lazy_tensors.is_usable(cost.device)
+    return suits and not is_capturing(cost.device) and lazy_tensors.is_usable(cost.device)
 
 
 def _declared(devices: tuple[str, ...], takes: Callable[[CostOperator], bool]) -> Backend:

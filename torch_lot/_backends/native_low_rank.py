@@ -24,7 +24,7 @@ from torch_lot.solvers.low_rank.moments import CostSummary, Line, add_slopes, mo
 from torch_lot.solvers.low_rank.problem import LowRankProblem
 from torch_lot.solvers.low_rank.projections import Projected
 from torch_lot.solvers.low_rank.side import Side
-from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
+from torch_lot.solvers.low_rank.walk import Components, Report, Walk, start_walk, starting_iterate
 
 takes_as_they_are(atom_radius, block_spread, moments)
 
@@ -80,8 +80,10 @@ def _assess(
 
 
 @BACKEND.replaces(start_walk)
-def _start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
-    return _ProductWalk(problem, start, spread) if problem.cost is None and _has_compiled_loop(problem) else DECLINED
+def _start_walk(problem: LowRankProblem, start: Components, spread: Tensor) -> Walk:
+    if problem.cost is not None or not _has_compiled_loop(problem):
+        return DECLINED
+    return _ProductWalk(problem, starting_iterate(problem, start, spread), spread)
 
 
 class _ProductWalk(Walk):

@@ -12,9 +12,10 @@ from torch_lot._frontend.method import Tensors, parsed
 from torch_lot._frontend.packing import runs
 from torch_lot._frontend.whole import METHODS, Call
 from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
-from torch_lot._runtime.device import tile_entries
+from torch_lot._runtime.device import refuse_capture, tile_entries
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.records import sent
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solution import Solution, warn
 
 Labels = tuple[Tensor, Tensor]
@@ -74,13 +75,14 @@ def members_of_classes(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
     return found
 
 
-@torch.compiler.disable
+@uncompiled
 def within_classes(call: Call, tensors: Tensors, labels: Any, values_of: Callable[[Tensors], Tensor]) -> Tensor:
     """The mean of the classes' own values, weighted by x's mass in each. Every class of every item is a batch item."""
     (x, y, a, b), method = tensors, parsed(METHODS[call.solver], call.keywords)
     if call.keywords.get("process_group") is not None or isinstance(call.keywords.get("init"), Solution):
         raise ValueError("labels must be None with a process_group or a Solution as init, got a pair of them")
     batch = plan_shape(method.sources(x, y), (a, b), method)[:-2]
+    refuse_capture(x.device, "a loss with labels", "Give each class a batch item, with weights of 0 for padding.")
     batch, labels = checked_labels(labels, x.expand(*batch, -1, -1), y)
     clouds = [side.expand(*batch, -1, -1).reshape(-1, side.shape[-1]) for side in (x, y)]
     given = {name: side.expand(*batch, -1) for name, side in (("a", a), ("b", b)) if side is not None}

@@ -12,7 +12,7 @@ from torch_lot._frontend.classes import within_classes
 from torch_lot._frontend.method import Tensors
 from torch_lot._frontend.pipeline import solution_of
 from torch_lot._frontend.whole import METHODS, Call
-from torch_lot._runtime.torch_private import is_traced, under_torch_func
+from torch_lot._runtime.torch_private import is_traced, uncompiled, under_torch_func
 from torch_lot.solution import Solution
 
 
@@ -48,7 +48,7 @@ def loss_values(solver: str, tensors: Tensors, keywords: dict[str, Any], labels:
     return call.values(*tensors, may_fuse=False)
 
 
-@torch.compiler.disable
+@uncompiled
 def loss_solution(solver: str, tensors: Tensors, keywords: dict[str, Any], differentiable: bool = False) -> Solution:
     """A split loss has four plans. Its solution has its value, and the plan between the whole clouds."""
     call = Call(solver, keywords)

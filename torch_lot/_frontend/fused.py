@@ -6,11 +6,13 @@ from typing import Any
 from torch import Tensor
 
 from torch_lot._backends import choice
+from torch_lot._frontend import hosting
 from torch_lot._frontend.cleaning import plan_shape
 from torch_lot._frontend.method import Tensors, on_one_batch, parsed
 from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.curvature import Curvature, with_curvature
+from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.variation import is_transformed
 from torch_lot.solvers.sinkhorn.fused import Step, fused_step
 
@@ -25,7 +27,10 @@ def fused_values(keywords: dict[str, Any], tensors: Tensors, in_stages: Callable
     if wants_gradient(a) or wants_gradient(b):
         return None
     backend = choice.choose(method.backend, tensors, x.device, method.may_sync)
-    found = backend[fused_step](Step(x, y, a, b, shape[:-2], method.function, method.debias, method))
+    if fused_step not in backend or hosting.is_asked_to_host(backend, method, sources[0, 1], shape):
+        return None
+    with full_precision(x.device, whole=True):
+        found = backend[fused_step](Step(x, y, a, b, shape[:-2], method.function, method.debias, method))
     if found is None:
         return None
     values, tensors = found.values, on_one_batch(tensors)

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._backends import choice
 from torch_lot._frontend import hosting, items
 from torch_lot._frontend.cleaning import check_operator
 from torch_lot._frontend.low_rank import checked_cost_rank, sketched
@@ -54,7 +53,7 @@ class GromovOnOperators(GromovOptions, Method):
         return found
 
     def check(self, sources: Sources, shape: torch.Size, device: torch.device) -> None:
-        choice.check(self.backend, device, None)
+        self.check_device(device, None)
         self.of_rounds.check_init(shape, device)
 
     def pass_rank(self, source: Source) -> int:

@@ -10,6 +10,7 @@ import torch
 
 from torch_lot._backends import choice
 from torch_lot._runtime.checks import batch_shape, check_matrices, check_same_width, check_tensor
+from torch_lot._runtime.device import refuse_capture
 from torch_lot.costs.adapted import Source, Sources
 from torch_lot.costs.ground import Clouds, is_built_in
 from torch_lot.costs.lazy import CostFunction
@@ -38,7 +39,13 @@ class Method(SolverOptions, ABC):
 
     def check(self, sources: Sources, shape: torch.Size, device: torch.device) -> None:
         """Raise if the options do not suit these costs, whose plan has this `shape`."""
-        choice.check(self.backend, device, sources[0, 1])
+        self.check_device(device, sources[0, 1])
+
+    def check_device(self, device: torch.device, source: Source | None) -> None:
+        choice.check(self.backend, device, source)
+        if not may_be_captured(vars(self)):
+            remedy = "Use tol=None, with no progress bar or process_group, and backend='auto', 'triton' or 'torch'."
+            refuse_capture(device, f"this call of {self.TITLE}", remedy)
 
     def pass_rank(self, source: Source) -> int | None:
         """The number of components that a pass takes each point to. None if it goes over all pairs of points."""
@@ -59,6 +66,12 @@ class Method(SolverOptions, ABC):
     @abstractmethod
     def solution(self, solved: Any, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
         """With `term`, and any fault that only the plan shows. The plan's gradients follow any `live` inputs."""
+
+
+def may_be_captured(options: dict[str, Any]) -> bool:
+    """Whether a step neither waits for the host nor leaves the current stream. A compiler can trace this."""
+    is_fixed = options.get("tol", 0) is None and not options.get("progress") and options.get("process_group") is None
+    return is_fixed and options.get("backend", "auto") in ("auto", "triton", "torch")
 
 
 def checked_clouds(function: CostFunction, x: torch.Tensor, y: torch.Tensor, debias: Debias) -> Clouds:

@@ -18,6 +18,7 @@ from torch_lot._runtime.checks import check_flag, working_dtype
 from torch_lot._runtime.device import keep_tiles_in_heap
 from torch_lot._runtime.pool import pool_of
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.costs.adapted import Sources
 from torch_lot.solution import Solution
 from torch_lot.solvers.scales import NeedsFloat64
@@ -83,7 +84,7 @@ def run(
     return Outcome(value if solution is None else solution.value, solution, solved)
 
 
-@torch.compiler.disable
+@uncompiled
 def solution_of(
     kind: type[Method],
     keywords: dict[str, Any],

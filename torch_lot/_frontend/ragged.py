@@ -19,6 +19,7 @@ from torch_lot._runtime.curvature import with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, tile_entries
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.torch_private import uncompiled
 from torch_lot._runtime.variation import is_transformed
 from torch_lot.costs import ground
 from torch_lot.solvers.tuning import DIGITS, VALUE_DIGITS
@@ -33,7 +34,7 @@ def is_uneven(tensors: Tensors) -> bool:
     return has_batch and (a is not None or b is not None or x.shape[:-2] != y.shape[:-2])
 
 
-@torch.compiler.disable
+@uncompiled
 def by_blocks(call: Call, tensors: Tensors) -> Tensor | None:
     """The values, or None if the batch is better solved whole, as one that is small, full or not well formed is."""
     (x, y, a, b), keywords = tensors, call.keywords

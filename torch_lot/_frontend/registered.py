@@ -2,17 +2,20 @@
 
 Exported programs store its schema and its `options`, so neither may change. The options are JSON, in which
 {"integer": k} and {"real": k} stand for entry k of `integers` and `reals`: a new value then needs no new graph.
+
+`torch_lot::captured_loss` is the same for a call that a CUDA graph can hold. Its reals are written in its options.
 """
 
 import inspect
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.method import TRAILING, Tensors, on_one_batch
+from torch_lot._frontend.method import TRAILING, Tensors, may_be_captured, on_one_batch
 from torch_lot._frontend.whole import Call, scaled
 from torch_lot._runtime.autograd import savable, wants_gradient
 from torch_lot._runtime.checks import working_dtype
@@ -22,19 +25,27 @@ from torch_lot.costs.norms import PNorm
 
 def as_operator(call: Call, tensors: Tensors) -> Tensor | None:
     """The values, or None if the schema cannot hold the call."""
-    (x, y, a, b), numbers = tensors, _Numbers()
+    (x, y, a, b), numbers = tensors, _Numbers(writes_reals=_is_capturable(call, tensors[0]))
     options = numbers.encoded(call.keywords)
     are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
     if not (numbers.is_complete and are_tensors):
         return None
     flags = [wants_gradient(tensor) for tensor in tensors]
+    if numbers.writes_reals and len(numbers.reals) == 1:
+        return _captured_loss(x, y, a, b, None, numbers.integers, call.solver, options, flags)[0]
     return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, call.solver, options, flags)[0]
+
+
+def _is_capturable(call: Call, x: Any) -> bool:
+    is_wanted = _HAS_TAG and not (getattr(x, "is_cpu", True) or torch.compiler.is_exporting())
+    return is_wanted and call.solver == "sinkhorn" and may_be_captured(call.keywords)
 
 
 class _Numbers:
     """Takes the numbers out of options, in Python that a compiler can trace."""
 
-    def __init__(self) -> None:
+    def __init__(self, writes_reals: bool) -> None:
+        self.writes_reals = writes_reals
         self.integers: list[int] = []
         self.reals = [torch.ones((), dtype=torch.float64, device="cpu")]
         self.is_complete = True
@@ -49,6 +60,11 @@ class _Numbers:
         if isinstance(value, int):
             self.integers.append(value)
             return '{"integer": ' + str(len(self.integers) - 1) + "}"
+        if self.writes_reals and isinstance(value, float):
+            from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import
+
+            if has_static_value(value) and math.isfinite(value):  # one that changes would need a new graph each time
+                return repr(value)
         if isinstance(value, float) or (isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad):
             self.reals.append(self.reals[0] * (value.cpu() if isinstance(value, Tensor) else value))
             return '{"real": ' + str(len(self.reals) - 1) + "}"
@@ -65,8 +81,11 @@ class _Numbers:
         return "null"
 
 
-def _decoded(options: str, integers: Sequence[int], reals: Tensor) -> dict[str, Any]:
-    readers: dict[str, Any] = {"integer": integers.__getitem__, "real": reals.tolist().__getitem__}
+def _decoded(options: str, integers: Sequence[int], reals: Tensor | None) -> dict[str, Any]:
+    readers: dict[str, Any] = {
+        "integer": integers.__getitem__,
+        "real": ([] if reals is None else reals.tolist()).__getitem__,
+    }
     readers |= {"norm": lambda pair: PNorm(*pair), "whole": int}
 
     def read(fields: dict[str, Any]) -> Any:
@@ -75,24 +94,12 @@ def _decoded(options: str, integers: Sequence[int], reals: Tensor) -> dict[str, 
     return json.loads(options, object_hook=read)
 
 
-# A CUDA graph cannot hold the solver's reads of the host. Older versions of torch lack the tag, or the argument.
-_HAS_TAG = hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters
-_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if _HAS_TAG else {}
-
-
-@torch.library.custom_op(
-    "torch_lot::loss",
-    mutates_args=(),
-    schema="(Tensor x, Tensor y, Tensor? a, Tensor? b, Tensor reals, SymInt[] integers, str solver, str options, "
-    "bool[] wanted) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    **_TAGS,
-)
-def _loss(
+def _solve(
     x: Tensor,
     y: Tensor,
     a: Tensor | None,
     b: Tensor | None,
-    reals: Tensor,
+    reals: Tensor | None,
     integers: Sequence[int],
     solver: str,
     options: str,
@@ -105,7 +112,6 @@ def _loss(
     return value, *(gradients.pop(0) if flag else value.new_empty(0) for flag in wanted)
 
 
-@_loss.register_fake
 def _shapes(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, *others: Any) -> tuple[Tensor, ...]:
     pairs, wanted = [*zip((x, y, a, b), TRAILING, strict=True)], others[-1]
     batch = torch.broadcast_shapes(*(tensor.shape[:-count] for tensor, count in pairs if tensor is not None))
@@ -130,7 +136,7 @@ def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Any, ...]:
     value, *gradients = ctx.saved_tensors
     if ctx.options is not None:
         with torch.no_grad():
-            _, *gradients = _loss(*gradients, *ctx.options, ctx.needs)
+            _, *gradients = (_captured_loss if gradients[4] is None else _loss)(*gradients, *ctx.options, ctx.needs)
     if torch.is_grad_enabled():
         upstream = barred(refusal("through a compiled or exported loss"), upstream, value)
     found = (
@@ -140,4 +146,18 @@ def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Any, ...]:
     return *found, None, None, None, None, None
 
 
-_loss.register_autograd(_backward, setup_context=_save)
+def _registered(name: str, reals: str, **tags: Any) -> Any:
+    schema = (
+        f"(Tensor x, Tensor y, Tensor? a, Tensor? b, {reals} reals, SymInt[] integers, str solver, str options, "
+        "bool[] wanted) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+    )
+    operator = torch.library.custom_op(f"torch_lot::{name}", _solve, mutates_args=(), schema=schema, **tags)
+    operator.register_fake(_shapes)
+    operator.register_autograd(_backward, setup_context=_save)
+    return operator
+
+
+# A CUDA graph cannot hold a solver's reads of the host. Older versions of torch lack the tag, or the argument.
+_HAS_TAG = hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters
+_loss = _registered("loss", "Tensor", **({"tags": (torch.Tag.cudagraph_unsafe,)} if _HAS_TAG else {}))
+_captured_loss = _registered("captured_loss", "Tensor?")

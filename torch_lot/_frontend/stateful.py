@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.checks import as_integer
-from torch_lot._runtime.device import converted, require_memory
+from torch_lot._runtime.device import converted, is_capturing, require_memory
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.records import flattened, with_tensors
 from torch_lot._runtime.storing import StoredModule
@@ -43,6 +43,7 @@ class Stateful(StoredModule, Generic[State]):
     """
 
     CLOCK: ClassVar[Any]
+    SIZES: ClassVar[str] = "memory"  # the options that the state grows with
     dim: int | None
     clock: Tensor
     width: Tensor
@@ -64,7 +65,7 @@ class Stateful(StoredModule, Generic[State]):
     def _new(self, dimension: int, like: Tensor) -> State:
         layout = self._blank(dimension, like.to("meta"))
         entries = sum(each.numel() for each in flattened(layout).values()) if dimension else 0
-        require_memory(2 * entries, like, f"{self!r} in dimension {dimension}", "Lower memory, or any rank.")
+        require_memory(2 * entries, like, f"{self!r} in dimension {dimension}", f"Lower {self.SIZES}.")
         with torch.inference_mode(False):
             if dimension:
                 return self._blank(dimension, like)
@@ -143,7 +144,7 @@ class Stateful(StoredModule, Generic[State]):
             cause = (
                 "be traced or, in train mode, put under a torch.func transform. Use backward or torch.autograd.grad."
             )
-        elif device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+        elif is_capturing(device):
             cause = "be captured in a CUDA graph, which would replay one step for ever. Capture the model alone."
         elif self.training and is_in_backward():
             cause = "train during backward, as in checkpointing it would count the batch twice. Call it outside that."

@@ -11,20 +11,20 @@ from torch_lot._frontend.whole import Call, scaled
 from torch_lot._runtime.autograd import placed_at
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_curvature
-from torch_lot._runtime.torch_private import forward_mode_on
+from torch_lot._runtime.torch_private import forward_mode_on, uncompiled
 from torch_lot._runtime.variation import Batched, Variation, is_transformed, needs_a_rule, variation_of
 from torch_lot.costs.ground import is_built_in
 from torch_lot.solution import Solution
 
 
-@torch.compiler.disable
+@uncompiled
 def by_rules(call: Call, tensors: Tensors) -> Tensor:
     has_gradient = tuple(bool(variation_of(tensor) & (Variation.GRADIENT | Variation.TANGENT)) for tensor in tensors)
     curvature, tensors = call.curvature(has_gradient), on_one_batch(tensors)
     return with_curvature(_WholeSolve.apply(call, curvature, *tensors)[0], curvature, tensors)
 
 
-@torch.compiler.disable
+@uncompiled
 def has_rules_for(call: Call, tensors: Tensors) -> bool:
     """Whether a transform is active, and reaches the call only through the tensors, so that it can be solved apart."""
     keywords = call.keywords

@@ -5,7 +5,9 @@ LAUNCH, WAIT, BANDWIDTH = 8e-6, 20e-6, 1e10
 # For passes over all pairs of points, and over points and components: a step's launches and waits on an accelerator,
 # whose arithmetic is taken to be free; and on the core, the multiply-adds a pass that add a second to a step.
 # benchmarks/devices.py measures all three.
-OVER_PAIRS, OVER_COMPONENTS = (860, 30, 6e9), (1300, 100, 1.5e9)
+OVER_PAIRS, OVER_COMPONENTS = (860, 30, 6e9), (1100, 110, 1.5e9)
+# The same with the Triton kernels. One of their launches takes twice the time, and counts twice.
+FUSED_OVER_COMPONENTS = 480, 50, 1.5e9
 # In one pass, the exponential and the sums of an entry cost about this many multiply-adds.
 PASSED_ENTRY = 32
 

@@ -20,6 +20,7 @@ from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import against, pulled_back
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature
+from torch_lot._runtime.torch_private import uncompiled
 
 # Exported programs store these names.
 METHODS: dict[str, type[Method]] = {"low_rank": LowRankOnClouds, "sinkhorn": SinkhornOnClouds}
@@ -40,7 +41,7 @@ class Call:
     def plain(self) -> "Call":
         return Call(self.solver, self.keywords | {"debias": False})
 
-    @torch.compiler.disable
+    @uncompiled
     def values(self, *tensors: Any, may_fuse: bool = True) -> Tensor:
         if self.is_split:
             return halves.over_windows(METHODS[self.solver], self.keywords, tensors, partial(self._of_halves, may_fuse))
@@ -48,9 +49,10 @@ class Call:
             return values
         return pipeline.run(METHODS[self.solver], self.keywords, tensors[:2], tensors[2:]).value
 
-    @torch.compiler.disable
+    @uncompiled
     def fused(self, tensors: Tensors) -> Tensor | None:
-        if self.solver != "sinkhorn" or not any(getattr(each, "ndim", 0) > 2 for each in tensors[:2]):
+        is_one_on_host = all(getattr(each, "ndim", 0) <= 2 and getattr(each, "is_cpu", True) for each in tensors[:2])
+        if self.solver != "sinkhorn" or (is_one_on_host and self.keywords.get("backend") != "triton"):
             return None
         return fused_values(self.keywords, tensors, partial(self.values, may_fuse=False))
 

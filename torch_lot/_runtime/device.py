@@ -75,3 +75,12 @@ def require_memory(entries: int, like: torch.Tensor, what: str, remedy: str) -> 
         raise MemoryError(
             f"{what} needs {needed / 1e9:,.1f} GB of memory, but {like.device} has {total / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def refuse_capture(device: torch.device, what: str, remedy: str = "Call it outside the graph.") -> None:
+    if is_capturing(device):
+        raise RuntimeError(f"a CUDA graph cannot capture {what}, which waits for the host. {remedy}")

@@ -5,8 +5,10 @@ that suits a plain call. Any other use raises an error that names the feature.
 """
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.utils.checkpoint
@@ -32,6 +34,7 @@ REASONS = {
     "torch._C._DisableFuncTorch": "for torch.func",
     "torch.autograd._get_sequence_nr": "to find the tensors that a cost function captures",
 }
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _PLACES = {name: (module, name) for module, _, name in (path.rpartition(".") for path in REASONS)}
 
 
@@ -47,6 +50,19 @@ def _required(name: str) -> Any:
             "use an older torch."
         )
     return found
+
+
+def uncompiled(function: _Function) -> _Function:
+    """`torch.compiler.disable`, but not until the compiler is loaded: that takes a second, and imports Triton."""
+    disabled = cache(lambda: torch.compiler.disable(function))
+
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_compiling():  # it would warn of the cache
+            return torch.compiler.disable(function)(*arguments, **keywords)
+        return (disabled() if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
+
+    call.__code__ = call.__code__.replace(co_name=function.__name__)  # the compiler counts its attempts by code
+    return cast(_Function, wraps(function)(call))
 
 
 def under_torch_func() -> bool:

@@ -10,7 +10,7 @@ Rho = float | tuple[float | None, float | None] | None
 Debias = bool | Literal["split"]
 DEFAULT_RANK = 32
 DEFAULT_TOL = 1e-3
-BACKENDS = ("auto", "torch", "keops", "native")
+BACKENDS = ("auto", "torch", "keops", "native", "triton")
 REDUCTIONS = ("mean", "sum", "none")
 
 

@@ -54,7 +54,7 @@ def _polar_factor(product: Tensor, inverses: Tensor, least: float) -> Tensor:
     while 1 - least > NOISE * torch.finfo(product.dtype).eps:
         bound = max(least, tuning.POLAR_BOUND)
         gain = (3 / (1 + bound + bound**2)) ** 0.5
-        factor = torch.baddbmm(factor, factor, factor.mT @ factor, beta=1.5 * gain, alpha=-0.5 * gain**3)
+        factor = torch.baddbmm(factor, factor, factor.mT.bmm(factor), beta=1.5 * gain, alpha=-0.5 * gain**3)
         least = gain * least * (3 - (gain * least) ** 2) / 2
     return factor.view(product.shape)
 

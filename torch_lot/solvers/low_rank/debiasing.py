@@ -33,7 +33,6 @@ from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.forbidden import with_caps
 from torch_lot.solvers.low_rank.lloyd import lloyd, own_gradient
 from torch_lot.solvers.low_rank.logits import Logits
-from torch_lot.solvers.low_rank.mirror import Iterate
 from torch_lot.solvers.low_rank.pairing import Factors, pair_with_cost
 from torch_lot.solvers.low_rank.problem import LowRankProblem, common_mass, pose
 from torch_lot.solvers.low_rank.run import Run
@@ -114,9 +113,8 @@ class SelfTerm:
         assert self.repeats is not None
         return points[0].where(self.repeats, self.means[0]), points[1].where(self.repeats, self.means[1])
 
-    def _start(self, means: Pair) -> Iterate:
-        components = Components(None, means, self.g, torch.zeros_like(self.cross.descent.iterate.multipliers))
-        return starting_iterate(self.problem, components, self.run.spreads)
+    def _start(self, means: Pair) -> Components:
+        return Components(None, means, self.g, torch.zeros_like(self.cross.descent.iterate.multipliers))
 
     def at_start(self) -> Term:
         """The objective at (Q, Q), converged if the cross solve is."""
@@ -132,7 +130,9 @@ class SelfTerm:
         def potentials() -> tuple[list[Tensor], Tensor]:
             if self.is_kmeans:
                 return [potential(problem.x, factor, gradient, within / 2, 0.0)] * 2, torch.stack([within, within]) / 2
-            return potentials_at(problem, self._start(self.means), pairing.factors)
+            return potentials_at(
+                problem, starting_iterate(problem, self._start(self.means), self.run.spreads), pairing.factors
+            )
 
         return term_of(inputs, problem, pairing, converged, residual, potentials, is_own=True)
 

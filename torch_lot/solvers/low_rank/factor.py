@@ -11,7 +11,7 @@ from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.device import require_memory
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.storing import Stored
-from torch_lot.solvers.low_rank.logits import Logits, share_tiles, softmax
+from torch_lot.solvers.low_rank.logits import Logits, share_source, share_tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +29,7 @@ class Factor(Stored, kind="low-rank factor"):
 
     @staticmethod
     def from_logits(logits: Logits, mass: Tensor, pool: Pool, backend: Chain) -> "Factor":
-        if logits.features is None or logits.is_storable:
-            return Factor((backend[softmax](logits)[0],), mass, None, pool, backend)
-        return Factor((logits.features, logits.field, logits.bias, logits.correction), mass, None, pool, backend)
+        return Factor(backend[share_source](logits, backend), mass, None, pool, backend)
 
     def mixed(self, mixing: Tensor | None) -> "Factor":
         return self if mixing is self.mixing else Factor(self.source, self.mass, mixing, self.pool, self.solved_on)

@@ -48,7 +48,7 @@ def lloyd(
         is_open = gain > slack
         field, bias = (gradient / -noise).where(is_open, field), problem.shut(within / (2 * noise)).where(is_open, bias)
         logits = Logits(side.features, field, bias, zero)
-        ((sums, _, moments, _),) = problem.backend[tallies](problem, [logits], [relaxation], False, True)
+        ((sums, _, moments, _),) = tallies(problem, [logits], [relaxation], False, True)
         assert moments is not None
         means = moments / sums
         gradient = own_gradient(problem, means)

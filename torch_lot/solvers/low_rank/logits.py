@@ -81,6 +81,11 @@ def softmax(logits: Logits, with_totals: bool = False) -> tuple[Tensor, Tensor |
     return values.div_(totals), totals.log().add_(corrected_peak).add_(peak) if with_totals else None
 
 
+def share_source(logits: Logits, backend: Chain) -> ShareSource:
+    """What a finished factor keeps: its shares, if they are quicker to read than to make again."""
+    return (backend[softmax](logits)[0],) if logits.is_storable else tuple(logits)
+
+
 def share_tiles(source: ShareSource, backend: Chain = TORCH) -> Iterator[tuple[slice, Tensor]]:
     """Runs of points, each with its shares."""
     if len(source) == 1:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.records import sent
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally, tally
 from torch_lot.solvers.low_rank.problem import LowRankProblem
@@ -62,7 +63,17 @@ def relaxations_of(problem: LowRankProblem, sharpness: Tensor, tilt: Tensor) -> 
     return [Relaxation(sharpness, side, problem.options.epsilon) for side in tilts]
 
 
-def project(problem: LowRankProblem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
+class Scalings(NamedTuple):
+    """These fields of a `Projected`, and each side's sums there."""
+
+    correction: Tensor
+    tilt: Tensor
+    tallies: tuple[Tally, ...]
+    error: Tensor
+    effort: Tensor
+
+
+def scale(problem: LowRankProblem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) -> Scalings:
     """Update each batch item at least once, and until its error is below `aim` or `patience` runs out."""
     dual = _Dual(problem, xi, tilt)
     is_newton = problem.options.projection == "newton"
@@ -78,14 +89,18 @@ def project(problem: LowRankProblem, xi: Xi, tilt: Tensor, aim: Tensor, patience
         is_open = error > aim
         if may_end and (remaining == 0 or not is_open.any()):
             break
+    return Scalings(dual.correction, dual.tilt, dual.tallies, error, effort)
 
-    (sums_x, _, moments_x, _), (sums_y, _, moments_y, _) = dual.tallies
+
+def project(problem: LowRankProblem, xi: Xi, tilt: Tensor, aim: Tensor, patience: int) -> Projected:
+    correction, tilt, sides, error, effort = problem.backend[scale](problem, xi, tilt, aim, patience)
+    (sums_x, _, moments_x, _), (sums_y, _, moments_y, _) = sides
     assert moments_x is not None and moments_y is not None
-    g = dual.sums.mean(0).maximum(problem.floor)
-    penalty = sum((side.penalty for side in dual.tallies if side.penalty is not None), torch.zeros_like(aim))
+    g = ((sums_x + sums_y) / 2).maximum(problem.floor)
+    penalty = sum((side.penalty for side in sides if side.penalty is not None), torch.zeros_like(aim))
     if problem.options.epsilon > 0:
         penalty = penalty + problem.options.epsilon * g.mT @ (g.log() - 1)
-    kept = xi.field_x, xi.field_y, xi.bias, xi.sharpness, dual.correction, dual.tilt
+    kept = xi.field_x, xi.field_y, xi.bias, xi.sharpness, correction, tilt
     return Projected(*kept, g, moments_x / sums_x, moments_y / sums_y, sums_y - sums_x, penalty, error, effort)
 
 
@@ -104,7 +119,7 @@ class _Dual:
         problem, xi = self.problem, self.xi
         logits = logits_of(problem, xi, self.correction)
         relaxations = relaxations_of(problem, xi.sharpness, self.tilt)
-        self.tallies = problem.backend[tallies](problem, logits, relaxations, with_gram, with_moments)
+        self.tallies = tallies(problem, logits, relaxations, with_gram, with_moments)
         self.sums = torch.stack([side.sums for side in self.tallies])
         self._log_free_g = xi.log_target - self.correction.sum(0)
         self._log_g = self._log_free_g.maximum(self._log_floor)
@@ -180,7 +195,9 @@ def tallies(
     with_gram: bool,
     with_moments: bool,
 ) -> tuple[Tally, ...]:
-    """Of x and, if it has logits, of y: over all processes, in one exchange."""
+    """Of x and, if it has logits, of y: over all processes, in one exchange. They end where the logits are."""
+    if (home := logits[0].bias.device) != (away := problem.x.weights.device):
+        return sent(tallies(problem, *sent((tuple(logits), tuple(relaxations)), away), with_gram, with_moments), home)
     sides = zip(problem.sides, logits, relaxations, strict=False)
     found = tuple(problem.backend[tally](*side, with_gram, with_moments) for side in sides)
     if problem.pool.group is None:

@@ -6,10 +6,10 @@ from torch import Tensor
 from torch_lot._runtime.numbers import Number, all_hold, any_holds, as_constant, as_numbers, as_tensor, where
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
-from torch_lot.solvers.low_rank.mirror import Iterate, delta
+from torch_lot.solvers.low_rank.mirror import delta
 from torch_lot.solvers.low_rank.options import LowRankOptions
 from torch_lot.solvers.low_rank.problem import LowRankProblem
-from torch_lot.solvers.low_rank.walk import Report, Walk, start_walk
+from torch_lot.solvers.low_rank.walk import Components, Report, Walk, start_walk
 from torch_lot.solvers.scales import require_precision, require_range
 from torch_lot.solvers.term import Fault, Tick
 from torch_lot.solvers.tuning import DIGITS, NOISE, ONE_SCALE
@@ -60,13 +60,13 @@ class Run:
         self.faults = require_precision(inputs, whole, fine, digits)
         self.is_deep = self.options.may_sync and any_holds(whole > ONE_SCALE * fine)
 
-    def walk_from(self, problem: LowRankProblem, start: Iterate) -> Walk:
+    def walk_from(self, problem: LowRankProblem, start: Components) -> Walk:
         self.report = None
         return problem.backend[start_walk](problem, start, self.spreads)
 
     def start(self, walk: Walk) -> Report:
         """Where a loop starts from. Its first step is a full one, and is compared with nothing."""
-        report = self.report or walk.report(walk.current)
+        report = self.report or walk.first_report()
         return report._replace(lagrangian=as_constant(torch.inf, report.mass), mean_gap=report.resolved_gap())
 
     def numbers(self, *tensors: Tensor) -> list[Number]:

@@ -181,11 +181,11 @@ def _descended(
     sample = starts.Sample(problem)
     components, factors = _start(problem, sample)
     components, spread = _shared(problem, components, sample.spread)
-    run, start = Run(options, spread, doomed, tick), starting_iterate(problem, components, spread)
+    run = Run(options, spread, doomed, tick)
     run.fit_to(inputs, problem.pool.first(sample.whole_spread)[0], problem.fine)
     if options.is_adaptive:
-        return run, descend(run.walk_from(problem, start), run)
-    return run, _descend_by_constant_steps(inputs, problem, start, factors, run)
+        return run, descend(run.walk_from(problem, components), run)
+    return run, _descend_by_constant_steps(inputs, problem, starting_iterate(problem, components, spread), factors, run)
 
 
 def _other_starts(
@@ -214,7 +214,7 @@ def _better_of(
         return run.numbers(conclude(inputs, problem, descent, factors)[1].value[..., None, None])[0]
 
     epsilon, recorded = epsilon.clamp(min=run.options.epsilon), len(run.records)
-    found = descend(run.walk_from(problem, starting_iterate(problem, start, run.spreads)), run, (1 / epsilon, epsilon))
+    found = descend(run.walk_from(problem, start), run, (1 / epsilon, epsilon))
     is_better = where(
         best.converged == found.converged, negated(objective_of(best) <= objective_of(found)), found.converged
     )
@@ -253,6 +253,11 @@ def _shared(problem: LowRankProblem, components: Components, spread: Tensor) -> 
     return Components(components.sample, (means_x, means_y), g, multipliers), spread
 
 
+def _is_quick_to_copy(problem: LowRankProblem) -> bool:
+    features = [side.features for side in problem.sides if side.features is not None]
+    return problem.pool.group is None and 0 < sum(map(Tensor.numel, features)) <= tuning.COPIED_FEATURES
+
+
 def _annealed(inputs: Inputs, problem: LowRankProblem, doomed: Number, tick: Tick) -> tuple[Walk, Run]:
     """Start and anneal on a subsample. Each process has all of it, and an accelerator may leave it to the host."""
     options, (least, most) = problem.options, tuning.POINTS_PER_COMPONENT
@@ -260,12 +265,12 @@ def _annealed(inputs: Inputs, problem: LowRankProblem, doomed: Number, tick: Tic
     size = max(tuning.ANNEALING_POINTS, min(max(each, least), most) * problem.rank)
     size = max(size, min(int(tuning.ANNEALING_SHARE * max(problem.counts)), tuning.ANNEALING_POINTS_CEILING))
     size = size if 4 * size < 3 * max(problem.counts) else max(size, *problem.counts)  # or the copy would not pay
-    subsample = atoms.subsample(problem, size, options.seed + 1)
+    subsample = atoms.subsample(problem.on_host() if _is_quick_to_copy(problem) else problem, size, options.seed + 1)
     coarse = subsample.on_host()
     sample = starts.Sample(coarse)
     run = Run(options, sample.spread, doomed, tick)
     run.fit_to(inputs, problem.pool.first(sample.whole_spread.to(problem.fine.device))[0], problem.fine)
-    walk = run.walk_from(coarse, starting_iterate(coarse, _start(coarse, sample)[0], sample.spread))
+    walk = run.walk_from(coarse, _start(coarse, sample)[0])
     anneal(walk, run)
     if coarse.x.drawn is None and coarse.backend is problem.backend:  # it had all the points already
         return walk, run
@@ -274,7 +279,7 @@ def _annealed(inputs: Inputs, problem: LowRankProblem, doomed: Number, tick: Tic
     components = Components(subsample, (point.means_x, point.means_y), point.g, multipliers)
     components, spread = _shared(problem, components, sample.spread)
     run.move_to(spread)
-    return run.walk_from(problem, starting_iterate(problem, components, spread)), run
+    return run.walk_from(problem, components), run
 
 
 def _descend_by_constant_steps(
@@ -291,4 +296,4 @@ def _descend_by_constant_steps(
     else:  # the first step only projects them
         log_x, log_y = (factor.clamp(min=torch.finfo(factor.dtype).tiny).log() for factor in factors)
         start, first = start._replace(point=start.point._replace(field_x=log_x, field_y=log_y)), (0 * step, 0 * step)
-    return descend(run.walk_from(problem, start), run, first, step)
+    return descend(Walk(problem, start, run.spreads), run, first, step)

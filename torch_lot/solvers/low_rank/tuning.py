@@ -44,6 +44,8 @@ EXACT_WORK, EXACT_ENTRIES = 2**30, 2**20
 
 # Annealing only places the components, so it sees this many points a side, or a share of a larger cloud.
 ANNEALING_POINTS, ANNEALING_SHARE, ANNEALING_POINTS_CEILING = 1024, 1 / 16, 2**15
+# An accelerator copies this many features to the host in the time that it would take to draw the subsample itself.
+COPIED_FEATURES = 2**21
 # A component's centre takes more points to pin down in more dimensions: so many each, within these bounds.
 POINTS_PER_DIMENSION, POINTS_PER_COMPONENT = 5, (16, 48)
 # With this many steps from HOT to COLD, epsilon falls by a quarter in each, which one projection can follow.

@@ -75,6 +75,9 @@ class Walk:
     def candidate(self) -> Iterate:
         return self._candidate
 
+    def first_report(self) -> Report:
+        return self.report(self.current)
+
     def report(self, iterate: Iterate) -> Report:
         point, slope, _, _, lagrangian, mean_gap = iterate
         mass = point.g.sum(-2, keepdim=True)
@@ -99,6 +102,6 @@ class Walk:
             self._current = self.candidate
 
 
-def start_walk(problem: LowRankProblem, start: Iterate, spread: Tensor) -> Walk:
+def start_walk(problem: LowRankProblem, start: Components, spread: Tensor) -> Walk:
     """A pass, since a backend may keep a walk's iterates in memory of its own."""
-    return Walk(problem, start, spread)
+    return Walk(problem, starting_iterate(problem, start, spread), spread)

@@ -1,0 +1,36 @@
+import pytest
+import torch
+
+
+@pytest.fixture
+def place(request, accelerator):
+    """The device that the kernels run on: a GPU, or with `--triton` the host or the stand-in."""
+    if request.config.getoption("--triton"):
+        return torch.device("cpu" if accelerator is None else "remote:0")
+    if not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device, or --triton")
+    pytest.importorskip("triton")
+    return torch.device("cuda:0")
+
+
+@pytest.fixture
+def staged(monkeypatch):
+    """The batch shapes that were left to a solve in stages."""
+    from torch_lot._frontend import pipeline
+
+    found, run = [], pipeline.run
+
+    def listing(kind, keywords, operands, *others):
+        if keywords.get("backend") == "triton":
+            found.append(operands[0].shape[:-2])
+        return run(kind, keywords, operands, *others)
+
+    monkeypatch.setattr(pipeline, "run", listing)
+    return found
+
+
+@pytest.fixture
+def remote(accelerator, request):
+    if accelerator is None or request.config.getoption("--triton") != "interpreter":
+        pytest.skip("needs --stand-in --triton=interpreter")
+    return accelerator

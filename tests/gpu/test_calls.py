@@ -1,0 +1,29 @@
+"""A step's launches and waits with the kernels, on the stand-in."""
+
+import copy
+
+import pytest
+from support import NATIVE, assert_near, clouds
+
+from torch_lot import LowRankOTLoss, SinkhornLoss
+
+
+@pytest.mark.parametrize(
+    ("loss", "size", "launches", "waits"),
+    [
+        (SinkhornLoss(backend="triton"), (70, 70, 8), 30, 1),
+        (SinkhornLoss(backend="triton", tol=None, max_iter=20), (30, 30, 8), 30, 0),
+        (SinkhornLoss(backend="triton", debias="split"), (40, 40, 8), 40, 1),
+        pytest.param(LowRankOTLoss(8, backend="triton"), (500, 500, 8), 400, 60, marks=NATIVE),
+        pytest.param(LowRankOTLoss(8, backend="triton", moments=2), (500, 500, 8), 500, 50, marks=NATIVE),
+    ],
+    ids=["sinkhorn", "no tolerance", "split", "lowrank", "gaussians"],
+)
+def test_a_step_makes_few_calls(remote, place, loss, size, launches, waits):
+    x, y = clouds(*size, device=place)
+    loss(x[:10], y[:10])
+    remote.launches = remote.kernels = remote.reads = remote.uploads = 0
+    (value := loss(x.requires_grad_(), y)).backward()
+    assert remote.kernels >= 10 and remote.launches <= launches and remote.reads + remote.uploads <= waits
+    (on_host := copy.copy(loss)).backend = "auto"
+    assert_near(value / on_host(*clouds(*size)), 1, 0.02)

@@ -1,0 +1,104 @@
+"""Kernels that are wrong, or that cannot run, are never used."""
+
+import sys
+import warnings
+from types import SimpleNamespace
+
+import pytest
+import torch
+from support import assert_near, clouds, run_python
+
+from torch_lot import SinkhornLoss
+from torch_lot._backends import choice
+from torch_lot._backends.gpu import availability, backend
+from torch_lot._backends.gpu.tuning import AGREEMENT
+
+CUDA = torch.device("cuda")
+
+
+def test_the_package_imports_neither_triton_nor_the_compiler():
+    script = """
+import sys, torch, torch_lot
+torch_lot.SinkhornLoss()(torch.randn(9, 2, requires_grad=True), torch.randn(9, 2)).backward()
+assert not {"triton", "torch._dynamo"} & set(sys.modules)
+"""
+    run_python("-c", script)
+
+
+@pytest.mark.parametrize(
+    ("switch", "triton", "words"),
+    [
+        ("0", SimpleNamespace(__version__="3.7.1"), "TORCH_LOT_TRITON=0"),
+        ("1", SimpleNamespace(__version__="3.1.0"), "or later, and found 3.1.0"),
+        ("1", None, "importing Triton raised ModuleNotFoundError"),
+    ],
+)
+def test_auto_passes_over_what_triton_refuses(monkeypatch, switch, triton, words):
+    monkeypatch.setenv(availability.SWITCH, switch)
+    monkeypatch.setenv("TRITON_INTERPRET", "0")
+    monkeypatch.setitem(sys.modules, "triton", triton)
+    monkeypatch.setattr(availability, "_obstacle_to_importing", availability._obstacle_to_importing.__wrapped__)
+    assert not backend.is_usable(CUDA)
+    with pytest.raises(RuntimeError, match=f"backend='triton' cannot run on cuda: .*{words}"):
+        backend.require(CUDA)
+
+
+def test_the_host_is_refused(request):
+    if request.config.getoption("--triton"):
+        pytest.skip("the host stands in for a GPU")
+    with pytest.raises(RuntimeError, match="Triton runs on CUDA devices"):
+        SinkhornLoss(backend="triton")(*clouds())
+
+
+def fails_to_compile(launch, work, kernel, *arguments, **given):
+    launch(work, kernel, *arguments, **given | {"warps": 3, "SHARES": "no tensor"})
+
+
+def is_wrong(launch, work, kernel, *arguments, **given):
+    launch(work, kernel, *arguments, **given)
+    if "out" in given:
+        given["out"].mul_(1.02)
+
+
+@pytest.fixture
+def spoiled(request, place, monkeypatch):
+    """A first use, in which each launch goes through the test's parameter. "auto" takes the kernels, as on a GPU."""
+    from torch_lot._backends.gpu.launching import Launcher
+
+    launch = Launcher.launch
+    monkeypatch.setattr(Launcher, "launch", lambda *given, **named: request.param(launch, *given, **named))
+    monkeypatch.setattr(backend, "_checked", set())
+    monkeypatch.setattr(backend, "_failures", {})
+    monkeypatch.setattr(backend, "is_usable", lambda device: device not in backend._failures)
+    chain = choice.Chain(backend.WHERE_USABLE.replacements)
+    choose = choice.chain_for
+    monkeypatch.setattr(choice, "chain_for", lambda name, *rest: chain if name == "auto" else choose(name, *rest))
+
+
+FAULTS = [(fails_to_compile, "raised"), (is_wrong, "differs from torch's by 2e-02")]
+
+
+@pytest.mark.parametrize(("spoiled", "words"), FAULTS, indirect=["spoiled"])
+def test_auto_warns_once_and_goes_on(place, spoiled, words):
+    x, y = clouds(batch=(2,), device=place)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        values = [SinkhornLoss()(x, y) for _ in range(2)]
+    (warning,) = (each for each in seen if "without its Triton kernels" in str(each.message))
+    assert words in str(warning.message) and warning.filename == __file__
+    assert_near(torch.stack(values), SinkhornLoss(backend="torch")(x, y))
+
+
+@pytest.mark.parametrize(("spoiled", "words"), FAULTS, indirect=["spoiled"])
+def test_triton_raises_with_the_cause(place, spoiled, words):
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match=f"backend='triton' cannot run on .*{words}"):
+            SinkhornLoss(backend="triton")(*clouds(device=place))
+
+
+@pytest.mark.parametrize("solver", ["sinkhorn", "low_rank"])
+def test_sound_kernels_pass_on_first_use_with_room_to_spare(place, monkeypatch, solver):
+    monkeypatch.setattr(backend, "_checked", set())
+    monkeypatch.setattr("torch_lot._backends.gpu.tuning.AGREEMENT", AGREEMENT / 4)
+    backend.check(solver, place, torch.float32)
+    assert backend._checked == {(solver, place, torch.float32)}
