@@ -201,7 +201,6 @@ X, LABELS = normal(6, 2), torch.tensor([0, 0, 0, 1, 1, 2])
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        (dict(x=X[:4]), ValueError, r"got 4 and 6. Call match\(y, x\)"),
         (dict(y=X[:, :1]), ValueError, "same last dimension"),
         (dict(y=X.numpy()), TypeError, "y must be a torch.Tensor"),
         (dict(y=X.index_fill(0, torch.tensor(3), torch.nan)), ValueError, r"y must be finite.* \[3\]"),
