@@ -1,6 +1,7 @@
 """Low-rank Gromov-Wasserstein, against the four-index sum, finite differences, POT and planted alignments."""
 
 import copy
+import itertools
 
 import numpy as np
 import ot
@@ -325,3 +326,52 @@ SQUARE = DenseCost(torch.eye(3))
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def hops_between(links):
+    return torch.tensor(shortest_path(links.numpy(), unweighted=True), dtype=torch.float32)
+
+
+def ring_of(count):
+    return torch.eye(count).roll(1, 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("graph", ["directed ring", "torus", "513 nodes"])
+def test_a_graph_with_ties_finds_its_shuffled_copy(device, graph, seed):
+    links = {
+        "directed ring": lambda: ring_of(30),
+        "torus": lambda: torch.kron(ring_of(5), torch.eye(6)) + torch.kron(torch.eye(5), ring_of(6)),
+        "513 nodes": lambda: (lambda arcs: arcs + arcs.T)(ring_of(513) + (normal(513, 513, seed=seed) > 2.6)),
+    }[graph]()
+    hops, order = hops_between(links), normal(len(links), seed=seed).argsort()
+    costs = (DenseCost(each.to(device)) for each in (hops, hops[order][:, order]))
+    solution = solve_low_rank_gw(*costs, rank=len(hops))
+    partners = solution.plan.to_dense().argmax(0).cpu()
+    assert solution.converged and abs(solution.value) < 1e-6
+    assert torch.equal(hops[partners][:, partners], hops[order][:, order])
+
+
+def test_graphs_that_look_alike_from_every_node_give_a_warning():
+    """The 4 x 4 rook's graph and Shrikhande's have the same parameters, and are not copies."""
+    others, eye, step = 1 - torch.eye(4), torch.eye(4), ring_of(4)
+    arcs = torch.kron(step, eye) + torch.kron(eye, step) + torch.kron(step, step)
+    graphs = torch.kron(others, eye) + torch.kron(eye, others), arcs + arcs.T
+    with pytest.warns(ConvergenceWarning, match="local minimum"):
+        assert not solve_low_rank_gw(*(DenseCost(hops_between(links)) for links in graphs), rank=16).converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_rho_leaves_a_far_cluster_out(seed):
+    points = torch.rand(45, 2, generator=torch.Generator().manual_seed(seed))
+    x, y = points[:30], torch.cat([points[:30].flip(0), points[30:] + 10])
+    solution = LowRankGWLoss(30, rho=(None, 1e-4), debias=False).solve(x, y)
+    assert solution.value < 0.02 and solution.plan.to_dense()[:, 30:].sum() < 1e-3
+
+
+def test_a_smaller_rho_is_never_dearer():
+    (x, y), features = spaces(20, 25), (normal(20, 2, seed=3), normal(25, 2, seed=4))
+    a, b = ((5 * n * weights(n)).ceil() for n in (20, 25))
+    losses = (LowRankGWLoss(5, rho=(None, rho), debias=False) for rho in (1e-4, 1e-2, 1.0, 100.0))
+    values = [float(loss(x, y, a, b, features=features)) for loss in losses]
+    assert all(smaller <= 1.001 * larger for smaller, larger in itertools.pairwise(values))

@@ -88,8 +88,9 @@ class GromovOnOperators(GromovOptions, Method):
 
     def _solved(self, problems: list[Inputs], tick: Tick) -> _GromovSolved:
         """Each item is debiased and differentiated at once, so that its costs need not be kept."""
-        if dense.suits(problems[0], problems[1], self) and not self._has_self_terms(problems):
-            return dense.solve(problems, self, tick)
+        is_dense = dense.suits(problems[0], problems[1], self) and not self._has_self_terms(problems)
+        if is_dense and (found := dense.solve(problems, self, tick)) is not None:
+            return found
         batch, solutions, terms = problems[0].valid.shape, [], []
         init = hosting.moved(self.init, problems[0].valid.device) if isinstance(self.init, Solution) else None
         for index in itertools.product(*map(range, batch)):

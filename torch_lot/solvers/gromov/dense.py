@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.device import decomposed, least_log_share, widest_float
-from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.device import decomposed, fits_whole, least_log_share, widest_float
+from torch_lot._runtime.numbers import Number, listed
 from torch_lot._runtime.sampling import noise
 from torch_lot.costs.dense import DenseCost
 from torch_lot.solution import Solution
 from torch_lot.solvers.gromov import tuning
+from torch_lot.solvers.gromov.copies import copy_between
 from torch_lot.solvers.gromov.embedding import all_signs
 from torch_lot.solvers.gromov.options import GromovOptions
 from torch_lot.solvers.inputs import Inputs, Weights
@@ -26,8 +27,13 @@ from torch_lot.solvers.low_rank.factor import Factor
 from torch_lot.solvers.low_rank.full_rank import exact_shares
 from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.matching.blocks import assign
-from torch_lot.solvers.term import Term, Tick, unseen
+from torch_lot.solvers.term import Fault, Term, Tick, unseen
 from torch_lot.solvers.tuning import NOISE
+
+_DOUBTFUL = (
+    "may have stopped at a local minimum: the two spaces look alike from every point, but no plan without distortion "
+    "was found. Give it features that tell points apart, or another seed."
+)
 
 
 class _Matrices(NamedTuple):
@@ -71,11 +77,12 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
 def suits(x: Inputs, y: Inputs, options: GromovOptions) -> bool:
     counts = x.a.shares.shape[-1], y.a.shares.shape[-1]
     is_plain = options.of_rounds.may_skip_descent and options.init == "auto" and x.a.empty is None and y.a.empty is None
-    return is_plain and min(counts) <= options.rank and max(counts) <= tuning.DENSE_POINTS
+    may_be_copies = counts[0] == counts[1] and fits_whole(x.cost.shape)
+    return is_plain and min(counts) <= options.rank and (max(counts) <= tuning.DENSE_POINTS or may_be_copies)
 
 
-def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[Solution, Term]:
-    """From the costs within x, within y and, if there is one, between them."""
+def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[Solution, Term] | None:
+    """From the costs within x, within y and, if there is one, between them. None for large spaces that differ."""
     (x, y, *between), wide = problems, widest_float(problems[0].valid.device)
     within_x, within_y, *given = (each.cost.widened().to_dense().to(wide) for each in problems)
     a, b = (side.a.shares.to(wide).unsqueeze(-2) for side in (x, y))
@@ -86,7 +93,15 @@ def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[S
         flat = live.map(lambda tensor: tensor.reshape(-1, *tensor.shape[-2:]))
         rounding = NOISE * torch.finfo(wide).eps
         is_symmetric = all((costs - costs.mT).abs().max() <= rounding * costs.abs().max() for costs in (flat.x, flat.y))
-        plans, residuals, iterations = _descend(flat._replace(is_symmetric=is_symmetric), like, options, tick)
+        plans, is_copy, is_doubtful = _copies(flat, given_rounding := NOISE * torch.finfo(x.a.shares.dtype).eps)
+        residuals, iterations = torch.zeros_like(plans[:, 0, 0]), 1
+        if len(rest := (~is_copy).nonzero()[:, 0]):
+            if max(plans.shape[1:]) > tuning.DENSE_POINTS:
+                return None
+            items = flat.at(rest)._replace(is_symmetric=is_symmetric)
+            plans[rest], residuals[rest], iterations = _descend(items, like, options, tick)
+        if is_doubtful.any():
+            is_doubtful &= flat.value(plans) > given_rounding * flat.value(0 * plans)
         plan, residual = plans.view(live.linear.shape), residuals.view(x.valid.shape)
     value = live.value(plan)
 
@@ -103,7 +118,27 @@ def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[S
     converged, zero = residual <= options.tolerance, torch.zeros_like(residual)
     error = (plan.sum(-2, True) - b).abs().sum((-2, -1)) + (plan.sum(-1, True).mT - a).abs().sum((-2, -1))
     solution = Solution(value.detach(), value.detach(), _as_low_rank(plan, a, b), converged, iterations, error, zero)
-    return solution, Term(value.detach(), converged, (residual,), differentiate)
+    term = Term(value.detach(), converged, (residual,), differentiate)
+    return solution, term.with_faults((Fault(is_doubtful.view(x.valid.shape), _DOUBTFUL),))
+
+
+def _copies(items: _Matrices, rounding: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The plans of the items that are two copies with no linear term; which those are; and which others may be."""
+    x, y = (side @ weights.mT for side, weights in zip(items.squares(), (items.a, items.b), strict=True))
+    is_alike = ((x - y).abs() <= rounding * (x + y))[:, 0, 0] & ~items.linear.flatten(1).any(1)
+    plans, is_copy, is_doubtful = (
+        torch.zeros_like(items.linear),
+        *torch.zeros(2, len(x), dtype=torch.bool, device="cpu"),
+    )
+    for item in listed(is_alike.nonzero()[:, 0]):
+        x, y, _, (a,), (b,) = (each[item].cpu() for each in items[:5])
+        if len(rows := a.nonzero()[:, 0]) == len(columns := b.nonzero()[:, 0]):
+            costs = x[rows][:, rows], y[columns][:, columns]
+            partners, is_certain = copy_between(costs, (a[rows], b[columns]), rounding)
+            is_copy[item], is_doubtful[item] = partners is not None, not is_certain
+            if partners is not None:
+                plans[item, rows, columns[partners]] = a[rows].to(plans.device)
+    return plans, is_copy.to(plans.device), is_doubtful.to(plans.device)
 
 
 def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick) -> tuple[Tensor, Tensor, int]:
