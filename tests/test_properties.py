@@ -5,9 +5,9 @@ import warnings
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from support import assert_near, clouds, exact_cost, normal, squared_distances, weights
+from support import assert_near, clouds, exact_cost, normal, squared_distances, value_and_gradients, weights
 
-from torch_lot import ConvergenceWarning, LowRankOTLoss
+from torch_lot import ConvergenceWarning, LowRankOTLoss, SinkhornLoss
 
 quick = settings(
     max_examples=10, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
@@ -112,3 +112,35 @@ def test_batch_equals_loop(make_plain, device, problem, rank):
     x = normal(2, problem[0], problem[2], seed=problem[3] + 1, device=device)
     loss = make_plain(rank=rank, reduction="none")
     assert_near(loss(x, y, a, b), torch.stack([loss(item, y, a, b) for item in x]))
+
+
+@settings(quick, max_examples=25)
+@given(problems, st.floats(0, 3), st.floats(1, 4), st.sampled_from([1, 100]))
+def test_sinkhorn_is_right_with_rho_far_below_epsilon(device, problem, exponent, ratio, total):
+    x, y, a, b = weighted(problem, device)
+    inputs, epsilon = (x, y, total * a, total * b), 10**exponent
+    wanted = SinkhornLoss(epsilon, rho=epsilon / 10**ratio, tol=1e-11)(*(each.double() for each in inputs))
+    assert_near(SinkhornLoss(epsilon, rho=epsilon / 10**ratio)(*inputs), wanted, 5e-3)
+
+
+@quick
+@given(st.integers(4, 40), st.integers(1, 30), st.integers(0, 10**6), ranks)
+def test_split_has_no_bias_between_equal_populations(make_plain, device, n, d, seed, rank):
+    x, y = normal(2, 100, n, d, seed=seed, device=device)
+    values, gradients, _ = value_and_gradients(make_plain(rank=rank, debias="split", reduction="none"), x, y)
+    for draws in values, (gradients * x).sum((1, 2)):  # the value, and the push outwards
+        assert draws.mean().abs() <= 4 * draws.std() / len(draws) ** 0.5
+
+
+@quick
+@given(problems, ranks, st.integers(1, 5))
+def test_labels_give_the_mean_of_the_shared_classes(make_plain, device, problem, rank, classes):
+    x, y, a, b = weighted(problem, device)
+    of_x, of_y = (torch.arange(len(z), device=device) % count for z, count in ((x, classes), (y, 3)))
+    loss, values, masses = make_plain(rank=rank, epsilon=0.5, debias=False), [], []
+    for label in range(classes):
+        if a[rows := of_x == label].sum() > 0 and (columns := of_y == label).any():
+            values.append(loss(x[rows], y[columns], a[rows], b[columns]))
+            masses.append(a[rows].sum())
+    values, masses = torch.stack(values), torch.stack(masses)
+    assert_near(loss(x, y, a, b, labels=(of_x, of_y)), values @ masses / masses.sum(), 2e-3)

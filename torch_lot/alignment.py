@@ -9,13 +9,14 @@ from torch import Tensor
 from torch_lot._backends.choice import automatic
 from torch_lot._frontend.outcome import progress_of
 from torch_lot._runtime.checks import as_integer, check_finite, check_flag, check_matrices, check_tensor, working_dtype
-from torch_lot._runtime.device import converted, refuse_capture
+from torch_lot._runtime.device import converted, refuse_capture, require_memory
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solution import warn
 from torch_lot.solvers.alignment.pairs import Aligner
 from torch_lot.solvers.alignment.shapes import linear_map, shape_of
+from torch_lot.solvers.alignment.tuning import COPIES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +32,7 @@ class Alignment(Stored, kind="alignment"):
     agreement: float
     _centres: tuple[Tensor, Tensor]
     _matrix: Tensor
+    _basis: Tensor | None = None  # the map's second factor. Release 0.3.0 stored the product of the two
 
     def map(self, z: Tensor) -> Tensor:
         """Send any points `z` `(..., d)` of x's space to y's, `(..., e)`: a shift, a rotation and one scale.
@@ -43,7 +45,8 @@ class Alignment(Stored, kind="alignment"):
         dtype = working_dtype(z)
         source, target, matrix = (converted(each, z.device, dtype) for each in (*self._centres, self._matrix))
         with full_precision(z.device):
-            return (z.to(dtype) - source) @ matrix + target
+            found = (z.to(dtype) - source) @ matrix
+            return (found if self._basis is None else found @ converted(self._basis, z.device, dtype)) + target
 
     def __repr__(self) -> str:
         return f"Alignment(points={len(self.partners)}, agreement={self.agreement:.2f})"
@@ -55,8 +58,9 @@ def align(
 ) -> Alignment:
     """Find which embedding in y is of the same item as each one in x, when two models made them.
 
-    The clouds may differ in scale, dimension and number. The work is done on the host, in about linear time. If the
-    pairs keep too few neighbours to be right, it gives a `ConvergenceWarning`.
+    The clouds may differ in scale, dimension and number. The work is done on the host. Its time is about linear in the
+    larger of the number and the dimension, and quadratic in the smaller. If the pairs keep too few neighbours to be
+    right, it gives a `ConvergenceWarning`.
 
     Args:
         x, y: `(n, d)` and `(m, e)`, the raw embeddings.
@@ -77,24 +81,25 @@ def align(
     for name, cloud in ("x", x), ("y", y):
         if cloud.ndim != 2:
             raise ValueError(f"{name} must have shape (points, dimension), with no batch, got {tuple(cloud.shape)}")
-    seed = as_integer("seed", seed, 0) % 2**64
+    seed, host = as_integer("seed", seed, 0) % 2**64, torch.device("cpu")
     check_flag("progress", progress)
     refuse_capture(x.device, "align")
-    host = torch.device("cpu")
+    what, wide = f"align on {tuple(x.shape)} and {tuple(y.shape)}", torch.empty(0, dtype=torch.float64, device=host)
+    require_memory(COPIES * (x.numel() + y.numel()), wide, what, "Pass fewer points, or their principal components.")
     with host, torch.no_grad(), full_precision(host), progress_of("align", progress) as tick:
         pairs, clouds = _checked_pairs(known, len(x), len(y)), [side.detach().to(host) for side in (x, y)]
         check_finite(x=clouds[0], y=clouds[1])
         source, target = map(shape_of, clouds)
         aligner = Aligner(source.coordinates, target.coordinates, pairs, seed, automatic(clouds), tick)
         found = aligner.solve()
-        partners, matrix = aligner.partners(found), linear_map(source, target, found.rows, found.columns)
+        partners, factors = aligner.partners(found), linear_map(source, target, found.rows, found.columns)
     if found.agreement < aligner.least_agreement:
         warn(
             f"align found no alignment: its pairs keep {found.agreement:.0%} of near neighbours, and a right one keeps "
             f"at least {aligner.least_agreement:.0%}. Pass {'more' if pairs.numel() else 'about twenty'} pairs as "
             "known=(indices into x, indices into y), or check that x and y embed the same items."
         )
-    return Alignment(partners.to(x.device), found.agreement, (source.centre, target.centre), matrix)
+    return Alignment(partners.to(x.device), found.agreement, (source.centre, target.centre), *factors)
 
 
 def _checked_pairs(known: Any, n: int, m: int) -> Tensor:

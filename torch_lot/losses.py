@@ -62,7 +62,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         epsilon: the weight of the entropy, in cost units. The rank regularises already, so 0 suits most uses.
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or one a side,
             where None keeps that side's constraint.
-        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
+        backend: "native" (the compiled core), "triton", "keops", "torch", or "auto", which picks the fastest.
         tol: stop when a full step would gain less than about this share of the cost. None spends all of `max_iter`
             and reads nothing on the host.
         max_iter: the budget of mirror steps; None picks one that suits `tol`.
@@ -146,7 +146,7 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or one a side,
             where None keeps that side's constraint.
         reduction: "mean", "sum" or "none", over the batch.
-        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
+        backend: "native" (the compiled core), "triton", "keops", "torch", or "auto", which picks the fastest.
         tol: stop when the L1 error of the marginals is at most this. None spends all of `max_iter` and reads nothing
             on the host.
         max_iter: the budget of iterations; None picks one that suits `tol`.
@@ -216,7 +216,7 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
         reduction: "mean", "sum" or "none", over the batch.
         seed: fixes the subsamples and the starts.
         cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
-        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
+        backend: "native" (the compiled core), "triton", "keops", "torch", or "auto", which picks the fastest.
         tol: stop when a round gains less than this share of the distortion. None spends all of `max_iter`.
         max_iter: the budget of mirror steps, over all rounds.
         progress: show a progress bar.

@@ -32,8 +32,9 @@ def match(
 ) -> Tensor:
     """For each point of x, the index of its partner in y, so that the sum of squared distances is near its least.
 
-    Equal sizes give a permutation. With n > m, each point of y is used floor(n / m) or ceil(n / m) times. Up to 1,024
-    points the matching is exact. Beyond, it takes O(n log n) time and linear memory. The work is done on the host.
+    Equal sizes give a permutation. With n > m, each point of y is used floor(n / m) or ceil(n / m) times. With n < m,
+    none is used twice. Up to 1,024 points the matching is exact. Beyond, it takes O(n log n) time and linear memory.
+    The work is done on the host.
 
     Args:
         labels: the classes of x and of y, `(..., n)` and `(..., m)`. Pairs then stay within a class.
@@ -43,7 +44,7 @@ def match(
         progress: count the sweeps on a progress bar.
 
     Returns:
-        Indices `(..., n)` on the device of x, for x `(..., n, d)` and y `(..., m, d)` with n >= m. Batches broadcast.
+        Indices `(..., n)` on the device of x, for x `(..., n, d)` and y `(..., m, d)`. Batches broadcast.
 
     Example:
         >>> noise, data = torch.randn(5000, 2), torch.rand(5000, 2)
@@ -54,12 +55,6 @@ def match(
     sweeps, seed = checked_options(sweeps, seed)
     check_flag("progress", progress)
     refuse_capture(x.device, "match")
-    n, m = x.shape[-2], y.shape[-2]
-    if n < m:
-        raise ValueError(
-            f"x must have at least as many points as y, got {n} and {m}. Call match(y, x), which gives each point of "
-            f"y a partner in x, or pass {n} points of y."
-        )
     batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     if labels is not None:
         batch, labels = checked_labels(labels, x, y)
@@ -81,7 +76,7 @@ def match(
                 classes, match_all(problems, sweeps, seed, backend, tick), strict=True
             ):
                 found[item, rows] = columns[own]
-    return found.view(*batch, n).to(x.device)
+    return found.view(*batch, x.shape[-2]).to(x.device)
 
 
 def checked_options(sweeps: int | None, seed: int) -> tuple[int | None, int]:

@@ -1,5 +1,6 @@
 """Pairs for flow matching, behind torchcfm's interface."""
 
+import dataclasses
 from itertools import pairwise
 from typing import Any
 
@@ -15,12 +16,17 @@ from torch_lot._runtime.checks import (
     check_same_width,
     check_tensor,
 )
+from torch_lot._runtime.device import point_tiles, require_memory, widest_float
+from torch_lot._runtime.pairs import columns_of, distinct_pairs, pairs_by_rows
 from torch_lot._runtime.storing import Stored
+from torch_lot.costs import tiling
 from torch_lot.costs.ground import operator_between
 from torch_lot.costs.norms import SQUARED
 from torch_lot.functional import sinkhorn_solution
 from torch_lot.matching import checked_options, match
-from torch_lot.solution import Plan
+from torch_lot.solution import warn
+from torch_lot.solvers.low_rank.tuning import EMPTY
+from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
 
 
 class OTPlanSampler(Stored, kind="plan sampler"):
@@ -80,35 +86,52 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         elif replace:
             rows, columns = self._entropic_plan(points).sample(len(x0))
         else:
-            rows, columns = _drawn(self._entropic_plan(points).to_dense(), len(x0), replace)
+            plan = self._entropic_plan(points)
+            everyone, logs = torch.arange(len(x0), device=x0.device), plan.log_row_mass[:, None]
+            bands = (plan.rows_at(everyone[run]).log_() + logs[run] for run in point_tiles(len(x0), plan.column_mass))
+            rows, columns = distinct_pairs(bands, len(x0))
         return x0[rows], x1[columns], _taken(y0, rows), _taken(y1, columns)
 
+    def sample_plan_with_scipy(self, x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
+        """`x0` as it is, and each point's partner in `x1` by `match`, whatever the `method`."""
+        return x0, x1[match(*_clouds(x0, x1), sweeps=self.sweeps, seed=self.seed)]
+
     def get_map(self, x0: Tensor, x1: Tensor) -> Any:
-        """The whole plan `(len(x0), len(x1))`, as a NumPy array."""
-        return self._dense(x0, x1).numpy()
+        """The whole plan `(len(x0), len(x1))`, as a NumPy array. One whose mass is negligible is scaled to sum to 1."""
+        points, like = _clouds(x0, x1), torch.empty(0, dtype=torch.float64, device="cpu")
+        require_memory(len(x0) * len(x1), like, f"get_map of {len(x0):,} and {len(x1):,} points", "Use sample_plan.")
+        if self.method == "exact":
+            rows, columns = (side.cpu() for side in self._exact_pairs(points, None))
+            return like.new_zeros(len(x0), len(x1)).index_put_((rows, columns), like.new_ones(()) / len(rows)).numpy()
+        plan = self._entropic_plan(points)
+        plan = plan if plan.row_mass.sum() >= EMPTY else dataclasses.replace(plan, row_mass=plan.chances())
+        return plan.to_dense().cpu().double().numpy()
 
     def sample_map(self, pi: Any, batch_size: int, replace: bool = True) -> tuple[Any, Any]:
         """The rows and the columns `(batch_size,)` of pairs that are drawn from the plan `pi`, as NumPy arrays."""
-        rows, columns = _drawn(torch.as_tensor(pi).cpu(), as_integer("batch_size", batch_size), replace)
+        plan, count = torch.as_tensor(pi).detach().cpu(), as_integer("batch_size", batch_size)
+        if plan.ndim != 2 or not (plan.min() >= 0 and 0 < plan.sum() < torch.inf):
+            raise ValueError(f"pi must be a non-negative matrix with a finite, positive sum, got {pi!r:.80}")
+        if replace:
+            levels = torch.rand(2, count, dtype=torch.float64, device="cpu")
+            rows, columns = pairs_by_rows((plan.sum(1), plan[0]), levels, plan.__getitem__)
+        else:
+            rows, columns = distinct_pairs((plan[run].log() for run in point_tiles(len(plan), plan[0])), count)
         return rows.numpy(), columns.numpy()
 
     def sample_trajectory(self, X: Tensor) -> Any:
         """The populations `X` `(batch, times, ...)` as a NumPy array, with each row made a path through their plans."""
         check_matrices(X=X)
-        index, path = torch.arange(len(X), device="cpu"), [X[:, 0]]
+        index, path = torch.arange(len(X), device=X.device), [X[:, 0]]
         for earlier, later in pairwise(X.unbind(1)):
-            index = torch.multinomial(self._dense(earlier, later)[index], 1)[:, 0]
+            if self.method == "exact":
+                index = self._exact_pairs(_clouds(earlier, later), None)[1][index]
+            else:
+                plan = self._entropic_plan(_clouds(earlier, later))
+                levels = torch.rand(len(X), dtype=widest_float(X.device), device=X.device)
+                index = columns_of(index, levels, plan.rows_at, plan.column_mass)
             path.append(later[index])
-        return torch.stack(path, 1).numpy(force=True)
-
-    def _dense(self, x0: Tensor, x1: Tensor) -> Tensor:
-        points = _clouds(x0, x1)
-        if self.method != "exact":
-            return self._entropic_plan(points).to_dense().cpu().double()
-        rows, columns = (side.cpu() for side in self._exact_pairs(points, None))
-        plan = rows.new_zeros(len(x0), len(x1), dtype=torch.float64)
-        plan[rows, columns] = 1 / len(rows)
-        return plan
+        return torch.stack(path, 1).detach().cpu().numpy()
 
     def _exact_pairs(self, points: tuple[Tensor, Tensor], labels: Any) -> tuple[Tensor, Tensor]:
         sides = slice(None, None, 1 if len(points[0]) >= len(points[1]) else -1)
@@ -118,12 +141,17 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         return (everyone, partners) if larger is points[0] else (partners, everyone)
 
     @torch.no_grad()
-    def _entropic_plan(self, points: tuple[Tensor, Tensor]) -> Plan:
+    def _entropic_plan(self, points: tuple[Tensor, Tensor]) -> SinkhornPlan:
         unit = 1.0
         if self.normalize_cost:
-            unit = float(operator_between(SQUARED, *(side.float() for side in points)).to_dense().max().relu()) or unit
+            x, y = (side.float() for side in points)
+            cost = operator_between(SQUARED, x, y)
+            largest = tiling.reduce(cost, lambda block, *_: block.amax(-1, True), x[:, :0], y[:, :0], torch.maximum)
+            unit = float(largest.max().relu()) or unit
         rho = self.reg_m * unit if self.method == "unbalanced" else None
-        return sinkhorn_solution(*points, epsilon=self.reg * unit, rho=rho, debias=False).plan
+        plan = sinkhorn_solution(*points, epsilon=self.reg * unit, rho=rho, debias=False).plan
+        assert isinstance(plan, SinkhornPlan)
+        return plan
 
     def _classes(self, x0: Tensor, x1: Tensor, y0: Any, y1: Any) -> Any:
         if not self.within_labels or (y0 is None and y1 is None):
@@ -132,11 +160,20 @@ class OTPlanSampler(Stored, kind="plan sampler"):
             raise ValueError(
                 f"with labels for one side only, x0 and x1 must be of one size, got {len(x0)} and {len(x1)}"
             )
-        given = [torch.as_tensor(side).cpu() for side in (y1 if y0 is None else y0, y0 if y1 is None else y1)]
-        if given[0].ndim == 1:
-            return tuple(given)
-        # One-hot rows, or embeddings: each distinct row is a class.
-        return torch.cat(given).flatten(1).unique(dim=0, return_inverse=True)[1].split([len(x0), len(x1)])
+        sides = y1 if y0 is None else y0, y0 if y1 is None else y1
+        if isinstance(sides[0][0], str | bytes):
+            codes: dict[object, int] = {}
+            return tuple([codes.setdefault(name, len(codes)) for name in side] for side in sides)
+        given = torch.cat([torch.as_tensor(side).cpu() for side in sides])
+        # Of one-hot rows, or embeddings, each distinct row is a class.
+        classes = given.reshape(len(given), -1).unique(dim=0, return_inverse=True)[1].split([len(x0), len(x1)])
+        if given.is_floating_point() and given.frac().any() and 2 * (classes[0].bincount() == 1).sum() > len(x0):
+            warn(
+                "within_labels=True leaves most points unpaired, since each has a label of its own. For a continuous "
+                'condition, append it to the points: see "A continuous condition" in the recipes.',
+                RuntimeWarning,
+            )
+        return classes if given.ndim > 1 else given.split([len(x0), len(x1)])
 
 
 def _clouds(x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,11 +181,6 @@ def _clouds(x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
     check_matrices(x0=points[0], x1=points[1])
     check_same_width(x0=points[0], x1=points[1])
     return points
-
-
-def _drawn(plan: Tensor, count: int, replace: bool) -> tuple[Tensor, Tensor]:
-    places = torch.multinomial(plan.flatten(), count, replace)
-    return places // plan.shape[1], places % plan.shape[1]
 
 
 def _rows(name: str, points: Tensor) -> Tensor:

@@ -164,12 +164,16 @@ class Plan(Stored, ABC):
         found = torch.cat([place(tile, placement.values) for tile in tiles], -2)
         return found.masked_fill_(mass.isnan(), torch.nan)
 
+    def chances(self) -> Tensor:
+        """In proportion to the row sums."""
+        return self.marginals[0]
+
     def sample(self, count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         """`count` independent pairs (i, j), each with a chance in proportion to P_ij: rows and columns `(..., count)`.
 
         With no `generator`, it draws from torch's own, as `torch.rand` does.
         """
-        count, mass = as_integer("count", count, 0), self.marginals[0]
+        count, mass = as_integer("count", count, 0), self.chances()
         if generator is not None and not isinstance(generator, torch.Generator):
             raise TypeError(f"generator must be a torch.Generator or None, got {type(generator).__name__}")
         if not ((totals := mass.sum(-1)) > 0).all():

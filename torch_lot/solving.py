@@ -38,7 +38,7 @@ def solve_low_rank(
         epsilon: the weight of the entropy of (Q, R, g), in cost units.
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or
             one a side, where None keeps that side's constraint.
-        backend: "native" (the compiled core), "torch", "keops", or "auto", which picks the fastest that works.
+        backend: "native" (the compiled core), "triton", "keops", "torch", or "auto", which picks the fastest.
         tol: stop when a full step would gain less than `tol` times half the transport cost, or a few times the cost
             between neighbouring components if less. None spends all of `max_iter` and reads nothing on the host.
         max_iter: the budget of mirror steps; None picks one that suits `tol`.

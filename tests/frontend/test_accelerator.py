@@ -1,12 +1,25 @@
 """What only an accelerator shows: where a solve runs, and how often it calls the device. Needs `--stand-in`."""
 
+from functools import partial
+
 import pytest
 import torch
 from support import NATIVE, Mahalanobis, assert_near, clouds, squared_distances, value_and_gradients, weights
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_lot import LowRankGWLoss, LowRankOTLoss, RunningOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
+from torch_lot import (
+    AdaptationLoss,
+    LowRankGWLoss,
+    LowRankOTLoss,
+    OTPlanSampler,
+    RunningOTLoss,
+    SamplesLoss,
+    SinkhornLoss,
+    align,
+    solve_low_rank,
+    solve_sinkhorn,
+)
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost
 from torch_lot.solvers.gaussians.bures import overlap
 
@@ -204,27 +217,64 @@ def test_the_stand_in_refuses_mixed_devices(device):
 
 
 class LikeMPS(TorchDispatchMode):
-    """Refuses what Apple's GPUs lack: float64, a copy that also converts, and most matrix decompositions."""
+    """Refuses what Apple's GPUs lack before torch 2.7: float64, a copy that also converts, and most decompositions."""
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result, name = operation(*args, **kwargs or {}), operation.overloadpacket.__name__
         tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
         if any(not tensor.is_cpu for tensor in tensors):
             assert torch.float64 not in [tensor.dtype for tensor in tensors], name
-            assert not any(part in name for part in ("eigh", "svd", "linalg_qr", "pinv")), name
+            lacking = "eigh", "svd", "linalg_qr", "pinv", "cholesky", "solve_ex", "inv_ex", "lu_factor"
+            assert not any(part in name for part in lacking), name
         return result
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_a_device_like_mps(device, backend, monkeypatch):
-    def everything(x, y):
-        plan = SinkhornLoss(0.5, backend=backend).solve(x, y, differentiable=True).plan
-        options = [{}, {"moments": 2}, {"cost": "euclidean", "cost_rank": 8}, {"rho": 1.0}]
-        values = [LowRankOTLoss(2, backend=backend, **each)(x, y) for each in options] + [RunningOTLoss(2)(x, y)]
-        return sum(values, LowRankGWLoss(2, backend=backend)(x, y) / 100) + plan.barycenter(y).square().mean()
+class LikeDeterministicCUDA(TorchDispatchMode):
+    """Refuses what `torch.use_deterministic_algorithms` does on torch 2.5, of what a solver might call."""
 
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result, name = operation(*args, **kwargs or {}), operation.overloadpacket.__name__.rstrip("_")
+        if any(isinstance(leaf, torch.Tensor) and not leaf.is_cpu for leaf in args):
+            assert not (name == "cumsum" and result.is_floating_point()), name
+            assert not (name == "bincount" and result.is_floating_point()), name
+            assert operation != torch.ops.aten.median.dim and name not in ("histc", "kthvalue", "put"), name
+        return result
+
+
+def every_call(x, y, backend):
+    """A sum over every loss and map. The calls that give indices are made too."""
+    classes, own = [torch.arange(len(side), device=x.device) % 2 for side in (x, y)], {"backend": backend}
+    plan = SinkhornLoss(0.5, **own).solve(x, y, differentiable=True).plan
+    options = [{}, {"moments": 2}, {"cost": "euclidean", "cost_rank": 8}, {"rho": 1.0}, {"debias": "split"}]
+    values = [LowRankOTLoss(2, **own, **each)(x, y) for each in options]
+    values += [SinkhornLoss(debias="split", **own)(x, y, labels=classes), SamplesLoss(blur=0.5)(x, y)]
+    values += [RunningOTLoss(2)(x, y), RunningOTLoss(2, classes=2).eval()(x, y, labels=classes)]
+    values += [AdaptationLoss()(x, y, classes[0], y), plan.barycenter(y).square().mean()]
+    values += [LowRankGWLoss(rank, tol=0.01, **own)(x[:count], y[:count]) / 100 for rank, count in ((2, 30), (4, 4))]
+    for loss in LowRankOTLoss(2, **own), LowRankOTLoss(2, moments=2, **own), SinkhornLoss(**own):
+        plan = loss.solve(x, y).plan
+        values.append(plan.map(x).square().mean())
+        plan.sample(5)
+    align(x, 2 * x, known=[torch.arange(25)] * 2).map(x)
+    for method, replace in ("exact", True), ("sinkhorn", True), ("unbalanced", False):
+        sampler = OTPlanSampler(method, 0.5, normalize_cost=True)
+        sampler.sample_trajectory(torch.stack(sampler.sample_plan(x, y, replace), 1))
+    return sum(values)
+
+
+@pytest.mark.parametrize(("backend", "work"), [("auto", ""), ("auto", "0"), ("torch", "0")])
+def test_every_call_on_a_device_that_lacks_operations(device, backend, work, monkeypatch):
+    monkeypatch.setenv("TORCH_LOT_HOST_WORK", work)
     monkeypatch.setattr("torch_lot._runtime.tuning.NARROW_DEVICES", (device.type,))
-    with LikeMPS():
-        found = value_and_gradients(everything, *(side.to(device) for side in clouds()))
-    for result, wanted in zip(found, value_and_gradients(everything, *clouds()), strict=True):
+    with LikeMPS(), LikeDeterministicCUDA():
+        found = value_and_gradients(partial(every_call, backend=backend), *(side.to(device) for side in clouds()))
+    for result, wanted in zip(found, value_and_gradients(partial(every_call, backend=backend), *clouds()), strict=True):
         assert_near(result, wanted, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("mode", "call"), [(LikeMPS, torch.linalg.cholesky_ex), (LikeDeterministicCUDA, lambda eye: eye.cumsum(0))]
+)
+def test_those_devices_do_refuse(device, mode, call):
+    with pytest.raises(AssertionError), mode():
+        call(torch.eye(3, device=device))

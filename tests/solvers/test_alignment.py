@@ -99,3 +99,17 @@ def test_degenerate_clouds_give_finite_results(x):
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         align(**{"x": normal(5, 3), "y": normal(4, 2)} | arguments)
+
+
+def test_few_points_in_many_dimensions_need_no_square_matrix():
+    x, order = turned(normal(40, 12), 100_000), normal(40, seed=1).argsort()
+    found = align(x, 3 * x.flip(1)[order])
+    assert share_right(found, order) == 1
+    assert_near(found.map(x[:3]), 3 * x[:3].flip(1))
+    assert len(pickle.dumps(found)) < 20 * 8 * x.numel()
+
+
+def test_what_cannot_fit_is_refused_with_its_size():
+    x = torch.zeros(1, 1).expand(10**6, 10**6)
+    with pytest.raises(MemoryError, match=r"align on .* 80,000.0 GB.*principal components"):
+        align(x, x)

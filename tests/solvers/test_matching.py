@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment, linprog
 from scipy.sparse import eye, kron, vstack
 from support import NATIVE, as_array, assert_near, clouds, exact_cost, normal, squared_distances
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_lot import OTPlanSampler, match
 from torch_lot._backends import library
@@ -284,3 +285,81 @@ def test_the_sampler_in_torchcfm():
     velocity = matcher.sample_location_and_conditional_flow(x0, x1)[2]
     assert_near(velocity.square().sum() / 64, least_cost(x0.detach().flatten(1), x1.flatten(1)), 1e-5)
     assert velocity.requires_grad
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_grid_finds_its_shuffled_copy(seed):
+    grid = torch.cartesian_prod(*[torch.arange(128.0)] * 2)
+    order = normal(len(grid), seed=seed).argsort()
+    assert torch.equal(match(grid[order], grid), order)
+
+
+@pytest.mark.parametrize(("n", "m", "slack"), [(1, 9, 0), (20, 21, 0), (64, 3000, 0), (1100, 2500, 0.01)])
+def test_with_more_y_each_x_gets_a_partner_of_its_own(solver, device, n, m, slack):
+    x, y = clouds(n, m, 3, device=device)
+    partners, costs = match(x, y), squared_distances(x.double(), y.double()).cpu()
+    assert len(partners.unique()) == n
+    assert cost_of(x, y, partners) <= (1 + slack + 1e-9) * costs[linear_sum_assignment(costs)].mean()
+
+
+def test_labels_with_more_y():
+    (x, y), of_x, of_y = clouds(10, 40), torch.arange(10) % 2, torch.arange(40) % 3
+    partners = match(x, y, labels=(of_x, of_y))
+    assert len(partners.unique()) == 10 and torch.equal(of_y[partners], of_x)
+    with pytest.raises(ValueError, match=r"at most as many .* class 1 has 5 in x and 0 in y"):
+        match(x, y, labels=(of_x, 2 * of_y))
+
+
+@pytest.mark.parametrize("replace", [True, False])
+def test_the_sampler_draws_from_a_plan_whose_mass_underflows(replace):
+    """Each image has one far nearer partner, at a cost of hundreds of times rho."""
+    x0, sampler = normal(64, 3, 32, 32), OTPlanSampler("unbalanced")
+    x1 = x0.flip(0) + 0.5 * normal(64, 3, 32, 32, seed=1)
+    _, _, rows, columns = sampler.sample_plan_with_labels(x0, x1, *[torch.arange(64)] * 2, replace=replace)
+    assert torch.equal(rows, 63 - columns)
+    assert_near(sampler.get_map(x0, x1).sum(), 1)
+
+
+def test_the_sampler_takes_strings_and_warns_of_continuous_conditions():
+    (x0, x1), names, sampler = clouds(12, 12), ["cat", "dog", "eel"] * 4, OTPlanSampler(within_labels=True)
+    found = sampler.sample_plan_with_labels(x0, x1, names, names)
+    assert found[2] == found[3]
+    assert torch.equal(found[1], sampler.sample_plan_with_labels(x0, x1, *[torch.arange(12) % 3] * 2)[1])
+    with pytest.warns(RuntimeWarning, match="A continuous condition"):
+        sampler.sample_plan_with_labels(x0, x1, None, normal(12))
+
+
+@pytest.mark.parametrize("replace", [True, False])
+def test_the_sampler_has_no_limit_on_a_plans_entries(replace):
+    count, (x0, x1) = 4097, clouds(4097, 4097)
+    rows, columns = OTPlanSampler().sample_map(np.eye(count, dtype=np.float32)[::-1].copy(), 50, replace)
+    assert (rows + columns == count - 1).all() and (replace or len(set(rows)) == 50)
+    left, right = OTPlanSampler("sinkhorn").sample_plan(x0, x1, replace)
+    assert (left - right).square().mean() < (left - right.flip(0)).square().mean() / 2
+
+
+class Largest(TorchDispatchMode):
+    """The most entries of any tensor made."""
+
+    entries = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        self.entries = max(self.entries, result.numel() if isinstance(result, torch.Tensor) else 0)
+        return result
+
+
+@pytest.mark.parametrize("method", ["exact", "sinkhorn"])
+def test_paths_and_normalised_costs_take_linear_memory(streamed, small_blocks, method):
+    populations = torch.stack(clouds(600, 600), 1)
+    with Largest() as seen:
+        paths = OTPlanSampler(method, 0.01, normalize_cost=True).sample_trajectory(populations)
+    assert 0 < seen.entries < 600**2 / 8
+    assert np.square(paths[:, 0] - paths[:, 1]).mean() < (populations[:, 0] - populations[:, 1]).square().mean() / 1.5
+
+
+def test_the_samplers_scipy_method_keeps_x0_in_order():
+    x0, x1 = normal(20, 2, 3), normal(20, 2, 3, seed=1)
+    left, right = OTPlanSampler("sinkhorn").sample_plan_with_scipy(x0, x1)
+    assert torch.equal(left, x0)
+    assert torch.equal(right, x1[linear_sum_assignment(squared_distances(x0.flatten(1), x1.flatten(1)))[1]])

@@ -269,3 +269,10 @@ def test_empty_bins_get_their_one_sided_derivative(make, kind, device, debias, o
     assert_near(in_a[:4], torch.stack([loss(bins, bins, a + nudge, b) - value for nudge in nudges]) / 2e-3, 0.02)
     assert_near(in_b[:4], torch.stack([loss(bins, bins, a, b + nudge) - value for nudge in nudges]) / 2e-3, 0.02)
     assert in_a[4] == in_b[4] == 0
+
+
+@pytest.mark.parametrize("n", [2, 3, 5, 8, 40])
+def test_an_outlier_among_few_points_does_not_set_epsilon(plain_backend, device, n):
+    x, y = (with_point(cloud, 1e4) for cloud in bulk(n - 1, device))
+    found = SinkhornLoss(backend=plain_backend)(x, y)
+    assert_near(found, exact_cost(squared_distances(x.double(), y.double()).clamp(max=1e4)), 0.03)

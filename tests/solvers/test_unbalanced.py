@@ -104,3 +104,13 @@ def test_batches_and_padding(make_plain, device):
     a[0, 20:], x[0, 20:] = 0, torch.nan
     loss = make_plain(rho=1.0, reduction="none")
     assert_near(loss(x, y, a), torch.stack([loss(x[0, :20], y[0], a[0, :20]), loss(x[1], y[1], a[1])]))
+
+
+@pytest.mark.parametrize(("epsilon", "rho"), [(200.0, 20.0), (200.0, 0.2), (2000.0, 20.0), (20.0, 20.0)])
+@pytest.mark.parametrize("total", [1, 150])
+def test_the_stop_rule_bounds_the_values_error_under_a_large_epsilon(plain_backend, device, epsilon, rho, total):
+    x, noise = clouds(150, 150, 10, device=device)
+    a = total * weights(150, device=device) * (torch.arange(150, device=device) % 2)
+    inputs = x, x + 0.1 * noise, a, a.roll(2)
+    found = SinkhornLoss(epsilon, rho=rho, backend=plain_backend)(*inputs)
+    assert_near(found, SinkhornLoss(epsilon, rho=rho, tol=1e-11)(*(each.double() for each in inputs)), 3e-3)

@@ -66,12 +66,13 @@ def members_of_classes(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
             if not least * in_y <= in_x <= most * in_y
         ]
         if wrong:
-            ratio = "" if n == m else f"{least} times " if least == most else f"{least} to {most} times "
+            times = f"{least} times " if least == most else f"{least} to {most} times "
+            ratio = "" if n == m else "at most " if n < m else times
             where = f" in batch item {item}" if len(labels[0]) > 1 else ""
             listed = "; ".join(wrong[:NAMED_CLASSES]) + ("; ..." if len(wrong) > NAMED_CLASSES else "")
             raise ValueError(f"labels must give each class {ratio}as many points in x as in y, but{where} {listed}")
         rows, columns = (side.argsort(stable=True).split(sizes) for side, sizes in zip(sides, counts, strict=True))
-        found += [(item, *pair) for pair in zip(rows, columns, strict=True)]
+        found += [(item, *pair) for pair in zip(rows, columns, strict=True) if len(pair[0])]
     return found
 
 

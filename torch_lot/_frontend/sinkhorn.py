@@ -33,7 +33,7 @@ class SinkhornOnOperator(SinkhornOptions, Method):
         if not solved.own:
             return solved.cross.term()
         term = solved.debiased()
-        require_resolved(solved.cross.inputs, term.value, solved.spread)
+        require_resolved(solved.cross.inputs, term.value, solved.size)
         return term
 
     def solution(self, solved: Divergence, term: Term, live: Inputs | None) -> tuple[Solution, Term]:

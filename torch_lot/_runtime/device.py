@@ -33,12 +33,12 @@ def converted(tensor: torch.Tensor, device: torch.device | str, dtype: torch.dty
     return tensor.to(device).to(dtype) if dtype == torch.float64 else tensor.to(dtype).to(device)
 
 
-def decomposed(function: Callable[[torch.Tensor], Any], matrix: torch.Tensor) -> Any:
-    """`function(matrix)`, such as `eigh`, on the host if the matrix's device may lack it."""
-    if matrix.device.type not in tuning.NARROW_DEVICES:
-        return function(matrix)
-    found = function(matrix.cpu())
-    return found.to(matrix.device) if isinstance(found, torch.Tensor) else [each.to(matrix.device) for each in found]
+def decomposed(function: Callable[..., Any], *matrices: torch.Tensor) -> Any:
+    """`function(*matrices)`, such as `eigh`, on the host if their device may lack it."""
+    if (device := matrices[0].device).type not in tuning.NARROW_DEVICES:
+        return function(*matrices)
+    found = function(*(each.cpu() for each in matrices))
+    return found.to(device) if isinstance(found, torch.Tensor) else [each.to(device) for each in found]
 
 
 def least_log_share(dtype: torch.dtype) -> float:

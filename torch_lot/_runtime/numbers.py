@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.torch_private import under_torch_func
 
 Number = Any  # Tensor | float | bool
@@ -65,7 +66,7 @@ def per_item(value: Number, like: Tensor) -> Tensor:
     """A tensor of the shape and on the device of `like`, which has an entry for each batch item."""
     if isinstance(value, Tensor):
         return value.view(like.shape)
-    return like.new_full(like.shape, value, dtype=torch.bool if isinstance(value, bool) else torch.float32)
+    return like.new_full(like.shape, value, dtype=torch.bool if isinstance(value, bool) else widest_float(like.device))
 
 
 def as_numbers(tensors: tuple[Tensor, ...], may_sync: bool) -> list[Number]:

@@ -11,8 +11,6 @@ from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.tuning import FILL, GOLDEN_STEP, KEPT_BITS, MIXER
 
 _WORD = 2**32
-# A whole mass, counted in integers.
-_UNITS = 2**48
 
 
 def _to_unit_interval(words: Tensor) -> Tensor:
@@ -43,11 +41,14 @@ def noise(weights: Tensor, rows: int, seed: int) -> Tensor:
     return uniform((weights > 0).cumsum(-1)[..., None, :] + offsets, seed)
 
 
+def running_shares(weights: Tensor, units: int = 2**48) -> Tensor:
+    """The running sums of `weights` over their total, counted in `units`: CUDA's float cumsum is not deterministic."""
+    return (weights / weights.sum(-1, keepdim=True) * units).nan_to_num_(0).long().cumsum(-1)
+
+
 def draw(weights: Tensor, count: int, seed: int) -> Tensor:
     """`count` indices, repeats allowed, in proportion to `weights`: one from each equal share of the mass."""
-    strata = torch.arange(count, device=weights.device)
-    # In integers, since a float cumsum is not deterministic on CUDA.
-    cumulative = (weights / weights.sum(-1, keepdim=True) * _UNITS).nan_to_num_(0).long().cumsum(-1)
+    strata, cumulative = torch.arange(count, device=weights.device), running_shares(weights)
     shares = (strata + uniform(strata, seed).to(weights.dtype)) / count
     levels = (shares * cumulative[..., -1:]).long().minimum(cumulative[..., -1:])
     return torch.searchsorted(cumulative, levels).clamp_(max=weights.shape[-1] - 1)

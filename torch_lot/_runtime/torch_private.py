@@ -44,12 +44,15 @@ def _optional(name: str, default: Any = None) -> Any:
 
 def _required(name: str) -> Any:
     if (found := _optional(name)) is None:
-        path = ".".join(_PLACES[name])
-        raise RuntimeError(
-            f"torch_lot needs {path} {REASONS[path]}, and torch {torch.__version__} lacks it. Upgrade torch_lot, or "
-            "use an older torch."
-        )
+        raise _lacking(path := ".".join(_PLACES[name]), REASONS[path])
     return found
+
+
+def _lacking(path: str, reason: str) -> RuntimeError:
+    return RuntimeError(
+        f"torch_lot needs {path} {reason}, and torch {torch.__version__} lacks it. Upgrade torch_lot, or use an older "
+        "torch."
+    )
 
 
 def uncompiled(function: _Function) -> _Function:
@@ -122,6 +125,8 @@ def next_node_number() -> int:
 
 
 def node_number(node: Any) -> int:
+    if not hasattr(node, "_sequence_nr"):
+        raise _lacking("Node._sequence_nr", REASONS["torch.autograd._get_sequence_nr"])
     return node._sequence_nr()
 
 

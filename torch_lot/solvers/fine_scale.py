@@ -68,13 +68,17 @@ def fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False)
     may_sync = may_sync and a.is_cpu
     block, noise, rows, columns = sampled_block(cost, a, b)
     rows, columns = rows[..., None], columns[..., None, :]
+    is_real = rows & columns
     by_rows, by_columns = block - block.amin(-1, keepdim=True), block - block.amin(-2, keepdim=True)
     excess = (by_rows - by_rows.amin(-2, keepdim=True) + (by_columns - by_columns.amin(-1, keepdim=True))) / 2
-    excess = excess.nan_to_num_(torch.inf, torch.inf).where(rows & columns, torch.inf)
+    excess = excess.nan_to_num_(torch.inf, torch.inf).where(is_real, torch.inf)
     untied = excess.where(excess > noise, torch.inf)
 
     reach = _covering(untied.amin(-1), rows[..., 0]).maximum(_covering(untied.amin(-2), columns[..., 0, :]))
-    reach = reach.clamp(max=torch.finfo(cost.dtype).max / tuning.REACH**2)
+    raised, count = (block - block.amin((-2, -1), keepdim=True)).where(is_real, 0), _total(is_real)
+    bound = _total(raised) / count / tuning.REACH
+    is_split = _total(is_real & (raised < bound)) > tuning.NEAR_SHARE * count
+    reach = reach.minimum(bound).where(is_split, reach).clamp(max=torch.finfo(cost.dtype).max / tuning.REACH**2)
     for _ in range(tuning.REACH_STEPS):
         is_near, last = untied <= reach, reach
         reach = reach.maximum(tuning.REACH * _total(untied.where(is_near, 0)) / _total(is_near).clamp(min=1))
@@ -95,7 +99,7 @@ def fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False)
         is_near = is_near & (excess.abs() <= tuning.TRIM * spread)
         if is_whole and is_near.all():
             break
-    spread = spread.where((pairs >= tuning.LEAST_PAIRS * points) & (spread > tie), torch.inf)
+    spread = spread.where((is_split | (pairs >= tuning.LEAST_PAIRS * points)) & (spread > tie), torch.inf)
     return FineScale(spread.to(cost.dtype), reach.to(cost.dtype))
 
 

@@ -28,5 +28,7 @@ REACH, REACH_STEPS, COVERAGE = 16.0, 8, 0.75
 FIT_SWEEPS, FIT_ROUNDS, TRIM = 2, 3, 5.0
 # With fewer near pairs than this for each point, the fit would be exact and say nothing.
 LEAST_PAIRS = 1.5
+# Unless this share of all pairs cost under the mean over REACH. That shows two scales, even among three points a side.
+NEAR_SHARE = 1 / 3
 # Differences below this many machine epsilons of the inputs come from rounding them, and are ties.
 ROUNDING = 8.0

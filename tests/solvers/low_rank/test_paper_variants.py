@@ -169,3 +169,10 @@ def test_entropy_is_the_papers_and_is_minimised(device):
     for after, before in zip(next(literal_steps(costs, *factors, 1.0, 0.1, 1)), factors, strict=True):
         assert_near(after, before)
     assert_near(solution.history["epsilon"][-1], 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::torch_lot.ConvergenceWarning")
+def test_the_theorems_step_is_finite_in_float64(device):
+    x, y = clouds(100, 100, device=device, **DOUBLE)
+    value = LowRankOTLoss(step="theorem", debias=False, max_iter=20)(x, y)
+    assert 0 < value <= 1.0001 * squared_distances(x, y).mean()

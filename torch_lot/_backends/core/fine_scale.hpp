@@ -36,6 +36,12 @@ class Excess {
       for (std::size_t j = 0; j < m; ++j) column_rest[j] = std::min(column_rest[j], block[i * m + j] - row[i]);
       for (std::size_t j = 0; j < m; ++j) row_rest[i] = std::min(row_rest[i], block[i * m + j] - column[j]);
     }
+    const double least = *std::min_element(row.begin(), row.end());
+    double bound = 0;
+    for (double cost : block) bound += cost - least;
+    bound /= double(n * m) * solvers::REACH;
+    const auto near = std::count_if(block.begin(), block.end(), [&](double cost) { return cost - least < bound; });
+    is_split_ = double(near) > solvers::NEAR_SHARE * double(n * m), bound_ = is_split_ ? Real(bound) : INFINITE;
     values_.fill(INFINITE);
     for (std::size_t i = 0; i < n; ++i) {
       Real* __restrict to = values_[Index(i)];
@@ -63,7 +69,7 @@ class Excess {
       std::nth_element(nearest, place, nearest + count);
       return *place;
     };
-    Real found = std::max(covering(rows, n_), covering(columns, m_));
+    Real found = std::min(std::max(covering(rows, n_), covering(columns, m_)), bound_);
     found = std::min(found, std::numeric_limits<Real>::max() / (Real(solvers::REACH) * Real(solvers::REACH)));
     for (Index step = 0; step < solvers::REACH_STEPS; ++step) {
       Vec totals{}, counts{};
@@ -111,7 +117,7 @@ class Excess {
       spread = reach * Real(std::sqrt(squares / double(pairs)));
       bound = Real(solvers::TRIM) * spread;
     }
-    return pairs >= Real(solvers::LEAST_PAIRS) * Real(n_ + m_) && spread > tie ? spread : INFINITE;
+    return (is_split_ || pairs >= Real(solvers::LEAST_PAIRS) * Real(n_ + m_)) && spread > tie ? spread : INFINITE;
   }
 
  private:
@@ -140,6 +146,9 @@ class Excess {
 
   Index n_, m_;
   Matrix values_, noise_;
+  // Whether many pairs are far cheaper than the mean; and if so, what they cost at most.
+  bool is_split_;
+  Real bound_;
 };
 
 // The squared distances between sampled points, and their noise. Differences are exact for points that are close.

@@ -159,7 +159,7 @@ class FusedTerm {
     const Real fine = excess.spread_within(excess.reach());
     // Products round more than differences do, so near pairs that seem to tie may not.
     return spread_ <= Real(solvers::ONE_SCALE) * fine &&
-           (fine < INFINITE || std::min(n, m) <= 2 * solvers::LEAST_PAIRS);
+           (fine < INFINITE || std::min(n, m) <= 2);
   }
 
   // The value, and the plan in place of the products.

@@ -53,7 +53,12 @@ inline void group(Items<const Real> clouds, const std::int32_t* draws, Index cou
         const Real key = dot_unpadded(clouds[cloud] + each->point * dimension, line, dimension);
         each->key = key == key ? key : 0;
       }
-      std::nth_element(begin, start_of(cloud, middle), end, [](auto& a, auto& b) { return a.key < b.key; });
+      // Ties are broken by the coordinates, so that a cloud and its copy are cut alike.
+      std::nth_element(begin, start_of(cloud, middle), end, [&](auto& a, auto& b) {
+        if (a.key != b.key || clouds.batch == 1) return a.key < b.key;
+        const Real *p = clouds[cloud] + a.point * dimension, *q = clouds[cloud] + b.point * dimension;
+        return std::lexicographical_compare(p, p + dimension, q, q + dimension);
+      });
     }
     return middle;
   };

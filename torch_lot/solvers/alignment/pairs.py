@@ -93,20 +93,12 @@ class Aligner:
         )
         x, y = self.x[rows, : len(rotation)] @ rotation, self.y[columns, : len(rotation)]
         if len(x) <= len(y):
-            columns = columns[self._among(x, y)]
+            columns = columns[self._match(x, y)]
         else:
-            rows = rows[self._among(y, x)]
+            rows = rows[self._match(y, x)]
         return torch.cat([self.known[0], rows]), torch.cat([self.known[1], columns])
 
-    def _among(self, few: Tensor, many: Tensor) -> Tensor:
-        """A different one of the `many` for each of the `few`. The rest go to zeros, at no cost."""
-        count = len(few)
-        if count == 0:
-            return torch.arange(0)
-        if count < len(many):
-            few = pad(pad(few, (0, 1), value=1.0), (0, 0, 0, len(many) - count))
-            many = torch.cat([many, many.square().sum(1, keepdim=True) / -2], 1)
-        return self._match(few, many)[:count]
-
     def _match(self, x: Tensor, y: Tensor) -> Tensor:
+        if len(x) == 0:
+            return torch.arange(0)
         return match_all([(x.contiguous(), y.contiguous())], None, self.seed, self.backend, unseen)[0]

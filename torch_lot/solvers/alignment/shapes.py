@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.device import point_tiles
+from torch_lot._runtime.records import Pair
 from torch_lot.solvers.alignment import tuning
 
 
@@ -40,12 +41,17 @@ def shape_of(points: Tensor) -> Shape:
     return Shape(centre, size, rows, coordinates.float())
 
 
-def linear_map(x: Shape, y: Shape, rows: Tensor, columns: Tensor) -> Tensor:
-    """The best rotation for these pairs, in the clouds' own axes and units. It drops what the pairs do not span."""
-    left, singular, right = torch.linalg.svd(
-        directions(x.rows[rows]).T @ directions(y.rows[columns]), full_matrices=False
-    )
-    return left * (singular > tuning.LEAST_VARIANCE * singular[0]) @ right * (y.size / x.size)
+def linear_map(x: Shape, y: Shape, rows: Tensor, columns: Tensor) -> Pair:
+    """The best rotation for these pairs, in the clouds' own axes and units, as a product of two thin matrices.
+
+    It drops what the pairs do not span.
+    """
+    sides = directions(x.rows[rows]).T, directions(y.rows[columns]).T
+    # A side with more dimensions than points is taken in a basis of its points.
+    (of_x, u), (of_y, v) = (torch.linalg.qr(z) if len(z) > len(rows) else (None, z) for z in sides)
+    left, singular, right = torch.linalg.svd(u @ v.T, full_matrices=False)
+    left = left * (singular > tuning.LEAST_VARIANCE * singular[0]) * (y.size / x.size)
+    return left if of_x is None else of_x @ left, right if of_y is None else right @ of_y.T
 
 
 def agreement(x: Tensor, y: Tensor) -> float:

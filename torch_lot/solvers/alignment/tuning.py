@@ -31,3 +31,5 @@ NEIGHBOURS, POINTS_PER_NEIGHBOUR = 10, 50
 LEAST_AGREEMENT = 0.2
 # Fewer points are easier to fit wrongly, so the bound grows by this power of their scarcity, up to MOST_DEMANDED.
 SCARCITY_POWER, MOST_DEMANDED = 0.4, 0.75
+# The principal axes and the map hold about this many copies of each cloud, in float64.
+COPIES = 5

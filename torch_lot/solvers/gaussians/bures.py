@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
 from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.iterations import nearest_rotation
 from torch_lot.solvers.low_rank.tuning import TRACE
@@ -29,9 +30,9 @@ def overlap(scatters: Tensor, least_ratio: float | None = None) -> Overlap:
     identity = torch.eye(width, dtype=scatters.dtype, device=scatters.device)
     traces = scatters.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
     units = scatters / traces
-    roots, failures = torch.linalg.cholesky_ex(units)
+    roots, failures = decomposed(torch.linalg.cholesky_ex, units)
     if least_ratio is None and (not scatters.is_cpu or failures.any()):
-        safe = torch.linalg.cholesky_ex(units.add(identity, alpha=rounding**0.5))[0]
+        safe = decomposed(torch.linalg.cholesky_ex, units.add(identity, alpha=rounding**0.5))[0]
         roots = roots.where((failures == 0)[..., None, None], safe)
     inverses, product = torch.linalg.solve_triangular(roots, identity, upper=False), roots[1].mT @ roots[0]
     # A device cannot read how far to go. Directions with under TRACE of both sides' variance count for nothing there.

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
+from torch_lot._runtime.sampling import running_shares
 from torch_lot.solvers.gaussians import tuning
 from torch_lot.solvers.gaussians.bures import diagonal_overlap, overlap
 from torch_lot.solvers.gaussians.mixture import Mixture, Slopes
@@ -29,7 +31,7 @@ def tempered_slopes(mixtures: list[Mixture], counts: Tensor, g: Tensor) -> list[
     least = share * traces / width * _units(scatters.diagonal(dim1=-2, dim2=-1), share)
     least = least.maximum(tuning.LEAST_SPREAD * ridges)
     padded = scatters + least.diag_embed()
-    trust = identity - least.unsqueeze(-1) * torch.linalg.inv_ex(padded)[0]
+    trust = identity - least.unsqueeze(-1) * decomposed(torch.linalg.inv_ex, padded)[0]
     excess = overlap(padded).slopes - ratios.unsqueeze(-1) * identity
     slopes = (ratios.unsqueeze(-1) * identity + (trust @ excess @ trust).mT).where(is_spread.unsqueeze(-1), 0)
     x, y = (side.tail_scatters for side in mixtures)
@@ -58,5 +60,5 @@ def posterior_temperature(mixtures: list[Mixture], overlaps: Tensor, g: Tensor) 
     each, order = (
         ((mixtures[0].scatters * mixtures[1].scatters).sum((-2, -1)) / (overlaps * g[..., 0])).nan_to_num(0, 0).sort(-1)
     )
-    mass = g[..., 0].gather(-1, order).cumsum(-1)
-    return each.gather(-1, (mass < mass[..., -1:] / 2).sum(-1, keepdim=True)).unsqueeze(-1)
+    mass = running_shares(g[..., 0].gather(-1, order))
+    return each.gather(-1, (2 * mass < mass[..., -1:]).sum(-1, keepdim=True)).unsqueeze(-1)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torch_lot._runtime.records import Pair
-from torch_lot._runtime.sampling import draw
+from torch_lot._runtime.sampling import draw, running_shares
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
@@ -62,13 +62,14 @@ def _best_distinct(alignments: Tensor, distortions: Tensor, count: int) -> Pair:
 def _by_order_of_means(x: Embedding, y: Embedding, linear: Linear | None) -> Pair:
     """The alignment and distortion of the plan that keeps the order of the row means: between copies, the true one."""
     orders = [side.means.argsort(stable=True) for side in (x, y)]
-    sums = [side.weights[order].cumsum(0) for side, order in zip((x, y), orders, strict=True)]
+    sums = [running_shares(side.weights[order]) for side, order in zip((x, y), orders, strict=True)]
     ends = torch.cat(sums).sort()[0]
     masses = ends.diff(prepend=ends.new_zeros(1))
     rows, columns = (
-        order[torch.searchsorted(own, ends - masses / 2).clamp(max=len(own) - 1)]
+        order[torch.searchsorted(own, ends - masses // 2).clamp(max=len(own) - 1)]
         for order, own in zip(orders, sums, strict=True)
     )
+    masses = masses.to(x.weights.dtype) / ends[-1]
     moments = x.bordered[rows].T @ (masses[:, None] * y.bordered[columns])
     distortion = distortions_at(moments, x, y)
     if linear is not None:

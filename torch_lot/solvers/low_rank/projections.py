@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.records import sent
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.logits import Logits, Relaxation, Tally, tally
@@ -211,7 +212,7 @@ def _solve_coupled(grams: Tensor, diagonal: Tensor, coupling: Tensor, residual: 
     blocks = torch.diag_embed(diagonal[..., 0]).sub_(grams).unbind()
     link = torch.diag_embed(coupling[..., 0])
     hessian = torch.cat([torch.cat([blocks[0], link], -1), torch.cat([link, blocks[1]], -1)], -2)
-    factor, failed = torch.linalg.cholesky_ex(hessian)
+    factor, failed = decomposed(torch.linalg.cholesky_ex, hessian)
     half = torch.linalg.solve_triangular(factor, torch.cat(residual.unbind(), -2), upper=False)
     solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     return torch.stack(solution.nan_to_num_(0, 0, 0).masked_fill_(failed.bool()[..., None, None], 0).chunk(2, -2))

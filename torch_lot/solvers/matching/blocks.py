@@ -60,30 +60,34 @@ def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
     are neighbours. Every cloud of a batch gets the cuts of the first.
 
     Each cut is across the line between the two points whose `draws` are least and greatest. For several clouds, that
-    line is turned towards the first one's long axis, so that an arc is cut only once.
+    line is turned towards the first one's long axis, so that an arc is cut only once; and ties are broken by the
+    coordinates, so that a cloud and its copy are cut alike.
     """
     clouds, count = points.reshape(-1, *points.shape[-2:]), points.shape[-2]
     orders, runs = torch.arange(count).repeat(len(clouds), 1), [(0, blocks)]
+    ranks = torch.stack([each.unique(dim=0, return_inverse=True)[1] for each in clouds]) if len(clouds) > 1 else None
     while runs:
         first, last = runs.pop()
         if last - first > 1:
             members = orders[:, count * first // blocks : count * last // blocks]
-            own, ranks = take_rows(clouds, members), draws[members[0]]
-            line = own[0, ranks.argmax()] - own[0, ranks.argmin()]
+            if ranks is not None:
+                members.copy_(members.gather(1, ranks.gather(1, members).argsort()))
+            own, drawn = take_rows(clouds, members), draws[members[0]]
+            line = own[0, drawn.argmax()] - own[0, drawn.argmin()]
             if len(clouds) > 1:
                 centred = own[0] - own[0].mean(0)
                 line = centred @ line @ centred
-            members.copy_(members.gather(1, (own * line).sum(-1).argsort()))
+            members.copy_(members.gather(1, (own * line).sum(-1).argsort(stable=True)))
             runs += [(first, (first + last) // 2), ((first + last) // 2, last)]
     return orders.view(points.shape[:-1])
 
 
 def assign(costs: Tensor) -> Tensor:
-    """Each row's column `(..., n)` in the cheapest assignment of `costs` `(..., n, n)`."""
+    """Each row's column `(..., n)` in the cheapest assignment of `costs` `(..., n, m)`. The core needs m = n."""
     try:
         from scipy.optimize import linear_sum_assignment
     except ImportError as error:  # torch.hub installs no requirements
-        raise ImportError("Without the compiled core, match needs SciPy: run `pip install scipy`.") from error
+        raise ImportError("This call of match needs SciPy: run `pip install scipy`.") from error
     found = [linear_sum_assignment(matrix.numpy())[1] for matrix in costs.reshape(-1, *costs.shape[-2:])]
     return torch.stack([*map(torch.from_numpy, found)]).view(costs.shape[:-1])
 

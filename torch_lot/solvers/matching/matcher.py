@@ -20,7 +20,7 @@ class Matcher:
 
     def __init__(self, x: Tensor, y: Tensor, seed: int, backend: Chain, tick: Tick) -> None:
         self.generator, self.backend, self.tick = torch.Generator().manual_seed(seed), backend, tick
-        self.slots, self.m = slots_of(x, y, self.generator), len(y)
+        self.slots, self.m, self._given = slots_of(x, y, self.generator), len(y), (x, y)
         self.count = len(self.slots.y)
         self._draws = torch.randperm(2 * self.count, generator=self.generator, dtype=torch.int32)
         self._order = torch.arange(self.count)
@@ -51,7 +51,8 @@ class Matcher:
         slots, held = self.slots, (self.slots.sources != VACANT).nonzero()[:, 0]
         count, x, y = len(held), slots.x[slots.sources[held]], slots.y[held]
         blocks, draws = max(count // tuning.CUT_BLOCK, 1), self._some_draws(count)
-        rows, columns = self.backend[group_points](torch.stack([x, y]), blocks, draws)
+        both = torch.stack([self._given[0][slots.sources[held]], self._given[1][held % self.m]]).to(x.dtype)
+        rows, columns = self.backend[group_points](self._in_one_frame(both), blocks, draws)
         other = Slots(x, y, torch.empty_like(rows).scatter_(0, columns, rows), slots.vacancy[held], slots.prices[held])
         self.backend[solve_blocks](other, columns, dealt(count * torch.arange(blocks + 1) // blocks, 1))
         cycles, onward = torch.arange(count), other.sources
@@ -61,6 +62,14 @@ class Matcher:
         is_better = cycles.bincount(savings)[cycles] > 0
         slots.sources[held] = slots.sources[held[other.sources]].where(is_better, slots.sources[held])
         slots.prices[held] = other.prices.where(is_better, slots.prices[held])
+
+    def _in_one_frame(self, clouds: Tensor) -> Tensor:
+        """In place, so that copies have the same bits. A slant keeps the cuts off a lattice's own lines."""
+        clouds -= clouds.amin(1, keepdim=True)
+        clouds /= clouds.amax((1, 2), keepdim=True).clamp(min=torch.finfo(clouds.dtype).tiny)
+        slants = torch.rand(clouds.shape[-1] - 1, generator=self.generator, dtype=clouds.dtype)
+        clouds[..., 1:] += clouds[..., :-1] * slants / 8
+        return clouds
 
     def is_on_a_curve(self) -> bool:
         """If so, neighbours cannot pass each other, and only long cycles can improve a matching."""

@@ -4,6 +4,7 @@ import itertools
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
@@ -53,10 +54,26 @@ def match_all(
     problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Chain, tick: Tick
 ) -> list[Tensor]:
     """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
-    whole = [match_whole(x[None], y[None], backend) for x, y in problems]
+    whole = [
+        _among_more(x, y, sweeps, seed, backend, tick) if len(x) < len(y) else match_whole(x[None], y[None], backend)
+        for x, y in problems
+    ]
     unsolved = [pair for pair, found in zip(problems, whole, strict=True) if found is None]
     rest = iter(_match_rest(unsolved, sweeps, seed, backend, tick))
-    return [next(rest) if found is None else found[0] for found in whole]
+    return [next(rest) if found is None else found.flatten() for found in whole]
+
+
+def _among_more(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Chain, tick: Tick) -> Tensor:
+    """A different point of y for each point of x."""
+    (n, width), m, dtype, origin = x.shape, len(y), x.dtype, y.double().median(0)[0]
+    x, y = x - origin, y - origin
+    if n <= max(tuning.EXACT_POINTS, tuning.WARM_RATIO * width) and fits_whole(torch.Size((n, m))):
+        return assign(torch.addmm(y.square().sum(1) / 2, x, y.T, alpha=-1))
+    # With one more coordinate, -<x, y> has the term in y too. The points of y that are left over go to zeros.
+    size = float(torch.linalg.vector_norm(y, dim=1).median()) or 1.0
+    x, y = pad(pad(x / size, (0, 1), value=1.0), (0, 0, 0, m - n)), y / size
+    y = torch.cat([y, y.square().sum(1, keepdim=True) / -2], 1)
+    return _by_sweeps(Matcher(x.to(dtype), y.to(dtype), seed, backend, tick), sweeps, real=n)[:n]
 
 
 def _match_rest(
@@ -88,7 +105,8 @@ def _exactly(matchers: list[Matcher], backend: Chain) -> list[Tensor]:
     return [each.slots._replace(sources=sources).partners(each.m) for each, sources in solved]
 
 
-def _by_sweeps(matcher: Matcher, sweeps: int | None) -> Tensor:
+def _by_sweeps(matcher: Matcher, sweeps: int | None, real: int | None = None) -> Tensor:
+    """If `_among_more` has posed the problem, only the first `real` points of x count."""
     matcher.coarse_to_fine()
     slots, savings = matcher.slots, []
     for _ in range(tuning.CURVE_CUTS if matcher.is_on_a_curve() else 1):
@@ -99,18 +117,19 @@ def _by_sweeps(matcher: Matcher, sweeps: int | None) -> Tensor:
         if index % tuning.STRAYS_EVERY == 0:
             savings[-1] += matcher.among_strays()
         may_stop, recent = sweeps is None and index >= tuning.WINDOW - 1, sum(savings[-tuning.WINDOW :]) / tuning.WINDOW
-        if may_stop and recent <= tuning.LEAST_SAVING * len(slots.x) * _typical_cost(slots, sample):
+        if may_stop and recent <= tuning.LEAST_SAVING * _rough_cost(slots, sample, real):
             break
     return slots.partners(matcher.m)
 
 
-def _typical_cost(slots: Slots, sample: Tensor) -> float:
-    """Half the mean squared distance of these slots' pairs, once the best shift and scaling are taken out.
+def _rough_cost(slots: Slots, sample: Tensor, real: int | None) -> float:
+    """Half the sum of squared distances, from the `sample` of slots, once the best shift and scaling are taken out.
 
     Neither changes which matching is best, and either can dwarf what a better matching would save.
     """
-    x, y = slots.x[slots.sources[sample]].double(), slots.y[sample].double()
+    sample, kept = (sample, None) if real is None else ((slots.sources < real).nonzero()[: len(sample), 0], -1)
+    x, y = slots.x[slots.sources[sample], :kept].double(), slots.y[sample, :kept].double()
     reach = torch.linalg.vector_norm(x, dim=1) + torch.linalg.vector_norm(y, dim=1)
     is_kept = reach <= reach.quantile(1 - tuning.TRIM)
     x, y = (side[is_kept] - side[is_kept].mean(0) for side in (x, y))
-    return max(float(x.norm() * y.norm() - (x * y).sum()) / len(x), 0.0)
+    return max(float(x.norm() * y.norm() - (x * y).sum()) / len(x), 0.0) * (real or len(slots.x))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
 from torch_lot.solvers.gaussians.bures import overlap
 from torch_lot.solvers.running import tuning
 from torch_lot.solvers.running.summary import Blocks, Estimates, Summary
@@ -58,7 +59,9 @@ def _cayley(matrices: Tensor, out: Tensor) -> None:
         torch.div(1 - matrices, 1 + matrices, out=out)
         return
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrices + identity)[0], identity, upper=False)
+    inverse = torch.linalg.solve_triangular(
+        decomposed(torch.linalg.cholesky_ex, matrices + identity)[0], identity, upper=False
+    )
     torch.baddbmm(identity, inverse.mT, inverse, beta=-1, alpha=2, out=out).nan_to_num_(0, 0, 0)
 
 

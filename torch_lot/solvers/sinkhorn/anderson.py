@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.device import decomposed
 from torch_lot.solvers.sinkhorn import tuning
 
 
@@ -36,7 +37,7 @@ class Anderson:
         weighted = self._residual_changes * self._weights
         gram = weighted @ self._residual_changes.mT
         gram = torch.addcmul(gram, self._identity, gram * tuning.ANDERSON_RIDGE + tuning.LEAST_RIDGE)
-        mix = torch.linalg.solve_ex(gram, weighted @ residual[..., None])[0].nan_to_num(0, 0, 0)
+        mix = decomposed(torch.linalg.solve_ex, gram, weighted @ residual[..., None])[0].nan_to_num(0, 0, 0)
         jump = ((mix.mT @ self._image_changes) * (self._weights > 0))[..., 0, :]
         jump *= (tuning.JUMP / jump.abs().amax(-1, keepdim=True)).clamp(max=1)
         # Where the residual barely changes, extrapolation can lower the dual objective. It is then reversed.

@@ -43,6 +43,9 @@ class DifferentiablePlan(Plan):
     def placement(self, v: Tensor | None) -> Placement | None:
         return self.extensions[0].averaging(v)._replace(is_live=True) if self.extensions else None
 
+    def chances(self) -> Tensor:
+        return self.frozen.chances()
+
     def pairs_at(self, levels: Tensor) -> Pair:
         return self.frozen.pairs_at(levels)
 

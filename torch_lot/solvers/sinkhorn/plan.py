@@ -85,13 +85,21 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
         sums = matrix.sum(-1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
         return matrix.mul_(self.row_mass[..., None] / sums)
 
-    def pairs_at(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def log_row_mass(self) -> Tensor:
+        """Under a small `rho` the masses underflow, and their logarithms do not."""
+        return Gibbs(*self.columns).v - Gibbs(*self.rows).u
+
+    def chances(self) -> Tensor:
+        return self.log_row_mass.softmax(-1).where(~self.row_mass.isnan(), torch.nan)
+
+    def rows_at(self, index: Tensor) -> Tensor:
+        """These rows `(..., k)`, each scaled to sum to about 1."""
         rows, columns = Gibbs(*self.rows).packed()
+        return tiling.fill(self.cost.take(index, None), gibbs.entries, take_rows(rows, index), columns)
 
-        def rows_at(index: Tensor) -> Tensor:
-            return tiling.fill(self.cost.take(index, None), gibbs.entries, take_rows(rows, index), columns)
-
-        return pairs_by_rows(self.marginals, levels, rows_at)
+    def pairs_at(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        return pairs_by_rows((self.chances(), self.column_mass), levels, self.rows_at)
 
     def spoiled(self, valid: Tensor) -> "SinkhornPlan":
         rows, columns = (mass.where(valid[..., None], torch.nan) for mass in self.marginals)

@@ -37,31 +37,32 @@ class SinkhornOptions(SolverOptions):
             self.epsilon = as_number("epsilon", self.epsilon)
 
 
-def _is_polished(inputs: Inputs) -> bool:
+def _is_polished(inputs: Inputs, options: SinkhornOptions, epsilon: Tensor) -> bool:
+    """With epsilon above rho, the entropy dwarfs what debiasing leaves, and each iteration halves the error."""
     entries = inputs.a.shares.shape[-1] * inputs.b.shares.shape[-1]
-    return inputs.a.needs_gradient or inputs.b.needs_gradient or entries <= tuning.POLISHED_ENTRIES
+    if inputs.a.needs_gradient or inputs.b.needs_gradient or entries <= tuning.POLISHED_ENTRIES:
+        return True
+    return options.may_sync and not options.balanced and any_holds(epsilon >= min(options.rhos))
 
 
 def solve(inputs: Inputs, options: SinkhornOptions, tick: Tick) -> SinkhornResult:
-    is_polished = _is_polished(inputs)
     with torch.no_grad():
         problem = pose(inputs, options)
         epsilon, (spread,), faults = temperature_of([inputs], [problem], options.epsilon, is_symmetric=False)
-        return SinkhornResult(
-            inputs, problem, solve_annealed(problem, epsilon, spread, is_polished, tick), faults=faults
-        )
+        fixed = solve_annealed(problem, epsilon, spread, _is_polished(inputs, options, epsilon), tick)
+        return SinkhornResult(inputs, problem, fixed, faults=faults)
 
 
 class Divergence(NamedTuple):
     """The solves of a Sinkhorn call: between the clouds and, if it is debiased, within each.
 
-    `noise` is the error of their sum, if that is known to be non-negative. `spread` is that of the cross term.
+    `noise` is the error of their sum, if that is known to be non-negative. `size` is that of the numbers in it.
     """
 
     cross: SinkhornResult
     own: tuple[SinkhornResult, ...] = ()
     noise: Number | None = None
-    spread: Number = 0.0
+    size: Number = 0.0
 
     def debiased(self) -> Term:
         term, inputs = self.cross.term(), self.cross.inputs
@@ -78,10 +79,10 @@ def solve_with_self_terms(
 ) -> Divergence:
     """From the `inputs` of (x, y), (x, x) and (y, y). All three have one epsilon."""
     is_symmetric, may_sync = negative_type and options.rhos[0] == options.rhos[1], options.may_sync
-    polished = [_is_polished(each) for each in inputs]
     with torch.no_grad():
         problems = [pose(each, options, is_symmetric and k > 0) for k, each in enumerate(inputs)]
         epsilon, spreads, faults = temperature_of(inputs, problems, options.epsilon, is_symmetric)
+        polished = [_is_polished(each, options, epsilon) for each in inputs]
         if is_symmetric:
             found = solve_symmetric(problems[1:], epsilon, polished[1:], tick)
         else:
@@ -96,9 +97,11 @@ def solve_with_self_terms(
             guess = own[0].fixed.potentials()[0], own[1].fixed.potentials()[1]
         fixed = solve_annealed(problems[0], epsilon, spreads[0], polished[0], tick, guess)
         cross = SinkhornResult(inputs[0], problems[0], fixed, faults=faults)
-    rounding = NOISE / 2 * torch.finfo(epsilon.dtype).eps
-    noise = rounding * spreads[0] + (rounding + options.tolerance) * last
-    return Divergence(cross, (*own,), noise if is_symmetric else None, spreads[0])
+    rounding, size = NOISE / 2 * torch.finfo(epsilon.dtype).eps, spreads[0]
+    noise = rounding * size + (rounding + options.tolerance) * last
+    if not options.balanced:  # the mass can be far from 1, and its own rounding is multiplied by epsilon
+        size = (size + last) * as_numbers((cross.total_mass,), may_sync)[0]
+    return Divergence(cross, (*own,), noise if is_symmetric else None, size)
 
 
 def _with_mass_term(term: Term, a: Weights, b: Weights, epsilon: Tensor) -> Term:

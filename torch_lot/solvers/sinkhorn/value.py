@@ -88,10 +88,7 @@ class SinkhornResult:
     ) -> None:
         self.inputs, self.problem, self.fixed = inputs, problem, fixed
         self.is_symmetric, self.faults = is_symmetric, faults
-        if problem.options.balanced:
-            self.value = problem.backend[dual_value](problem, fixed)
-        else:
-            self.value = self._relaxed_dual(self.potentials)[0]
+        self.value = problem.backend[dual_value](problem, fixed) if problem.options.balanced else self._relaxed_dual()
 
     @cached_property
     def potentials(self) -> Pair:
@@ -106,16 +103,27 @@ class SinkhornResult:
             shift = (log_x - log_y) / (1 / rho_x + 1 / rho_y)
         return f + shift, g - shift
 
-    def _relaxed_dual(self, potentials: Pair) -> tuple[Tensor, Pair]:
-        """The dual objective under `rho`, and its gradients in the weights."""
-        problem = self.problem
-        weights = [side.to(potentials[0].dtype) for side in (problem.a, problem.b)]
-        value, gradients, epsilon = torch.zeros_like(weights[0][..., 0]), [], self.fixed.epsilon
-        for side, f, rho, other in zip(weights, potentials, problem.options.rhos, weights[::-1], strict=True):
-            entropy = epsilon * (other.sum(-1, keepdim=True) - (-f / rho).clamp(max=LARGEST_EXPONENT).exp())
-            gradients.append(worth(f, rho) + entropy)
-            value += (side * (gradients[-1] - entropy / 2)).sum(-1)
-        return value, (gradients[0], gradients[1])
+    @cached_property
+    def total_mass(self) -> Tensor:
+        """The plan's, `(..., 1)`, in the widest float."""
+        sweep, wide = self.fixed.sweep, widest_float(self.fixed.f.device)
+        log_ratios = (sweep.u.to(wide) + sweep.row_log_sums).clamp_(max=2 * tuning.LARGEST_EXCESS)
+        return (self.problem.a * log_ratios.exp_()).sum(-1, keepdim=True)
+
+    def _relaxed_dual(self) -> Tensor:
+        """The dual objective under `rho`. With the plan's own mass, its error is of second order in the marginals'."""
+        a, b = (side.to(self.total_mass.dtype) for side in (self.problem.a, self.problem.b))
+        sides = zip((a, b), self.potentials, self.problem.options.rhos, strict=True)
+        entropy = self.fixed.epsilon * (a.sum(-1, keepdim=True) * b.sum(-1, keepdim=True) - self.total_mass)
+        return sum(((side * worth(f, rho)).sum(-1) for side, f, rho in sides), entropy[..., 0])
+
+    def _relaxed_gradients(self, potentials: Pair) -> list[Tensor]:
+        """Those of the dual objective in the weights."""
+        problem, found = self.problem, []
+        for f, rho, other in zip(potentials, problem.options.rhos, (problem.b, problem.a), strict=True):
+            entropy = other.sum(-1, keepdim=True, dtype=f.dtype) - (-f / rho).clamp(max=LARGEST_EXPONENT).exp()
+            found.append(worth(f, rho) + self.fixed.epsilon * entropy)
+        return found
 
     @torch.no_grad()
     def _with_empty_bins(self) -> Pair:
@@ -161,7 +169,7 @@ class SinkhornResult:
             gradients.add_term(self._centred_cost, through_cost)
         if sides[0].needs_gradient or sides[1].needs_gradient:
             found = self._with_empty_bins()
-            for each, gradient in zip(sides, found if is_balanced else self._relaxed_dual(found)[1], strict=True):
+            for each, gradient in zip(sides, found if is_balanced else self._relaxed_gradients(found), strict=True):
                 each.add_gradient(gradients, gradient, scale, is_balanced)
 
     def _row_means(self, v: Tensor) -> Tensor:

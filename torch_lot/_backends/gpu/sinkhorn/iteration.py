@@ -219,7 +219,7 @@ def conclude(
     settings = SETTINGS + item * terms * FIELDS
     epsilon, excess = tl.load(settings + at.COLD), tl.load(TOTALS + item * 2) - tl.load(TOTALS + item * 2 + 1)
     value = tl.where(terms > 1, epsilon / 2 * excess * excess, 0.0).to(tl.float64)  # as in `_with_mass_term`
-    is_left, is_running = tl.load(settings + at.SOUND) == 0, terms < 0
+    is_left, is_running, mass = tl.load(settings + at.SOUND) == 0, terms < 0, 1.0
     for index in range(2 * terms):
         term, side = index // 2, index % 2
         problem = item * terms + term
@@ -237,10 +237,11 @@ def conclude(
         found = total * tl.sum(worths, 0) / tl.sum(weights, 0)
         # The side that was fitted last has the plan's mass.
         entropy = epsilon * (total * tl.load(TOTALS + item * 2 + other) - total + rate * found)
+        mass = tl.where(index == 0, (total - rate * found).to(tl.float32), mass)
         found += tl.where(tl.load(state + at.TURNS).to(tl.int32) % 2 != side, entropy, 0.0)
         value += tl.where(term == 0, found, -found / 2)
     result = value.to(tl.float32)
-    is_small = (terms > 1) & (tl.abs(result) < tl.load(settings + at.LEAST_VALUE))
+    is_small = (terms > 1) & (tl.abs(result) < mass * tl.load(settings + at.LEAST_VALUE))
     is_left |= (is_small & (may_sync != 0)) | ~(tl.abs(result) < float("inf"))
     result = tl.where(is_small, tl.maximum(result, 0.0), result)
     tl.store(VALUES + item, tl.where(is_running, float("inf"), tl.where(is_left, float("nan"), result)))

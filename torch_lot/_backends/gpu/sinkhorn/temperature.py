@@ -15,6 +15,7 @@ from torch_lot.solvers import tuning as shared
 from torch_lot.solvers.sinkhorn import tuning
 
 ROUNDING, COVERAGE, TRIM = map(tl.constexpr, (shared.ROUNDING, shared.COVERAGE, shared.TRIM))
+NEAR_SHARE = tl.constexpr(shared.NEAR_SHARE)
 REACH, REACH_STEPS, LEAST_PAIRS = map(tl.constexpr, (shared.REACH, shared.REACH_STEPS, shared.LEAST_PAIRS))
 FIT_ROUNDS, FIT_SWEEPS, ONE_SCALE = map(tl.constexpr, (shared.FIT_ROUNDS, shared.FIT_SWEEPS, shared.ONE_SCALE))
 DIGITS, VALUE_DIGITS, LOG_COOLING = map(tl.constexpr, (shared.DIGITS, shared.VALUE_DIGITS, math.log(shared.COOLING)))
@@ -88,11 +89,15 @@ def _fine_spread(block: tl.tensor, noise: tl.tensor, n: tl.tensor, m: tl.tensor)
     """`fine_scale`, in units of the whole spread; and whether rounding may hide a finer scale than that."""
     is_real = (tl.arange(0, TILE) < n)[:, None] & (tl.arange(0, TILE) < m)[None, :]
     block = tl.where(is_real, block, HUGE)
+    raised = tl.where(is_real, block - tl.min(tl.min(block, 1), 0), 0.0)
+    bound = _total(raised) / (n * m).to(tl.float32) / REACH
+    is_split = _total((is_real & (raised < bound)).to(tl.float32)) > (n * m).to(tl.float32) * NEAR_SHARE
     by_rows = tl.where(is_real, block - tl.min(block, 1)[:, None], HUGE)
     by_columns = tl.where(is_real, block - tl.min(block, 0)[None, :], HUGE)
     excess = (by_rows - tl.min(by_rows, 0)[None, :] + (by_columns - tl.min(by_columns, 1)[:, None])) / 2
     untied = tl.where(is_real & (excess > noise), excess, HUGE)
     reach = tl.minimum(tl.maximum(_covering(tl.min(untied, 1), n), _covering(tl.min(untied, 0), m)), HUGE / REACH)
+    reach = tl.where(is_split, tl.minimum(reach, bound), reach)
     for _ in range(REACH_STEPS):
         count = tl.maximum(_total((untied <= reach).to(tl.float32)), 1.0)
         reach = tl.maximum(reach, _total(tl.where(untied <= reach, untied, 0.0)) / count * REACH)
@@ -104,7 +109,7 @@ def _fine_spread(block: tl.tensor, noise: tl.tensor, n: tl.tensor, m: tl.tensor)
             excess = (rows_first + _less_means(_less_means(excess, near, 0), near, 1)) / 2
         spread, tie = tl.sqrt(_total(excess * excess) / pairs), _total(near * noise) / pairs
         near = tl.where(tl.abs(excess) <= spread * TRIM, near, 0.0)
-    is_measured = pairs >= (n + m).to(tl.float32) * LEAST_PAIRS
+    is_measured = is_split | (pairs >= (n + m).to(tl.float32) * LEAST_PAIRS)
     return tl.where(is_measured & (spread > tie), spread, HUGE), is_measured & (spread <= tie)
 
 
@@ -112,7 +117,7 @@ def _fine_spread(block: tl.tensor, noise: tl.tensor, n: tl.tensor, m: tl.tensor)
 def begin(
     given: tl.tensor, inner: tl.tensor, terms: tl.tensor, is_stored: tl.tensor, rounds_offsets: tl.tensor,
     symmetric: tl.tensor, limit: tl.tensor, may_sync: tl.tensor, rough: tl.tensor, deep: tl.tensor,
-    cross_goal: tl.tensor, x_goal: tl.tensor, y_goal: tl.tensor,
+    cross_goal: tl.tensor, x_goal: tl.tensor, y_goal: tl.tensor, polished: tl.tensor, rate: tl.tensor,
     SHARES: tl.tensor, TOTALS: tl.tensor, SAMPLES: tl.tensor, POINTS: tl.tensor, OFFSETS: tl.tensor, COSTS: tl.tensor,
     SPREADS: tl.tensor, POTENTIALS: tl.tensor, SETTINGS: tl.tensor,
     N: tl.tensor, M: tl.tensor, P: tl.tensor, D: tl.tensor, AREA: tl.tensor, PRECISION: tl.constexpr,
@@ -181,6 +186,7 @@ def begin(
         tl.store(settings + at.RATIO, tl.exp(-log_range / tl.maximum(stages, 1.0)))
         tl.store(settings + at.ROUGH, tl.where(stages > ROUGH_STAGES, deep, rough))
         tl.store(settings + at.STAGE_TURNS, limit.to(tl.float32) * COOLING_BUDGET / tl.maximum(stages, 1.0))
-        tl.store(settings + at.GOAL, tl.where(term == 0, cross_goal, tl.where(term == 1, x_goal, y_goal)))
+        goal = tl.where(term == 0, cross_goal, tl.where(term == 1, x_goal, y_goal))
+        tl.store(settings + at.GOAL, tl.where(epsilon * rate >= 1, polished, goal))  # as in `_is_polished`
         tl.store(settings + at.SOUND, is_sound.to(tl.float32))
-        tl.store(settings + at.LEAST_VALUE, size * (VALUE_DIGITS * MACHINE_EPSILON))
+        tl.store(settings + at.LEAST_VALUE, tl.where(rate > 0, size + epsilon, size) * (VALUE_DIGITS * MACHINE_EPSILON))

@@ -13,7 +13,8 @@ MACHINE_EPSILON = tl.constexpr(torch.finfo(torch.float32).eps)
 HUGE = tl.constexpr(1e37)
 
 # A problem's settings. Its epsilon falls from HOT to COLD by the factor RATIO, once the error is ROUGH or STAGE_TURNS
-# are spent. If it is not SOUND, it is left to the next backend, as is a divergence below LEAST_VALUE.
+# are spent. If it is not SOUND, it is left to the next backend, as is a divergence below LEAST_VALUE
+# for each unit of mass.
 HOT, COLD, RATIO, ROUGH, STAGE_TURNS, GOAL, SYMMETRIC, SOUND, LEAST_VALUE = map(tl.constexpr, range(9))
 # Its state, which `iteration.py` describes.
 PHASE, EPSILON, RELAXATION, COUNT, CHECKED, LEFTOVER, SURPLUS, POLISHED, TILT, LOG_MASS, TURNS = map(

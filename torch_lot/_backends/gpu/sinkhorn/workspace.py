@@ -108,7 +108,7 @@ class Workspace(Launcher):
 
     def begin(self, epsilon: float | None, goals: Goals, symmetric: Tensor | None = None) -> None:
         """Of matrices, `symmetric` `(count, terms)` says which are."""
-        (n, m), given = self.sizes, dict(given=epsilon or 0.0, rough=goals.rough, deep=goals.deep)
+        (n, m), given = self.sizes, dict(given=epsilon or 0.0, rate=max(self.rate_x, self.rate_y), **goals._asdict())
         for name, entries in ("cross_goal", n * m), ("x_goal", n * n), ("y_goal", m * m):
             given[name] = goals.polished if entries <= POLISHED_ENTRIES else goals.plain
         of_matrices = dict(
