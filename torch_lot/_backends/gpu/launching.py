@@ -10,6 +10,10 @@ from torch import Tensor
 
 from torch_lot._backends.gpu.availability import KernelFailure, is_interpreted
 
+# Each thread holds a copy of a sum. Fused multiply-adds would round the copies differently, and threads could then
+# disagree on a stop test.
+_COMPILER_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
+
 
 def precision_on(device: torch.device) -> str:
     """Three TF32 products are as exact as one in IEEE's float32. NVIDIA has them from Ampere on."""
@@ -48,6 +52,6 @@ class Launcher:
                 if is_interpreted():
                     stack.enter_context(np.errstate(all="ignore"))
                 grid = self.items * programs, rounds
-                kernel[grid](*arguments, **options, num_warps=known.get("warps", 4), num_stages=1)
+                kernel[grid](*arguments, **options, num_warps=known.get("warps", 4), **_COMPILER_OPTIONS)
         except Exception as error:
             raise KernelFailure(f"{kernel.fn.__name__} raised {type(error).__name__}: {error}") from error
