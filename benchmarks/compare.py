@@ -12,7 +12,7 @@ import torch
 
 from benchmarks import problems
 from benchmarks.components import compare_moments, compare_ranks, compare_running, gaussian_accuracy
-from benchmarks.devices import compare_calls, core_speeds
+from benchmarks.devices import core_speeds
 from benchmarks.embeddings import compare_documents, compare_spaces, gaussian_bounds
 from benchmarks.gromov import compare_alignments, large_alignments, small_alignments
 from benchmarks.matching import compare_matchings
@@ -21,8 +21,6 @@ from benchmarks.page import Table, timing, write
 from benchmarks.peers import SOLVERS, geomloss, ott_step, plan_of, step_of
 from benchmarks.scale import large_clouds
 from torch_lot import LowRankOTLoss, SinkhornLoss
-
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 
 def machine(device: str) -> str:
@@ -111,7 +109,7 @@ def compare_steps(args: argparse.Namespace) -> Table:
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
-    comparisons = [compare_plans, compare_sinkhorn, compare_steps, compare_calls, core_speeds, compare_ranks]
+    comparisons = [compare_plans, compare_sinkhorn, compare_steps, core_speeds, compare_ranks]
     comparisons += [
         compare_moments,
         compare_running,
@@ -122,5 +120,4 @@ if __name__ == "__main__":
     ]
     comparisons += [compare_matchings, compare_spaces, compare_alignments, small_alignments, large_alignments]
     tables = [each(arguments) for each in comparisons]
-    parts = {table.name: "\n".join(table.lines) for table in tables}
-    write(PAGE, arguments.out / PAGE.name, {"machine": machine(arguments.device), **parts})
+    write(arguments.out, {"machine": machine(arguments.device)} | {table.name: str(table) for table in tables})

@@ -12,8 +12,8 @@ import torch
 from torch import nn
 
 from benchmarks import problems
-from benchmarks.measuring import measure, training_step
-from benchmarks.page import Table, duration, timing
+from benchmarks.measuring import measure, parse_arguments, training_step
+from benchmarks.page import Table, duration, timing, write
 from benchmarks.peers import geomloss, step_of
 from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
 from torch_lot._frontend import hosting, tuning
@@ -35,6 +35,12 @@ def flash_sinkhorn() -> nn.Module:
     return SamplesLoss(debias=True, autotune=False)
 
 
+def _set_up_the_interpreter() -> None:
+    from tests.gpu import machines
+
+    machines.interpret_faster()
+
+
 def _calls(make_loss: Callable[[], nn.Module], n: int, d: int) -> tuple[float, float, float, float]:
     """Launches, waits, bytes and modelled seconds. The stand-in cannot be unregistered, so it needs its own process."""
     from tests import stand_in
@@ -54,14 +60,14 @@ def _calls(make_loss: Callable[[], nn.Module], n: int, d: int) -> tuple[float, f
 
 
 def compare_calls(args: argparse.Namespace) -> Table:
-    """Triton's interpreter takes about an hour over these."""
     low_rank = {"`LowRankOTLoss()`": LowRankOTLoss}
-    cases = [(n, 64, {"`SinkhornLoss()`": SinkhornLoss}) for n in (128, 512, 1024)]
+    cases = [(n, 64, {"`SinkhornLoss()`": SinkhornLoss}) for n in (128, 1024)]
     cases += [(4096, 64, low_rank | {"`LowRankOTLoss(48, moments=2)`": partial(LowRankOTLoss, 48, moments=2)})]
     cases += [(40_960, 64, low_rank), (128, 384, {})]
     table = Table("calls", "points a side", "dimension", "loss", "launches", "waits", "MB", "modelled time")
     settings = {"TRITON_INTERPRET": "1", hosting.OVERRIDE: "0"}
-    with mock.patch.dict(os.environ, settings), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _set_up_the_interpreter)
+    with mock.patch.dict(os.environ, settings), pool:
         for n, d, ours in [(20, 4, cases[0][2])] if args.quick else cases:
             losses = {name: partial(make, backend="triton") for name, make in ours.items()}
             losses |= {f"{name}, without Triton": make for name, make in ours.items()}
@@ -89,3 +95,8 @@ def core_speeds(args: argparse.Namespace) -> Table:
         speed = (large - small) / (runs[1].seconds - runs[0].seconds)
         table.add(f"`{make_loss.__name__}()`", counts, times, f"{speed:.1e}")
     return table
+
+
+if __name__ == "__main__":
+    arguments = parse_arguments(__doc__, out="docs")
+    write(arguments.out, {"calls": str(compare_calls(arguments))})

@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+
 
 class Table:
     """Its place in the page is between the comments `<!-- name -->` and `<!-- end -->`."""
@@ -17,6 +19,9 @@ class Table:
         self.lines.append(f"| {' | '.join(map(str, cells))} |")
         print(self.lines[-1], flush=True)
 
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
+
 
 def duration(seconds: float) -> str:
     return f"{float(f'{1000 * seconds:.2g}'):g} ms" if seconds < 1 else f"{float(f'{seconds:.3g}'):g} s"
@@ -30,13 +35,13 @@ def timing(seconds: float, ours: float | None = None) -> str:
     return duration(seconds) if ours is None else f"{duration(seconds)} ({multiple(seconds / ours)})"
 
 
-def write(page: Path, out: Path, parts: dict[str, str]) -> None:
-    """Save `page` as `out`, with each named place filled."""
-    text = page.read_text()
+def write(folder: Path, parts: dict[str, str]) -> None:
+    """Save the page in `folder`, with each named place filled."""
+    text, out = PAGE.read_text(), folder / PAGE.name
     for name, part in parts.items():
         text, count = re.subn(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1\n{part}\n\n\2", text, flags=re.DOTALL)
         if count != 1:
-            raise ValueError(f"{page} must have one place for {name!r}, got {count}")
+            raise ValueError(f"{PAGE} must have one place for {name!r}, got {count}")
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text)
     print(f"Saved {out}")

@@ -40,7 +40,7 @@ def install(name):
     from torch_lot._backends.gpu import availability, backend, launching
 
     if name == "interpreter":
-        _interpret_faster()
+        interpret_faster()
     else:
         backend.obstacle = lambda _: availability.obstacle(torch.device("cuda"))
         triton.JITFunction.__getitem__ = lambda kernel, grid: (
@@ -64,7 +64,7 @@ def _emulate(name, kernel, grid, arguments, options):
     )
 
 
-def _interpret_faster():
+def interpret_faster():
     """The interpreter patches its language again at every call within a kernel, which is much of its time."""
     from triton.runtime import interpreter
 

@@ -129,6 +129,7 @@ def test_features_are_mapped(run, tmp_path, device):
     output = run("examples/adapt_features.py", *options)
     unadapted, _, _, mapped = figures(output)[:4]
     assert unadapted < 70 and mapped > 95
+    assert figures(run("examples/adapt_features.py", *options, "--partial"))[3] < mapped - 10
     assert_is_a_picture(tmp_path / "a.png")
 
 
@@ -271,14 +272,16 @@ def test_benchmark_figures(run, tmp_path, device, script, picture):
 @pytest.mark.left_out
 def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
+    run_python("-m", "benchmarks.devices", "--quick", "--out", tmp_path / "calls")
     places, page = r"<!-- ([\w ]+) -->\n(.*?)<!-- end -->", ROOT / "docs" / "benchmarks.md"
     new, old = (dict(re.findall(places, path.read_text(), re.DOTALL)) for path in (tmp_path / page.name, page))
+    new["calls"] = dict(re.findall(places, (tmp_path / "calls" / page.name).read_text(), re.DOTALL))["calls"]
     assert len(old) == 18
     assert all(new[name] != old[name] and "nan" not in new[name].replace("nan MB", "") for name in old)
     assert all(re.search(r"\d m?s\b", new[name]) for name in old if name != "machine")
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")
 
 
-@pytest.mark.parametrize(("script", "rows"), [("sketch", 3), ("rounding", 6)])
+@pytest.mark.parametrize(("script", "rows"), [("sketch", 3), ("rounding", 6), ("budget", 3)])
 def test_tables_of_other_pages(run, device, script, rows):
     assert run(f"benchmarks/{script}.py", "--quick", "--device", device).count("\n|") == rows + 2
