@@ -26,8 +26,11 @@ def coral(seen: Tensor, source: Tensor, unseen: Tensor) -> Tensor:
     return (unseen - seen.mean(0)) @ power(seen, -0.5) @ power(source, 0.5) + source.mean(0)
 
 
-def accuracies(known: Domain, new: Domain, seed: int) -> dict[str, float]:
+def accuracies(known: Domain, new: Domain, seed: int, is_partial: bool) -> dict[str, float]:
     (source, labels), (target, truth) = known, new
+    if is_partial:
+        is_kept = truth <= labels.max() // 2
+        target, truth = target[is_kept], truth[is_kept]
     unit = source.var(0).mean().sqrt()
     model = LogisticRegression(C=0.1, max_iter=1000).fit((source / unit).cpu(), labels)
     fitting, scored = torch.randperm(len(target)).chunk(2)
@@ -51,6 +54,7 @@ def main() -> None:
         "--pretrained", action="store_true", help="a downloaded network's features of clean and noisy MNIST"
     )
     parser.add_argument("--images", type=int, default=5000, help="how many of those, for both domains together")
+    parser.add_argument("--partial", action="store_true", help="leave half of the classes out of the target")
     parser.add_argument("--out", type=Path, default=Path("out/adapt_features.png"))
     args = parser.parse_args()
     if not 100 <= args.images <= 5000:
@@ -59,7 +63,9 @@ def main() -> None:
 
     found = noisy_digits(args.images, args.device) if args.pretrained else load_domains(args.data)
     domains = {name: (x.to(args.device), y) for name, (x, y) in found.items()}
-    table = {f"{a} to {b}": accuracies(domains[a], domains[b], args.seed) for a, b in permutations(domains, 2)}
+    table = {
+        f"{a} to {b}": accuracies(domains[a], domains[b], args.seed, args.partial) for a, b in permutations(domains, 2)
+    }
     for pair, row in table.items():
         print(f"{pair}: " + ", ".join(f"{name} {score:.1f}%" for name, score in row.items()))
 

@@ -42,6 +42,13 @@ def in_the_plane(points: Tensor) -> Tensor:
     return nn.functional.pad(points @ axes, (0, 2 - axes.shape[1]))
 
 
+def turned_onto(plane: Tensor, points: Tensor, solution: Solution) -> Tensor:
+    """The points of y, seen from the side from which they lie nearest their partners in `plane` (Procrustes)."""
+    centred = points - points.mean(0)
+    left, _, right = torch.linalg.svd(centred.T @ (solution.plan.T @ plane), full_matrices=False)
+    return centred @ left @ right
+
+
 def train_encoder(x: Tensor, y: Tensor, solution: Solution, loss: LowRankGWLoss, steps: int) -> Tensor:
     """Codes in the plane for the rows of y, whose distances are to be those of their partners in x."""
     encoder = nn.Sequential(nn.Linear(y.shape[1], 128), nn.SiLU(), nn.Linear(128, 2)).to(y.device)
@@ -102,26 +109,25 @@ def main() -> None:
         names, codes = np.unique(tables[0].labels, return_inverse=True)
         title, classes = "label", torch.tensor(codes, device=args.device)
     carried = solution.plan.T.barycenter(one_hot(classes).float()).argmax(1)
-    is_wrong = None
+    of_y, caption = carried, f"Colours are X's {title}s, carried to Y by the plan"
     if tables[0].labels is not None and tables[1].labels is not None:
-        is_wrong = names[carried.cpu().numpy()] != tables[1].labels
-        print(f"Labels carried to Y: {100 * np.mean(~is_wrong):.1f}% right")
+        accuracy = np.mean(names[carried.cpu().numpy()] == tables[1].labels)
+        print(f"Labels carried to Y: {100 * accuracy:.1f}% right")
+        of_y = torch.tensor(np.searchsorted(names, tables[1].labels))
+        caption = "Colours are each point's own label, which the alignment never sees"
 
+    plane, codes = in_the_plane(x), train_encoder(x, y, solution, loss, args.steps)
     panels = {
-        f"X, {x.shape[1]}-D, by {title}": (in_the_plane(x), classes),
-        f"Y, {y.shape[1]}-D, by carried {title}": (in_the_plane(y), carried),
-        f"the encoder's codes for Y, by carried {title}": (train_encoder(x, y, solution, loss, args.steps), carried),
+        f"Y as given, {y.shape[1]}-D": (in_the_plane(y), of_y),
+        f"X, {x.shape[1]}-D": (plane, classes),
+        "Y, turned onto X by the plan": (turned_onto(plane, y, solution), of_y),
+        "an encoder's codes for Y": (turned_onto(plane, codes, solution), of_y),
     }
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.9), layout="constrained")
+    figure, axes = plt.subplots(1, len(panels), figsize=(12, 3.5), layout="constrained")
     for axis, (name, (points, colours)) in zip(axes, panels.items(), strict=True):
         axis.scatter(*points.cpu().T, c=colours.cpu() % 10, cmap="tab10", vmin=0, vmax=9, s=6)
         axis.set(title=name, xticks=[], yticks=[])
-    for axis in axes[:2]:
-        axis.set_xlabel("first two principal directions")
-    if is_wrong is not None:
-        for axis, (points, _) in zip(axes[1:], [*panels.values()][1:], strict=True):
-            axis.scatter(*points.cpu()[is_wrong].T, c="black", marker="x", s=14, linewidths=0.7)
-        figure.suptitle(f"A cross marks a carried label that is not the point's own: {is_wrong.sum()} of {len(y)}")
+    figure.suptitle(caption)
     args.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out)
     print(f"Saved {args.out}")
