@@ -12,7 +12,7 @@ from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution
 from torch_lot.solving import solve_low_rank, solve_low_rank_gw, solve_sinkhorn
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AdaptationLoss",
     "Alignment",
