@@ -158,8 +158,7 @@ class FusedTerm {
     Excess excess(block, std::move(noise), Index(n), Index(m));
     const Real fine = excess.spread_within(excess.reach());
     // Products round more than differences do, so near pairs that seem to tie may not.
-    return spread_ <= Real(solvers::ONE_SCALE) * fine &&
-           (fine < INFINITE || std::min(n, m) <= 2);
+    return spread_ <= Real(solvers::ONE_SCALE) * fine && (fine < INFINITE || std::min(n, m) <= 2);
   }
 
   // The value, and the plan in place of the products.
