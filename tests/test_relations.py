@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import NATIVE, clouds, collapsed, exact_cost, normal, squared_distances
 from test_properties import quick, shaped
@@ -27,7 +27,11 @@ ranks = st.integers(1, 40)
 def problems(draw, shapes=SHAPES, most=60):
     """Two clouds of one size in float64, whose typical squared distance is 1."""
     count, d, seed = draw(st.integers(3, most)), draw(st.integers(1, 6)), draw(st.integers(0, 10**6))
-    x, y = shaped(draw(st.sampled_from(shapes)), *clouds(count, count, d, seed=seed, dtype=torch.float64))
+    return problem_of(draw(st.sampled_from(shapes)), count, d, seed)
+
+
+def problem_of(shape, count, d, seed):
+    x, y = shaped(shape, *clouds(count, count, d, seed=seed, dtype=torch.float64))
     unit = float(squared_distances(y, y).median() + squared_distances(x, y).median()) or 1.0
     return x / unit**0.5, y / unit**0.5
 
@@ -62,6 +66,11 @@ def test_a_tiny_jitter_of_a_collapsed_cloud(name, problem, rank, places):
     assert_alike(loss(rank)(x, y), loss(rank)(x + 1e-4 * normal(*x.shape), y), noise_of(name, x, y))
 
 
+# In these, an unguarded step overshoots from an optimal start.
+@example(problem_of("clusters", 79, 6, 793235), 2, 35, 1)
+@example(problem_of("clusters", 100, 5, 346624), 5, 41, 1)
+@example(problem_of("classes", 194, 2, 13308), 5, 39, 0.5)
+@example(problem_of("classes", 145, 6, 569024), 2, 44, 1)
 @settings(quick, max_examples=150)
 @given(problems(most=250), st.integers(2, 5), st.integers(10, 48), st.sampled_from([0.5, 1]))
 def test_a_few_places_get_exact_transport(problem, places, rank, power):

@@ -31,7 +31,8 @@ def anneal(walk: Walk, run: Run) -> None:
     """Lower the working epsilon from HOT to COLD times the current mean gap.
 
     Each batch item has its own count of steps `taken`. A step whose projection fails does not count. It is tried
-    again without the old logits, which may be too sharp, and with a `floor` under epsilon that later steps lower.
+    again without the old logits, which may be too sharp, and with a `floor` under epsilon that later steps lower. A
+    step that overshoots ends the annealing, and leaves the rest to the descent's guarded steps.
     """
     current, spread, doomed = run.start(walk), run.spread, run.doomed
     allowance = run.options.budget // 2
@@ -44,6 +45,8 @@ def anneal(walk: Walk, run: Run) -> None:
         epsilon = at_least(tuning.HOT * cooling**taken * current.resolved_gap(), floor)
         step, is_done = ratio(where(is_full, 1.0, tuning.THETA), epsilon), taken >= steps
         candidate = walk.attempt(step, epsilon, tuning.ROUGH, run.patience, is_done)
+        taken = where(run.has_overshot(run.report, candidate), steps, taken)
+        is_done = taken >= steps
         fails = candidate.has_failed(run.failed_error) & negated(doomed | is_done)
         kept = negated(fails | is_done)
         taken = taken + kept
@@ -62,7 +65,7 @@ def descend(
     The `first` step and its epsilon default to a full one at COLD. Adaptive steps are kept only if the objective
     falls. A `constant` step is the paper's scheme, unguarded.
     """
-    options, current = run.options, run.start(walk)
+    options, annealed, current = run.options, run.report, run.start(walk)
     rule = StopRule(walk.problem, current, run)
     run.mean_cost = rule.mean_cost
     coldest, share = at_least(rule.noise, options.epsilon), rule.one
@@ -74,6 +77,9 @@ def descend(
     constant = None if constant is None else run.numbers(constant)[0]
     for _ in range(options.budget - run.iterations):
         candidate = walk.attempt(step, epsilon, rule.aim, run.patience, rule.stopped)
+        if annealed is not None:  # a first step that overshoots is judged like a later one
+            is_judged = (current.lagrangian == torch.inf) & run.has_overshot(annealed, candidate)
+            current = current._replace(lagrangian=where(is_judged, annealed.lagrangian, current.lagrangian))
         step, tried = step if constant is None else constant, epsilon
         accepted = rule.accepts(current, candidate) if constant is None else share > 0
         kept = accepted & negated(rule.stopped)

@@ -1,9 +1,11 @@
 """What the loops of one solve share."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import Number, all_hold, any_holds, as_constant, as_numbers, as_tensor, where
+from torch_lot._runtime.numbers import Number, all_hold, any_holds, as_constant, as_numbers, as_tensor, ratio, where
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.low_rank import tuning
 from torch_lot.solvers.low_rank.mirror import delta
@@ -68,6 +70,16 @@ class Run:
         """Where a loop starts from. Its first step is a full one, and is compared with nothing."""
         report = self.report or walk.first_report()
         return report._replace(lagrangian=as_constant(torch.inf, report.mass), mean_gap=report.resolved_gap())
+
+    def has_overshot(self, old: Report | None, new: Report) -> Number:
+        """Whether an unguarded step has lost far more than its blur, which is at most log r temperatures a side.
+
+        Q and R move at once. Where components tie, both can leave one in the same step, and so ruin a good plan.
+        """
+        if old is None or not (self.options.may_sync and self.options.balanced):
+            return False
+        blur = ratio(2 * math.log(self.options.rank), new.sharpness)
+        return (new.lagrangian > old.lagrangian + blur + tuning.FAILED * self.spread) & (new.error <= tuning.FAILED)
 
     def numbers(self, *tensors: Tensor) -> list[Number]:
         return as_numbers(tensors, self.options.may_sync)
