@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from hypothesis.internal.conjecture import providers
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
@@ -19,6 +20,8 @@ os.environ["POT_BACKEND_DISABLE_JAX"] = "1"  # or every process that imports POT
 
 from support import KEOPS, NATIVE
 
+# Hypothesis also draws from the literals of whatever modules are loaded, so a test's examples would vary.
+providers._get_local_constants = lambda: providers._local_constants
 # The workers share the cores.
 torch.set_num_threads(1)
 PLAIN_BACKENDS = [pytest.param("native", marks=NATIVE), "torch", pytest.param("triton", marks=pytest.mark.triton)]
