@@ -110,18 +110,15 @@ def _solve_coupled(
     inverse = tl.where(is_inside & (own > 0), 1 / own, 0.0)
     step, direction = right * 0, right * inverse
     size = _total(right * direction)
-    goal = size * (RESIDUAL * RESIDUAL)
-    for _ in range(4 * rank):  # in exact arithmetic, half as many would do
-        if size > goal:
-            others = tl.sum(direction, 0)[None, :] - direction
-            image = (
-                diagonal * direction + coupling * others - scale * _grams_times(direction, slots, grams, rank, width)
-            )
-            curvature = _total(direction * image)
-            length = tl.where(curvature > 0, size / curvature, 0.0)
-            step, right = step + length * direction, right - length * image
-            smaller = tl.where(curvature > 0, _total(right * right * inverse), 0.0)
-            direction, size = right * inverse + smaller / size * direction, smaller
+    goal, left = size * (RESIDUAL * RESIDUAL), 4 * rank  # in exact arithmetic, half as many steps would do
+    while (size > goal) & (left > 0):
+        others = tl.sum(direction, 0)[None, :] - direction
+        image = diagonal * direction + coupling * others - scale * _grams_times(direction, slots, grams, rank, width)
+        curvature = _total(direction * image)
+        length = tl.where(curvature > 0, size / curvature, 0.0)
+        step, right = step + length * direction, right - length * image
+        smaller = tl.where(curvature > 0, _total(right * right * inverse), 0.0)
+        direction, size, left = right * inverse + smaller / size * direction, smaller, left - 1
     return tl.where(tl.abs(step) < float("inf"), step, 0.0)
 
 
