@@ -14,6 +14,7 @@ from support import (
 )
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
+from torch_lot.costs import PNorm
 
 
 def problem(device, n=14, m=11):
@@ -114,3 +115,15 @@ def test_the_stop_rule_bounds_the_values_error_under_a_large_epsilon(plain_backe
     inputs = x, x + 0.1 * noise, a, a.roll(2)
     found = SinkhornLoss(epsilon, rho=rho, backend=plain_backend)(*inputs)
     assert_near(found, SinkhornLoss(epsilon, rho=rho, tol=1e-11)(*(each.double() for each in inputs)), 3e-3)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_a_light_outlier_that_first_takes_all_the_mass(plain_backend, seed):
+    """For hundreds of iterations the error is then 1, though the potentials make progress."""
+    (x, y), a = clouds(40, 40, 16, seed=seed), weights(40, seed=seed) ** 8
+    a /= a.sum()
+    x[0], y[0], a[0] = 300, 300, 1e-5
+    loss = SinkhornLoss(0.3, cost=PNorm(1.5, 1.5), rho=30.0, debias=False, backend=plain_backend)
+    solution = loss.solve(x, y, a, a)
+    assert solution.converged and solution.iterations < 1500
+    assert_near(solution.value, loss(x.double(), y.double(), a.double(), a.double()), 1e-3)

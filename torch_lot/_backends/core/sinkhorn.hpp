@@ -22,6 +22,8 @@ struct SinkhornProblem {
   double rho[2];
   Real epsilon;
   bool stores, is_symmetric;
+
+  bool is_relaxed() const { return std::isfinite(rho[0]) || std::isfinite(rho[1]); }
 };
 
 class Iteration {
@@ -37,7 +39,7 @@ class Iteration {
 
   // Fits the rows to `sweep.v` and measures the columns. `image` gets the v that would fit them.
   void run(Sweep& sweep, Real* image) {
-    if (std::isfinite(problem_.rho[0]) || std::isfinite(problem_.rho[1])) return run_relaxed(sweep, image);
+    if (problem_.is_relaxed()) return run_relaxed(sweep, image);
     rows_.sum_rows(sweep.v, problem_.is_symmetric ? nullptr : a_.data(), sweep.row_log_sums);
     for (Index i = 0; i < a_.padded_size(); i += LANES) store(sweep.u + i, -load(sweep.row_log_sums + i));
     if (problem_.is_symmetric) {
@@ -147,7 +149,8 @@ inline Index converge(const SinkhornProblem& problem, Aim aim, const Team& team,
     current.v.assign(point);
     iteration.run(current, image);
     const Real found = current.error;
-    if (!(found >= best.error)) std::swap(best, current);
+    const bool is_saturated = problem.is_relaxed() && best.error > Real(sinkhorn::SATURATED);
+    if (!(found >= best.error) || is_saturated) std::swap(best, current);
     team.watch.reach(++count);
     polished += best.error <= aim.tolerance;
     if (!(best.error > aim.goal) || polished > sinkhorn::POLISH_ITERATIONS) break;

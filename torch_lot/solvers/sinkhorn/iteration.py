@@ -110,7 +110,10 @@ def iterate(
     anderson, is_open, polished = Anderson(problem.b), ~as_tensor(is_done, epsilon), torch.zeros_like(epsilon)
     while count < aim.limit:
         current, image = sweep(sums, v, is_symmetric)
-        best, count = select(is_open & ~(current.error >= best.error), current, best), count + 1
+        is_better = ~(current.error >= best.error)
+        if not problem.options.balanced:
+            is_better |= best.error > tuning.SATURATED
+        best, count = select(is_open & is_better, current, best), count + 1
         polished.add_(best.error <= aim.tolerance)
         is_open = is_open & (best.error > aim.goal) & (polished <= tuning.POLISH_ITERATIONS)
         report(count)

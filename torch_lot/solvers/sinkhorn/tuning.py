@@ -65,6 +65,9 @@ LARGEST_EXCESS = 30.0
 MEMORY, ANDERSON_RIDGE, LEAST_RIDGE, JUMP = 6, 1e-4, 1e-30, 4.0
 # Errors need not fall at every accelerated step, so one is taken back only if it multiplies the least so far by this.
 SETBACK = 2.0
+# With rho, the error stays at 1 while the mass is on other points than it should be, however near the potentials come.
+# Above this it shows no progress, so the last iterate counts as the best.
+SATURATED = 0.5
 # Plain scaling checks its error only this often, since a check is a wait and costs as much as an iteration.
 CHECK_EVERY = 6
 # Bounds on its estimated rates of convergence, which keep the over-relaxation finite and safely under 2.
