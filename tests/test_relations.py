@@ -69,6 +69,7 @@ def test_a_tiny_jitter_of_a_collapsed_cloud(name, problem, rank, places):
 # In these, an unguarded step overshoots from an optimal start.
 @example(problem_of("clusters", 79, 6, 793235), 2, 35, 1)
 @example(problem_of("clusters", 100, 5, 346624), 5, 41, 1)
+@example(problem_of("clusters", 107, 6, 7), 5, 40, 1)
 @example(problem_of("classes", 194, 2, 13308), 5, 39, 0.5)
 @example(problem_of("classes", 145, 6, 569024), 2, 44, 1)
 @settings(quick, max_examples=150)

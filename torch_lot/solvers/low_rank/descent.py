@@ -140,7 +140,7 @@ class StopRule:
         self.final_error = at_most(final_error, step_error)
         # Updates that are made anyway, or in blocks, may as well go further.
         self.aim = step_error if options.may_sync and options.projection == "newton" else self.final_error
-        self._failed_error = run.failed_error
+        self._failed_error, self._has_overshot = run.failed_error, run.has_overshot
         self._usable_error = at_most(tuning.USABLE * step_error, tuning.ROUGH)
 
         self.converged = self.stopped = self.one < 0
@@ -149,9 +149,8 @@ class StopRule:
     def accepts(self, old: Report, new: Report) -> Number:
         is_first = (old.lagrangian == torch.inf) & negated(new.has_failed(self._failed_error))
         # The objective of an iterate that is far off its marginals may be below that of every plan.
-        is_lower = (new.lagrangian <= old.lagrangian + tuning.OBJECTIVE_NOISE * self.noise) | (
-            old.error >= tuning.ROUGH
-        )
+        is_excused = (old.error >= tuning.ROUGH) & negated(self._has_overshot(old, new))
+        is_lower = (new.lagrangian <= old.lagrangian + tuning.OBJECTIVE_NOISE * self.noise) | is_excused
         return is_first | (new.error < self._usable_error) & is_lower
 
     def judge(
