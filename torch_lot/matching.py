@@ -8,6 +8,7 @@ from torch_lot._frontend.classes import Labels, checked_labels, members_of_class
 from torch_lot._frontend.outcome import progress_of
 from torch_lot._runtime.checks import (
     as_integer,
+    broadcast,
     check_finite,
     check_flag,
     check_matrices,
@@ -55,7 +56,7 @@ def match(
     sweeps, seed = checked_options(sweeps, seed)
     check_flag("progress", progress)
     refuse_capture(x.device, "match")
-    batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    batch = broadcast(x.shape[:-2], y.shape[:-2])
     if labels is not None:
         batch, labels = checked_labels(labels, x, y)
     clouds = [side.detach().to("cpu").to(working_dtype(x, y)) for side in (x, y)]

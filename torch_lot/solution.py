@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import recomputed
-from torch_lot._runtime.checks import as_integer, check_matrices
+from torch_lot._runtime.checks import as_integer, broadcast, check_matrices
 from torch_lot._runtime.device import require_memory, tile_entries, widest_float
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
@@ -157,7 +157,7 @@ class Plan(Stored, ABC):
             )
         if points.shape[-1] != placement.width:
             raise ValueError(f"{name} must have shape (..., l, {placement.width}), got {tuple(points.shape)}")
-        batch = torch.broadcast_shapes(points.shape[:-2], mass.shape[:-2])
+        batch = broadcast(points.shape[:-2], mass.shape[:-2])
         length = max(tile_entries(mass.device) // (batch.numel() * placement.entries), LEAST_TILE)
         tiles = points.to(mass.dtype).expand(*batch, -1, -1).split(length, -2)
         place = placement.function if placement.is_live else partial(recomputed, placement.function)

@@ -19,8 +19,12 @@ CUDA = torch.device("cuda")
 def test_the_package_imports_neither_triton_nor_the_compiler():
     script = """
 import sys, torch, torch_lot
-torch_lot.SinkhornLoss()(torch.randn(9, 2, requires_grad=True), torch.randn(9, 2)).backward()
-assert not {"triton", "torch._dynamo"} & set(sys.modules)
+x, y = torch.randn(2, 9, 2, requires_grad=True), torch.randn(2, 9, 2)
+for loss in torch_lot.SinkhornLoss(), torch_lot.LowRankOTLoss(2, moments=2):
+    loss(x, y).sum().backward()
+    loss.solve(x, y).plan.map(x)
+torch_lot.match(x, y)
+assert not {"triton", "torch._dynamo", "sympy"} & set(sys.modules)
 """
     run_python("-c", script)
 

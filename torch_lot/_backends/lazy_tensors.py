@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._runtime.autograd import recomputed
+from torch_lot._runtime.checks import broadcast
 
 Formula = Callable[[Any, Any], Any]
 # A formula fixes the width of its vectors, so products go this many columns at a time.
@@ -133,7 +134,7 @@ def on_default_stream(device: torch.device) -> Iterator[None]:
 def _reduce(reduction: Callable[..., Tensor], rows: list[Tensor], columns: list[Tensor]) -> Tensor:
     """`reduction` over j of variables indexed by i, `(..., n, k)`, and by j, `(..., m, k)`."""
     tensors = [*rows, *columns]
-    batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in tensors))
+    batch = broadcast(*(tensor.shape[:-2] for tensor in tensors))
     # KeOps gets one full batch dimension: its own broadcasting is not relied on.
     flat = [tensor.expand(*batch, -1, -1).reshape(-1, *tensor.shape[-2:]).contiguous() for tensor in tensors]
     result = recomputed(partial(_evaluate, reduction, len(rows)), *flat)

@@ -14,7 +14,7 @@ from torch_lot._frontend.packing import Axes, Packed, packed, runs
 from torch_lot._frontend.sinkhorn import SinkhornOnBlocks, SinkhornOnClouds
 from torch_lot._frontend.whole import METHODS, Call
 from torch_lot._runtime.autograd import wants_gradient
-from torch_lot._runtime.checks import working_dtype
+from torch_lot._runtime.checks import broadcast, working_dtype
 from torch_lot._runtime.curvature import with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, tile_entries
 from torch_lot._runtime.numbers import listed
@@ -79,7 +79,7 @@ def _with_weights(points: Tensor, weights: Tensor | None, dimensions: int) -> tu
     """Both of one batch shape, of so many `dimensions`. The default weights sum to 1, which matters with `rho`."""
     if weights is None:
         weights = points.new_full(points.shape[-2:-1], 1 / points.shape[-2], dtype=working_dtype(points))
-    batch = torch.broadcast_shapes(points.shape[:-2], weights.shape[:-1], (1,) * dimensions)
+    batch = broadcast(points.shape[:-2], weights.shape[:-1], (1,) * dimensions)
     return with_constant_gradient(points).expand(*batch, -1, -1), weights.detach().expand(*batch, -1)
 
 

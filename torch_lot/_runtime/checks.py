@@ -80,11 +80,17 @@ def check_same_width(**named: Tensor) -> None:
         raise ValueError(f"{' and '.join(named)} must have the same last dimension, got shapes {shapes}")
 
 
+def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
+    """As `torch.broadcast_shapes`, but shapes that agree do not pay for its import of sympy: 0.5 s and 30 MB."""
+    longest = max(shapes, key=len)
+    if all(shape in (longest, (1,) * len(shape)) for shape in shapes):
+        return torch.Size(longest)
+    return torch.broadcast_shapes(*shapes)
+
+
 def batch_shape(named: dict[str, torch.Size]) -> torch.Size:
-    if len(shapes := set(named.values())) == 1:
-        return shapes.pop()
     try:
-        return torch.broadcast_shapes(*shapes)
+        return broadcast(*named.values())
     except RuntimeError:
         found = ", ".join(f"{tuple(shape)} for {name}" for name, shape in named.items())
         raise ValueError(f"the batch dimensions must broadcast, got {found}") from None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import wants_gradient
-from torch_lot._runtime.checks import check_matrices
+from torch_lot._runtime.checks import broadcast, check_matrices
 from torch_lot._runtime.torch_private import under_torch_func
 from torch_lot.costs import user_gradients
 from torch_lot.costs.norms import BuiltIn, PNorm
@@ -116,8 +116,7 @@ class LazyCost(PairedCost, kind="lazy cost"):
 
 def _checked_block(function: CostFunction, x: Tensor, y: Tensor) -> Tensor:
     block = function(x, y)
-    batch = x.shape[:-2] if x.shape[:-2] == y.shape[:-2] else torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
-    expected = (*batch, x.shape[-2], y.shape[-2])
+    expected = (*broadcast(x.shape[:-2], y.shape[:-2]), x.shape[-2], y.shape[-2])
     if not isinstance(block, Tensor) or block.shape != expected:
         found = f"shape {tuple(block.shape)}" if isinstance(block, Tensor) else type(block).__name__
         raise ValueError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import recomputed
+from torch_lot._runtime.checks import broadcast
 from torch_lot._runtime.device import tile_entries, widest_float
 from torch_lot._runtime.sampling import take_rows
 from torch_lot._runtime.storing import Stored
@@ -136,8 +137,7 @@ class PairedCost(CostOperator):
     @property
     def shape(self) -> torch.Size:
         left, right = self.tensors[0].shape, self.tensors[1].shape
-        batch = left[:-2] if left[:-2] == right[:-2] else torch.broadcast_shapes(left[:-2], right[:-2])
-        return torch.Size((*batch, left[-2], right[-2]))
+        return torch.Size((*broadcast(left[:-2], right[:-2]), left[-2], right[-2]))
 
     def tiles(self, rows: int, columns: int) -> Iterator[list[tuple[Tensor, ...]]]:
         rights = self.tensors[1].split(columns, -2)

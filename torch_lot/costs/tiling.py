@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.checks import broadcast
 from torch_lot._runtime.tuning import LEAST_TILE
 from torch_lot.costs.tuning import WIDENING
 
@@ -44,7 +45,7 @@ def tile_shape(cost: Tiled, entries: int) -> tuple[int, int]:
 
 def side_by_side(*parts: Tensor) -> Tensor:
     """Numbers `(..., m, k)` for each point as one tensor, which is what a tile's function gets. Batches broadcast."""
-    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    batch = broadcast(*(part.shape[:-2] for part in parts))
     return torch.cat([part.expand(*batch, -1, -1) for part in parts], -1)
 
 
