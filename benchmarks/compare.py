@@ -26,7 +26,8 @@ from torch_lot import LowRankOTLoss, SinkhornLoss
 def machine(device: str) -> str:
     listing = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else []
-    hardware = f"{torch.get_num_threads()} threads of {names[0] if names else platform.machine()}"
+    processor = names[0] if names else platform.machine()
+    hardware = f"{torch.get_num_threads()} threads of {processor} ({torch.backends.cpu.get_cpu_capability()})"
     hardware = torch.cuda.get_device_name(device) if device.startswith("cuda") else hardware
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("torch", "POT", "ott-jax", "geomloss"))
     return f"Measured on {hardware}, with {versions}."

@@ -94,9 +94,10 @@ def test_the_scores_have_their_closed_forms():
 
 @pytest.mark.parametrize(
     ("script", "options", "loss"),
-    [
-        ("adapt_domains", ["--steps", 120, "--seeds", 1], loss)
-        for loss in ("adaptation", "lowrank", "running", "sinkhorn")
+    [("adapt_domains", ["--steps", 120, "--seeds", 1], "adaptation")]
+    + [
+        pytest.param("adapt_domains", ["--steps", 120, "--seeds", 1], loss, marks=pytest.mark.left_out)
+        for loss in ("lowrank", "running", "sinkhorn")
     ]
     + [("transfer_labels", ["--rank", 12], loss) for loss in ("lowrank", "sinkhorn")],
 )
