@@ -30,7 +30,7 @@ def core(instructions: str, dtype: str, c_type: str) -> Extension:
     return Extension(
         f"torch_lot._backends.{name}",
         [str(CORE / "module.cpp")],
-        depends=sorted(map(str, [*CORE.glob("*.hpp"), *Path("torch_lot").rglob("tuning.py")])),
+        depends=sorted(map(str, [*Path("torch_lot").glob("*/core/*.hpp"), *Path("torch_lot").rglob("tuning.py")])),
         define_macros=[*macros.items(), *([("Py_LIMITED_API", "0x030A0000")] if IS_STABLE else [])],
         extra_compile_args=FLAGS + INSTRUCTION_SETS[instructions],
         extra_link_args=["-pthread", *(["-ldl"] if sys.platform == "linux" else [])],
@@ -52,7 +52,7 @@ class BuildCore(build_ext):
         own.build_temp = os.path.join(self.build_temp, extension.name)
         os.makedirs(own.build_temp, exist_ok=True)
         Path(own.build_temp, "constants.hpp").write_text(SOURCES["constants_header"]())
-        extension.include_dirs = [own.build_temp]
+        extension.include_dirs = [own.build_temp, str(CORE), "torch_lot"]
         build_ext.build_extension(own, extension)
 
 

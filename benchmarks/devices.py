@@ -8,19 +8,18 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from unittest import mock
 
-import torch
 from torch import nn
 
 from benchmarks import problems
-from benchmarks.measuring import measure, parse_arguments, training_step
-from benchmarks.page import Table, duration, timing, write
-from benchmarks.peers import geomloss, step_of
+from benchmarks.measuring import parse_arguments, training_step
+from benchmarks.page import Table, timing, write
+from benchmarks.peers import geomloss
 from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
-from torch_lot._frontend import hosting, tuning
 
 # Assumed of an accelerator: the bytes a second to its own memory, the operations a second of one of its processors,
-# their number, and the seconds of a Triton launch.
-MEMORY_BANDWIDTH, PROCESSOR_SPEED, PROCESSORS, KERNEL_LAUNCH = 1e12, 1e11, 100, 15e-6
+# and their number; and the seconds of torch's launch, of Triton's, and of a wait.
+MEMORY_BANDWIDTH, PROCESSOR_SPEED, PROCESSORS = 1e12, 1e11, 100
+LAUNCH, KERNEL_LAUNCH, WAIT = 8e-6, 15e-6, 20e-6
 # The running loss renews parts of its state at intervals, so its counts are means over this many steps.
 RUNNING_STEPS = 192
 COUNTS = "launches", "kernels", "reads", "uploads", "bytes", "operations", "serial"
@@ -54,7 +53,7 @@ def _calls(make_loss: Callable[[], nn.Module], n: int, d: int) -> tuple[float, f
             for _ in range(steps):
                 training_step(loss, x[:count], y[:count])
     launches, kernels, reads, uploads, touched, operations, serial = (getattr(device, each) / steps for each in COUNTS)
-    calls = (launches - kernels) * tuning.LAUNCH + kernels * KERNEL_LAUNCH + (reads + uploads) * tuning.WAIT
+    calls = (launches - kernels) * LAUNCH + kernels * KERNEL_LAUNCH + (reads + uploads) * WAIT
     arithmetic = max(operations / PROCESSORS, serial) / PROCESSOR_SPEED
     return launches, reads + uploads, touched, calls + touched / MEMORY_BANDWIDTH + arithmetic
 
@@ -65,7 +64,7 @@ def compare_calls(args: argparse.Namespace) -> Table:
     cases += [(4096, 64, low_rank | {"`LowRankOTLoss(48, moments=2)`": partial(LowRankOTLoss, 48, moments=2)})]
     cases += [(40_960, 64, low_rank), (128, 384, {})]
     table = Table("calls", "points a side", "dimension", "loss", "launches", "waits", "MB", "modelled time")
-    settings = {"TRITON_INTERPRET": "1", hosting.OVERRIDE: "0"}
+    settings = {"TRITON_INTERPRET": "1"}
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _set_up_the_interpreter)
     with mock.patch.dict(os.environ, settings), pool:
         for n, d, ours in [(20, 4, cases[0][2])] if args.quick else cases:
@@ -81,19 +80,6 @@ def compare_calls(args: argparse.Namespace) -> Table:
                     f"{n:,}", d, name, f"{launches:,.0f}", round(waits), f"{touched / 1e6:,.0f}", timing(seconds, first)
                 )
                 first = first or seconds
-    return table
-
-
-def core_speeds(args: argparse.Namespace) -> Table:
-    """From two sizes, which leaves out what a step takes on the host wherever its passes are made."""
-    table = Table("core speed", "loss", "points a side", "time", "added work for each added second")
-    for make_loss, rank, sizes in (SinkhornLoss, None, (512, 2048)), (LowRankOTLoss, 32, (4096, 32_768)):
-        sizes = (40, 400) if args.quick else sizes
-        runs = [measure(step_of, make_loss, *problems.mixtures(n, 64), "cpu", isolated=not args.quick) for n in sizes]
-        small, large = (hosting.work_of(torch.Size((n, n)), 64, rank) for n in sizes)
-        counts, times = " and ".join(f"{n:,}" for n in sizes), " and ".join(duration(run.seconds) for run in runs)
-        speed = (large - small) / (runs[1].seconds - runs[0].seconds)
-        table.add(f"`{make_loss.__name__}()`", counts, times, f"{speed:.1e}")
     return table
 
 

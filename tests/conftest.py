@@ -90,7 +90,7 @@ def make(make_plain, backend):
 def streamed(monkeypatch):
     """Sends small problems down the paths of large ones: tiles, and nothing stored."""
     monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
-    monkeypatch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0)
+    monkeypatch.setattr("torch_lot.low_rank.tuning.STORED_LOGITS", 0)
     monkeypatch.setattr("torch_lot._runtime.tuning.CPU_TILE", 1024)
     monkeypatch.setattr("torch_lot._runtime.tuning.ACCELERATOR_TILE", 1024)
 

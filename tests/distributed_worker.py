@@ -83,7 +83,7 @@ def check_exchange_is_bounded():
             "all_gather",
             lambda parts, tensor, **rest: sizes.append(tensor.numel()) or gather(parts, tensor, **rest),
         )
-        patch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 6 * 5000)
+        patch.setattr("torch_lot.low_rank.tuning.STORED_LOGITS", 6 * 5000)
         totals = []
         for n in 2000, 12_000 if RANK else 3000:  # one process streams its shard, the other stores it
             sizes.clear()

@@ -129,7 +129,8 @@ class Remote(TorchDispatchMode):
             self.operations += depth * max(tensor.numel() for tensor in (tensors[-1:] if depth > 1 else tensors))
             self.uploads += any(t.ndim and not isinstance(t, RemoteTensor) and t is not result for t in tensors)
         is_read = any(not isinstance(leaf, RemoteTensor) for leaf in tree_leaves(result) if leaf is not None)
-        self.reads += is_read or name in WAITING
+        is_posted = name == "copy_" and args[2:] == (True,)  # non_blocking
+        self.reads += (is_read and not is_posted) or name in WAITING
         return result
 
 

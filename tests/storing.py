@@ -27,7 +27,7 @@ from torch_lot.baselines import factored_ot, nystrom_sinkhorn, positive_feature_
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 
 FOLDER = ROOT / "tests" / "stored"
-STREAM_EVERYTHING = "torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0
+STREAM_EVERYTHING = "torch_lot.low_rank.tuning.STORED_LOGITS", 0
 
 
 def trained_cost():

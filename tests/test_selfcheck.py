@@ -1,11 +1,9 @@
-import os
 import sys
 
 import pytest
-from support import NATIVE, run_python
+from support import run_python
 
 from torch_lot import SinkhornLoss, selfcheck
-from torch_lot._frontend.hosting import OVERRIDE
 
 
 @pytest.fixture
@@ -23,7 +21,7 @@ def check(monkeypatch, capsys, device):
 
 def test_a_sound_device_passes(check, device):
     status, output = check()
-    assert status == 0 and output.count("  ok") == (34 if device.type == "cpu" else 57)
+    assert status == 0 and output.count("  ok") == (34 if device.type == "cpu" else 40)
     assert "keops   does not: no compiler" in output
 
 
@@ -38,15 +36,6 @@ def test_a_wrong_value_a_wrong_gradient_and_an_error_are_reported(check, monkeyp
     monkeypatch.setattr(selfcheck, "_LARGE_CASES", {})
     status, output = check()
     assert status == 1 and f"{1 if device.type == 'cpu' else 2} checks FAILED" in output
-
-
-@NATIVE
-def test_it_ends_on_the_setting_to_use(check, monkeypatch, device):
-    if device.type == "cpu":
-        pytest.skip("needs a device")
-    monkeypatch.setattr(selfcheck, "_count_failures", lambda *_: 0)
-    monkeypatch.setattr(selfcheck, "_milliseconds", lambda _, x, y: len(x) if os.getenv(OVERRIDE) == "inf" else 300)
-    assert check()[1].endswith(f"set {OVERRIDE}={256 * 256 * 96},{512 * 32 * 96}\n")
 
 
 def test_an_unknown_device_is_explained(monkeypatch, capsys):

@@ -6,7 +6,7 @@ from torch_lot.adaptation import AdaptationLoss
 from torch_lot.alignment import Alignment, align
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.matching import match
-from torch_lot.running import RunningOTLoss
+from torch_lot.running.loss import RunningOTLoss
 from torch_lot.sampler import OTPlanSampler
 from torch_lot.samples_loss import SamplesLoss
 from torch_lot.solution import ConvergenceWarning, Solution

@@ -17,6 +17,9 @@ from torch_lot._backends.choice import automatic
 from torch_lot._runtime.pool import Pool
 from torch_lot._runtime.storing import ON_OPENING
 from torch_lot.costs.norms import SQUARED
+from torch_lot.low_rank.extension import Extension
+from torch_lot.low_rank.factor import Factor
+from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.sampler import OTPlanSampler
 
 Fields = dict[str, Any]
@@ -48,20 +51,27 @@ _OLD_PATHS = {
     "torch_lot.costs.lazy._Swapped": _Swapped,
     "torch_lot.costs.lazy._LessOffsets": _LessOffsets,
     "torch_lot.matching.OTPlanSampler": OTPlanSampler,
+    "torch_lot.solvers.low_rank.extension.Extension": Extension,
+    "torch_lot.solvers.low_rank.factor.Factor": Factor,
+    "torch_lot.solvers.low_rank.plan.LowRankPlan": LowRankPlan,
     **{f"torch_lot.solvers.api.{name}": getattr(solving, name) for name in solving.__all__},
 }
+
+
+def _module_at(path: str) -> ModuleType:
+    try:
+        return importlib.import_module(path)
+    except ModuleNotFoundError:
+        parent, _, child = path.rpartition(".")
+        module = sys.modules[path] = ModuleType(path, "A path that stored objects name.")
+        setattr(_module_at(parent), child, module)
+        return module
 
 
 def open_old_paths() -> None:
     for path, thing in _OLD_PATHS.items():
         module, _, name = path.rpartition(".")
-        try:
-            home = importlib.import_module(module)
-        except ModuleNotFoundError:
-            home = sys.modules[module] = ModuleType(module, "A path that stored objects name.")
-            parent, _, child = module.rpartition(".")
-            setattr(sys.modules[parent], child, home)
-        setattr(home, name, thing)
+        setattr(_module_at(module), name, thing)
 
 
 def _upgraded(blank: object, state: Fields, version: int) -> Fields:

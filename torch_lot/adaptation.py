@@ -8,11 +8,11 @@ from torch import Tensor
 from torch_lot._frontend.classes import as_labels
 from torch_lot._frontend.entry import loss_values
 from torch_lot._frontend.stateful import Stateful
-from torch_lot._frontend.streaming import check_batches
 from torch_lot._runtime.checks import as_integer, check_choice, check_same_width, check_tensor, working_dtype
 from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.torch_private import uncompiled
+from torch_lot.running.batches import check_batches
 from torch_lot.solvers.adaptation import tuning
 from torch_lot.solvers.adaptation.joint import Counts, Domains, Labelled, joint_factors, products, variance_of
 from torch_lot.solvers.memory import Memory

@@ -23,9 +23,9 @@ from torch_lot.costs import tiling
 from torch_lot.costs.ground import operator_between
 from torch_lot.costs.norms import SQUARED
 from torch_lot.functional import sinkhorn_solution
+from torch_lot.low_rank.tuning import EMPTY
 from torch_lot.matching import checked_options, match
 from torch_lot.solution import warn
-from torch_lot.solvers.low_rank.tuning import EMPTY
 from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
 
 

@@ -2,28 +2,24 @@
 
 import argparse
 import io
-import os
 import platform
 import sys
 import time
 import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager, redirect_stdout
+from contextlib import redirect_stdout
 from functools import partial
 from importlib import import_module, metadata
 from typing import Any, NamedTuple
-from unittest import mock
 
 import torch
 from torch import Tensor
 
 from torch_lot._backends import lazy_tensors, library
 from torch_lot._backends.gpu import backend as triton
-from torch_lot._frontend import hosting
 from torch_lot.adaptation import AdaptationLoss
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
-from torch_lot.running import RunningOTLoss
-from torch_lot.solvers.options import DEFAULT_RANK
+from torch_lot.running.loss import RunningOTLoss
 
 __all__: list[str] = []
 _Loss = Callable[[Tensor, Tensor], Tensor]
@@ -122,10 +118,6 @@ def _milliseconds(loss: _Loss, x: Tensor, y: Tensor) -> float:
     return 1000 * (time.perf_counter() - start) / steps
 
 
-def _host_takes(work: str) -> AbstractContextManager[object]:
-    return mock.patch.dict(os.environ, {hosting.OVERRIDE: work})
-
-
 def _version(package: str) -> str:
     try:
         return f"{package} {metadata.version(package)}"
@@ -137,7 +129,7 @@ def _describe(device: torch.device) -> None:
     print(", ".join(map(_version, ("torch_lot", "torch", "triton", "pykeops", "geomloss", "flash-sinkhorn", "scipy"))))
     print(f"Python {platform.python_version()} on {platform.platform()}, {torch.get_num_threads()} threads")
     name = f": {torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}" if device.type == "cuda" else ""
-    print(f"Device {device}{name}. {hosting.OVERRIDE} is {os.environ.get(hosting.OVERRIDE) or 'not set'}.")
+    print(f"Device {device}{name}.")
 
 
 def _working_backends(device: torch.device) -> list[str]:
@@ -178,16 +170,13 @@ def _count_failures(device: torch.device, backends: list[str]) -> int:
     print("\nRelative error of the value and of the gradient, against torch on the CPU")
     # Asked for by name, Triton raises where "auto" would go on without it.
     fastest = "triton" if "triton" in backends else "auto"
-    routes = [(fastest, fastest, "0", _CASES), ("torch", "torch", "0", _CASES)]
+    routes = [(fastest, _CASES), ("torch", _CASES)]
     if device.type != "cpu":
-        routes += [(fastest, fastest, "0", _LARGE_CASES), ("by the host", "auto", "inf", _CASES)]
+        routes += [(fastest, _LARGE_CASES)]
     if device.type == "cuda" and "keops" in backends:  # it takes seconds to compile each formula
-        routes += [("keops", "keops", "0", {"Sinkhorn": _CASES["Sinkhorn"]})]
-    failures = 0
-    for title, backend, work, cases in routes:
-        with _host_takes(work):
-            failures += sum(not _agrees(f"{name} ({title})", case, backend, device) for name, case in cases.items())
-    return failures
+        routes += [("keops", {name: _CASES[name] for name in ("Sinkhorn", "low rank")})]
+    checks = ((name, case, backend) for backend, cases in routes for name, case in cases.items())
+    return sum(not _agrees(f"{name} ({backend})", case, backend, device) for name, case, backend in checks)
 
 
 def _peer_time(package: str, options: dict[str, Any], x: Tensor, y: Tensor) -> str:
@@ -213,21 +202,6 @@ def _time_steps(device: torch.device) -> None:
         print(f"  {count} points: {', '.join(times)}", flush=True)
 
 
-def _crossing(make: Callable[[], _Loss], rank: int | None, device: torch.device) -> int:
-    """The most work at which the host was the faster, among sizes that double until it is not."""
-    most = 0
-    for count in (32 << doublings for doublings in range(12)):
-        times, clouds = [], [cloud.to(device) for cloud in _clouds(count, 64)]
-        for work in "inf", "0":
-            with _host_takes(work):
-                times.append(_milliseconds(make(), *clouds))
-        print(f"  {type(make()).__name__}, {count} points: {times[0]:.1f} on the host, {times[1]:.1f} on the device")
-        if times[0] >= times[1]:
-            break
-        most = hosting.work_of(torch.Size((count, count)), 64, rank)
-    return most
-
-
 def _main() -> int:
     parser = argparse.ArgumentParser(prog="python -m torch_lot.selfcheck", description=__doc__)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="such as cuda or mps")
@@ -243,10 +217,6 @@ def _main() -> int:
         return 1
     _time_steps(device)
     print("\nAll checks passed.")
-    if device.type != "cpu" and "native" in backends:
-        print("\nWhere the host and the device cross, in milliseconds a step")
-        pairs, components = _crossing(SinkhornLoss, None, device), _crossing(LowRankOTLoss, DEFAULT_RANK, device)
-        print(f"On this machine, set {hosting.OVERRIDE}={pairs},{components}")
     return 0
 
 

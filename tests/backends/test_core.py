@@ -139,7 +139,7 @@ def slopes_call():
     """The arguments of a kernel that adds to `out`."""
     shares = normal(4, 3, 5).softmax(-2)
     tensors = dict(out=torch.zeros(4, 5, 2), mass=torch.ones(4, 1, 5), rows=normal(4, 5, 2), slopes=normal(4, 3, 2))
-    return tensors | dict(source=(shares,), origin=torch.zeros(4, 1, 2), curvature=0.0, scale=1.0)
+    return tensors | dict(source=(shares,), origin=torch.zeros(4, 1, 2), curvature=0.0)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def slopes_call():
         ("mass", torch.ones(4, 1, 5, dtype=torch.int32), "has the wrong dtype"),
         ("mass", torch.ones(4, 1, 5, dtype=torch.float64), "has the wrong dtype"),
         ("mass", None, "must be a tensor"),
-        ("scale", torch.ones(3, 1, 1), "must have shape"),
+        ("origin", torch.ones(3, 1, 2), "must have shape"),
         ("curvature", torch.ones(()), "must be a number"),
         ("out", torch.zeros(4, 2, 5).mT, "must be contiguous"),
         ("out", torch.zeros(5, 2).expand(4, 5, 2), "must be contiguous"),

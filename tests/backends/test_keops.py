@@ -7,9 +7,10 @@ import pytest
 import torch
 from support import KEOPS, assert_near, clouds, normal, run_python, value_and_gradients
 
+from torch_lot import LowRankOTLoss, solve_low_rank
 from torch_lot._backends import lazy_tensors
 from torch_lot._backends.choice import choose
-from torch_lot.costs import LazyCost, PNorm
+from torch_lot.costs import FactoredCost, LazyCost, PNorm
 from torch_lot.costs.passes import product
 
 pytestmark = KEOPS
@@ -26,13 +27,32 @@ def test_a_batch_against_one_target(make_plain, device, options):
         assert_near(found, wanted, 3e-3)
 
 
+@pytest.mark.parametrize("is_operator", [False, True], ids=["default", "FactoredCost"])
+def test_low_rank_sums_a_factored_cost_in_keops_and_keeps_no_factor(monkeypatch, device, is_operator):
+    (x, y), reductions, evaluate, rank = clouds(90, 80, device=device), [], lazy_tensors._evaluate, 12
+    monkeypatch.setattr(lazy_tensors, "_evaluate", lambda *given: reductions.append(given) or evaluate(*given))
+
+    def solution(backend):
+        if is_operator:
+            return solve_low_rank(FactoredCost(x, y), rank=rank, backend=backend)
+        return LowRankOTLoss(rank, backend=backend).solve(x, y)
+
+    wanted = solution("torch")
+    assert not reductions
+    found = solution("keops")
+    # A pass takes at least four on each side: the peaks, the totals, the moments and the Gram matrix.
+    assert len(reductions) >= 8 * found.iterations > 0
+    assert_near(found.value, wanted.value)
+    assert max(part.numel() for factor in found.plan.factors for part in factor.source) < 80 * rank
+
+
 @pytest.mark.parametrize("cost", [PNorm(torch.inf), PNorm(1.5, power=0.7)])
 def test_norms_with_coincident_points(device, cost):
     x, y = clouds(9, 7, device=device)
     y[:2] = x[:2]
     v = normal(7, 2, device=device)
     results = (
-        value_and_gradients(lambda x, name=name: choose(name, (), device, True)[product](LazyCost(cost, x, y), v.mT), x)
+        value_and_gradients(lambda x, name=name: choose(name, (), device)[product](LazyCost(cost, x, y), v.mT), x)
         for name in ("keops", "torch")
     )
     for found, wanted in zip(*results, strict=True):

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 import ot
@@ -21,7 +22,7 @@ from support import (
 )
 from torch.utils._pytree import tree_leaves
 
-from torch_lot import SinkhornLoss
+from torch_lot import LowRankOTLoss, SinkhornLoss, solve_low_rank
 from torch_lot._backends import library
 from torch_lot._backends.choice import ORDERS, check
 from torch_lot._frontend.cleaning import plan_shape, prepare
@@ -31,19 +32,10 @@ from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.factored import SquaredDistances
 from torch_lot.costs.ground import resolve
 from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored, stores
+from torch_lot.gaussians.quadratics import quadratic_forms, second_moments
+from torch_lot.low_rank.factor import Factor, Logits
+from torch_lot.low_rank.kmeans import kmeans
 from torch_lot.solvers.fine_scale import fine_scale
-from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
-from torch_lot.solvers.low_rank import problem as low_rank
-from torch_lot.solvers.low_rank.atoms import atom_radius
-from torch_lot.solvers.low_rank.clustering import block_spread, paired_clusters
-from torch_lot.solvers.low_rank.full_rank import exact_shares
-from torch_lot.solvers.low_rank.lloyd import lloyd
-from torch_lot.solvers.low_rank.logits import Logits, Relaxation, softmax, tally
-from torch_lot.solvers.low_rank.mirror import advance, assess
-from torch_lot.solvers.low_rank.moments import Line, add_slopes, moments, summarise
-from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.starts import Sample
-from torch_lot.solvers.low_rank.walk import start_walk, starting_iterate
 from torch_lot.solvers.matching.blocks import assign, group_points, slots_of, solve_blocks
 from torch_lot.solvers.sinkhorn import problem as sinkhorn
 from torch_lot.solvers.sinkhorn.fused import Step, fused_step
@@ -82,9 +74,12 @@ def twins(*passes):
         pytest.param((name, variant, passes), marks=marks, id=f"{name}-{variant}")
         for name, (variants, marks) in CONTENDERS.items()
         for variant in variants
-        if served_by(name) & set(passes)
+        if (served_by(name) & set(passes) if passes else name == "native")
     ]
     return pytest.mark.parametrize("contender", chosen, indirect=True)
+
+
+in_the_core = twins()
 
 
 @pytest.fixture
@@ -109,7 +104,7 @@ def contender(request, monkeypatch):
     check(name, torch.device("cpu"), None)
     backends = ({twin: counting(twin, own) for twin, own in each.replacements.items()} for each in ORDERS[name])
     torch.set_num_threads(3)
-    yield SimpleNamespace(name=name, chain=Chain(*backends), calls=calls)
+    yield SimpleNamespace(name=name, passes=passes, chain=Chain(*backends, has_core=name == "native"), calls=calls)
     torch.set_num_threads(1)
 
 
@@ -125,7 +120,7 @@ def agree(dtype, contender):
     def compare(kernel, call, slack=1):
         contender.calls.clear()
         found, wanted = tree_leaves(call(contender.chain)), tree_leaves(call(TORCH))
-        assert contender.calls[SERVED] > 0
+        assert contender.calls[SERVED] > 0 or not contender.passes
         assert contender.name != "native" or contender.calls[kernel] > 0
         for ours, twin in zip(found, wanted, strict=True):
             assert (ours is None) == (twin is None)
@@ -164,18 +159,13 @@ def logits_of(size, dtype, has_features=True, rank=7):
     return Logits(normal(*batch, d, n, dtype=dtype), 3 * normal(*batch, rank, d, seed=1, dtype=dtype), bias, correction)
 
 
-def gauge_free(duals, g_is_free):
-    """One side's duals can gain a constant that the other's lose, to no effect; with a fixed g, each its own."""
-    return duals - duals.mean(-2, keepdim=True), duals.sum(0) if g_is_free else None
-
-
 def test_every_pass_and_kernel_has_a_test():
     assert set(CONTENDERS) == set(ORDERS) - {"auto", "torch", "triton"}  # tests/gpu has Triton's twins
     # These two choose a route, and compute nothing.
     assert set().union(*map(served_by, CONTENDERS)) - TESTED == {stores, stack_self_terms}
     kernels = set(re.findall(r"KERNEL\((?!name)(\w+)\)", (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
     with open(__file__) as file:
-        tested = set(re.findall(r'(?:agree\(\s*|calls\[)"(\w+)"', file.read()))
+        tested = set(re.findall(r'(?:agree\(\s*|calls\[|library\.run\()"(\w+)"', file.read()))
     assert len(kernels) > 15
     assert kernels == tested
 
@@ -242,167 +232,57 @@ def test_fused_step(contender, dtype, size, cost, debias, epsilon):
     assert contender.calls["fused_step"] == 1
 
 
-@pytest.mark.parametrize("width", [1e-3, 0.2, 10.0])
-@twins(atom_radius)
-def test_atom_radius(agree, dtype, width):
-    anchors = width * normal(2, 3, 211, dtype=dtype) + 3.0 * (torch.arange(211) % 7)
-    masses = (torch.arange(211) % 4 > 0).to(dtype).expand(2, 1, -1)
-    agree("atom_radius", lambda backend: backend[atom_radius](anchors, masses))
-    assert bool((atom_radius(anchors, masses) > 0).all()) == (width < 1)
-
-
-@sizes
-@twins(block_spread, paired_clusters)
-def test_start(agree, dtype, size):
-    """On clusters, so that rounding decides nothing."""
-    x, y, a, b = weighted_clouds(size, dtype)
-    x, y = (cloud / 4 + 3.0 * (torch.arange(cloud.shape[-2]) % 3)[:, None] for cloud in (x, y))
-    a, b, alive = a[..., None, :], b[..., None, :], (torch.arange(3) < 2).expand(*size[0], 3)[..., None]
-    for costs, rows, columns in (squared_distances(x, y), a, b), (squared_distances(y, x), b, a):
-        agree("block_spread", lambda backend, block=(costs, rows, columns): backend[block_spread](*block))
-
-        def start(backend, block=(costs, rows, columns)):
-            """Tries that find one clustering tie, and number its clusters differently."""
-            q, r, multipliers = backend[paired_clusters](*block, 3, alive, 1, 1.0, 0)
-            g = q.sum(-1, keepdim=True)
-            return q.mT @ q, r.mT @ (q / g), (g * multipliers).sum(-2)
-
-        agree("paired_clusters", start, slack=1000)
-
-
-@pytest.mark.parametrize(("depth", "deeper"), [(1.0, 0), (0.1, 2)])
-@twins(paired_clusters)
-def test_start_with_many_clusters(contender, depth, deeper):
-    x, y, a, b = weighted_clouds(((), 203, 197, 5), torch.float64)
-    found, wanted = (
-        each[paired_clusters](squared_distances(x, y), a[None], b[None], 67, None, 0, depth, deeper)
-        for each in (contender.chain, TORCH)
-    )
-    for ours, twin in zip(found, wanted, strict=True):
-        assert_near(ours, twin, 1e-7)
-
-
 @sizes
 @pytest.mark.parametrize("has_features", [True, False])
-@pytest.mark.parametrize(("rho", "epsilon"), [(torch.inf, 0.0), (torch.inf, 0.1), (30.0, 0.0), (30.0, 0.1)])
-@twins(tally, softmax)
-def test_tally_and_softmax(agree, dtype, size, has_features, rho, epsilon):
-    logits, a = logits_of(size, dtype, has_features), weighted_clouds(size, dtype)[2][..., None, :]
-    side, one = low_rank.Side(a, 40 * a, a, logits.features, rho), torch.ones_like(a[..., :1])
-    for wanted in (True, True), (False, False):
-        agree("tally", lambda backend, w=wanted: backend[tally](side, logits, Relaxation(2 * one, one, epsilon), *w))
-    agree("softmax", lambda backend: backend[softmax](logits, with_totals=True))
-
-
-@pytest.mark.parametrize("rank", [67, 131])
-@pytest.mark.parametrize("sharpness", [1, 300])
-@twins(tally)
-def test_gram_of_many_components(agree, dtype, rank, sharpness):
-    """Under sharp logits a point is in few components, and the core skips the rest."""
-    logits = logits_of(SIZES[2], dtype, has_features=False, rank=rank)
-    logits, a = logits._replace(field=sharpness * logits.field / 9), weighted_clouds(SIZES[2], dtype)[2][None]
-    side, one = low_rank.Side(a, a, a, None, torch.inf), torch.ones_like(a[..., :1])
-    agree("tally", lambda backend: backend[tally](side, logits, Relaxation(one, one, 0.0), True, False))
+@in_the_core
+def test_softmax(agree, dtype, size, has_features):
+    agree("softmax", logits_of(size, dtype, has_features).shares)
 
 
 @sizes
-@pytest.mark.parametrize("is_streamed", [False, True])
-@pytest.mark.parametrize(
-    ("cost", "options"),
-    [
-        ("squared", {}),
-        ("squared", {"epsilon": 0.05, "rho": (40.0, None)}),
-        ("product", {"fixed_g": True}),
-        ("product", {"alpha": 0.12}),
-        ("matrix", {"rho": 30.0}),
-        ("distance", {"epsilon": 0.01}),
-    ],
-    ids=str,
-)
-@twins(start_walk, advance, assess)
-def test_mirror_steps(agree, contender, dtype, size, is_streamed, cost, options, monkeypatch):
-    if is_streamed:
-        monkeypatch.setattr("torch_lot.solvers.low_rank.tuning.STORED_LOGITS", 0)
-    options = LowRankOptions(rank=7 if size[1] > 7 else 2, **options)
-    problem = low_rank.pose(inputs_of(cost, size, dtype, options), options)
-    sample = Sample(problem)
-    start = sample.paired_clusters()
-    first = starting_iterate(problem, start, sample.spread)
-    epsilon = (0.3 * first.mean_gap).clamp(min=options.epsilon)
-    # Both walks leave from the same bits, since rounding would decide whether a component is on its floor.
-    monkeypatch.setattr("torch_lot._backends.native_low_rank.starting_iterate", lambda *_: first)
-
-    def walked(backend):
-        own = problem._replace(backend=backend)
-        walk = backend[start_walk](own, start, sample.spread)
-        for share in 1.0, 0.5:
-            report = walk.attempt(share / epsilon, epsilon, -1.0, 3, False)
-            walk.keep(torch.ones_like(epsilon, dtype=torch.bool))
-        point, slope, multipliers, *rest = walk.current
-        return (
-            report,
-            point._replace(bias=gauge_free(point.bias + point.correction, options.g_is_free), correction=None),
-            slope,
-            gauge_free(multipliers, options.g_is_free),
-            rest,
-        )
-
-    if problem.cost is None:
-        agree("attempt", walked, slack=50)
-        assert contender.calls["start_walk"] == contender.calls["walk_iterate"] == 1
-    else:
-        agree("advance", walked, slack=50)
-        assert contender.calls["assess"] > 0
-
-
-@sizes
-@twins(lloyd)
+@in_the_core
 def test_lloyd(agree, dtype, size):
-    batch, n, _, d = size
-    options = LowRankOptions(rank=3, max_iter=4)
-    problem = low_rank.pose(inputs_of("product", size, dtype, options), options)
-    features = problem.x.features + 4.0 * (torch.arange(n) % 3)
-    problem = problem._replace(x=problem.x._replace(features=features))
-    means, tiny = features[..., :3].mT, torch.full((*batch, 1, 1), 1e-2, dtype=dtype)
-    within = -means.square().sum(-1, keepdim=True)
-    agree(
-        "lloyd",
-        lambda backend: backend[lloyd](problem._replace(backend=backend), -means, within, 0 * tiny, tiny, tiny),
-        d * 50,
-    )
+    """One seed is far, so its cluster falls empty."""
+    x, _, a, _ = weighted_clouds(size, dtype)
+    features = (x / 4 + 4.0 * (torch.arange(size[1]) % 3)[:, None]).mT.contiguous()
+    seeds = features[..., [2, 0, 1]].mT + torch.tensor([[300.0], [0], [0]])
+    agree("lloyd", lambda backend: kmeans(features, a[..., None, :], seeds, 3, backend)[1:4], slack=50)
 
 
 @sizes
 @pytest.mark.parametrize("is_streamed", [False, True])
-@twins(add_slopes, moments, second_moments, quadratic_forms)
+@in_the_core
 def test_passes_over_a_factor(agree, dtype, size, is_streamed):
     x, _, a, _ = weighted_clouds(size, dtype)
-    logits, mass, origin = logits_of(size, dtype), a[..., None, :], x[..., :1, :]
-    source = tuple(logits) if is_streamed else softmax(logits)[:1]
+    logits, origin = logits_of(size, dtype), x[..., :1, :]
     slopes = normal(*size[0], 7, size[3], seed=5, dtype=dtype)
 
+    def factor(backend):
+        return Factor(tuple(logits) if is_streamed else logits.softmax()[:1], a[..., None, :], solved_on=backend)
+
     def added(backend):
-        out = torch.ones_like(x)
-        backend[add_slopes](out, source, mass, x, Line(origin, 2.0, slopes), size[1])
+        factor(backend).add_slopes(out := torch.ones_like(x), x, origin, 2.0, slopes, size[1])
         return out
 
     agree("add_slopes", added)
-    agree("moments", lambda backend: backend[moments](source, mass, x, origin))
-    agree("second_moments", lambda backend: backend[second_moments](source, mass, x, origin).to(dtype))
+    agree("moments", lambda backend: factor(backend).moments(x, origin))
+    agree("second_moments", lambda backend: second_moments(factor(backend), x, origin).to(dtype))
     forms = normal(*size[0], 7, size[3] + 1, size[3] + 1, seed=6, dtype=torch.float64)
-    agree("quadratic_forms", lambda backend: backend[quadratic_forms](source, x, origin, forms + forms.mT))
+    agree("quadratic_forms", lambda backend: quadratic_forms(factor(backend), x, origin, forms + forms.mT))
 
 
 @sizes
-@pytest.mark.parametrize("cost", ["squared", "product"])
-@pytest.mark.parametrize("floor", [None, 1e-20, 0.12])
-@twins(summarise)
-def test_summary(agree, dtype, size, cost, floor):
-    x, _, a, _ = weighted_clouds(size, dtype)
-    shares = softmax(logits_of(size, dtype))[0]
-    sums = [moments((each,), a[..., None, :], x, 0 * x[..., :1, :]) for each in (shares, shares.flip(-2))]
-    floors = None if floor is None else torch.full((*size[0], 7, 1), floor, dtype=dtype)
-    agree("summarise", lambda backend: backend[summarise](COSTS[cost](x, x), sums, floors))
+@pytest.mark.parametrize("options", [{}, {"cost": "euclidean", "rho": (9.0, None)}, {"epsilon": 0.05}], ids=str)
+@in_the_core
+def test_a_low_rank_step(contender, dtype, size, options):
+    """On clusters, so that rounding decides nothing."""
+    x, y, a, b = weighted_clouds(size, dtype)
+    x, y = (cloud / 4 + 3.0 * (torch.arange(cloud.shape[-2]) % 2)[:, None] for cloud in (x, y))
+    losses = (LowRankOTLoss(2, backend=name, reduction="none", tol=1e-5, **options) for name in ("native", "torch"))
+    results = (value_and_gradients(partial(loss, a=a, b=b), x, y) for loss in losses)
+    for found, wanted in zip(*results, strict=True):
+        assert_near(found, wanted, 1e-2 if dtype == torch.float32 else 1e-7)
+    assert contender.calls["solve_low_rank"] > 0
 
 
 @sizes
@@ -539,29 +419,33 @@ def test_sinkhorns_value_and_gradient(agree, dtype, size, cost, is_balanced):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@twins(exact_shares)
+@in_the_core
 def test_exact_transport(contender, dtype, seed):
-    """This kernel has no torch twin, so its reference is POT's exact solver."""
+    """At full rank the core solves exactly, so the reference is POT's exact solver."""
     n, m = [(23, 23), (5, 61), (47, 13)][seed % 3]
     x, y, a, b = weighted_clouds(((), n, m, 1 + seed % 4), dtype)
     a, b = ((side ** (seed // 3) * (side > 0)).softmax(0) if seed < 3 else side ** (seed // 3) for side in (a, b))
     a, b, costs = a / a.sum(), b / b.sum(), squared_distances(x.round() if seed % 2 else x, y)
-    q, r, multipliers, is_solved = contender.chain[exact_shares](costs, a[None], b[None], min(n, m))
-    assert contender.calls["exact_shares"] == 1
-    assert is_solved
-    q, r = q * a, r * b
-    g = q.sum(-1, keepdim=True)
-    assert_near(r.sum(-1, keepdim=True), g, 1e-5)
+    solution = solve_low_rank(DenseCost(costs), a, b, rank=min(n, m), backend="native")
+    assert solution.converged and solution.iterations == 1 and solution.marginal_error < 1e-5
     exact = ot.emd2(*(as_array(side) / as_array(side).sum() for side in (a, b)), as_array(costs))
-    assert_near((q.T @ (r / g) * costs).sum(), exact, 1e-5)
-    within = ((q / g) @ costs * (r / g)).sum(-1, keepdim=True)
-    assert_near(g * multipliers.sum(0), g * within, 1e-5)
+    assert_near((solution.plan.to_dense() * costs).sum(), exact, 1e-5)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 7, 7), (131, 131)], ids=str)
 @twins(assign)
 def test_assign(agree, dtype, shape):
     agree("assign", lambda backend: backend[assign](normal(*shape, dtype=dtype)).double())
+
+
+@NATIVE
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (9, 5), (23, 31)])
+def test_exact_shares_give_an_optimal_plan(n, m):
+    costs, a, b = normal(n, m, dtype=torch.float64), *(weights(size, dtype=torch.float64)[None] for size in (n, m))
+    found = library.run("exact_shares", costs.dtype, costs=costs, a=a, b=b, rank=min(n, m))
+    q = found["shares_x"] * a
+    plan = q.mT @ (found["shares_y"] * b / q.sum(-1, keepdim=True))
+    assert_near(plan, ot.emd(a[0], b[0], costs), 1e-9)
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])

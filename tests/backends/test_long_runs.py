@@ -7,19 +7,16 @@ comparison would then say nothing of that branch. All is in float64: these itera
 import pytest
 import torch
 from support import NATIVE as NEEDS_CORE
-from support import normal, squared_distances, weights
+from support import normal, weights
 from torch.utils._pytree import tree_leaves
 
+from torch_lot import LowRankOTLoss
 from torch_lot._backends.choice import chain_for
 from torch_lot._frontend.cleaning import prepare
 from torch_lot._runtime.backend import TORCH
 from torch_lot.costs.factored import SquaredDistances
-from torch_lot.solvers import low_rank, sinkhorn
-from torch_lot.solvers.low_rank.clustering import paired_clusters
-from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.problem import pose
-from torch_lot.solvers.low_rank.starts import Sample
-from torch_lot.solvers.low_rank.walk import start_walk
+from torch_lot.low_rank import tuning as low_rank
+from torch_lot.solvers import sinkhorn
 from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
 from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
@@ -94,35 +91,28 @@ def test_sinkhorns_stop_rule(agree, kind):
     agree(at_goal, sinkhorn.tuning, 1e-4)
 
 
-@pytest.mark.parametrize("rho", [None, 1e4])
-def test_newtons_retreat_and_radius(agree, kind, rho):
-    """A cold step from multipliers that are far off."""
-    options = LowRankOptions(rank=9, rho=rho)
-    problem = pose(inputs_of(kind, options), options)
-    sample = Sample(problem)
-    components = sample.paired_clusters()
-    start = components._replace(multipliers=components.multipliers.roll(1, -2))
-    epsilon = 0.02 * sample.spread
+def descended(kind, rank, skew=0.6, far=0, **options):
+    x, y = cloud(kind, 83, 0), cloud(kind, 61, 1)
+    x[:far], y[:far] = (10 * x.abs().max() * normal(far, 3, seed=seed, dtype=torch.float64) for seed in (2, 3))
+    a, b = ((skew * normal(count, seed=count, dtype=torch.float64)).softmax(0) for count in (83, 61))
 
     def call(backend):
-        walk = backend[start_walk](problem._replace(backend=backend), start, sample.spread)
-        report = walk.attempt(1 / epsilon, epsilon, 1e-3, 24, False)
-        walk.keep(True)
-        return report.effort, report.lagrangian, walk.current.point.g, walk.current.point.means_x
+        solution = LowRankOTLoss(rank, debias=False, backend=backend.name, **options).solve(x, y, a, b)
+        return solution.plan.to_dense(), solution.iterations
 
-    agree(call, low_rank.tuning, 1e-7, RETREAT=0.9, LEAST_RADIUS=3.0)
+    return call
+
+
+def test_the_descents_safeguards(agree, kind):
+    """Heavy points make Newton's steps overshoot and stall, and the mirror steps oscillate."""
+    agree(descended(kind, 9, skew=2), low_rank, 1e-6, RETREAT=0.9, GROWTH=1.0, WAITING_STEP=1.0, POLISH=1.0, STILL=0.0)
+    agree(descended(kind, 9, skew=2, rho=30.0), low_rank, 1e-6, WAITING_STEP=1.0, POLISH=1.0)
+
+
+def test_a_stall_raises_the_temperature(agree):
+    agree(descended("badly scaled", 20, skew=3), low_rank, 1e-6, PATIENCE=1000)
 
 
 def test_the_starts_cooling(agree, kind):
-    """Far points make the first stage hot, and several scales add stages at the end."""
-    x, y = cloud(kind, 83, 0), cloud(kind, 71, 1)
-    far = 10 * x.abs().max()
-    x[:2], y[:2] = (far * normal(2, 3, seed=seed, dtype=torch.float64) for seed in (2, 3))
-    block = squared_distances(x, y), x.new_full((1, 83), 1 / 83), x.new_full((1, 71), 1 / 71)
-
-    def call(backend):
-        q, r, _ = backend[paired_clusters](*block, 12, None, 0, 0.03, 3)
-        return r.T @ (q / q.sum(-1, keepdim=True))
-
-    agree(call, low_rank.tuning, 1e-7, PAIRING_HOT_SHARE=0.0)
-    agree(call, low_rank.clustering, 1e-7, COOLING=1.0)
+    """Far points make the first stage hot, and the stages then follow the finer scale."""
+    agree(descended(kind, 12, far=2), low_rank, 1e-6, PAIRING_HOT_SHARE=0.0, PAIRING_STAGES=1)

@@ -60,7 +60,7 @@ def case(request):
 
 @pytest.fixture
 def passes(case, device):
-    return choose(case[1], (), device, may_sync=True)
+    return choose(case[1], (), device)
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from torch_lot import (
     solve_sinkhorn,
 )
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost
-from torch_lot.solvers.gaussians.bures import overlap
+from torch_lot.gaussians.bures import overlap
 
 
 @pytest.fixture(autouse=True)
@@ -31,21 +31,10 @@ def remote(accelerator):
     return accelerator
 
 
-@pytest.fixture
-def everything_is_large(monkeypatch, placed_by_the_model):
-    monkeypatch.setenv("TORCH_LOT_HOST_WORK", "0")
-
-
-@pytest.fixture(autouse=True)
-def placed_by_the_model(monkeypatch):
-    monkeypatch.delenv("TORCH_LOT_HOST_WORK", raising=False)
-
-
 @NATIVE
-@pytest.mark.parametrize("backend", ["auto", "native"])
 @pytest.mark.parametrize("options", [{}, {"cost": "euclidean"}, {"cost": "cosine"}, {"rho": 1.0}], ids=str)
-def test_a_small_problem_goes_to_the_host_whole(make_plain, remote, device, backend, options):
-    inputs, loss = (*clouds(200, 190, batch=(2,)), weights(200)), make_plain(backend=backend, **options)
+def test_the_native_backend_solves_on_the_host(make_plain, remote, device, options):
+    inputs, loss = (*clouds(200, 190, batch=(2,)), weights(200)), make_plain(backend="native", **options)
     found = value_and_gradients(loss, *(tensor.to(device) for tensor in inputs))
     assert remote.launches < 30
     for result, wanted in zip(found, value_and_gradients(loss, *inputs), strict=True):
@@ -53,15 +42,14 @@ def test_a_small_problem_goes_to_the_host_whole(make_plain, remote, device, back
         assert torch.equal(result.cpu(), wanted)
 
 
-@pytest.mark.parametrize("is_small", [True, False])
-def test_solutions_and_learnable_costs_stay_on_the_device(make_plain, kind, device, is_small, request):
-    if not is_small:
-        request.getfixturevalue("everything_is_large")
+@pytest.mark.parametrize("backend", ["auto", pytest.param("native", marks=NATIVE)])
+def test_solutions_and_learnable_costs_stay_on_the_device(make_plain, kind, device, backend):
     (x, y), wanted = clouds(60, 50, dtype=torch.float64), make_plain(cost=Mahalanobis())
     dense = wanted.solve(x, y).plan.to_dense()
     wanted(x, y).backward()
     matrix = wanted.cost.map.detach().to(device).requires_grad_()
-    loss, x, y = make_plain(cost=lambda u, v: squared_distances(u @ matrix, v @ matrix)), x.to(device), y.to(device)
+    loss = make_plain(cost=lambda u, v: squared_distances(u @ matrix, v @ matrix), backend=backend)
+    x, y = x.to(device), y.to(device)
     solution = loss.solve(x, y)
     solution.value.backward()
     assert_near(matrix.grad, wanted.cost.map.grad)
@@ -83,21 +71,9 @@ def test_operators(device, solve):
 
 
 @NATIVE
-@pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
-def test_a_large_problem_starts_and_anneals_on_the_host(remote, device, everything_is_large, cost):
-    x, y = clouds(1500, 1400, device=device)
-    counts = []
-    for backend in "auto", "torch":
-        before = remote.launches
-        counts.append((LowRankOTLoss(8, cost=cost, backend=backend)(x, y), remote.launches - before))
-    assert_near(counts[0][0], counts[1][0], 1e-2)
-    assert counts[0][1] < counts[1][1] / 2
-
-
-@NATIVE
 @pytest.mark.parametrize("options", [{}, {"moments": 2}, {"rho": 50.0}, {"epsilon": 0.1}, {"cost": "cosine"}], ids=str)
 @pytest.mark.parametrize("batch", [(), (2,)])
-def test_a_descent_that_the_host_steers_is_the_usual_one(device, everything_is_large, options, batch):
+def test_a_descent_on_the_device_is_the_hosts(device, options, batch):
     centres = 9 * torch.eye(4).repeat(600, 1)
     inputs = *(cloud + centres for cloud in clouds(2400, 2400, 4, batch=batch)), weights(2400)
     loss = LowRankOTLoss(4, **options)
@@ -106,27 +82,10 @@ def test_a_descent_that_the_host_steers_is_the_usual_one(device, everything_is_l
         assert_near(result, wanted, 0.02)
 
 
-@NATIVE
-@pytest.mark.parametrize(
-    ("loss", "size", "launches", "waits"),
-    [(SinkhornLoss(), 300, 1000, 30), (LowRankOTLoss(), 4000, 1400, 120), (LowRankOTLoss(moments=2), 4000, 1500, 120)],
-    ids=["sinkhorn", "lowrank", "gaussians"],
-)
-def test_a_step_makes_few_calls(remote, device, everything_is_large, loss, size, launches, waits):
-    x, y = clouds(size, size, 64, device=device)
-    loss(x.requires_grad_(), y).backward()
-    assert 100 < remote.launches <= launches and remote.reads + remote.uploads <= waits
-
-
-@NATIVE
-@pytest.mark.parametrize(("work", "moves"), [("", False), ("1e12", True), ("inf", True)])
-def test_the_user_can_choose_the_place(remote, device, monkeypatch, work, moves):
-    monkeypatch.setenv("TORCH_LOT_HOST_WORK", work)
-    SinkhornLoss()(*clouds(1200, 1200, 64, device=device))
-    assert (remote.launches < 30) == moves
-    monkeypatch.setenv("TORCH_LOT_HOST_WORK", "lots")
-    with pytest.raises(ValueError, match=r"TORCH_LOT_HOST_WORK must be a number .* got 'lots'"):
-        SinkhornLoss()(*clouds(device=device))
+def test_sinkhorn_in_torch_makes_few_calls(remote, device):
+    x, y = clouds(300, 300, 64, device=device)
+    SinkhornLoss()(x.requires_grad_(), y).backward()
+    assert 100 < remote.launches <= 1000 and remote.reads + remote.uploads <= 30
 
 
 def squared_gradient(loss):
@@ -149,7 +108,7 @@ ON_THE_DEVICE = {
 
 
 @pytest.mark.parametrize("name", ON_THE_DEVICE)
-def test_every_loss_on_the_device(remote, device, everything_is_large, name):
+def test_every_loss_on_the_device(remote, device, name):
     centres = torch.tensor([[6.0, 0, 0], [0, 10, 0], [0, 0, 17]]).repeat(10, 1)
     inputs = [cloud + centres for cloud in clouds(30, 30, 3, dtype=torch.float64)]
     found = value_and_gradients(ON_THE_DEVICE[name], *(side.to(device) for side in inputs))
@@ -262,9 +221,8 @@ def every_call(x, y, backend):
     return sum(values)
 
 
-@pytest.mark.parametrize(("backend", "work"), [("auto", ""), ("auto", "0"), ("torch", "0")])
-def test_every_call_on_a_device_that_lacks_operations(device, backend, work, monkeypatch):
-    monkeypatch.setenv("TORCH_LOT_HOST_WORK", work)
+@pytest.mark.parametrize("backend", ["auto", "torch", pytest.param("native", marks=NATIVE)])
+def test_every_call_on_a_device_that_lacks_operations(device, backend, monkeypatch):
     monkeypatch.setattr("torch_lot._runtime.tuning.NARROW_DEVICES", (device.type,))
     with LikeMPS(), LikeDeterministicCUDA():
         found = value_and_gradients(partial(every_call, backend=backend), *(side.to(device) for side in clouds()))

@@ -4,10 +4,12 @@ interpreter: Triton's own, which runs the kernels' Python in NumPy.
 sm_75, sm_86: the code that Triton compiles for that GPU, on `emulator.py`.
 """
 
+import math
 import os
-from dataclasses import replace
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
-from unittest import mock
 
 import torch
 
@@ -39,9 +41,7 @@ def install(name):
 
     from torch_lot._backends.gpu import availability, backend, launching
 
-    if name == "interpreter":
-        interpret_faster()
-    else:
+    if name != "interpreter":
         backend.obstacle = lambda _: availability.obstacle(torch.device("cuda"))
         triton.JITFunction.__getitem__ = lambda kernel, grid: (
             lambda *given, **options: _emulate(name, kernel, grid, given, options)
@@ -49,6 +49,8 @@ def install(name):
     # Whatever a kernel reads before any has written it then spoils the result.
     new = launching.Launcher.new
     launching.Launcher.new = lambda *given, **named: _poisoned(new(*given, **named))
+    scratch = launching.scratch
+    launching.scratch = lambda *given: _poisoned(scratch(*given))
 
 
 def _poisoned(array):
@@ -64,24 +66,34 @@ def _emulate(name, kernel, grid, arguments, options):
     )
 
 
-def interpret_faster():
-    """The interpreter patches its language again at every call within a kernel, which is much of its time."""
+def run_side_by_side(monkeypatch, processors):
+    """The interpreter runs the low-rank solver's programs in threads, so that they can meet."""
+    import numpy as np
     from triton.runtime import interpreter
 
-    # It computes every integer sum twice, for an assertion that is off.
-    interpreter.interpreter_builder.options = replace(interpreter.interpreter_builder.options, sanitize_overflow=False)
-    run, call = interpreter.InterpretedFunction.run, interpreter.InterpretedFunction.__call__
+    from torch_lot.low_rank.kernels import launch
 
-    def patching_once(kernel, *arguments, **options):
-        patched = set()
+    builder, stage, place, running = interpreter.interpreter_builder, launch._stage, threading.local(), []
+    index = property(lambda _: getattr(place, "index", None), lambda _, index: setattr(place, "index", index))
+    monkeypatch.setattr(type(builder), "grid_idx", index, raising=False)
+    add = type(builder).create_atomic_rmw
 
-        def inner(function, *given, **named):
-            if function.fn.__module__ in patched:
-                return function.rewrite()(*given, **named)
-            patched.add(function.fn.__module__)
-            return call(function, *given, **named)
+    def taking_turns(*arguments):
+        time.sleep(1e-4)  # or a waiting program would keep the lock from the others
+        return add(*arguments)
 
-        with mock.patch.object(interpreter.InterpretedFunction, "__call__", inner):
-            return run(kernel, *arguments, **options)
+    def program(index, arguments):
+        place.index = index
+        with np.errstate(all="ignore"):
+            stage(*arguments)
 
-    interpreter.InterpretedFunction.run = patching_once
+    def in_a_thread(*arguments):
+        running.append(pool.submit(program, place.index, arguments))
+        if len(running) == math.prod(builder.grid_dim):
+            while running:
+                running.pop().result()
+
+    pool = ThreadPoolExecutor(processors)
+    monkeypatch.setattr(type(builder), "create_atomic_rmw", taking_turns)
+    monkeypatch.setattr(launch, "_stage", in_a_thread)
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.processors", lambda _: processors)

@@ -3,7 +3,7 @@
 import copy
 
 import pytest
-from support import NATIVE, assert_near, clouds
+from support import assert_near, clouds
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
@@ -14,8 +14,8 @@ from torch_lot import LowRankOTLoss, SinkhornLoss
         (SinkhornLoss(backend="triton"), (70, 70, 8), 30, 1),
         (SinkhornLoss(backend="triton", tol=None, max_iter=20), (30, 30, 8), 30, 0),
         (SinkhornLoss(backend="triton", debias="split"), (40, 40, 8), 40, 1),
-        pytest.param(LowRankOTLoss(8, backend="triton"), (500, 500, 8), 400, 60, marks=NATIVE),
-        pytest.param(LowRankOTLoss(8, backend="triton", moments=2), (500, 500, 8), 500, 50, marks=NATIVE),
+        (LowRankOTLoss(20, backend="triton"), (100, 100, 8), 14, 0),
+        (LowRankOTLoss(4, backend="triton", moments=2), (100, 100, 8), 160, 0),
     ],
     ids=["sinkhorn", "no tolerance", "split", "lowrank", "gaussians"],
 )
@@ -24,6 +24,6 @@ def test_a_step_makes_few_calls(remote, place, loss, size, launches, waits):
     loss(x[:10], y[:10])
     remote.launches = remote.kernels = remote.reads = remote.uploads = 0
     (value := loss(x.requires_grad_(), y)).backward()
-    assert remote.kernels >= 10 and remote.launches <= launches and remote.reads + remote.uploads <= waits
+    assert remote.kernels >= 7 and remote.launches <= launches and remote.reads + remote.uploads <= waits
     (on_host := copy.copy(loss)).backend = "auto"
     assert_near(value / on_host(*clouds(*size)), 1, 0.02)

@@ -55,12 +55,16 @@ class Graph(TorchDispatchMode):
             call()
 
 
-@pytest.mark.parametrize("backend", ["triton", "torch"])
-@pytest.mark.parametrize(
-    "options", [{}, {"debias": "split"}, {"cost": "cosine", "rho": 1.0}, {"cost": "euclidean"}], ids=str
-)
-def test_a_recorded_step_is_right_on_new_data(remote, place, backend, options):
-    loss = SinkhornLoss(tol=None, max_iter=12, backend=backend, **options)
+RECORDED = {
+    f"{backend} {options}": SinkhornLoss(tol=None, max_iter=12, backend=backend, **options)
+    for backend in ("triton", "torch")
+    for options in ({}, {"debias": "split"}, {"cost": "cosine", "rho": 1.0}, {"cost": "euclidean"})
+} | {"low rank": LowRankOTLoss(backend="triton")}
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_a_recorded_step_is_right_on_new_data(remote, place, name):
+    loss = RECORDED[name]
     inputs = [each.to(place) for each in (*clouds(20, 18, 3), weights(20))]
 
     def step(x, y, a):
@@ -139,8 +143,9 @@ def test_a_first_use_is_refused(place, monkeypatch):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_a_real_graph():
-    loss, (x, y) = SinkhornLoss(tol=None), clouds(device="cuda")
+@pytest.mark.parametrize("loss", [SinkhornLoss(tol=None), LowRankOTLoss()], ids=["sinkhorn", "lowrank"])
+def test_a_real_graph(loss):
+    x, y = clouds(device="cuda")
     graphed = torch.cuda.make_graphed_callables(lambda x, y: loss(x, y), (x.requires_grad_(), y.requires_grad_()))
     inputs = clouds(seed=3, device="cuda")
     for found, wanted in zip(value_and_gradients(graphed, *inputs), value_and_gradients(loss, *inputs), strict=True):

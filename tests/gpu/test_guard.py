@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import assert_near, clouds, run_python
 
-from torch_lot import SinkhornLoss
+from torch_lot import LowRankOTLoss, SinkhornLoss
 from torch_lot._backends import choice
 from torch_lot._backends.gpu import availability, backend
 from torch_lot._backends.gpu.tuning import AGREEMENT
@@ -100,9 +100,27 @@ def test_triton_raises_with_the_cause(place, spoiled, words):
             SinkhornLoss(backend="triton")(*clouds(device=place))
 
 
-@pytest.mark.parametrize("solver", ["sinkhorn", "low_rank"])
-def test_sound_kernels_pass_on_first_use_with_room_to_spare(place, monkeypatch, solver):
+@pytest.mark.parametrize(
+    ("loss", "checks"),
+    [(SinkhornLoss(backend="triton"), 1), (LowRankOTLoss(2, moments=2, backend="triton"), 2)],
+    ids=["sinkhorn", "low_rank"],
+)
+def test_sound_kernels_pass_on_first_use_with_room_to_spare(place, monkeypatch, loss, checks):
     monkeypatch.setattr(backend, "_checked", set())
     monkeypatch.setattr("torch_lot._backends.gpu.tuning.AGREEMENT", AGREEMENT / 4)
-    backend.check(solver, place, torch.float32)
-    assert backend._checked == {(solver, place, torch.float32)}
+    assert loss(*clouds(device=place)) > 0
+    assert len(backend._checked) == checks
+
+
+def test_low_rank_goes_on_without_kernels_that_fail(place, monkeypatch):
+    def failing(*_, **__):
+        raise availability.KernelFailure("solve raised")
+
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.launch", failing)
+    monkeypatch.setattr(backend, "_checked", set())
+    monkeypatch.setattr(backend, "_failures", {})
+    monkeypatch.setattr(backend, "is_usable", lambda device: device not in backend._failures)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+    with pytest.warns(RuntimeWarning, match="without its Triton kernels.*solve raised"):
+        value = LowRankOTLoss(3)(*clouds(device=place))
+    assert_near(value, LowRankOTLoss(3, backend="torch")(*clouds(device=place)))

@@ -1,170 +1,181 @@
-"""Each low-rank kernel against its twin in float64, and the plans that come of them against torch's."""
+"""The low-rank kernels against the reference. In float64 they take the same steps, so they agree to rounding."""
 
-from functools import partial
+import copy
+import warnings
 
 import pytest
 import torch
-from support import assert_near, clouds, normal, value_and_gradients, weights
-from torch.utils._pytree import tree_leaves
+from support import assert_near, clouds, normal, squared_distances, value_and_gradients, weights
 
-from torch_lot import LowRankOTLoss
-from torch_lot._backends.gpu.backend import ON_DEMAND
-from torch_lot._runtime.backend import DECLINED, TORCH
-from torch_lot._runtime.pool import ALONE
-from torch_lot._runtime.records import with_tensors
-from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
-from torch_lot.solvers.low_rank.lloyd import lloyd
-from torch_lot.solvers.low_rank.logits import Logits, softmax
-from torch_lot.solvers.low_rank.moments import Line, add_slopes, moments
-from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.problem import LowRankProblem
-from torch_lot.solvers.low_rank.projections import Xi, scale
-from torch_lot.solvers.low_rank.side import Side
+from gpu import machines
+from torch_lot import ConvergenceWarning, LowRankOTLoss, solve_low_rank
+from torch_lot._backends.gpu import status
+from torch_lot.costs import FactoredCost
 
-# (batch, n, m, d, rank): the least; a batch; and past one block of components, of coordinates and of programs.
-SIZES = [((), 1, 2, 1, 1), ((2, 1), 37, 70, 3, 5), ((), 300, 67, 35, 33)]
-sizes = pytest.mark.parametrize("size", SIZES, ids=str)
+DOUBLE = {"dtype": torch.float64}
 
 
-def assert_twins(twin, place, *arguments, tolerance=1e-4, kept=lambda found, _: found):
-    """`kept` picks what to compare, from a result and the arguments."""
-
-    def results(function, change):
-        given = with_tensors(change, arguments)
-        found = function(*given)
-        assert found is not DECLINED
-        return [each for each in tree_leaves(kept(found, given)) if each is not None]
-
-    wanted = results(twin, lambda each: each.double() if each.is_floating_point() else each)
-    for found, truth in zip(results(ON_DEMAND.replacements[twin], lambda z: z.clone().to(place)), wanted, strict=True):
-        assert found.shape == truth.shape
-        assert_near(found, truth, tolerance)
+@pytest.fixture(autouse=True)
+def unchecked(monkeypatch):
+    monkeypatch.setattr("torch_lot._backends.gpu.backend.check", lambda *_: None)
 
 
-def problem_of(size, is_padded=False, **options):
-    (batch, n, m, d, rank), options = size, LowRankOptions(rank=size[-1], **options)
-    sides = []
-    for points, rho in zip(clouds(n, m, d, batch=batch), options.rhos, strict=True):
-        shares = weights(*batch, 1, points.shape[-2]) * (torch.arange(points.shape[-2]) % 7 != 3)
-        features = (points - points.mean(-2, keepdim=True) * (n > 1)).mT / d**0.25
-        sides.append(Side(shares / shares.sum(-1, True), features[..., :1, :].square(), shares, features, rho))
-    alive = (torch.arange(rank)[:, None] < max(rank - 2, 1)).expand(*batch, -1, -1) if is_padded else None
-    floor = torch.full((*batch, rank, 1), options.alpha) * (1 if alive is None else alive)
-    return LowRankProblem(*sides, None, floor, alive, (n, m), options, ALONE, TORCH, floor[..., :1, :])
+def assert_agrees(place, tensors, tolerance=1e-7, **options):
+    x, y, *given = tensors
+    found, wanted = (
+        value_and_gradients(
+            lambda x, y, name=name, to=to: LowRankOTLoss(backend=name, **options)(x, y, *(w.to(to) for w in given)),
+            x.to(to),
+            y.to(to),
+        )
+        for name, to in (("triton", place), ("torch", "cpu"))
+    )
+    for ours, reference in zip(found, wanted, strict=True):
+        assert_near(ours.cpu(), reference, tolerance)
+    return found
 
 
-def projection_of(problem, sharpness=2.0):
-    (*batch, d, _), rank = problem.x.features.shape, problem.rank
-    fields = sharpness * normal(2, *batch, rank, d, seed=3) / d**0.25
-    one, log_g = torch.ones(*batch, 1, 1), weights(*batch, 1, rank).mT.div(rank).log()
-    log_g = log_g if problem.alive is None else log_g.where(problem.alive, -30)
-    log_target = log_g if problem.options.g_is_free else log_g - torch.inf
-    return Xi(*fields, normal(2, *batch, rank, 1, seed=4), log_target, sharpness * one), one / 10, one
-
-
-def without_grams(found, given):
-    sides = [(side.sums, side.moments) for side in found.tallies]
-    penalties = [found.error * 0 + 1 + (0 if side.penalty is None else side.penalty) for side in found.tallies]
-    alive = 1 if given[0].alive is None else given[0].alive
-    return found.correction.sum(0) * alive + 1, found.tilt, sides, penalties, found.effort
-
-
-@sizes
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"is_padded": True, "alpha": 0.02}, {"rho": 3.0, "epsilon": 0.2}, {"rho": (None, 0.5)}, {"fixed_g": True}],
-    ids=str,
-)
-def test_newtons_updates(place, size, options):
-    problem = problem_of(size, tol=None, **options)
-    problem = problem._replace(floor=problem.floor * 0 + 1 / problem.rank) if options.get("fixed_g") else problem
-    xi, tilt, one = projection_of(problem)
-    assert_twins(scale, place, problem, xi, tilt, -one, 3, tolerance=3e-3, kept=without_grams)
-
-
-@pytest.mark.parametrize("projection", ["dykstra", "ibp"])
-def test_dykstras_sweeps(place, projection):
-    problem = problem_of(SIZES[1], projection=projection)
-    xi, tilt, one = projection_of(problem)
-    assert_twins(scale, place, problem, xi, tilt, one / 20, 2, kept=without_grams)
-
-
-@pytest.mark.parametrize("size", [SIZES[1], ((), 300, 300, 2, 256)], ids=str)
-def test_a_cold_projection_reaches_its_aim(place, size):
-    """It takes retreats and several reads, and its items stop at different times."""
-    problem = problem_of(size)
-    xi, tilt, one = projection_of(problem, sharpness=40.0 if size[-1] < 256 else 1.0)
-    found = ON_DEMAND.replacements[scale](*with_tensors(lambda z: z.to(place), (problem, xi, tilt, one / 100, 24)))
-    wanted = scale(problem, xi, tilt, one / 100, 24)
-    assert (found.error <= 0.01).all() and (found.effort.cpu() <= wanted.effort + 2).all()
-    assert_near(found.tallies[0].sums, wanted.tallies[0].sums, 0.02)
-
-
-@sizes
-@pytest.mark.parametrize("options", [{"max_iter": 50}, {"tol": None, "max_iter": 3, "is_padded": True}], ids=str)
-def test_lloyds_steps(place, size, options):
-    problem = problem_of(size, **options)
-    means = problem.x.features[..., : problem.rank].mT
-    within = -means.square().sum(-1, keepdim=True)
-
-    def alive(found, _):
-        count = problem.rank if problem.alive is None else max(problem.rank - 2, 1)
-        return [each[..., :count, :] for each in found[:4]], found.gain + 1, found.passes
-
-    assert_twins(lloyd, place, problem, -means, within, 0.0, 1e-3, 0.01, tolerance=1e-3, kept=alive)
-
-
-@sizes
-def test_the_passes_over_a_factor(place, size):
-    problem, (batch, n, _, d, rank) = problem_of(size), size
-    xi, mass = projection_of(problem, sharpness=20.0)[0], problem.x.weights
-    logits = Logits(problem.x.features, xi.field_x, *xi.bias)
-    rows, origin = 100 + normal(*batch, d + 1, n, seed=8).mT, 100 + normal(*batch, 1, d + 1, seed=9)
-    assert_twins(softmax, place, logits, True)
-    for twin in moments, second_moments:
-        assert_twins(twin, place, logits, mass, rows, origin)
-    forms = normal(*batch, rank, d + 2, d + 2, dtype=torch.float64)
-    assert_twins(quadratic_forms, place, logits, rows, origin, forms + forms.mT)
-    line, out = Line(origin, 2.0, normal(*batch, rank, d + 1)), normal(*batch, n, d + 1) / n
-    assert_twins(add_slopes, place, out, logits, mass, rows, line, -0.5, kept=lambda _, given: given[0])
-
-
-def clustered(n, d, batch=()):
-    centres = 6 * normal(4, d, seed=9).repeat(n // 4, 1)
-    return [cloud + centres for cloud in clouds(n, n, d, batch=batch)]
+def weighted(n, m, d, **options):
+    return *clouds(n, m, d, **DOUBLE, **options), weights(n, **DOUBLE), weights(m, seed=5, **DOUBLE)
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("shape", "options"),
     [
-        {},
-        {"moments": 2},
-        {"rho": 30.0},
-        {"epsilon": 0.5},
-        {"cost": "cosine"},
-        {"debias": "split"},
-        {"tol": None, "max_iter": 8},
+        ((70, 67, 3), {"rank": 5}),
+        ((70, 67, 37), {"rank": 20, "cost": "cosine"}),
+        ((70, 67, 3), {"rank": 20, "rho": 1.0}),
+        ((70, 67, 3), {"rank": 20, "rho": (None, 2.0), "debias": False}),
+        ((70, 67, 3), {"rank": 20, "tol": None, "max_iter": 4}),
+        ((70, 6, 2), {"rank": 20}),
+        ((90, 83, 3), {"rank": 33}),
+        ((70, 67, 3), {"rank": 4, "moments": 2, "cost": "cosine", "rho": 1.0}),
     ],
     ids=str,
 )
-def test_the_loss_is_torchs(place, options):
-    (x, y), a = clustered(48, 3), weights(48) * (torch.arange(48) % 11 != 0)
-    found, wanted = (
-        value_and_gradients(
-            partial(LowRankOTLoss(4, backend=backend, **options), a=a.to(where)), x.to(where), y.to(where)
-        )
-        for backend, where in (("triton", place), ("torch", "cpu"))
+def test_a_whole_step(place, staged, shape, options):
+    assert_agrees(place, weighted(*shape), **options)
+    assert not staged
+
+
+def test_a_subsample_and_several_chunks(place, monkeypatch):
+    for name, value in dict(ANNEALING_POINTS=70, POINTS_PER_COMPONENT=(1, 1), KERNEL_SHARES=32 * 64).items():
+        monkeypatch.setattr(f"torch_lot.low_rank.tuning.{name}", value)
+    monkeypatch.setattr("torch_lot.low_rank.tuning.START_POINTS", 48)
+    assert_agrees(place, weighted(150, 100, 2), rank=3)
+
+
+@pytest.mark.parametrize("options", [{"rank": 20}, {"rank": 20, "cost": "cosine", "rho": 1.0}], ids=str)
+def test_a_team_gives_what_one_program_gives(request, place, monkeypatch, options):
+    """Few distinct points, so that both self terms start afresh, in two smaller teams."""
+    if request.config.getoption("--triton") == "interpreter":
+        machines.run_side_by_side(monkeypatch, 4)
+    monkeypatch.setattr("torch_lot._backends.gpu.tuning.NUMBERS_A_MEMBER", 1)
+    x, y, a, b = weighted(140, 70, 3)
+    x, y = x[torch.arange(140) % 11], y[torch.arange(70) % 13]
+    (value, *_), (again, *_) = (assert_agrees(place, (x, y, a, b), 1e-5, **options) for _ in range(2))
+    assert value == again
+
+
+def test_a_batch_in_rounds_with_padding_and_a_bad_item(place, monkeypatch):
+    monkeypatch.setattr("torch_lot._backends.gpu.tuning.SCRATCH_BYTES", 1)
+    x, y, a = normal(3, 70, 2), normal(66, 2, seed=1), torch.ones(3, 70)
+    x[0, 66:], a[0, 66:], x[1, 3] = torch.nan, 0, torch.inf
+    x = x.to(place).requires_grad_()
+    values = LowRankOTLoss(20, backend="triton", reduction="none")(x, y.to(place), a.to(place))
+    (gradient,) = torch.autograd.grad(values[0] + 2 * values[2], x, retain_graph=True)
+    assert values[1].isnan() and not gradient[1].any() and not gradient[0, 66:].any()
+    assert torch.autograd.grad(values.sum(), x)[0][1].isnan().all()
+    for item, size, scale in (0, 66, 1), (2, 70, 2):
+        value, wanted, _ = value_and_gradients(LowRankOTLoss(20, backend="torch"), x[item, :size].cpu(), y)
+        assert_near(values[item].cpu(), value, 1e-4)
+        assert_near(gradient[item, :size].cpu(), scale * wanted, 1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1.0])
+def test_what_float32_cannot_hold_is_solved_in_float64_on_the_device(place, staged, scale):
+    centres = normal(3, 4).repeat(24, 1)
+    x, y = (scale * (centres + 1e-4 * normal(72, 4, seed=seed)) for seed in (1, 2))
+    found = value_and_gradients(LowRankOTLoss(3, backend="triton"), x.to(place), y.to(place))
+
+    def truth(x, y):
+        return (x - y).view(24, 3, 4).mean(0).square().sum() / 3
+
+    value, *gradients = value_and_gradients(truth, x.double(), y.double())
+    assert_near(found[0].cpu(), value.float(), 1e-4)
+    for ours, wanted in zip(found[1:], gradients, strict=True):
+        assert_near(ours.cpu().double(), wanted, 1e-4)
+    assert not staged
+
+
+def test_a_collapsed_cloud_and_equal_ones(place):
+    y = (0.1 * normal(72, 6) + 10 * torch.eye(4, 6).repeat(18, 1)).to(place)
+    within = squared_distances(y, y)
+    loss, own = LowRankOTLoss(4, backend="triton"), sum(within[k::4, k::4].mean() for k in range(4)) / 4
+    assert_near(loss(y.mean(0).expand_as(y), y), (within.mean() - own) / 2)
+    assert_near(torch.cat([each.flatten() for each in value_and_gradients(loss, y, y.clone())]), 0, 1e-6, scale=1)
+
+
+def test_the_descent_alone_serves_plans_epsilon_and_a_warm_start(place):
+    x, y, a, b = weighted(70, 67, 3)
+
+    def plans(backend, x, y, a, b):
+        first = solve_low_rank(FactoredCost(x, y), a, b, rank=20, epsilon=0.05, backend=backend)
+        second = solve_low_rank(FactoredCost(1.1 * x, y), a, b, rank=20, init=first, backend=backend)
+        return [each.cpu() for found in (first, second) for each in (found.value, found.plan.to_dense())]
+
+    found = plans("triton", *(each.to(place) for each in (x, y, a, b)))
+    for ours, reference in zip(found, plans("torch", x, y, a, b), strict=True):
+        assert_near(ours, reference, 1e-6)
+
+
+def test_derivatives_that_are_batched_or_of_second_order(place):
+    x, y = clouds(70, 67, 2, **DOUBLE)
+
+    def derivatives(backend, x, y):
+        value = LowRankOTLoss(20, backend=backend)(x.requires_grad_(), y)
+        scales = torch.tensor([1.0, -2.0], device=x.device, **DOUBLE)
+        (batched,) = torch.autograd.grad(value, x, scales, retain_graph=True, is_grads_batched=True)
+        (first,) = torch.autograd.grad(value, x, create_graph=True)
+        return batched.cpu(), torch.autograd.grad(first.square().sum(), x)[0].cpu()
+
+    for ours, reference in zip(
+        derivatives("triton", x.to(place), y.to(place)), derivatives("torch", x, y), strict=True
+    ):
+        assert_near(ours, reference, 1e-6)
+
+
+FAULTS = {
+    "a must be non-negative": ({}, (-1.0, 1.0), RuntimeWarning),
+    "b must have a positive weight": ({}, (1.0, 0.0), RuntimeWarning),
+    "did not converge": ({"max_iter": 2}, (1.0, 1.0), ConvergenceWarning),
+}
+
+
+@pytest.mark.parametrize("words", FAULTS)
+def test_a_fault_is_named_once_by_a_later_status(place, words):
+    (options, given, category), (x, y) = FAULTS[words], clouds(70, 67, device=place)
+    loss, (a, b) = (
+        LowRankOTLoss(20, backend="triton", debias=False, **options),
+        (torch.ones_like(z[:, 0]) for z in (x, y)),
     )
-    for result, truth in zip(found, wanted, strict=True):
-        assert_near(result, truth, 0.02)
+    a[0], b = given[0], given[1] * b
+    (sound := copy.copy(loss)).max_iter = None
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        assert bool(loss(x, y, a, b).isnan()) == (category is RuntimeWarning)
+        assert sound(x, y) > 0
+    (warning,) = seen
+    assert words in str(warning.message) and warning.category is category and warning.filename == __file__
 
 
-def test_a_plan_keeps_no_shares_repeats_exactly_and_meets_its_marginals(place):
-    x, y = (side.to(place) for side in clouds(70, 60, 2, batch=(2,)))
-    solution, again = (LowRankOTLoss(6, debias=False, backend="triton").solve(x, y) for _ in range(2))
-    plan = solution.plan.to_dense()
-    assert all(len(factor.source) == 4 for factor in solution.plan.factors)
-    assert torch.equal(plan, again.plan.to_dense()) and solution.converged.all()
-    assert_near(plan.sum(-1) * 70, 1, 1e-5)
-    assert_near(plan.sum(-2) * 60, 1, 1e-5)
-    assert_near(solution.value, LowRankOTLoss(6, debias=False, reduction="none")(x.cpu(), y.cpu()), 0.02)
+def test_a_member_that_never_comes_is_reported(request, place, monkeypatch):
+    if request.config.getoption("--triton") != "interpreter":
+        pytest.skip("only the interpreter runs programs one after another")
+    from torch_lot._backends.gpu import team
+
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.processors", lambda _: 2)
+    monkeypatch.setattr(team, "SPINS", 3)
+    with pytest.warns(RuntimeWarning, match="did not run at once"):
+        assert LowRankOTLoss(20, backend="triton", tol=None, max_iter=1, debias=False)(*clouds(70, 67)).isnan()
+    assert status.status_of("Low-rank OT", place).seen[status.BROKEN_TEAM]

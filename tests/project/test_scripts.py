@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from PIL import Image
-from support import LOOPBACK, ROOT, assert_near, normal, run_python
+from support import KEOPS, LOOPBACK, ROOT, assert_near, normal, run_python
 
 pytestmark = pytest.mark.filterwarnings("default::torch_lot.ConvergenceWarning")
 
@@ -65,6 +65,33 @@ def test_digits(run, tmp_path, device, choice):
     assert choice or frechet < others[-3]  # the running loss against Sinkhorn
     assert abs(real_told_apart - 0.5) < 0.06
     assert_is_a_picture(tmp_path / "a.png")
+
+
+def test_low_rank_generator(run, tmp_path, device):
+    options = "--steps", 150, "--batch", 256, "--device", device, "--out", tmp_path / "a.png"
+    before, after = figures(run("examples/low_rank_generator.py", *options))[:2]
+    assert after < 1.5 < before
+    assert_is_a_picture(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize("name", [pytest.param("triton", marks=pytest.mark.triton), pytest.param("keops", marks=KEOPS)])
+def test_low_rank_generator_takes_the_cpus_steps(run, tmp_path, device, name):
+    options = (
+        "--steps",
+        2,
+        "--batch",
+        128,
+        "--check",
+        "--backend",
+        name,
+        "--device",
+        device,
+        "--out",
+        tmp_path / "a.png",
+    )
+    values, on_cpu, errors = np.reshape(figures(run("examples/low_rank_generator.py", *options))[:6], (2, 3)).T
+    assert_near(values.tolist(), on_cpu.tolist(), 1e-3)
+    assert errors.max() < 1e-2
 
 
 def test_generate_images(run, tmp_path, device):

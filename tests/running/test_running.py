@@ -157,7 +157,7 @@ def test_the_cosine_cost_sees_directions():
 
 
 def test_fit_takes_a_tensor_or_batches_in_any_order(device, capsys, monkeypatch):
-    monkeypatch.setattr("torch_lot.solvers.running.tuning.FIT_POINTS", 4000)
+    monkeypatch.setattr("torch_lot.running.tuning.FIT_POINTS", 4000)
     y = (2 * normal(20_000, 3) + 1).to(device)
     y, x = y[y[:, 0].argsort()], normal(2000, 3, seed=1, device=device)
     loader = DataLoader(TensorDataset(y.cpu(), torch.zeros(len(y))), 300)

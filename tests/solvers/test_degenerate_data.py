@@ -6,7 +6,17 @@ import ot
 import pytest
 import torch
 from scipy.sparse.csgraph import shortest_path
-from support import NATIVE, as_array, assert_near, clouds, collapsed, exact_cost, normal, squared_distances
+from support import (
+    NATIVE,
+    as_array,
+    assert_near,
+    clouds,
+    collapsed,
+    exact_cost,
+    normal,
+    squared_distances,
+    value_and_gradients,
+)
 
 from torch_lot import LowRankGWLoss, LowRankOTLoss, SinkhornLoss, match, solve_low_rank_gw
 from torch_lot.costs import DenseCost
@@ -183,3 +193,20 @@ def test_sinkhorn_on_tight_clusters(plain_backend, seed):
     solution = SinkhornLoss(backend=plain_backend).solve(x, y)
     assert solution.converged
     assert_near(solution.transport_cost, exact_cost(squared_distances(x, y)), 0.01)
+
+
+def test_the_gradient_after_a_plan_with_next_to_no_mass(plain_backend):
+    x, y = clouds(10, 3, 45)
+    _, *gradients = value_and_gradients(LowRankOTLoss(5, rho=3.0, backend=plain_backend), 2 * x, 4 * y)
+    assert_near(torch.cat(gradients), 0, 1e-6, scale=1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_self_term_finds_the_clusters_that_a_collapsed_cloud_hides(plain_backend, seed):
+    label = torch.arange(200) % 11 % 4
+    y = 0.1 * normal(200, 6, seed=seed) + 10 * torch.eye(4, 6)[label]
+    within = squared_distances(y, y)
+    own = sum(within[label == k][:, label == k].mean() * (label == k).float().mean() for k in range(4))
+    assert_near(
+        LowRankOTLoss(4, seed=seed, backend=plain_backend)(y.mean(0).expand_as(y), y), (within.mean() - own) / 2
+    )

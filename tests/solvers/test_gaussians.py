@@ -8,8 +8,8 @@ from support import assert_matches_finite_differences, assert_near, clouds, norm
 from torch.nn.functional import normalize
 
 from torch_lot import LowRankOTLoss, SamplesLoss, functional
-from torch_lot.solvers.gaussians import tuning
-from torch_lot.solvers.gaussians.bures import overlap
+from torch_lot.gaussians import tuning
+from torch_lot.gaussians.bures import overlap
 
 DOUBLE = {"dtype": torch.float64}
 
@@ -214,7 +214,7 @@ def test_high_dimension_is_a_lower_bound_and_exact_in_few_directions(plain_backe
 
 def test_high_dimension_matches_finite_differences_in_frozen_directions(plain_backend, monkeypatch):
     basis = torch.linalg.qr(normal(150, 20, **DOUBLE))[0]
-    monkeypatch.setattr("torch_lot.solvers.gaussians.value.head_directions", lambda *_: basis)
+    monkeypatch.setattr("torch_lot.gaussians.value.head_directions", lambda *_: basis)
     inputs = *clouds(60, 50, 150, **DOUBLE), weights(60, **DOUBLE)
     assert_matches_finite_differences(gaussian(1, backend=plain_backend), *inputs, tolerance=1e-5)
 

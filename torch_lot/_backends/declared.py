@@ -8,8 +8,6 @@ from torch_lot._runtime import sampling
 from torch_lot._runtime.backend import Pass
 from torch_lot.costs import passes
 from torch_lot.solvers import fine_scale
-from torch_lot.solvers.gaussians import quadratics
-from torch_lot.solvers.low_rank import atoms, clustering, full_rank, lloyd, logits, mirror, moments, projections, walk
 from torch_lot.solvers.matching import blocks
 from torch_lot.solvers.sinkhorn import fused, gibbs, iteration, problem, schedule, value
 
@@ -21,11 +19,6 @@ PASSES = {
     *(fused.fused_step, problem.factored_spread, schedule.stack_self_terms, iteration.iterate),
     *(gibbs.log_sums, gibbs.gibbs_product, gibbs.row_means, gibbs.gibbs_cost),
     *(value.dual_value, value.add_factored_gradient),
-    # Low rank: the start, the descent, and the sums over a finished factor
-    *(atoms.atom_radius, clustering.block_spread, clustering.paired_clusters, full_rank.exact_shares),
-    *(walk.start_walk, mirror.advance, mirror.assess, projections.scale, logits.tally, lloyd.lloyd),
-    *(logits.softmax, logits.share_source, moments.moments, moments.summarise, moments.add_slopes),
-    *(quadratics.second_moments, quadratics.quadratic_forms),
     # Matching
     *(blocks.assign, blocks.group_points, blocks.solve_blocks),
 }

@@ -68,7 +68,7 @@ def _trial_failure(device: torch.device) -> str | None:
     """Why KeOps cannot compile and run a small sum on `device`. A missing compiler shows only here."""
     try:
         ones = torch.ones(2, 1, dtype=torch.float32, device=device)
-        _reduce(lambda x, y: (x * y).sum(2), [ones], [ones])
+        reduce(lambda x, y: (x * y).sum(2), [ones], [ones])
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     return None
@@ -131,7 +131,7 @@ def on_default_stream(device: torch.device) -> Iterator[None]:
     own.wait_stream(default)
 
 
-def _reduce(reduction: Callable[..., Tensor], rows: list[Tensor], columns: list[Tensor]) -> Tensor:
+def reduce(reduction: Callable[..., Tensor], rows: list[Tensor], columns: list[Tensor]) -> Tensor:
     """`reduction` over j of variables indexed by i, `(..., n, k)`, and by j, `(..., m, k)`."""
     tensors = [*rows, *columns]
     batch = broadcast(*(tensor.shape[:-2] for tensor in tensors))
@@ -145,12 +145,12 @@ def padded(vectors: Tensor, multiple: int) -> Tensor:
     return pad(vectors, (0, -vectors.shape[-1] % multiple))
 
 
-def _product(entry: Callable[..., Any], rows: list[Tensor], columns: list[Tensor], v: Tensor) -> Tensor:
+def product(entry: Callable[..., Any], rows: list[Tensor], columns: list[Tensor], v: Tensor) -> Tensor:
     def reduction(*variables: Any) -> Tensor:
         return (entry(*variables[:-1]) * variables[-1]).sum(2)
 
     chunks = padded(v, COLUMNS).split(COLUMNS, -1)
-    return torch.cat([_reduce(reduction, rows, [*columns, chunk]) for chunk in chunks], -1)[..., : v.shape[-1]]
+    return torch.cat([reduce(reduction, rows, [*columns, chunk]) for chunk in chunks], -1)[..., : v.shape[-1]]
 
 
 class Matrix(NamedTuple):
@@ -161,16 +161,16 @@ class Matrix(NamedTuple):
     right: Tensor
 
     def matmul(self, v: Tensor) -> Tensor:
-        return _product(self.formula, [self.left], [self.right], v)
+        return product(self.formula, [self.left], [self.right], v)
 
     def logsumexp(self, rows: Tensor, columns: Tensor) -> Tensor:
         logits = partial(_logits, self.formula)
         operands = [self.left, rows], [self.right, columns]
-        return _reduce(lambda *variables: logits(*variables).logsumexp(2), *operands)[..., 0]
+        return reduce(lambda *variables: logits(*variables).logsumexp(2), *operands)[..., 0]
 
     def gibbs_matmul(self, rows: Tensor, columns: Tensor, v: Tensor) -> Tensor:
         logits = partial(_logits, self.formula)
-        return _product(lambda *variables: logits(*variables).exp(), [self.left, rows], [self.right, columns], v)
+        return product(lambda *variables: logits(*variables).exp(), [self.left, rows], [self.right, columns], v)
 
 
 def _logits(formula: Formula, x: Any, row: Any, y: Any, column: Any) -> Any:

@@ -66,7 +66,7 @@ class Computable(NamedTuple):
     has_offsets: bool = False
 
 
-def _computable(cost: CostOperator) -> Computable | None:
+def computable(cost: CostOperator) -> Computable | None:
     if isinstance(cost, FactoredCost):
         return None if cost.CURVATURE else Computable(cost.tensors[0], cost.tensors[1])
     if isinstance(cost, LazyCost) and cost.norm == EUCLIDEAN:
@@ -93,14 +93,14 @@ def _stored(cost: CostOperator, is_read_often: bool = True) -> CostOperator:
 
 @BACKEND.replaces(passes.multiplied_out)
 def _multiplied_out(cost: CostOperator, is_symmetric: bool = False) -> Tensor:
-    return run("entries", cost.dtype, cost=_computable(cost), is_symmetric=is_symmetric)["out"]
+    return run("entries", cost.dtype, cost=computable(cost), is_symmetric=is_symmetric)["out"]
 
 
 @BACKEND.replaces(passes.product)
 def _product(cost: CostOperator, v: Tensor) -> Tensor:
     if cost.norm != EUCLIDEAN:
         return DECLINED
-    return run("product", v.dtype, cost=_computable(cost), v=v)["out"]
+    return run("product", v.dtype, cost=computable(cost), v=v)["out"]
 
 
 def _distance_cost(cost: CostOperator, plans: list[dict[str, Any]]) -> Tensor:
@@ -109,7 +109,7 @@ def _distance_cost(cost: CostOperator, plans: list[dict[str, Any]]) -> Tensor:
     for side, (facing, plan, points) in enumerate(zip((cost, cost.T), plans, cost.tensors, strict=True)):
         if side == 0 or wants_gradient(points):
             found = run(
-                "distance_cost", points.dtype, cost=_computable(facing), with_gradient=wants_gradient(points), **plan
+                "distance_cost", points.dtype, cost=computable(facing), with_gradient=wants_gradient(points), **plan
             )
             if side == 0:
                 total = found["row_costs"].sum(-1, dtype=torch.float64)
@@ -136,16 +136,16 @@ def _gibbs_cost(cost: CostOperator, matrix: Gibbs, mass: Tensor) -> Tensor:
 
 @BACKEND.replaces(gibbs.row_means)
 def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Chain) -> Tensor:
-    computable, batch = _computable(cost), matrix.f.shape[:-1]
+    entries, batch = computable(cost), matrix.f.shape[:-1]
     is_plain = v.numel() > 0 and v.shape[:-2] in (batch, ()) and not wants_gradient(v)
-    if computable is None or not (is_plain and can_read([v])):
+    if entries is None or not (is_plain and can_read([v])):
         return DECLINED
-    return run("row_means", v.dtype, cost=computable, matrix=matrix, v=v.expand(*batch, -1, -1))["out"]
+    return run("row_means", v.dtype, cost=entries, matrix=matrix, v=v.expand(*batch, -1, -1))["out"]
 
 
 @BACKEND.replaces(add_factored_gradient)
 def _add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRows, scale: Number) -> None:
-    arguments: dict[str, Any] = plan._asdict() | {"cost": _computable(plan.cost)}
+    arguments: dict[str, Any] = plan._asdict() | {"cost": computable(plan.cost)}
     run("add_factored_gradient", out.dtype, out=out, factored=factored, scale=scale, **arguments)
 
 
@@ -153,7 +153,7 @@ def _add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRo
 def _iterate(
     problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress
 ) -> tuple[Sweep, int]:
-    if (cost := _computable(problem.cost)) is None:
+    if (cost := computable(problem.cost)) is None:
         return DECLINED
     # Each thread has a matrix of its own.
     stores = fits_whole(torch.Size((min(epsilon.numel(), torch.get_num_threads()), f.shape[-1], g.shape[-1])))
@@ -187,7 +187,7 @@ def _fused_step(step: Step) -> Stepped | None:
 @BACKEND.replaces(stack_self_terms)
 def _stack_self_terms(one: SinkhornProblem, other: SinkhornProblem) -> SinkhornProblem | None:
     """The core solves each in one call, so stacking would only add copies."""
-    return DECLINED if _computable(one.cost) is None else None
+    return DECLINED if computable(one.cost) is None else None
 
 
 @BACKEND.replaces(fine_scale)

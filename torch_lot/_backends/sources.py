@@ -6,11 +6,11 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent
 # Each C++ namespace of constants, and the folder whose tuning.py has them.
-_FOLDERS = {"runtime": "_runtime", "solvers": "solvers", "low_rank": "solvers/low_rank", "sinkhorn": "solvers/sinkhorn"}
+_FOLDERS = {"runtime": "_runtime", "solvers": "solvers", "low_rank": "low_rank", "sinkhorn": "solvers/sinkhorn"}
 
 
 def _source() -> str:
-    return "".join(path.read_text("utf-8") for path in sorted((_PACKAGE / "_backends/core").glob("*.[ch]pp")))
+    return "".join(path.read_text("utf-8") for path in sorted(_PACKAGE.glob("*/core/*.[ch]pp")))
 
 
 def constants_header() -> str:

@@ -13,20 +13,20 @@ from torch_lot._frontend.low_rank import checked_cost_rank, sketched
 from torch_lot._frontend.method import Method
 from torch_lot._runtime.checks import check_flag, check_matrices, check_same_width
 from torch_lot.costs import ground
-from torch_lot.costs.adapted import Source, Sources
+from torch_lot.costs.adapted import Sources
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
+from torch_lot.gromov import dense
+from torch_lot.gromov.debiasing import debiased
+from torch_lot.gromov.objective import Linear
+from torch_lot.gromov.options import GromovOptions
+from torch_lot.gromov.rounds import Round, Rounds
+from torch_lot.gromov.spaces import Space, space_of
+from torch_lot.low_rank.forbidden import Forbidden, forbidden_in, largest_of
+from torch_lot.low_rank.plan import LowRankPlan
+from torch_lot.low_rank.tuning import FORBIDDING
 from torch_lot.solution import Solution
-from torch_lot.solvers.gromov import dense
-from torch_lot.solvers.gromov.debiasing import debiased
-from torch_lot.solvers.gromov.objective import Linear
-from torch_lot.solvers.gromov.options import GromovOptions
-from torch_lot.solvers.gromov.rounds import Round, Rounds
-from torch_lot.solvers.gromov.spaces import Space, space_of
 from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.low_rank.forbidden import Forbidden, forbidden_in, largest_of
-from torch_lot.solvers.low_rank.plan import LowRankPlan
-from torch_lot.solvers.low_rank.tuning import FORBIDDING
 from torch_lot.solvers.term import Term, Tick
 
 Features = tuple[Tensor, Tensor]
@@ -55,9 +55,6 @@ class GromovOnOperators(GromovOptions, Method):
     def check(self, sources: Sources, shape: torch.Size, device: torch.device) -> None:
         self.check_device(device, None)
         self.of_rounds.check_init(shape, device)
-
-    def pass_rank(self, source: Source) -> int:
-        return self.rank
 
     def second_order_obstacle(self) -> str:
         return "for Gromov-Wasserstein"

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.numbers import per_item
+from torch_lot.low_rank.factor import Factor
+from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import EmptyBins, Inputs, Weights
-from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.term import Term
 
 

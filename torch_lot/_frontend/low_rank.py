@@ -12,26 +12,25 @@ from torch_lot._frontend.method import Method, check_debias, checked_clouds
 from torch_lot._runtime.checks import as_integer
 from torch_lot._runtime.pool import pool_of
 from torch_lot.costs import ground
-from torch_lot.costs.adapted import Source, Sources
-from torch_lot.costs.ground import Clouds
+from torch_lot.costs.adapted import Sources
 from torch_lot.costs.sketch import lr_distance
+from torch_lot.gaussians.value import GaussianPairs
+from torch_lot.low_rank.debiasing import debiased
+from torch_lot.low_rank.options import LowRankOptions
+from torch_lot.low_rank.solve import Result, solve
 from torch_lot.solution import Solution
-from torch_lot.solvers.gaussians.value import GaussianPairs
 from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.low_rank.debiasing import debiased
-from torch_lot.solvers.low_rank.options import LowRankOptions
-from torch_lot.solvers.low_rank.solve import LowRankResult, solve
 from torch_lot.solvers.options import Debias
-from torch_lot.solvers.scales import require_resolved
 from torch_lot.solvers.term import Term, Tick
 
-_LowRankSolved = tuple[LowRankResult, GaussianPairs | None]
+_LowRankSolved = tuple[Result, GaussianPairs | None]
 
 
 @dataclass(kw_only=True)
 class LowRankOnOperator(LowRankOptions, Method):
     TITLE = "Low-rank OT"
     WEIGHTS_OBSTACLE = "in the weights of a low-rank loss"
+    has_self_terms = False
 
     def sources(self, *operands: Any) -> Sources:
         return {(0, 1): check_operator("cost", *operands)}
@@ -40,9 +39,6 @@ class LowRankOnOperator(LowRankOptions, Method):
         super().check(sources, shape, device)
         self.check_init(shape, device)
 
-    def pass_rank(self, source: Source) -> int | None:
-        return self.rank if not isinstance(source, Clouds) and source.is_factored else None
-
     def second_order_obstacle(self) -> str | None:
         return "for low rank with epsilon or rho, whose plan moves with the points" if self.is_smooth else None
 
@@ -50,15 +46,11 @@ class LowRankOnOperator(LowRankOptions, Method):
         options, device = self, problems[0].valid.device
         if isinstance(self.init, Solution) and self.init.value.device != device:
             options = replace(self, init=hosting.moved(self.init, device))
-        return solve(problems[0], options, tick), None
+        return solve(problems[0], options, tick, self.has_self_terms), None
 
     def term(self, solved: _LowRankSolved) -> Term:
-        term = self._objective(*solved)
-        require_resolved(solved[0].inputs, term.value, solved[0].run.spread)
-        return term
-
-    def _objective(self, result: LowRankResult, gaussians: GaussianPairs | None) -> Term:
-        return result.term
+        result, gaussians = solved
+        return gaussians.term() if gaussians is not None else debiased(result) if self.has_self_terms else result.term()
 
     def solution(self, solved: _LowRankSolved, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
         result, gaussians = solved
@@ -82,6 +74,7 @@ class LowRankOnClouds(LowRankOnOperator):
             raise ValueError(f"moments must be 1 or 2, got {self.moments}")
         if self.moments == 2 and not ground.is_factored(self.function):
             raise ValueError(f"cost must be 'sqeuclidean' or 'cosine' with moments=2, got {self.cost!r}")
+        self.has_self_terms = bool(self.debias) and self.moments == 1
         self.cost_rank = checked_cost_rank(self.cost_rank, self.cost, ground.is_factored(self.function))
         if self.debias == "split" and isinstance(self.init, Solution):
             raise ValueError(
@@ -102,9 +95,6 @@ class LowRankOnClouds(LowRankOnOperator):
     def sources(self, *operands: Tensor) -> Sources:
         return {(0, 1): checked_clouds(self.function, operands[0], operands[1], self.debias)}
 
-    def pass_rank(self, source: Source) -> int | None:
-        return self.rank if ground.is_factored(self.function) or self.cost_rank is not None else None
-
     def second_order_obstacle(self) -> str | None:
         if self.moments == 2 or self.cost_rank is not None:
             return "with moments=2 or cost_rank, whose gradients hold the plan or the landmarks fixed"
@@ -115,9 +105,6 @@ class LowRankOnClouds(LowRankOnOperator):
             problems = [sketched(problems[0], self.cost_rank, self.seed, bool(self.debias))]
         result, _ = super().solve(problems, tick)
         return result, GaussianPairs(result) if self.moments == 2 else None
-
-    def _objective(self, result: LowRankResult, gaussians: GaussianPairs | None) -> Term:
-        return gaussians.term() if gaussians is not None else debiased(result) if self.debias else result.term
 
 
 def checked_cost_rank(cost_rank: int | None, cost: object, is_factored: bool) -> int | None:

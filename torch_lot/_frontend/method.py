@@ -47,10 +47,6 @@ class Method(SolverOptions, ABC):
             remedy = "Use tol=None, with no progress bar or process_group, and backend='auto', 'triton' or 'torch'."
             refuse_capture(device, f"this call of {self.TITLE}", remedy)
 
-    def pass_rank(self, source: Source) -> int | None:
-        """The number of components that a pass takes each point to. None if it goes over all pairs of points."""
-        return None
-
     def second_order_obstacle(self) -> str | None:
         """Why the value has no second derivative, if it has none."""
         return None

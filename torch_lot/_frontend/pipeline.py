@@ -53,8 +53,8 @@ def run(
         pool.agree(_shared_facts(method, shape, tensors, weights))
 
     # Place. A group's collectives may need the device that the tensors came on.
-    backend, place = choice.choose(method.backend, (*tensors, *weights), device, method.may_sync), device
-    if pool.group is None and hosting.suits_host(backend, method, next(iter(sources.values())), shape):
+    backend, place = choice.choose(method.backend, (*tensors, *weights), device), device
+    if pool.group is None and method.backend == "native" and device.type != "cpu":
         sources = {sides: hosting.on_host(source) for sides, source in sources.items()}
         place, weights = torch.device("cpu"), [None if side is None else side.cpu() for side in weights]
         backend = choice.choose("auto", [*_tensors_of(sources), *weights], place)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend import halves, pipeline
-from torch_lot._frontend.fused import fused_values
+from torch_lot._frontend.fused import low_rank_values, sinkhorn_values
 from torch_lot._frontend.low_rank import LowRankOnClouds
 from torch_lot._frontend.method import TRAILING, Method, Tensors
 from torch_lot._frontend.sinkhorn import SinkhornOnClouds
@@ -51,16 +51,18 @@ class Call:
 
     @uncompiled
     def fused(self, tensors: Tensors) -> Tensor | None:
-        is_one_on_host = all(getattr(each, "ndim", 0) <= 2 and getattr(each, "is_cpu", True) for each in tensors[:2])
-        if self.solver != "sinkhorn" or (is_one_on_host and self.keywords.get("backend") != "triton"):
-            return None
-        return fused_values(self.keywords, tensors, partial(self.values, may_fuse=False))
+        in_stages, clouds = partial(self.values, may_fuse=False), tensors[:2]
+        is_on_host = self.keywords.get("backend") != "triton" and all(getattr(each, "is_cpu", True) for each in clouds)
+        if self.solver == "low_rank":
+            return None if is_on_host else low_rank_values(self.keywords, tensors, in_stages)
+        is_one = all(getattr(each, "ndim", 0) <= 2 for each in clouds)
+        return None if is_on_host and is_one else sinkhorn_values(self.keywords, tensors, in_stages)
 
     def _of_halves(self, may_fuse: bool, *tensors: Any) -> Tensor:
         def stacked(*tensors: Any, may_fuse: bool = False) -> Tensor:
             return halves.by_stacking(partial(self.plain.values, may_fuse=may_fuse), tensors)
 
-        values = fused_values(self.keywords, tensors, stacked) if may_fuse and self.solver == "sinkhorn" else None
+        values = sinkhorn_values(self.keywords, tensors, stacked) if may_fuse and self.solver == "sinkhorn" else None
         return stacked(*tensors, may_fuse=may_fuse) if values is None else values
 
     def curvature(self, has_gradient: Sequence[bool]) -> Curvature:

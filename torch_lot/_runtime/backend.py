@@ -16,11 +16,12 @@ class Chain:
     """The replacements of several backends, in the order in which they get each call. Torch comes last.
 
     Attributes:
-        on_host: the chain that takes small work in host memory, if this one is for an accelerator.
+        name: the `backend=` that it is for.
+        has_core: whether the compiled core can read the call's tensors.
     """
 
-    def __init__(self, *backends: dict[Any, Any], on_host: "Chain | None" = None) -> None:
-        self.on_host = on_host
+    def __init__(self, *backends: dict[Any, Any], name: str = "torch", has_core: bool = False) -> None:
+        self.name, self.has_core = name, has_core
         self._passes: dict[Any, Any] = {}
         for replacements in reversed(backends):
             self._passes |= {twin: _or_else(own, self[twin]) for twin, own in replacements.items()}

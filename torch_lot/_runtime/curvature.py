@@ -83,7 +83,7 @@ def _primals(tensors: MaybeTensors) -> list[Tensor | None]:
 class _Value(Batched):
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
-        return inputs[1].clone()
+        return inputs[1].detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

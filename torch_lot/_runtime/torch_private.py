@@ -22,6 +22,7 @@ REASONS = {
     "torch._C._TorchDispatchModeKey": "to tell that make_fx is tracing",
     "torch.utils._python_dispatch._get_current_dispatch_mode": "to tell that selective checkpointing is on",
     "torch._C._current_graph_task_id": "to tell that checkpointing is repeating a call",
+    "torch._C._has_storage": "to tell that a kernel can read a gradient",
     "torch._C._from_dlpack": "to take the core's results without the checks of torch.from_dlpack",
     "torch.utils._python_dispatch._pop_mode_temporarily": "to solve under selective checkpointing",
     "torch.autograd.forward_ad._set_fwd_grad_enabled": "for forward mode (jvp)",
@@ -81,6 +82,11 @@ def is_traced() -> bool:
     """Whether `make_fx` is recording torch's operations."""
     mode_at, keys = _optional("_get_dispatch_mode"), _optional("_TorchDispatchModeKey")
     return mode_at is not None and keys is not None and mode_at(keys.PROXY) is not None
+
+
+def has_memory(tensor: Tensor) -> bool:
+    """A batched gradient, as from `is_grads_batched`, has none that a kernel could read."""
+    return _optional("_has_storage", lambda _: False)(tensor) and not under_torch_func()
 
 
 def is_in_backward() -> bool:

@@ -10,11 +10,11 @@ from torch_lot._runtime.sampling import draw, take_rows
 from torch_lot.baselines.common import checked, finished
 from torch_lot.costs.factored import SquaredDistances
 from torch_lot.costs.norms import SQUARED
+from torch_lot.low_rank.factor import Factor
+from torch_lot.low_rank.plan import LowRankPlan
+from torch_lot.low_rank.value import coupled
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Weights
-from torch_lot.solvers.low_rank.factor import Factor
-from torch_lot.solvers.low_rank.pairing import pair_with_cost
-from torch_lot.solvers.low_rank.plan import LowRankPlan
 from torch_lot.solvers.options import DEFAULT_TOL
 from torch_lot.solvers.sinkhorn.solve import solve
 from torch_lot.solvers.term import unseen
@@ -73,8 +73,8 @@ def factored_ot(
             Factor((leg.plan.barycenter(identity).mT,), side.shares[..., None, :])
             for leg, side in zip(legs, inputs.weights, strict=True)
         )
-        pairing = pair_with_cost(inputs, (q, r), even.shares[..., None])
+        coupling = coupled(inputs, (q, r), even.shares[..., None])
         converged = (residual <= tol) & legs[0].converged & legs[1].converged
-        plan, cost = LowRankPlan(pairing.factors, pairing.g.to(hubs.dtype)), pairing.transport_cost
-        solution = Solution(cost, cost, plan, converged, iterations, pairing.marginal_error, legs[0].epsilon)
+        plan, cost = LowRankPlan(coupling.factors, coupling.g.to(hubs.dtype)), coupling.transport_cost
+        solution = Solution(cost, cost, plan, converged, iterations, coupling.marginal_error, legs[0].epsilon)
         return finished(solution, residual, inputs, options, "FactoredOT")

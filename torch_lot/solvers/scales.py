@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.numbers import Number, any_holds, at_most, per_item, ratio, within
 from torch_lot._runtime.records import sent
 from torch_lot.solvers.fine_scale import FineScale, fine_scale, pooled_sample, sample_of
@@ -23,7 +22,7 @@ def fine_scale_of(inputs: Inputs, may_sync: bool) -> FineScale:
         (rows, a), (columns, b) = map(sample_of, weights)
         sample = cost.take(rows, columns)
         *tensors, a, b = sent((*sample.tensors, a.to(cost.dtype), b.to(cost.dtype)), torch.device("cpu"))
-        return (inputs.backend.on_host or TORCH)[fine_scale](sample.over(*tensors), a, b, may_sync)
+        return fine_scale(sample.over(*tensors), a, b, may_sync)
     if pool.group is None:
         return inputs.backend[fine_scale](cost, *weights, may_sync)
     (x, a), (y, b) = (pooled_sample(rows, side, pool) for rows, side in zip(cost.tensors, weights, strict=True))
@@ -52,11 +51,15 @@ def require_precision(inputs: Inputs, largest: Number, smallest: Number, digits:
         raise NeedsFloat64
     if inputs.may_widen:
         return ()
+    return (unresolved(is_lost, inputs.a.shares.dtype),)
+
+
+def unresolved(items: Tensor, dtype: torch.dtype) -> Fault:
     cause = (
-        f"cannot resolve this problem in {inputs.a.shares.dtype}: some costs are too large beside the differences "
+        f"cannot resolve this problem in {dtype}: some costs are too large beside the differences "
         "that decide the plan. Use float64, raise epsilon, or bring outliers and class coordinates nearer."
     )
-    return (Fault(is_lost, cause),)
+    return Fault(items, cause)
 
 
 def require_resolved(inputs: Inputs, value: Tensor, spread: Number) -> None:

@@ -155,44 +155,48 @@ inline void factored_spread(Call& call) {
   });
 }
 
+// Writes the `index` and the weights of about `size` points, padded to `length` with the last at weight 0.
+inline void draw_subsample(const Real* weights, const Real* leverage, Index count, Index size, Index length,
+                           std::uint32_t offset, std::int64_t* index, Real* kept) {
+  const double aim = runtime::FILL * double(size);
+  Buffer chances(count);
+  double total = 0;
+  Index weighted = 0;
+  for (Index i = 0; i < count; ++i) total += double(weights[i] * leverage[i]), weighted += weights[i] > 0;
+  const auto rescale = [&](double factor, auto chance_of) {
+    total = 0;
+    for (Index i = 0; i < count; ++i) total += double(chances[i] = chance_of(i, Real(factor)));
+    total = std::max(total, double(TINY));
+  };
+  rescale(std::max(total, double(TINY)), [&](Index i, Real by) { return weights[i] * leverage[i] / by + weights[i]; });
+  for (int round = 0; round < 2; ++round) {
+    rescale(aim / total, [&](Index i, Real by) { return std::min(chances[i] * by, Real(1)); });
+  }
+  Index found = 0;
+  std::uint32_t place = 0;
+  total = 0;
+  for (Index i = 0; i < count; ++i) {
+    if (!(weights[i] > 0)) continue;
+    const bool is_drawn = Real(to_unit_interval(++place * GOLDEN_STEP + offset)) < chances[i];
+    if (weighted > size && !is_drawn) continue;
+    const Real weight = weighted > size ? weights[i] / chances[i] : weights[i];
+    total += double(weight);
+    if (found < length) index[found] = i, kept[found++] = weight;
+  }
+  for (Index k = 0; k < found && weighted > size; ++k) kept[k] /= Real(total);
+  std::fill(index + found, index + length, found ? index[found - 1] : 0);
+  std::fill(kept + found, kept + length, Real(0));
+}
+
 inline void subsample(Call& call) {
   call.batch_like(call["weights"], 2);
   const Index count = call["weights"].size(-1), size = call["size"].integer(), length = call["length"].integer();
-  const auto all_weights = call["weights"].in({1, count}), leverages = call["leverage"].in({1, count});
-  const auto indices = call.out<std::int64_t>("index", {length});
+  const auto weights = call["weights"].in({1, count}), leverage = call["leverage"].in({1, count});
+  const auto index = call.out<std::int64_t>("index", {length});
   const auto kept = call.out("kept", {length});
   const auto offset = std::uint32_t(call["offset"].integer());
-  const double aim = runtime::FILL * double(size);
   call.each_item(0, [&](Index item, const Team&) {
-    const Real *weights = all_weights[item], *leverage = leverages[item];
-    Buffer chances(count);
-    double total = 0;
-    Index weighted = 0;
-    for (Index i = 0; i < count; ++i) total += double(weights[i] * leverage[i]), weighted += weights[i] > 0;
-    const auto rescale = [&](double factor, auto chance_of) {
-      total = 0;
-      for (Index i = 0; i < count; ++i) total += double(chances[i] = chance_of(i, Real(factor)));
-      total = std::max(total, double(TINY));
-    };
-    rescale(std::max(total, double(TINY)),
-            [&](Index i, Real by) { return weights[i] * leverage[i] / by + weights[i]; });
-    for (int round = 0; round < 2; ++round) {
-      rescale(aim / total, [&](Index i, Real by) { return std::min(chances[i] * by, Real(1)); });
-    }
-    Index found = 0;
-    std::uint32_t place = 0;
-    total = 0;
-    for (Index i = 0; i < count; ++i) {
-      if (!(weights[i] > 0)) continue;
-      const bool is_drawn = Real(to_unit_interval(++place * GOLDEN_STEP + offset)) < chances[i];
-      if (weighted > size && !is_drawn) continue;
-      const Real weight = weighted > size ? weights[i] / chances[i] : weights[i];
-      total += double(weight);
-      if (found < length) indices[item][found] = i, kept[item][found++] = weight;
-    }
-    for (Index k = 0; k < found && weighted > size; ++k) kept[item][k] /= Real(total);
-    std::fill(indices[item] + found, indices[item] + length, found ? indices[item][found - 1] : 0);
-    std::fill(kept[item] + found, kept[item] + length, Real(0));
+    draw_subsample(weights[item], leverage[item], count, size, length, offset, index[item], kept[item]);
   });
 }
 

@@ -140,92 +140,94 @@ struct Support {
   std::vector<double> masses;
 };
 
-// Each weighted point of the side that has fewer gets a component. The results are each side's shares, none below
-// exp(LEAST_LOG_SHARE), and the components' multipliers.
-inline void exact_shares(Call& call) {
-  call.batch_like(call["costs"], 2);
-  const Index sizes[2] = {call["costs"].size(-2), call["costs"].size(-1)}, rank = call["rank"].integer();
-  const auto all_costs = call["costs"].in({sizes[0], sizes[1]});
-  const Items<const Real> weights[2] = {call["a"].in({1, sizes[0]}), call["b"].in({1, sizes[1]})};
-  const Items<Real> shares[2] = {call.out("shares_x", {rank, sizes[0]}), call.out("shares_y", {rank, sizes[1]})};
-  const auto multipliers = call.out("multipliers", {rank, 1}, BOTH_SIDES);
-  const auto is_solved = call.out<bool>("is_solved", {1, 1});
+// Each weighted point of the side that has fewer gets a component. It writes each side's `shares`, none below
+// exp(LEAST_LOG_SHARE), and the components' `multipliers`; and returns whether it found the plan.
+inline bool exact_plan(const Real* entries, const Index (&sizes)[2], const Real* const (&weights)[2], Index rank,
+                       Real* const (&shares)[2], Real* const (&multipliers)[2], Watch& watch) {
   const Real least_share = std::exp(LEAST_LOG_SHARE);
   // Paths for each point. A handful suffice, so only NaN reaches this.
   constexpr Index PATIENCE = 64;
+  const Support supports[2] = {{weights[0], sizes[0]}, {weights[1], sizes[1]}};
+  const Index few = supports[1].points.size() < supports[0].points.size(), many = 1 - few;
+  const std::vector<Index>&sinks = supports[few].points, &points = supports[many].points;
+  const std::size_t count = sinks.size();
+  if (Index(count) > rank || count == 0)
+    throw std::invalid_argument("exact transport needs a component for each point of one side");
+  const auto cost = [&](Index sink, Index point) {
+    return double(entries[few ? point * sizes[1] + sink : sink * sizes[1] + point]);
+  };
+  std::vector<double> costs;
+  costs.reserve(points.size() * count);
+  for (Index point : points) {
+    for (Index sink : sinks) costs.push_back(cost(sink, point));
+  }
 
-  call.each_item(0, [&](Index item, const Team& team) {
-    const Support supports[2] = {{weights[0][item], sizes[0]}, {weights[1][item], sizes[1]}};
-    const Index few = supports[1].points.size() < supports[0].points.size(), many = 1 - few;
-    const std::vector<Index>&sinks = supports[few].points, &points = supports[many].points;
-    const std::size_t count = sinks.size();
-    if (Index(count) > rank || count == 0)
-      throw std::invalid_argument("exact transport needs a component for each point of one side");
-    const auto cost = [&](Index sink, Index point) {
-      return double(all_costs[item][few ? point * sizes[1] + sink : sink * sizes[1] + point]);
-    };
-    std::vector<double> costs;
-    costs.reserve(points.size() * count);
-    for (Index point : points) {
-      for (Index sink : sinks) costs.push_back(cost(sink, point));
-    }
+  ShortestPaths paths(costs, supports[few].masses);
+  Index budget = PATIENCE * Index(points.size() + count);
+  for (std::size_t point = 0; point < points.size(); ++point) {
+    watch.check();
+    for (double left = supports[many].masses[point]; left > 0 && budget > 0; --budget) left = paths.send(point, left);
+  }
 
-    ShortestPaths paths(costs, supports[few].masses);
-    Index budget = PATIENCE * Index(points.size() + count);
-    for (std::size_t point = 0; point < points.size(); ++point) {
-      team.watch.check();
-      for (double left = supports[many].masses[point]; left > 0 && budget > 0; --budget) left = paths.send(point, left);
-    }
-    *is_solved[item] = budget > 0;
+  // A sink that is lighter than the rounding error may have got nothing. It takes its cheapest point.
+  std::vector<double> potentials(points.size(), double(INFINITE));
+  for (std::size_t point = 0; point < points.size(); ++point) {
+    for (std::size_t k = 0; k < count; ++k) potentials[point] = std::min(potentials[point], paths.reduced(point, k));
+  }
+  for (std::size_t k = 0; k < count; ++k) {
+    if (!paths.flows[k].empty()) continue;
+    std::size_t best = 0;
+    const auto slack = [&](std::size_t point) { return paths.reduced(point, k) - potentials[point]; };
+    for (std::size_t point = 1; point < points.size(); ++point) best = slack(point) < slack(best) ? point : best;
+    paths.prices[k] += slack(best);
+    paths.add(k, best, paths.room[k]);
+  }
+  paths.centre_prices(watch);
 
-    // A sink that is lighter than the rounding error may have got nothing. It takes its cheapest point.
-    std::vector<double> potentials(points.size(), double(INFINITE));
-    for (std::size_t point = 0; point < points.size(); ++point) {
-      for (std::size_t k = 0; k < count; ++k) potentials[point] = std::min(potentials[point], paths.reduced(point, k));
+  for (Index side = 0; side < 2; ++side) {
+    std::fill_n(shares[side], rank * sizes[side], least_share);
+    std::fill_n(multipliers[side], rank, Real(0));
+  }
+  for (std::size_t k = 0; k < count; ++k) {
+    double mass = 0, total = 0;
+    for (const auto& flow : paths.flows[k]) {
+      shares[many][Index(k) * sizes[many] + points[flow.point]] += Real(flow.mass / supports[many].masses[flow.point]);
+      mass += flow.mass;
+      total += flow.mass * costs[flow.point * count + k];
     }
-    for (std::size_t k = 0; k < count; ++k) {
-      if (!paths.flows[k].empty()) continue;
+    shares[few][Index(k) * sizes[few] + sinks[k]] = 1;
+    multipliers[many][k] = Real(paths.prices[k]);
+    multipliers[few][k] = Real(total / mass - paths.prices[k]);
+  }
+
+  // A point of weight 0 joins the component in which it would cost least.
+  for (Index side = 0; side < 2; ++side) {
+    for (Index i = 0; i < sizes[side]; ++i) {
+      if (weights[side][i] > 0) continue;
       std::size_t best = 0;
-      const auto slack = [&](std::size_t point) { return paths.reduced(point, k) - potentials[point]; };
-      for (std::size_t point = 1; point < points.size(); ++point) best = slack(point) < slack(best) ? point : best;
-      paths.prices[k] += slack(best);
-      paths.add(k, best, paths.room[k]);
-    }
-    paths.centre_prices(team.watch);
-
-    for (Index side = 0; side < 2; ++side) {
-      std::fill_n(shares[side][item], rank * sizes[side], least_share);
-      std::fill_n(multipliers(side, item), rank, Real(0));
-    }
-    for (std::size_t k = 0; k < count; ++k) {
-      double mass = 0, total = 0;
-      for (const auto& flow : paths.flows[k]) {
-        shares[many][item][Index(k) * sizes[many] + points[flow.point]] +=
-            Real(flow.mass / supports[many].masses[flow.point]);
-        mass += flow.mass;
-        total += flow.mass * costs[flow.point * count + k];
+      double least = double(INFINITE);
+      for (std::size_t k = 0; k < count; ++k) {
+        double mass = 0, total = 0;
+        for (const auto& flow : paths.flows[k])
+          mass += flow.mass, total += side == few ? flow.mass * cost(i, points[flow.point]) : 0;
+        const double found = (side == few ? total / mass : cost(sinks[k], i)) - double(multipliers[side][k]);
+        if (found < least) least = found, best = k;
       }
-      shares[few][item][Index(k) * sizes[few] + sinks[k]] = 1;
-      multipliers(many, item)[k] = Real(paths.prices[k]);
-      multipliers(few, item)[k] = Real(total / mass - paths.prices[k]);
+      shares[side][Index(best) * sizes[side] + i] = 1;
     }
+  }
+  return budget > 0;
+}
 
-    // A point of weight 0 joins the component in which it would cost least.
-    for (Index side = 0; side < 2; ++side) {
-      for (Index i = 0; i < sizes[side]; ++i) {
-        if (weights[side][item][i] > 0) continue;
-        std::size_t best = 0;
-        double least = double(INFINITE);
-        for (std::size_t k = 0; k < count; ++k) {
-          double mass = 0, total = 0;
-          for (const auto& flow : paths.flows[k])
-            mass += flow.mass, total += side == few ? flow.mass * cost(i, points[flow.point]) : 0;
-          const double found = (side == few ? total / mass : cost(sinks[k], i)) - double(multipliers(side, item)[k]);
-          if (found < least) least = found, best = k;
-        }
-        shares[side][item][Index(best) * sizes[side] + i] = 1;
-      }
-    }
+inline void exact_shares(Call& call) {
+  call.batch_like(call["costs"], 2);
+  const Index sizes[2] = {call["costs"].size(-2), call["costs"].size(-1)}, rank = call["rank"].integer();
+  const auto costs = call["costs"].in({sizes[0], sizes[1]}), a = call["a"].in({1, sizes[0]}),
+             b = call["b"].in({1, sizes[1]});
+  const auto x = call.out("shares_x", {rank, sizes[0]}), y = call.out("shares_y", {rank, sizes[1]});
+  call.each_item(0, [&](Index item, const Team& team) {
+    const Buffer of_x(rank), of_y(rank);
+    exact_plan(costs[item], sizes, {a[item], b[item]}, rank, {x[item], y[item]}, {of_x, of_y}, team.watch);
   });
 }
 

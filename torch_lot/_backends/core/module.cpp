@@ -6,16 +6,12 @@
 #include "blocks.hpp"
 #include "cost_passes.hpp"
 #include "exact.hpp"
-#include "factor.hpp"
 #include "fine_scale.hpp"
 #include "fused.hpp"
+#include "gaussians/core/quadratics.hpp"
 #include "grouping.hpp"
-#include "lloyd.hpp"
-#include "moments.hpp"
-#include "quadratics.hpp"
+#include "low_rank/core/solve.hpp"
 #include "sinkhorn.hpp"
-#include "start.hpp"
-#include "walk.hpp"
 
 namespace torch_lot {
 namespace {
@@ -28,12 +24,11 @@ struct NamedKernel {
 // clang-format off
 #define KERNEL(name) NamedKernel{#name, name}
 constexpr NamedKernel KERNELS[] = {
-    KERNEL(add_factored_gradient), KERNEL(add_slopes), KERNEL(advance), KERNEL(assess), KERNEL(assign),
-    KERNEL(atom_radius), KERNEL(attempt), KERNEL(block_spread), KERNEL(centre), KERNEL(distance_cost), KERNEL(dual_value), KERNEL(entries),
-    KERNEL(exact_shares), KERNEL(factored_spread), KERNEL(fine_scale), KERNEL(fused_step), KERNEL(group_points),
-    KERNEL(iterate), KERNEL(lloyd), KERNEL(moments), KERNEL(paired_clusters), KERNEL(product),
+    KERNEL(add_factored_gradient), KERNEL(add_slopes), KERNEL(assign), KERNEL(centre), KERNEL(distance_cost),
+    KERNEL(dual_value), KERNEL(entries), KERNEL(exact_shares), KERNEL(factored_spread), KERNEL(fine_scale),
+    KERNEL(fused_step), KERNEL(group_points), KERNEL(iterate), KERNEL(lloyd), KERNEL(moments), KERNEL(product),
     KERNEL(quadratic_forms), KERNEL(row_means), KERNEL(second_moments), KERNEL(softmax), KERNEL(solve_blocks),
-    KERNEL(start_walk), KERNEL(subsample), KERNEL(summarise), KERNEL(tally), KERNEL(walk_iterate)};
+    KERNEL(solve_low_rank), KERNEL(subsample)};
 // clang-format on
 
 PyObject* run(PyObject*, PyObject* positional) {

@@ -9,41 +9,26 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends.declared import Backend
+from torch_lot._backends.gpu import trial
 from torch_lot._backends.gpu.availability import SWITCH, KernelFailure, is_interpreted, obstacle
-from torch_lot._backends.gpu.tuning import LARGEST_RANK
 from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.captures import saving_plainly
 from torch_lot._runtime.device import refuse_capture
 from torch_lot._runtime.torch_private import is_traced, under_torch_func
 from torch_lot.solution import warn
-from torch_lot.solvers.gaussians.quadratics import quadratic_forms, second_moments
-from torch_lot.solvers.low_rank.lloyd import lloyd
-from torch_lot.solvers.low_rank.logits import ShareSource, share_source, softmax
-from torch_lot.solvers.low_rank.moments import add_slopes, moments
-from torch_lot.solvers.low_rank.problem import LowRankProblem
-from torch_lot.solvers.low_rank.projections import scale
 from torch_lot.solvers.sinkhorn.fused import fused_step
 from torch_lot.solvers.sinkhorn.iteration import iterate
 
 _Tensors = Sequence[Tensor | None]
+_Cases = dict[str, trial.Case]
 # The solvers, devices and types whose kernels have agreed with their twins; and why a device's have failed.
 _checked: set[tuple[str, torch.device, torch.dtype]] = set()
 _failures: dict[torch.device, str] = {}
 
 
-def _of_problem(problem: LowRankProblem, *_: Any) -> _Tensors:
-    return (problem.x.features, problem.y.features) if problem.cost is None and problem.rank <= LARGEST_RANK else ()
-
-
-def _of_source(source: ShareSource, *others: Any) -> _Tensors:
-    return (*source, *(each for each in others if isinstance(each, Tensor))) if len(source) > 1 else ()
-
-
 # For each solver's passes, the tensors that the kernels would read, points first. With no points, they decline.
 _PASSES: dict[str, dict[Any, Callable[..., _Tensors]]] = {
     "sinkhorn": {fused_step: lambda step: step[:4], iterate: lambda problem, f, *_: (f, *problem.cost.tensors)},
-    "low_rank": {scale: _of_problem, lloyd: _of_problem, add_slopes: lambda _, *others: _of_source(*others)}
-    | dict.fromkeys((share_source, softmax, moments, second_moments, quadratic_forms), _of_source),
 }
 
 
@@ -61,30 +46,40 @@ def _module(name: str) -> Any:
     return import_module(f"{__package__}.{name}")
 
 
-def check(solver: str, device: torch.device, dtype: torch.dtype) -> None:
+def check(solver: str, cases: Callable[[], _Cases], device: torch.device, dtype: torch.dtype) -> None:
     """Once, and in a graph of its own, whatever the caller's grad mode."""
     if (solver, device, dtype) not in _checked:
         refuse_capture(device, "the check of the kernels on first use", "Take one step before the capture.")
         with torch.inference_mode(False), torch.enable_grad(), saving_plainly():
-            _module("trial").check(_module(f"{solver}.trial").CASES, device, dtype)
+            trial.check(cases(), device, dtype)
         _checked.add((solver, device, dtype))
 
 
 def _guarded(is_demanded: bool, solver: str, twin: Any, *arguments: Any, **named: Any) -> Any:
-    """The kernels' version of `twin`, which can read only tensors that have memory of their own."""
+    """The kernels' version of `twin`."""
     given = _PASSES[solver][twin](*arguments)
-    if not given or given[0] is None or under_torch_func() or is_traced():
+    dtypes = {each.dtype for each in [each for each in given if each is not None][:2]}
+    if not given or given[0] is None or not dtypes <= {torch.float32, torch.float16, torch.bfloat16}:
         return DECLINED
-    device, tensors = given[0].device, [each for each in given if each is not None]
-    dtypes = {each.dtype for each in tensors[:2]}
-    is_plain = is_interpreted() or all(type(each) in (Tensor, torch.nn.Parameter) for each in tensors)
-    is_wanted = is_usable(device) or (is_demanded and obstacle(device) is None)
-    if not (is_plain and is_wanted and dtypes <= {torch.float32, torch.float16, torch.bfloat16}):
+
+    def run(device: torch.device) -> Any:
+        for dtype in dtypes:
+            check(solver, lambda: _module(f"{solver}.trial").CASES, device, dtype)
+        return getattr(_module(f"{solver}.passes"), twin.__name__)(*arguments, **named)
+
+    return attempt("triton" if is_demanded else "auto", given, run)
+
+
+def attempt(backend: str, tensors: _Tensors, run: Callable[[torch.device], Any]) -> Any:
+    """`run`, which launches kernels on these `tensors`, or else DECLINED. They must have memory of their own."""
+    given = [each for each in tensors if each is not None]
+    device, is_demanded = given[0].device, backend == "triton"
+    is_plain = is_interpreted() or all(type(each) in (Tensor, torch.nn.Parameter) for each in given)
+    is_wanted = obstacle(device) is None if is_demanded else backend == "auto" and is_usable(device)
+    if not (is_plain and is_wanted) or under_torch_func() or is_traced():
         return DECLINED
     try:
-        for dtype in dtypes:
-            check(solver, device, dtype)
-        return getattr(_module(f"{solver}.passes"), twin.__name__)(*arguments, **named)
+        return run(device)
     except KernelFailure as failure:
         _failures[device] = str(failure)
     if is_demanded:

@@ -1,9 +1,11 @@
 """Launches, and the arrays that they share."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 import triton.language as tl
 from torch import Tensor
@@ -45,13 +47,60 @@ class Launcher:
         known, kinds = vars(self) | given, kernel.fn.__annotations__
         arguments = [known[name] for name in kernel.arg_names if kinds[name] is not tl.constexpr]
         options = {name: known[name] for name in kernel.arg_names[len(arguments) :]}
-        try:
-            with ExitStack() as stack:
-                if self.device.type == "cuda":
-                    stack.enter_context(torch.cuda.device(self.device))
-                if is_interpreted():
-                    stack.enter_context(np.errstate(all="ignore"))
-                grid = self.items * programs, rounds
-                kernel[grid](*arguments, **options, num_warps=known.get("warps", 4), **_COMPILER_OPTIONS)
-        except Exception as error:
-            raise KernelFailure(f"{kernel.fn.__name__} raised {type(error).__name__}: {error}") from error
+        launch(
+            kernel, (self.items * programs, rounds), self.device, *arguments, **options, num_warps=known.get("warps", 4)
+        )
+
+
+def launch(kernel: Any, grid: tuple[int, ...], device: torch.device, /, *arguments: Any, **named: Any) -> None:
+    """On the tensors' device and its current stream."""
+    try:
+        with ExitStack() as stack:
+            if device.type == "cuda":
+                stack.enter_context(torch.cuda.device(device))
+            if is_interpreted():
+                stack.enter_context(_interpreting())
+            kernel[grid](*arguments, **named, **_COMPILER_OPTIONS)
+    except Exception as error:
+        raise KernelFailure(f"{kernel.fn.__name__} raised {type(error).__name__}: {error}") from error
+
+
+@contextmanager
+def _interpreting() -> Iterator[None]:
+    """The interpreter patches its language again at every call within a kernel, and computes every integer sum twice
+    for an assertion that is off. Without those it takes a quarter of the time."""
+    from unittest import mock
+
+    import numpy
+    from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
+
+    call, patched = InterpretedFunction.__call__, set()
+
+    def patching_once(function: Any, *arguments: Any, **named: Any) -> Any:
+        if function.fn.__module__ in patched:
+            return function.rewrite()(*arguments, **named)
+        patched.add(function.fn.__module__)
+        return call(function, *arguments, **named)
+
+    options = replace(interpreter_builder.options, sanitize_overflow=False)
+    with (
+        numpy.errstate(all="ignore"),
+        mock.patch.object(InterpretedFunction, "__call__", patching_once),
+        mock.patch.object(interpreter_builder, "options", options),
+    ):
+        yield
+
+
+@cache
+def processors(device: torch.device) -> int:
+    """How many programs can run at once, and so meet. The interpreter runs one after another."""
+    return (
+        1
+        if is_interpreted() or device.type != "cuda"
+        else torch.cuda.get_device_properties(device).multi_processor_count
+    )
+
+
+def scratch(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Memory that a kernel writes before it reads."""
+    return torch.empty(count, dtype=dtype, device=device)

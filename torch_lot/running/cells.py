@@ -1,0 +1,75 @@
+"""The cells of each class, and how points in standard units are shared among them."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torch_lot._runtime.backend import Chain
+from torch_lot._runtime.sampling import draw, noise
+from torch_lot.low_rank.kmeans import kmeans, seeds_of
+from torch_lot.low_rank.tuning import START_POINTS, TRACE
+from torch_lot.running import tuning
+from torch_lot.solvers.iterations import gibbs_kernel, leading_subspace, sinkhorn_scalings
+from torch_lot.solvers.tuning import COOLING
+
+
+def _covariance_times(z: Tensor, basis: Tensor) -> Tensor:
+    """With a ridge, or rounding would choose the directions that a few points do not span."""
+    return torch.addmm(basis, z.T, z @ basis, beta=tuning.RIDGE / z.shape[1], alpha=1 / len(z))
+
+
+class Cells(NamedTuple):
+    """A point's shares are the softmax of its side's prices + <centroid, its head> / `temperature`.
+
+    Attributes:
+        centroids: `(classes, k, p)`, of the heads.
+        prices: `(2, classes, k, 1)`. y's are those of k-means, and x's give each cell the mass that it has of y.
+        basis: `(d, q)`, whose first p directions are the heads'. It is empty if the heads are all there is.
+    """
+
+    centroids: Tensor
+    prices: Tensor
+    temperature: Tensor
+    basis: Tensor
+
+    def heads(self, z: Tensor) -> Tensor:
+        return z @ self.basis[:, : tuning.HEAD] if self.basis.numel() else z
+
+    def shares(self, side: int, z: Tensor, members: Tensor | None) -> Tensor:
+        """`(classes k, n)`."""
+        if self.centroids.shape[1] == 1:
+            return z.new_ones(1, len(z)) if members is None else members
+        products = (self.centroids.flatten(0, 1) @ self.heads(z).T).unflatten(0, self.centroids.shape[:2])
+        logits = torch.addcdiv(self.prices[side], products, self.temperature)
+        shares = logits.softmax(1).clamp(min=TRACE)  # denormals would be slow
+        return (shares if members is None else shares * members[:, None]).flatten(0, 1)
+
+    def place(self, z: Tensor, members: Tensor, seed: int, backend: Chain) -> None:
+        """In place, on the target's points."""
+        if self.basis.numel():
+            start = noise(z.new_ones(z.shape[1]), self.basis.shape[1], seed).T.to(z.dtype) - 0.5
+            self.basis.copy_(leading_subspace(partial(_covariance_times, z), start, tuning.PLACING_STEPS))
+        if self.centroids.shape[1] > 1:
+            (classes, k, _), heads, weights = self.centroids.shape, self.heads(z), members + TRACE
+            sample = heads[draw(weights, max(START_POINTS, k), seed)]
+            distances = torch.cdist(sample, sample).square_().clamp_(min=tuning.RIDGE**2)  # copies of a point must tie
+            found = seeds_of(distances, torch.ones_like(sample.mT[:, :1]), k, 1, seed)
+            seeds, features = found[:, 0] @ sample, heads.T.expand(classes, -1, -1)
+            self.centroids.copy_(kmeans(features, weights[:, None], seeds, tuning.PLACING_STEPS, backend).means)
+            size = ((self.centroids @ heads.T).square_().mean(1) * weights).sum() / weights.sum()
+            self.temperature.copy_(size.sqrt_().mul_(tuning.TEMPERATURE).add_(torch.finfo(z.dtype).eps))
+            self.prices.copy_(self.centroids.square().sum(-1, keepdim=True) / (-2 * self.temperature))
+
+    def price(self, z: Tensor, members: Tensor, masses: Tensor, stages: int) -> None:
+        """Move x's prices, so that these points give the cells shares in the ratios of `masses` `(classes, k)`."""
+        if self.centroids.shape[1] == 1:
+            return
+        gains, prices = (self.heads(z) @ self.centroids.mT).div_(self.temperature), self.prices[0].mT
+        a, b = (normalize(each + TRACE, 1)[:, None] for each in (members, masses))
+        for stage in reversed(range(stages)):
+            kernel, _ = gibbs_kernel(gains + prices, COOLING**stage)
+            scalings = sinkhorn_scalings(kernel, a, b, 2 * stages, start=torch.ones_like(b))[1]
+            prices.add_(scalings.log_(), alpha=COOLING**stage)

@@ -1,0 +1,108 @@
+"""What is done every few steps: the summaries take in the new points, and the pulls are made from them."""
+
+import torch
+from torch import Tensor
+
+from torch_lot._runtime.records import Pair, with_tensors
+from torch_lot.running import tuning
+from torch_lot.running.averages import Points
+from torch_lot.running.state import Clock, Options, State
+from torch_lot.running.summary import Estimates
+
+
+def renew_if_due(state: State, clock: Clock, sizes: list[int], options: Options) -> None:
+    """Once x's memory is all new, and whenever the step count doubles.
+
+    Only some renewals take in y, and with that measure the distances.
+    """
+    age, (least, most) = clock.steps - clock.renewed, tuning.RENEWAL_STEPS
+    if not (age > clock.renewed or age >= most or (age >= least and clock.seen_x - clock.taken_x >= options.memory)):
+        return
+    target = tuning.TARGET_MEMORY * options.points
+    # x's earlier points weigh half as much as a memory of new ones, since a class that lags oscillates.
+    earlier = max(options.memory / options.classes / 2, tuning.RECENT * tuning.CELL_POINTS)
+    windows = min(earlier, tuning.HISTORY * clock.seen_x / options.classes / 2), target
+    is_young = clock.placed < len(state.y.memory.rows)
+    period = clock.placed if is_young else tuning.PLACING_PERIOD * options.classes * target
+    is_misplaced = clock.seen_y - clock.placed >= period
+    takes_y = clock.steps - clock.measured > min(clock.measured, most - 1)
+    takes_y = takes_y or is_misplaced or clock.seen_y - clock.taken_y >= len(state.y.memory.rows)
+
+    def latest(side: int, taken: int) -> Points:
+        seen = clock.seen_y if side else clock.seen_x
+        rows, labels = state.sides[side].memory.latest(seen - taken, seen, sizes[min(side, len(sizes) - 1)])
+        return Points(_capped(rows), labels if options.classes > 1 else None)
+
+    x = latest(0, clock.taken_x)
+    if is_misplaced or not clock.renewed:
+        start_over(state, x, latest(1, 0) if is_misplaced else None, windows, options.seed + clock.steps, options)
+        # Growth that the pulls were holding back is not accepted, or it would add up.
+        scale = state.y.summary.frame.scales.sum()
+        is_held = (scale > state.placed_scale) & (scale * (1 - 3 * tuning.MOST_SHRINKING) < state.placed_scale)
+        state.placed_scale.copy_(scale if is_young else state.placed_scale.where(is_held, scale))
+        clock.placed = clock.seen_y
+    else:
+        _take_in(state, x, latest(1, clock.taken_y) if takes_y else None, windows, takes_y, options)
+    clock.renewed, clock.taken_x = clock.steps, clock.seen_x
+    if takes_y:
+        clock.measured, clock.taken_y = clock.steps, clock.seen_y
+
+
+def _capped(rows: Tensor) -> Tensor:
+    """With any lone far point drawn in."""
+    if len(rows) < 3:
+        return rows
+    centre = rows[:: len(rows) // 3][:3].sort(0)[0][1:2]  # a median of three
+    radii = torch.linalg.vector_norm(rows - centre, dim=1, keepdim=True)
+    bound = radii.topk(2 + int(len(rows) / tuning.FAR**2), 0)[0][-1]
+    excess = torch.rsub(bound / radii, 1, alpha=tuning.FAR).nan_to_num_(0).relu_()
+    return rows if rows.is_cpu and not excess.any() else rows.lerp(centre, excess)
+
+
+def start_over(
+    state: State, x: Points, y: Points | None, windows: tuple[float, float], seed: int, options: Options
+) -> None:
+    """One half of the points places the cells and gives the first critics, by which the other half is measured."""
+    for _, summary in state.sides[: 1 + (y is not None)]:
+        # With more classes than cells, the memory has too few points of each to find their frames again.
+        lost = (summary.freedom, summary.shared_freedom) if options.classes > options.rank else summary
+        with_tensors(Tensor.zero_, lost)
+    first_x, second_x = x.halves(seed)
+    first_y, second_y = (None, None) if y is None else y.halves(seed)
+    of_x = standard(state, 0, first_x, windows[0], options)
+    if first_y is not None:
+        of_y = standard(state, 1, first_y, windows[1], options)
+        state.cells.place(*of_y, seed, options.backend)
+        summarise(state, 1, first_y, of_y, windows[1], options)
+    state.cells.price(*of_x, state.y.summary.masses, tuning.PRICE_STAGES[0])
+    summarise(state, 0, first_x, of_x, windows[0], options)
+    state.pulls.renew(state.x.summary, state.y.summary, is_whole=True)
+    _take_in(state, second_x, second_y, (max(windows[0], len(x.rows)), windows[1]), True, options)
+
+
+def _take_in(
+    state: State, x: Points, y: Points | None, windows: tuple[float, float], is_whole: bool, options: Options
+) -> None:
+    of_y = None
+    if y is not None and len(y.rows):
+        of_y = summarise(state, 1, y, standard(state, 1, y, windows[1], options), windows[1], options)
+    if len(x.rows):
+        found = standard(state, 0, x, windows[0], options)
+        state.cells.price(*found, state.y.summary.masses, tuning.PRICE_STAGES[1])
+        of_x = summarise(state, 0, x, found, windows[0], options)
+        if is_whole:
+            state.pulls.measure(of_x, of_y or state.y.summary.estimates(), state.y.summary.g)
+    state.pulls.renew(state.x.summary, state.y.summary, is_whole)
+
+
+def standard(state: State, side: int, points: Points, window: float, options: Options) -> Pair:
+    """Take the points into their side's frame. Returns them in standard units, and their members of each class."""
+    frame, members = state.sides[side].summary.frame, points.members(options.classes)
+    return frame.take_in(members, points.rows, window).div_(points.each(frame.scales)), members
+
+
+def summarise(
+    state: State, side: int, points: Points, standardised: Pair, window: float, options: Options
+) -> Estimates:
+    shares = state.cells.shares(side, *standardised)
+    return state.sides[side].summary.take_in(points, shares, state.cells, window, options.backend)
