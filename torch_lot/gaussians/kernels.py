@@ -20,17 +20,17 @@ def newton_schulz(
     least, steps = tl.full([], bound, tl.float64), 0
     while (1 - least > goal) | (steps % 2 == 1):
         safe = tl.maximum(least, LEAST_BOUND)
-        gain, factor = tl.sqrt(3 / (1 + safe + safe * safe)), Matrix(AT + steps % 2 * 2 * d * d, d, d, d, 1)
-        for turn in range(2):
+        gain, factor = tl.sqrt(3 / (1 + safe + safe * safe)), Matrix(AT + steps % 2 * 2 * d * d, d, d, d)
+        for turn in tl.static_range(2):
             # First X^T X, and then X times what came of that.
-            left = Matrix(factor.AT, d, d, tl.where(turn == 0, 1, d), tl.where(turn == 0, d, 1))
-            right = Matrix(AT + tl.where(turn == 0, steps % 2 * 2, 1) * d * d, d, d, d, 1)
-            out = Matrix(AT + tl.where(turn == 0, 1, 2 - steps % 2 * 2) * d * d, d, d, d, 1)
+            right = Matrix(AT + (steps % 2 * 2 if turn == 0 else 1) * d * d, d, d, d)
+            out = Matrix(AT + (1 if turn == 0 else 2 - steps % 2 * 2) * d * d, d, d, d)
             for block in range(blocks * blocks):
                 i, j = tl.arange(0, SHORT) + block // blocks * SHORT, tl.arange(0, SHORT) + block % blocks * SHORT
                 found = tl.full([SHORT, SHORT], 0, tl.float64)
                 for start in range(0, d, 16):
-                    found += dot(read(left, i, tl.arange(0, 16) + start), read(right, tl.arange(0, 16) + start, j))
+                    inner = tl.arange(0, 16) + start
+                    found += dot(read(factor, i, inner, turn == 0), read(right, inner, j))
                 if turn == 0:
                     found = gain * (tl.where(i[:, None] == j[None, :], 1.5, 0.0) - gain * gain * found / 2)
                 write(out, i, j, found)

@@ -96,11 +96,12 @@ class SelfTerm:
         return solve(self.inputs, replace(options, rank=problem.rank), unseen, earlier=earlier).term(is_own=True)
 
     def _clusters(self, descend: Callable[[Tensor], Clusters]) -> Clusters:
-        """From the cross term's means. If clusters fall empty while there are points for them, they start afresh."""
+        """From the cross term's means. Clusters that have none, or that fall empty, start afresh if points remain."""
         problem, rank = self.problem, self.problem.rank
-        found = descend(pad(self.means, (0, 0, 0, rank - self.means.shape[-2])))  # any further ones at the cloud's mean
+        found = descend(pad(self.means, (0, 0, 0, rank - self.means.shape[-2])))
+        is_given = torch.arange(rank, device=self.means.device)[:, None] < self.means.shape[-2]
         centred = found.masses.mT @ (found.means * problem.field(0, found.means)).sum(-1, keepdim=True)
-        is_informed = self.centred.abs() >= tuning.UNINFORMED * centred.abs()
+        is_informed = is_given & (self.centred.abs() >= tuning.UNINFORMED * centred.abs())
         is_alive, points = (found.masses > tuning.EMPTY) & is_informed, problem.total(problem.x.weights.sign())
         alive = is_alive.sum(-2, keepdim=True)
         is_lacking = alive < points.clamp(max=rank)

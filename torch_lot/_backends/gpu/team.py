@@ -15,11 +15,11 @@ from torch_lot._backends.gpu import tuning
 
 LARGEST_TEAM, SPINS = tl.constexpr(tuning.LARGEST_TEAM), tl.constexpr(tuning.SPINS)
 # How many vectors a member can have `in_memory`.
-SLOTS = tl.constexpr(6)
+SLOTS = tl.constexpr(7)
 # A counter from here up marks a team that a member never joined.
 BROKEN = tl.constexpr(2**30)
-# A block of a matrix has SHORT x LONG entries.
-SHORT, LONG = tl.constexpr(32), tl.constexpr(64)
+# A block of a product has LONG x SHORT entries. A *strip* of whole rows has this many.
+SHORT, LONG, STRIP = tl.constexpr(32), tl.constexpr(64), tl.constexpr(4096)
 
 
 class Team(NamedTuple):
@@ -50,7 +50,7 @@ def meet(team: Team) -> None:
 def mailbox(team: Team, DTYPE: tl.constexpr) -> tl.tensor:
     """Memory to write before the next meeting, and to read after it. Two alternate, so one meeting is enough."""
     tl.debug_barrier()
-    meetings = tl.atomic_add(team.COUNTER, 0, sem="relaxed") // team.size
+    meetings = tl.load(team.COUNTER, volatile=True) // team.size
     return (team.VECTORS + meetings % 2 * team.width).to(tl.pointer_type(DTYPE))
 
 
@@ -99,63 +99,57 @@ def dot(left: tl.tensor, right: tl.tensor) -> tl.tensor:
 
 
 class Matrix(NamedTuple):
-    """Entry (i, j) is at `AT + i * step + j * stride`."""
+    """Entry (i, j) is at `AT + i * step + j`. The compiler must see which index is contiguous, or its loads are slow."""
 
     AT: tl.tensor
     rows: tl.tensor
     columns: tl.tensor
     step: tl.tensor
-    stride: tl.tensor
 
 
 @triton.jit
-def transposed(matrix: Matrix) -> Matrix:
-    return Matrix(matrix.AT, matrix.columns, matrix.rows, matrix.stride, matrix.step)
-
-
-@triton.jit
-def read(matrix: Matrix, i: tl.tensor, j: tl.tensor) -> tl.tensor:
-    """Rows `i` and columns `j`, with 0 beyond the edges."""
+def read(matrix: Matrix, i: tl.tensor, j: tl.tensor, IS_TRANSPOSED: tl.constexpr = False) -> tl.tensor:
+    """Rows `i` and columns `j` of the matrix or of its transpose, with 0 beyond the edges."""
+    if IS_TRANSPOSED:
+        i, j = j, i
     is_inside = (i < matrix.rows)[:, None] & (j < matrix.columns)[None, :]
-    return tl.load(matrix.AT + i[:, None] * matrix.step + j[None, :] * matrix.stride, is_inside, 0.0)
+    block = tl.load(matrix.AT + i[:, None] * matrix.step + j[None, :], is_inside, 0.0)
+    return tl.trans(block) if IS_TRANSPOSED else block
 
 
 @triton.jit
 def write(matrix: Matrix, i: tl.tensor, j: tl.tensor, block: tl.tensor) -> None:
     is_inside = (i < matrix.rows)[:, None] & (j < matrix.columns)[None, :]
-    tl.store(matrix.AT + i[:, None] * matrix.step + j[None, :] * matrix.stride, block, is_inside)
+    tl.store(matrix.AT + i[:, None] * matrix.step + j[None, :], block, is_inside)
 
 
 @triton.jit
-def times(team: Team, matrix: Matrix, vector: tl.tensor) -> tl.tensor:
+def times(team: Team, matrix: Matrix, vector: tl.tensor, IS_TRANSPOSED: tl.constexpr = False) -> tl.tensor:
     """matrix @ vector, with 1 beyond the last row. The team meets."""
-    BOX, rows = _times(team, matrix, in_memory(team, 0, vector)), tl.arange(0, vector.shape[0])
-    return tl.load(BOX + rows, rows < matrix.rows, 1.0)
+    HEIGHT: tl.constexpr = STRIP // vector.shape[0]
+    BOX, j = mailbox(team, vector.dtype), tl.arange(0, vector.shape[0])
+    rows = matrix.columns if IS_TRANSPOSED else matrix.rows
+    vector = tl.where(j < (matrix.rows if IS_TRANSPOSED else matrix.columns), vector, 0.0)
+    for top in range(team.member * HEIGHT, rows, team.size * HEIGHT):
+        i = tl.arange(0, HEIGHT) + top
+        tl.store(BOX + i, tl.sum(read(matrix, i, j, IS_TRANSPOSED) * vector[None, :], 1))
+    meet(team)
+    return tl.load(BOX + j, j < rows, 1.0)
 
 
 @triton.jit(noinline=True)
-def _times(team: Team, matrix: Matrix, VECTOR: tl.tensor) -> tl.tensor:
-    BOX = mailbox(team, VECTOR.dtype.element_ty)
-    for top in range(team.member * SHORT, matrix.rows, team.size * SHORT):
-        i, sums = tl.arange(0, SHORT) + top, tl.full([SHORT, LONG], 0, VECTOR.dtype.element_ty)
-        for left in range(0, matrix.columns, LONG):
-            j = tl.arange(0, LONG) + left
-            sums += read(matrix, i, j) * tl.load(VECTOR + j, j < matrix.columns, 0.0)[None, :]
-        tl.store(BOX + i, tl.sum(sums, 1))
+def multiply(
+    team: Team, left: Matrix, right: Matrix, out: Matrix, LEFT_TRANSPOSED: tl.constexpr, RIGHT_TRANSPOSED: tl.constexpr
+) -> None:
+    """out = left @ right, with either of them transposed. The team meets before and after."""
+    DEPTH: tl.constexpr = LONG if out.AT.dtype.element_ty == tl.float32 else SHORT
     meet(team)
-    return BOX
-
-
-@triton.jit(noinline=True)
-def multiply(team: Team, left: Matrix, right: Matrix, out: Matrix) -> None:
-    """out = left @ right. The team meets before and after."""
-    meet(team)
-    across = (out.columns + LONG - 1) // LONG
-    for job in range(team.member, across * ((out.rows + SHORT - 1) // SHORT), team.size):
-        i, j = tl.arange(0, SHORT) + job // across * SHORT, tl.arange(0, LONG) + job % across * LONG
-        block = tl.full([SHORT, LONG], 0, out.AT.dtype.element_ty)
-        for start in range(0, left.columns, SHORT):
-            inner = tl.arange(0, SHORT) + start
-            block += dot(read(left, i, inner), read(right, inner, j))
+    across = (out.columns + SHORT - 1) // SHORT
+    for job in range(team.member, across * ((out.rows + LONG - 1) // LONG), team.size):
+        i, j = tl.arange(0, LONG) + job // across * LONG, tl.arange(0, SHORT) + job % across * SHORT
+        block = tl.full([LONG, SHORT], 0, out.AT.dtype.element_ty)
+        for start in range(0, left.rows if LEFT_TRANSPOSED else left.columns, DEPTH):
+            inner = tl.arange(0, DEPTH) + start
+            block += dot(read(left, i, inner, LEFT_TRANSPOSED), read(right, inner, j, RIGHT_TRANSPOSED))
         write(out, i, j, block)
     meet(team)

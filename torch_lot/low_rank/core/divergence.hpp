@@ -102,7 +102,7 @@ class Divergence {
     }
   }
 
-  // From the cross term's means. If clusters fall empty while there are points for them, they start afresh.
+  // From the cross term's means. Clusters that have none, or that fall empty, start afresh if points remain.
   Lloyd descend(std::size_t side, const StartOptions& options, double slack, Index steps) const {
     const Side& own = sides_[side];
     const Index rank = options.clustering.rank, points = own.weighted();
@@ -113,7 +113,7 @@ class Divergence {
     Lloyd found(problem, std::move(means), 1, slack, steps, team_);
     const bool is_informed = squares_[side] >= low_rank::UNINFORMED * squares_of(found, clouds_[side].scale);
     const auto is_alive = [&](Index k) {
-      return is_informed && found.moments[k * (width_ + 1) + width_] > low_rank::EMPTY;
+      return is_informed && k < rank_ && found.moments[k * (width_ + 1) + width_] > low_rank::EMPTY;
     };
     Index alive = 0;
     for (Index k = 0; k < rank; ++k) alive += is_alive(k);

@@ -1,11 +1,11 @@
-"""The descent of `reference.py`, under the same names. All but the pass is in float64, and every member does it."""
+"""The descent of `reference.py`, under the same names. Every member takes its steps, in float64."""
 
 from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
-from torch_lot._backends.gpu.team import in_memory, meet, slot_of
+from torch_lot._backends.gpu.team import SHORT, SLOTS, in_memory, meet, slot_of
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.kernels import layout
 from torch_lot.low_rank.kernels.layout import (
@@ -19,9 +19,14 @@ from torch_lot.low_rank.kernels.layout import (
     record,
     wide,
 )
-from torch_lot.low_rank.kernels.points import BLOCK, block_of, component_masses, sums_of, sweep
+from torch_lot.low_rank.kernels.points import BLOCK, TILE, block_of, component_masses, sums_of, sweep
 from torch_lot.low_rank.kernels.start import sample_of
 from torch_lot.solvers import tuning as common
+
+# The slot in which a member leaves its part of the `Target`.
+PART = tl.constexpr(6)
+# Up to this rank, the matrix of Newton's step stays in registers.
+RESIDENT_RANK = tl.constexpr(64)
 
 
 class Iterate(NamedTuple):
@@ -229,7 +234,7 @@ def _step(work: Work, temperature: tl.tensor, progress: Progress, search: Search
                 cooling = wide(1)
             cooled = tl.maximum(temperature * tl.where(moves_on, cooling, common.COOLING), floor)
             ways = tl.where(moves_on & ~is_settled, tuning.DAMPING * ways, 0.0)
-            iterate = _towards(work, iterate, shares, target.turn, ways, cooled)
+            iterate = _towards(work, iterate, shares, target, ways, cooled)
             move, search = (
                 tl.where(reheats, move / common.COOLING, 0.0),
                 Search(wide(0), never, 0, search.stalls + reheats),
@@ -309,38 +314,54 @@ def _shares(work: Work) -> Shares:
 
 @triton.jit
 def _target(work: Work, shares: Shares) -> Target:
+    """The first few members share out the coordinates."""
     R: tl.constexpr = work.R
-    over, under, g = tl.maximum(-shares.lack, 0.0)[:, None], tl.maximum(shares.lack, 0.0)[:, None], shares.g[:, None]
-    within, turn, curvatures, across, independent = 0 * shares.g, 0 * shares.g, 0 * shares.g, wide(0), wide(0)
-    for left in range(0, work.clouds.d, BLOCK // R):
-        c = tl.arange(0, BLOCK // R) + left
-        x, y = _means(work, 0, c), _means(work, 1, c)
-        new_x, new_y = sums_of(work, 0, c) / shares.masses_x[:, None], sums_of(work, 1, c) / shares.masses_y[:, None]
-        within += tl.sum(new_x * new_y, 1)
-        turn += tl.sum(x * (new_y - y) - (new_x - x) * y, 1)
-        curvatures += tl.sum((new_x - x) * (new_y - y), 1)
-        across += tl.sum(tl.sum(over * x, 0) * tl.sum(under * y, 0) + tl.sum(under * x, 0) * tl.sum(over * y, 0), 0)
-        independent += tl.sum(tl.sum(g * new_x, 0) * tl.sum(g * new_y, 0), 0)
-    return Target(within, turn, curvatures, across, independent)
+    team, k, WIDTH = work.team, components(work), BLOCK // R
+    parts = tl.minimum(tl.minimum(team.size, SHORT), (work.clouds.d + WIDTH - 1) // WIDTH)
+    if team.member < parts:
+        over, under = tl.maximum(-shares.lack, 0.0)[:, None], tl.maximum(shares.lack, 0.0)[:, None]
+        zero = tl.full([R, BLOCK // R], 0, tl.float64)
+        within, turn, curvatures, across, independent = zero, zero, zero, zero, zero
+        for left in range(team.member * WIDTH, work.clouds.d, parts * WIDTH):
+            c = tl.arange(0, BLOCK // R) + left
+            x, new_x = _means(work, 0, c), sums_of(work, 0, c) * (1 / shares.masses_x)[:, None]
+            y, new_y = _means(work, 1, c), sums_of(work, 1, c) * (1 / shares.masses_y)[:, None]
+            within += new_x * new_y
+            turn += x * (new_y - y) - (new_x - x) * y
+            curvatures += (new_x - x) * (new_y - y)
+            across += x * (over * tl.sum(under * y, 0)[None, :] + under * tl.sum(over * y, 0)[None, :])
+            independent += shares.g[:, None] * new_x * tl.sum(shares.g[:, None] * new_y, 0)[None, :]
+        sums = within, turn, curvatures, across, independent
+        for index in tl.static_range(5):
+            tl.store(slot_of(team, PART, tl.float64) + index * R + k, tl.sum(sums[index], 1))
+    meet(team)
+    return Target(_of_parts(work, parts, 0), _of_parts(work, parts, 1), _of_parts(work, parts, 2),
+                  tl.sum(_of_parts(work, parts, 3), 0), tl.sum(_of_parts(work, parts, 4), 0))  # fmt: skip
+
+
+@triton.jit
+def _of_parts(work: Work, parts: tl.tensor, index: tl.constexpr) -> tl.tensor:
+    team, members = work.team, tl.arange(0, SHORT)[None, :]
+    FIRST = slot_of(team, PART, tl.float64) + index * work.R + components(work)[:, None]
+    return tl.sum(tl.load(FIRST + (members - team.member) * SLOTS * team.width, members < parts, 0.0), 1)
 
 
 @triton.jit
 def _towards(
-    work: Work, iterate: Iterate, shares: Shares, turn: tl.tensor, ways: tl.tensor, temperature: tl.tensor
+    work: Work, iterate: Iterate, shares: Shares, target: Target, ways: tl.tensor, temperature: tl.tensor
 ) -> Iterate:
     """The mirror step, in which each component goes its share of the way."""
     team, clouds = work.team, work.clouds
     WIDTH: tl.constexpr = BLOCK // work.R
-    meet(team)
     for job in range(team.member, 2 * clouds.D // WIDTH, team.size):
         side, c = job % 2, tl.arange(0, WIDTH) + job // 2 * WIDTH
-        new = sums_of(work, side, c) / tl.where(side == 0, shares.masses_x, shares.masses_y)[:, None]
+        new = sums_of(work, side, c) * (1 / tl.where(side == 0, shares.masses_x, shares.masses_y))[:, None]
         old = _means(work, side, c)
         tl.store(block_of(work.plan.MEANS, work, side, c), old + ways[:, None] * (new - old))
-    meet(team)
     g = tl.where(iterate.g > 0, iterate.g * tl.exp(ways * tl.log(shares.g / iterate.g)), 0.0)
-    prices = iterate.prices + iterate.temperature * iterate.correction + ways * turn / 2
-    return Iterate(g, prices, 0 * g, _within(work), temperature)
+    prices = iterate.prices + iterate.temperature * iterate.correction + ways * target.turn / 2
+    within = iterate.within + ways * (target.within - iterate.within - (1 - ways) * target.curvatures)
+    return Iterate(g, prices, 0 * g, within, temperature)
 
 
 @triton.jit
@@ -363,25 +384,42 @@ def _solve_laplacian(work: Work, shares: Shares, temperature: tl.tensor, damping
     """By conjugate gradients, with the diagonal as preconditioner. They need no factor, and only a few products."""
     options, x, y = work.options, shares.masses_x, shares.masses_y
     R: tl.constexpr = x.shape[0]
+    REAL: tl.constexpr = work.plan.MEANS.dtype.element_ty
     # Under rho, this share of a side's links is masses x masses^T.
     free_x = temperature / tl.maximum(temperature, options.rho_x + options.epsilon)
     free_y = temperature / tl.maximum(temperature, options.rho_y + options.epsilon)
     damping += free_x * x * tl.sum(x, 0) + free_y * y * tl.sum(y, 0)
     diagonal = damping + (1 - free_x) * shares.softness_x + (1 - free_y) * shares.softness_y
-    found, residual, direction = 0 * x, shares.lack, shares.lack / diagonal
-    size, turns = tl.sum(residual * direction, 0), 0
-    goal = size * machine_epsilon(work)
+    diagonal, damping, x, y = diagonal.to(REAL), damping.to(REAL), x.to(REAL), y.to(REAL)
+    # Scaled to a largest entry of 1, so that no square underflows.
+    scale = tl.max(tl.abs(shares.lack), 0)
+    found, residual, inverse = 0 * x, (shares.lack / scale).to(REAL), 1 / diagonal
+    direction, turns = residual * inverse, 0
+    size = tl.sum(residual * direction, 0)
+    goal = size * machine_epsilon(work).to(REAL)
+    if R <= RESIDENT_RANK:
+        links = _weighted_links(work, 1 - free_x, 1 - free_y, components(work))
     while (size > goal) & (turns < tuning.CONJUGATE_TURNS * R):
-        DIRECTION, product = in_memory(work.team, 0, direction), damping * direction
+        product = damping * direction
         if work.clouds.has_rho != 0:
-            product -= free_x * x * tl.sum(x * direction, 0) + free_y * y * tl.sum(y * direction, 0)
-        for left in range(0, R, BLOCK // R):
-            others = tl.arange(0, BLOCK // R) + left
-            links = (1 - free_x) * sums_of(work, 0, work.clouds.D + others)
-            links += (1 - free_y) * sums_of(work, 1, work.clouds.D + others)
-            product += tl.sum(links * (direction[:, None] - tl.load(DIRECTION + others)[None, :]), 1)
+            product -= free_x.to(REAL) * x * tl.sum(x * direction, 0) + free_y.to(REAL) * y * tl.sum(y * direction, 0)
+        if R <= RESIDENT_RANK:
+            product += tl.sum(links * (direction[:, None] - direction[None, :]), 1)
+        else:
+            DIRECTION, sums = in_memory(work.team, 0, direction), tl.full([R, TILE // R], 0, REAL)
+            for left in range(0, R, TILE // R):
+                others = tl.arange(0, TILE // R) + left
+                block = _weighted_links(work, 1 - free_x, 1 - free_y, others)
+                sums += block * (direction[:, None] - tl.load(DIRECTION + others)[None, :])
+            product += tl.sum(sums, 1)
         length = size / tl.sum(direction * product, 0)
         found, residual = found + length * direction, residual - length * product
-        last, size, turns = size, tl.sum(residual * residual / diagonal, 0), turns + 1
-        direction = residual / diagonal + size / last * direction
-    return tl.where(tl.abs(found) < float("inf"), found, 0.0)
+        last, size, turns = size, tl.sum(residual * residual * inverse, 0), turns + 1
+        direction = residual * inverse + size / last * direction
+    return tl.where(tl.abs(found * scale) < float("inf"), found * scale, 0.0)
+
+
+@triton.jit
+def _weighted_links(work: Work, of_x: tl.tensor, of_y: tl.tensor, others: tl.tensor) -> tl.tensor:
+    links = of_x * sums_of(work, 0, work.clouds.D + others) + of_y * sums_of(work, 1, work.clouds.D + others)
+    return links.to(work.plan.MEANS.dtype.element_ty)

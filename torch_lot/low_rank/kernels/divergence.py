@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from torch_lot._backends.gpu import status
-from torch_lot._backends.gpu.team import BROKEN, SHORT, dot, meet, total
+from torch_lot._backends.gpu.team import BROKEN, LONG, SHORT, dot, meet, total
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.kernels import layout
 from torch_lot.low_rank.kernels.layout import (
@@ -249,17 +249,18 @@ def _self_term(work: Work, side: tl.tensor, debias: tl.tensor, is_restart: tl.te
 @triton.jit(noinline=True)
 def _explained(work: Work, side: tl.tensor) -> tl.tensor:
     R: tl.constexpr = work.R
-    masses, squares = component_masses(work, side), tl.full([R], 0, tl.float64)
+    masses, squares = component_masses(work, side), tl.full([R, BLOCK // R], 0, tl.float64)
     for left in range(0, work.clouds.d, BLOCK // R):
         moments = sums_of(work, side, tl.arange(0, BLOCK // R) + left)
-        squares += tl.sum(moments * moments, 1)
-    return tl.sum(tl.where(masses > 0, squares / masses, 0.0), 0) / tl.sum(masses, 0)
+        squares += moments * moments
+    return tl.sum(tl.where(masses > 0, tl.sum(squares, 1) / masses, 0.0), 0) / tl.sum(masses, 0)
 
 
 @triton.jit(noinline=True)
 def _lacks_clusters(work: Work, side: tl.tensor, rank: tl.tensor, is_informed: tl.tensor) -> tl.tensor:
     """`SelfTerm._clusters`. It says in SOURCES which would start afresh."""
-    is_alive = (component_masses(work, side) > tuning.EMPTY).to(tl.int32)
+    is_given = components(work) < tl.minimum(work.clouds.n, work.clouds.m)
+    is_alive = (is_given & (component_masses(work, side) > tuning.EMPTY)).to(tl.int32)
     alive, points = (
         tl.where(is_informed, tl.sum(is_alive, 0), 0),
         tl.load(work.NUMBERS + layout.POINTS + side).to(tl.int32),
@@ -284,12 +285,12 @@ def _move_means(work: Work, side: tl.tensor, rank: tl.tensor, is_start: tl.tenso
         means = tl.where(is_fresh, fresh.to(tl.float64), sums_of(work, side, c) / masses[:, None])
         tl.store(block_of(work.plan.MEANS, work, 2 + side, c), means, is_fresh | (masses > tuning.EMPTY)[:, None])
     meet(team)
-    squares = 0 * masses
-    for left in range(0, clouds.d, BLOCK // R):
-        means = tl.load(block_of(work.plan.MEANS, work, 2 + side, tl.arange(0, BLOCK // R) + left)).to(tl.float64)
-        squares += tl.sum(means * means, 1)
     if team.member == 0:
-        tl.store(work.plan.BIAS + k + (2 + side) * R, tl.where(k < rank, -squares / 2, float("-inf")))
+        squares = tl.full([R, BLOCK // R], 0, tl.float64)
+        for left in range(0, clouds.d, BLOCK // R):
+            means = tl.load(block_of(work.plan.MEANS, work, 2 + side, tl.arange(0, BLOCK // R) + left)).to(tl.float64)
+            squares += means * means
+        tl.store(work.plan.BIAS + k + (2 + side) * R, tl.where(k < rank, -tl.sum(squares, 1) / 2, float("-inf")))
 
 
 @triton.jit(noinline=True)
@@ -340,7 +341,7 @@ def factor_of(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, term: tl.constexpr
 def pull(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, side: tl.tensor, i: tl.tensor, upstream: tl.tensor,
          OUT: tl.tensor, R: tl.constexpr) -> None:  # fmt: skip
     """The gradient in these points: for each term, mass x (curvature x point + the mean slope under its shares)."""
-    WIDTH: tl.constexpr = 16
+    WIDTH: tl.constexpr = SHORT if R <= LONG else 16
     k = tl.arange(0, R)
     REAL: tl.constexpr = plan.MEANS.dtype.element_ty
     is_real, own_mass = points_at(clouds, whole(clouds, plan), side, i)[1] > 0, tl.load(NUMBERS + MASS + 2 + side)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_lot._backends.gpu import launching, status
 from torch_lot._backends.gpu import tuning as gpu_tuning
 from torch_lot._backends.gpu.kernel import kernel
-from torch_lot._backends.gpu.team import LONG, SHORT, SLOTS, Team, meet
+from torch_lot._backends.gpu.team import SHORT, SLOTS, Team, meet
 from torch_lot._runtime import tuning as limits
 from torch_lot._runtime.autograd import against, savable
 from torch_lot._runtime.checks import working_dtype
@@ -47,7 +47,7 @@ from torch_lot.low_rank.kernels.layout import (
     scratch_at,
     wide,
 )
-from torch_lot.low_rank.kernels.points import TILE, centre
+from torch_lot.low_rank.kernels.points import COLUMNS, TILE, centre
 from torch_lot.low_rank.kernels.start import start
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.problem import annealing_size, start_size
@@ -244,19 +244,21 @@ class Solve:
     def _run(self, has_value: bool, may_widen: bool, debias: bool = False, start: Start | None = None) -> Tensor:
         """Returns the values, if it `has_value`. A batch whose scratch memory would not fit goes in rounds."""
         n, m, options, width, depth = self.shape["n"], self.shape["m"], self.options, self.width, self.depth
-        longest, device = max(n, m), self.device
+        longest, tile, device = max(n, m), TILE.value // width, self.device
         annealing = annealing_size(min(options.rank, n, m), self.shape["d"], longest) if start is None else longest
         sizes = Sizes(
             start=_ceiling(min(start_size(options.rank), longest), SHORT.value) * SHORT.value,
             annealing=annealing if annealing < longest else 0,
-            chunk=min(_ceiling(longest, LONG.value) * LONG.value, tuning.KERNEL_SHARES // width),
+            chunk=min(_ceiling(longest, tile) * tile, tuning.KERNEL_SHARES // width),
             splits=1,
         )
-        arrays = scratch_at.fn(0, n + m, depth, width, self.shape["cost"] == COSINE.value, sizes, debias).end
-        at_once = min(max(gpu_tuning.SCRATCH_BYTES // (8 * arrays), 1), self.items)
+        arrays = int(scratch_at.fn(0, n + m, depth, width, self.shape["cost"] == COSINE.value, sizes, debias).end)
+        # A cooperative launch has at most a program for each processor.
+        most = min(gpu_tuning.SCRATCH_BYTES // (8 * arrays), launching.processors(device) if self.x.is_cuda else 2**31)
+        at_once = _ceiling(self.items, _ceiling(self.items, max(most, 1)))
         worthwhile = _ceiling((n + m) * (depth + width), gpu_tuning.NUMBERS_A_MEMBER)
         team = max(min(launching.processors(device) // at_once, worthwhile, gpu_tuning.LARGEST_TEAM), 1)
-        sizes = sizes._replace(splits=max(team * SHORT.value**2 // (width * (depth + width)), 1))
+        sizes = sizes._replace(splits=max(team // (width // SHORT.value * _ceiling(depth + width, COLUMNS.value)), 1))
         vectors = 2 * (2 + SLOTS.value * _ceiling(team, 2))
         scratch_size = vectors * max(512, 8 * width) + sizes.splits * 2 * width * (depth + width) + arrays
         x, y, values = self.x.detach(), self.y.detach(), self.x.new_empty(self.items)
@@ -284,7 +286,7 @@ class Solve:
                 solve, (min(at_once, self.items - first) * size, teams), device, **arguments,
                 first=first, team_size=size, may_widen=int(may_widen and real == tl.float32), is_restart=is_restart,
                 a=a if is_start else x, b=b if is_start else x,  # the weights' type is no cause to compile the descent
-                IS_START=is_start, REAL=real, **({"launch_cooperative_grid": team > 1} if x.is_cuda else {}),
+                IS_START=is_start, REAL=real, **({"launch_cooperative_grid": True} if x.is_cuda else {}),
             )  # fmt: skip
         return values
 
@@ -302,7 +304,7 @@ def _write_out(
         PLANS=plans, plan_size=len(plans) // items, NUMBERS=numbers, OUT_X=out_x, OUT_Y=out_y,
         tiles_x=tiles[0], tiles_y=tiles[1], upstream=x if upstream is None else upstream,
         upstream_step=0 if upstream is None else upstream.stride(0),
-        IS_GRADIENT=upstream is not None, CONSTANTS=_CONSTANTS, num_warps=_WARPS,
+        IS_GRADIENT=upstream is not None, CONSTANTS=_CONSTANTS, num_warps=4,
     )  # fmt: skip
 
 

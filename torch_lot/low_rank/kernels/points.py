@@ -33,9 +33,11 @@ from torch_lot.low_rank.kernels.layout import (
 # The points in one step of a loop that reads only a few numbers of each.
 RUN = tl.constexpr(256)
 # A block of an array `(R, ...)` has this many entries.
-BLOCK = tl.constexpr(512)
+BLOCK = tl.constexpr(1024)
 # A tile of shares has this many entries.
 TILE = tl.constexpr(2048)
+# A pass sums this many columns of [features, shares] at once: a tensor core's product for each warp.
+COLUMNS = tl.constexpr(128)
 
 
 class Sample(NamedTuple):
@@ -78,7 +80,7 @@ def points_at(clouds: Clouds, sample: Sample, side: tl.tensor, i: tl.tensor) -> 
 @triton.jit
 def scale_of(clouds: Clouds, side: tl.tensor) -> tl.tensor:
     """`FactoredCost.scales`."""
-    root = tl.sqrt(wide(1) + (clouds.cost == SQUARED))
+    root = tl.where(clouds.cost == SQUARED, wide(2**0.5), wide(1))
     return tl.where((side == 0) & (clouds.cost != PRODUCT), -root, root)
 
 
@@ -99,7 +101,10 @@ def rows_of(
     clouds: Clouds, plan: Plan, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor
 ) -> tl.tensor:
     """In the working type; and under the cosine, of length 1."""
-    return _given(clouds, side, rows, is_real, c) * inverse_lengths(clouds, plan, side, rows, is_real)[:, None]
+    given = _given(clouds, side, rows, is_real, c).to(plan.MEANS.dtype.element_ty)
+    if clouds.cost == COSINE:
+        given *= inverse_lengths(clouds, plan, side, rows, is_real)[:, None]
+    return given
 
 
 @triton.jit
@@ -107,7 +112,8 @@ def features(
     clouds: Clouds, plan: Plan, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor
 ) -> tl.tensor:
     CENTRE = plan.CENTRES + side * 2 * clouds.D + c
-    z = rows_of(clouds, plan, side, rows, is_real, c) - tl.load(CENTRE)[None, :] - tl.load(CENTRE + clouds.D)[None, :]
+    mean, rest = tl.load(CENTRE, c < clouds.D, 0.0), tl.load(CENTRE + clouds.D, c < clouds.D, 0.0)
+    z = rows_of(clouds, plan, side, rows, is_real, c) - mean[None, :] - rest[None, :]
     return tl.where(is_real[:, None], z * scale_of(clouds, side).to(z.dtype), 0.0)
 
 
@@ -200,13 +206,13 @@ def _average(work: Work, side: tl.tensor, origin: tl.tensor) -> tl.tensor:
     # A block of coordinates is summed in several parts, and each part has a row of SUMS.
     blocks, parts = clouds.D // SHORT, tl.minimum(team.size, work.sizes.splits * work.R)
     for job in range(team.member, blocks * parts, team.size):
-        c, sums = tl.arange(0, SHORT) + job // parts * SHORT, tl.full([SHORT], 0, tl.float64)
+        c, sums = tl.arange(0, SHORT) + job // parts * SHORT, tl.full([2 * LONG, SHORT], 0, tl.float64)
         point = rows_of(clouds, plan, side, first, first >= 0, c).to(tl.float64)
-        for top in range(job % parts * LONG, count, parts * LONG):
-            rows, weights = points_at(clouds, sample, side, tl.arange(0, LONG) + top)
+        for top in range(job % parts * 2 * LONG, count, parts * 2 * LONG):
+            rows, weights = points_at(clouds, sample, side, tl.arange(0, 2 * LONG) + top)
             about = rows_of(clouds, plan, side, rows, weights > 0, c).to(tl.float64) - point
-            sums += tl.sum(about * weights.to(tl.float64)[:, None], 0)
-        tl.store(work.SUMS + job % parts * clouds.D + c, sums)
+            sums += about * weights.to(tl.float64)[:, None]
+        tl.store(work.SUMS + job % parts * clouds.D + c, tl.sum(sums, 0))
     # Rounded weights do not quite sum to 1.
     weight = wide(0)
     for top in range(team.member * RUN, count, team.size * RUN):
@@ -229,21 +235,23 @@ def _average(work: Work, side: tl.tensor, origin: tl.tensor) -> tl.tensor:
 def _find_offsets(work: Work, side: tl.tensor) -> None:
     team, clouds, plan = work.team, work.clouds, work.plan
     REAL: tl.constexpr = plan.MEANS.dtype.element_ty
-    count, scale = count_of(clouds, side), scale_of(clouds, side)
+    count, inverse = count_of(clouds, side), 1 / scale_of(clouds, side)
     for top in range(team.member * LONG, count, team.size * LONG):
         rows, weights = points_at(clouds, whole(clouds, plan), side, tl.arange(0, LONG) + top)
-        squares, cross, own = tl.full([LONG], 0, REAL), tl.full([LONG], 0, REAL), tl.full([LONG], 0, REAL)
+        squares = tl.full([LONG, SHORT], 0, REAL)
+        cross, own = squares, squares
         for left in range(0, clouds.D, SHORT):
             c = tl.arange(0, SHORT) + left
             _, to_other, to_own = slopes_at_mean(clouds, plan, side, c)
             found = features(clouds, plan, side, rows, weights > 0, c)
-            squares += tl.sum(found * found, 1)
-            cross += tl.sum(found * (to_other / scale).to(REAL)[None, :], 1)
-            own += tl.sum(found * (to_own / scale).to(REAL)[None, :], 1)
+            squares += found * found
+            cross += found * (to_other * inverse).to(REAL)[None, :]
+            own += found * (to_own * inverse).to(REAL)[None, :]
         places = side * clouds.n + rows
-        tl.store(work.scratch.LEVERAGE + places, squares, rows < count)
-        tl.store(work.scratch.LINEAR + places, cross, rows < count)
-        tl.store(work.scratch.LINEAR + clouds.n + clouds.m + places, own, (rows < count) & (clouds.cost == COSINE))
+        tl.store(work.scratch.LEVERAGE + places, tl.sum(squares, 1), rows < count)
+        tl.store(work.scratch.LINEAR + places, tl.sum(cross, 1), rows < count)
+        if clouds.cost == COSINE:
+            tl.store(work.scratch.LINEAR + clouds.n + clouds.m + places, tl.sum(own, 1), rows < count)
 
 
 @triton.jit
@@ -323,7 +331,7 @@ def shares_of(
     The cross term's are a softmax against the other side's means. A self term gives each point to its nearest own mean.
     """
     REAL: tl.constexpr = plan.MEANS.dtype.element_ty
-    DEPTH: tl.constexpr = 16
+    DEPTH: tl.constexpr = SHORT if R <= LONG and tl.float32 == REAL else 16
     k = tl.arange(0, R)[None, :]
     is_cross = term == CROSS
     MEANS = plan.MEANS + tl.where(is_cross, 1 - side, 2 + side) * R * clouds.D + k
@@ -341,7 +349,7 @@ def shares_of(
         values -= shift[:, None]
         values = tl.exp(tl.where(values < least_log_share(values), least_log_share(values), values))
         totals = tl.sum(values, 1)
-        values, peak = values / totals[:, None], (tl.log(totals) + shift + peak) * temperature.to(REAL)
+        values, peak = values * (1 / totals)[:, None], (tl.log(totals) + shift + peak) * temperature.to(REAL)
     else:
         values = (k == tl.min(tl.where(values == peak[:, None], k, R), 1)[:, None]).to(REAL)
     return values, peak
@@ -428,7 +436,8 @@ def sweep(
         if is_new | ((clouds.has_rho >> side) % 2 == 1):
             weigh(work, sample, term, temperature, side)
     longest, entropy = tl.maximum(count_of(sample, first), count_of(sample, first + sides - 1)), wide(0)
-    splits = tl.minimum(work.sizes.splits, (longest + LONG - 1) // LONG)
+    blocks = R // SHORT * ((clouds.D + R + COLUMNS - 1) // COLUMNS)
+    splits = tl.minimum(tl.maximum(work.sizes.splits // sides, 1), (longest + SHORT - 1) // SHORT)
     for start in range(0, longest, chunk):
         meet(team)
         tiles = (tl.minimum(chunk, longest - start) + TILE // R - 1) // (TILE // R)
@@ -437,7 +446,6 @@ def sweep(
             if top < count_of(sample, side):
                 entropy += _write_shares(work, sample, term, temperature, side, top, start)
         meet(team)
-        blocks = R // SHORT * ((clouds.D + R) // SHORT)
         for job in range(team.member, sides * blocks * splits, team.size):
             _add_block(work, sample, term, first + job // (blocks * splits), job % blocks,
                        job // blocks % splits, splits, start)  # fmt: skip
@@ -472,8 +480,8 @@ def _add_splits(work: Work, first: tl.tensor, sides: tl.tensor, splits: tl.tenso
     entries = (work.clouds.D + work.R) * work.R
     for top in range(first * entries + team.member * LONG, (first + sides) * entries, team.size * LONG):
         places, sums = tl.arange(0, LONG) + top, tl.full([LONG], 0, tl.float64)
-        for part in range(0, splits, 16):
-            parts = part + tl.arange(0, 16)[:, None]
+        for part in range(0, splits, LONG):
+            parts = part + tl.arange(0, LONG)[:, None]
             sums += tl.sum(tl.load(work.SUMS + parts * 2 * entries + places[None, :], parts < splits, 0.0), 0)
         tl.debug_barrier()
         tl.store(work.SUMS + places, sums)
@@ -482,25 +490,24 @@ def _add_splits(work: Work, first: tl.tensor, sides: tl.tensor, splits: tl.tenso
 @triton.jit(noinline=True)
 def _add_block(work: Work, sample: Sample, term: tl.tensor, side: tl.tensor, block: tl.tensor, split: tl.tensor,
                splits: tl.tensor, start: tl.tensor) -> None:  # fmt: skip
-    """One part of one block of Q^T [features, shares], over the chunk of points from `start`."""
+    """One part of one block of [features, shares]^T Q, over the chunk of points from `start`."""
     clouds, plan, chunk = work.clouds, work.plan, work.sizes.chunk
     R: tl.constexpr = work.R
-    STEP: tl.constexpr = LONG if plan.MEANS.dtype.element_ty == tl.float32 else SHORT
-    k, left = tl.arange(0, SHORT) + block % (R // SHORT) * SHORT, block // (R // SHORT) * SHORT
-    c = tl.arange(0, SHORT) + left
-    OUT = work.SUMS + (c[None, :] + (clouds.D + R) * (split * 2 + side)) * R + k[:, None]
-    sums = tl.load(OUT, start > 0, 0.0)
+    STEP: tl.constexpr = SHORT if plan.MEANS.dtype.element_ty == tl.float32 else 16
+    k, left = tl.arange(0, SHORT) + block % (R // SHORT) * SHORT, block // (R // SHORT) * COLUMNS
+    c = tl.arange(0, COLUMNS) + left
+    OUT = work.SUMS + (c[:, None] + (clouds.D + R) * (split * 2 + side)) * R + k[None, :]
+    is_share, is_inside = ((c >= clouds.D) & (c < clouds.D + R))[None, :], (c < clouds.D + R)[:, None]
+    sums = tl.load(OUT, is_inside & (start > 0), 0.0)
     for top in range(start + split * STEP, tl.minimum(start + chunk, count_of(sample, side)), splits * STEP):
         i = tl.arange(0, STEP) + top
         rows, weights = points_at(clouds, sample, side, i)
         SHARES, is_real = work.scratch.SHARES + (side * chunk + i - start)[:, None] * R, (weights > 0)[:, None]
         factor = tl.load(SHARES + k[None, :], is_real, 0.0) * masses_at(clouds, plan, term, side, i, weights)[:, None]
-        if left < clouds.D:
-            values = features(clouds, plan, side, rows, weights > 0, c)
-        else:
-            values = tl.load(SHARES + c[None, :] - clouds.D, is_real, 0.0)
-        sums += dot(tl.trans(factor), values).to(tl.float64)
-    tl.store(OUT, sums)
+        values = tl.load(SHARES + c[None, :] - clouds.D, is_real & is_share, 0.0)
+        values += features(clouds, plan, side, rows, weights > 0, c)
+        sums += dot(tl.trans(values), factor).to(tl.float64)
+    tl.store(OUT, sums, is_inside)
 
 
 @triton.jit

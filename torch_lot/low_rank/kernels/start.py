@@ -5,8 +5,8 @@ import triton
 import triton.language as tl
 
 from torch_lot._backends.gpu.team import (
-    LONG,
     SHORT,
+    STRIP,
     Matrix,
     Team,
     in_memory,
@@ -18,7 +18,6 @@ from torch_lot._backends.gpu.team import (
     slot_of,
     times,
     total,
-    transposed,
     write,
 )
 from torch_lot._runtime import tuning as limits
@@ -38,7 +37,6 @@ from torch_lot.low_rank.kernels.layout import (
     wide,
 )
 from torch_lot.low_rank.kernels.points import (
-    TILE,
     Sample,
     count_of,
     draw,
@@ -79,15 +77,13 @@ def _kept(work: Work, slot: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _matrix(work: Work, index: tl.tensor, rows: tl.tensor, columns: tl.tensor) -> Matrix:
-    return Matrix(
-        work.scratch.MATRICES + index * work.sizes.start * work.sizes.start, rows, columns, work.sizes.start, 1
-    )
+    return Matrix(work.scratch.MATRICES + index * work.sizes.start * work.sizes.start, rows, columns, work.sizes.start)
 
 
 @triton.jit
 def _features(work: Work, sample: Sample, side: tl.tensor) -> Matrix:
     D = work.clouds.D
-    return Matrix(work.scratch.FEATURES + side * work.sizes.start * D, count_of(sample, side), D, D, 1)
+    return Matrix(work.scratch.FEATURES + side * work.sizes.start * D, count_of(sample, side), D, D)
 
 
 @triton.jit(noinline=True)
@@ -98,8 +94,8 @@ def _copy_features(work: Work, sample: Sample, first: tl.tensor, sides: tl.tenso
         c, product = tl.arange(0, SHORT) + left, tl.full([SHORT], 1, tl.float64)
         for side in range(first, first + sides):
             squares = tl.full([SHORT], 0, tl.float64)
-            for top in range(0, count_of(sample, side), SHORT):
-                i = tl.arange(0, SHORT) + top
+            for top in range(0, count_of(sample, side), STRIP // SHORT):
+                i = tl.arange(0, STRIP // SHORT) + top
                 rows, weights = points_at(clouds, sample, side, i)
                 found = features(clouds, work.plan, side, rows, weights > 0, c)
                 write(_features(work, sample, side), i, c, found)
@@ -124,7 +120,7 @@ def start(work: Work, own: tl.tensor, is_warm: tl.tensor) -> None:
     flip = tl.where(is_cross, _clustered_side(work, sample), own)
     rows, columns = _features(work, sample, flip), _features(work, sample, tl.where(is_cross, 1 - flip, own))
     costs = _matrix(work, 0, rows.rows, columns.rows)
-    multiply(team, rows, transposed(columns), costs)
+    multiply(team, rows, columns, costs, False, True)
 
     partners = _matrix(work, 1, rows.rows, columns.rows)
     in_memory(team, MASSES, points_at(clouds, sample, flip, _places(work))[1])
@@ -134,20 +130,20 @@ def start(work: Work, own: tl.tensor, is_warm: tl.tensor) -> None:
         if ~is_warm:
             _pair(work, sample, flip, epsilon, peak, noise)
             reduced = _matrix(work, 2, rows.rows, columns.rows)
-            multiply(team, reduced, transposed(partners), _matrix(work, 0, rows.rows, rows.rows))
+            multiply(team, reduced, partners, _matrix(work, 0, rows.rows, rows.rows), False, True)
     if ~is_warm:
         best = _cluster(work, rows.rows, rank, tl.where(is_cross, 1, -1))
-        members = Matrix(work.scratch.MEMBERS + best * R * work.sizes.start, R, rows.rows, work.sizes.start, 1)
+        members = Matrix(work.scratch.MEMBERS + best * R * work.sizes.start, R, rows.rows, work.sizes.start)
         if is_cross & (team.member == 0):
             tl.store(plan.G + components(work), tl.load(work.SUMS + best * R + components(work)))
             tl.store(plan.PRICES + components(work), 0.0)
         for turn in range(sides):
             side, FACTOR = flip ^ turn, members.AT + members.step * MEMBER_ROWS * turn
             if turn == 1:
-                multiply(team, members, partners, Matrix(FACTOR, R, columns.rows, members.step, 1))
+                multiply(team, members, partners, Matrix(FACTOR, R, columns.rows, members.step), False, False)
             MEANS = tl.where(is_cross, plan.MEANS, work.scratch.FRESH) + side * R * clouds.D
-            factor = Matrix(FACTOR, R, count_of(sample, side), members.step, 1)
-            multiply(team, factor, _features(work, sample, side), Matrix(MEANS, R, clouds.D, 1, R))
+            factor = Matrix(FACTOR, R, count_of(sample, side), members.step)
+            multiply(team, _features(work, sample, side), factor, Matrix(MEANS, clouds.D, R, R), True, True)
 
 
 @triton.jit
@@ -202,15 +198,14 @@ def _scales(work: Work, sample: Sample, flip: tl.tensor, noise: tl.tensor) -> tu
     costs, a = _matrix(work, 0, count_of(sample, flip), count_of(sample, 1 - flip)), _kept(work, MASSES)
     b = points_at(work.clouds, sample, 1 - flip, _places(work))[1]
     team, squares, peak, unit = work.team, wide(0), wide(0), (1 / noise).to(a.dtype)
-    A, B = in_memory(team, 1, a), in_memory(team, 2, b)
-    for top in range(team.member * SHORT, costs.rows, team.size * SHORT):
-        for left in range(0, costs.columns, LONG):
-            i, j = tl.arange(0, SHORT) + top, tl.arange(0, LONG) + left
-            block = read(costs, i, j) * unit
-            squares += tl.sum(tl.sum(block * block * tl.load(B + j)[None, :], 1) * tl.load(A + i), 0)
-            peak = tl.maximum(peak, tl.max(tl.max(tl.abs(block), 1), 0))
+    HEIGHT: tl.constexpr = STRIP // a.shape[0]
+    for top in range(team.member * HEIGHT, costs.rows, team.size * HEIGHT):
+        i = tl.arange(0, HEIGHT) + top
+        strip = read(costs, i, _places(work)) * unit
+        squares += tl.sum(tl.sum(strip * strip * b[None, :], 1) * tl.load(slot_of(team, MASSES, a.dtype) + i), 0)
+        peak = tl.maximum(peak, tl.max(tl.max(tl.abs(strip), 1), 0))
     squares, peak = total(team, squares), largest(team, peak) * noise
-    of_rows, potential = times(team, costs, b) / noise, times(team, transposed(costs), a)
+    of_rows, potential = times(team, costs, b) / noise, times(team, costs, a, True)
     of_columns = potential / noise
     rows, columns = tl.sum(a * of_rows * of_rows, 0), tl.sum(b * of_columns * of_columns, 0)
     mean = tl.sum(a * of_rows, 0)
@@ -251,8 +246,7 @@ def _pair(work: Work, sample: Sample, flip: tl.tensor, epsilon: tl.tensor, peak:
     epsilon = tl.maximum(epsilon, tuning.RELAXED_HOT_SHARE * ranges - least_rho)
     kernel, stages, is_open = _matrix(work, 1, costs.rows, costs.columns), 0, flag(True)
     while is_open:
-        PEAKS = _gibbs_kernel(team, costs, in_memory(team, 0, potential), epsilon.to(REAL), kernel)
-        peaks = tl.load(PEAKS + j, j < costs.rows, 0.0)
+        peaks = _gibbs_kernel(team, costs, potential, epsilon.to(REAL), kernel)
         rho_a = tl.maximum(tl.where(flip == 0, options.rho_x, options.rho_y), epsilon)
         rho_b = tl.maximum(tl.where(flip == 0, options.rho_y, options.rho_x), epsilon)
         power_a, power_b = (1 / (1 + epsilon / rho_a)).to(REAL), (1 / (1 + epsilon / rho_b)).to(REAL)
@@ -265,64 +259,52 @@ def _pair(work: Work, sample: Sample, flip: tl.tensor, epsilon: tl.tensor, peak:
         for turn in range(tuning.PAIRING_SWEEPS + 1):
             row_sums = times(team, kernel, v)
             if turn < tuning.PAIRING_SWEEPS:
-                column_sums = times(team, transposed(kernel), masses / _power(row_sums, power_a))
+                column_sums = times(team, kernel, masses / _power(row_sums, power_a), True)
                 v = wanted / _power(column_sums, power_b)
         masses *= _power(row_sums, 1 - power_a)
         masses /= tl.where(is_relaxed, tl.sum(masses, 0), 1.0)
         potential += epsilon.to(REAL) * (change - power_b * tl.log(column_sums))
-        left, sharpness = _partners(
-            work, costs, in_memory(team, 0, potential), in_memory(team, 1, v), in_memory(team, 2, 1 / row_sums),
-            in_memory(team, 3, tl.where(b > 0, 1 / (b * costs.columns), 0.0)), in_memory(team, MASSES, masses), noise,
-        )  # fmt: skip
+        inverses = tl.where(b > 0, 1 / (b * costs.columns), 0.0)
+        left, sharpness = _partners(work, costs, potential, v, inverses, in_memory(team, MASSES, masses), noise)
         stages += 1
         is_open = (tuning.PARTNERS * sharpness <= 1) & (left > noise) & (stages < tuning.PAIRING_STAGES)
         lowest = tl.maximum((epsilon - (common.COOLING - 1) * least_rho) / common.COOLING, noise)
         epsilon = tl.minimum(tl.maximum(tuning.PAIRING_EPSILON * left, lowest), epsilon / 2)
 
 
-@triton.jit(noinline=True)
-def _gibbs_kernel(team: Team, costs: Matrix, COLUMNS: tl.tensor, epsilon: tl.tensor, kernel: Matrix) -> tl.tensor:
-    """From the `COLUMNS`' potential. Returns a pointer to the rows' peaks."""
-    BOX = mailbox(team, epsilon.dtype)
-    for top in range(team.member * SHORT, costs.rows, team.size * SHORT):
-        i, peaks = tl.arange(0, SHORT) + top, tl.full([SHORT], float("-inf"), epsilon.dtype)
-        for is_writing in range(2):
-            for left in range(0, costs.columns, LONG):
-                j = tl.arange(0, LONG) + left
-                gains = tl.load(COLUMNS + j, j < costs.columns, float("-inf"))[None, :] - read(costs, i, j)
-                if is_writing == 1:
-                    write(kernel, i, j, tl.exp(tl.maximum((gains - peaks[:, None]) / epsilon, least_log_share(gains))))
-                else:
-                    peaks = tl.maximum(peaks, tl.max(gains, 1))
+@triton.jit
+def _gibbs_kernel(team: Team, costs: Matrix, potential: tl.tensor, epsilon: tl.tensor, kernel: Matrix) -> tl.tensor:
+    """From the columns' `potential`. Returns the rows' peaks."""
+    HEIGHT: tl.constexpr = STRIP // potential.shape[0]
+    BOX, j = mailbox(team, epsilon.dtype), tl.arange(0, potential.shape[0])
+    for top in range(team.member * HEIGHT, costs.rows, team.size * HEIGHT):
+        i = tl.arange(0, HEIGHT) + top
+        gains = tl.where(j < costs.columns, potential, float("-inf"))[None, :] - read(costs, i, j)
+        peaks = tl.max(gains, 1)
+        write(kernel, i, j, tl.exp(tl.maximum((gains - peaks[:, None]) / epsilon, least_log_share(gains))))
         tl.store(BOX + i, peaks)
     meet(team)
-    return BOX
+    return tl.load(BOX + j, j < costs.rows, 0.0)
 
 
-@triton.jit(noinline=True)
-def _partners(work: Work, costs: Matrix, COLUMNS: tl.tensor, V: tl.tensor, U: tl.tensor, INVERSES: tl.tensor,
-              ROWS: tl.tensor, noise: tl.tensor) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
-    """Scales the kernel by U and V. Under the masses of the `ROWS`, returns the spread of the costs less the potential
-    of the `COLUMNS`; and from the `INVERSES` of their weights, about one over the number of a point's partners."""
-    team, variance, sharpness, unit = work.team, wide(0), wide(0), (1 / noise).to(U.dtype.element_ty)
+@triton.jit
+def _partners(work: Work, costs: Matrix, potential: tl.tensor, v: tl.tensor, inverses: tl.tensor, ROWS: tl.tensor,
+              noise: tl.tensor) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """Scales the kernel by `v`, to rows that sum to 1. Under the masses of the `ROWS`, returns the spread of the costs
+    less the `potential`; and from the `inverses` of the columns' weights, about one over a point's partners."""
+    HEIGHT: tl.constexpr = STRIP // v.shape[0]
+    team, j, variance, sharpness, unit = work.team, _places(work), wide(0), wide(0), (1 / noise).to(v.dtype)
     kernel = _matrix(work, 1, costs.rows, costs.columns)
-    for top in range(team.member * SHORT, costs.rows, team.size * SHORT):
-        i, means = tl.arange(0, SHORT) + top, tl.full([SHORT], 0, unit.dtype)
-        for is_writing in range(2):
-            for left in range(0, costs.columns, LONG):
-                j = tl.arange(0, LONG) + left
-                reduced = read(costs, i, j) - tl.load(COLUMNS + j, j < costs.columns, 0.0)[None, :]
-                partners = read(kernel, i, j) * tl.load(V + j)[None, :] * tl.load(U + i)[:, None]
-                if is_writing == 1:
-                    write(kernel, i, j, partners)
-                    write(_matrix(work, 2, costs.rows, costs.columns), i, j, reduced)
-                    reduced = (reduced - means[:, None]) * unit
-                    variance += tl.sum(tl.sum(partners * reduced * reduced, 1) * tl.load(ROWS + i), 0)
-                    squares = tl.sum(partners * partners * tl.load(INVERSES + j)[None, :], 1)
-                    sharpness += tl.sum(squares * tl.load(ROWS + i), 0)
-                else:
-                    means += tl.sum(partners * reduced, 1)
-            tl.debug_barrier()
+    for top in range(team.member * HEIGHT, costs.rows, team.size * HEIGHT):
+        i = tl.arange(0, HEIGHT) + top
+        reduced = read(costs, i, j) - tl.where(j < costs.columns, potential, 0.0)[None, :]
+        partners = read(kernel, i, j) * v[None, :]
+        partners *= tl.where(i < costs.rows, 1 / tl.sum(partners, 1), 0.0)[:, None]
+        write(kernel, i, j, partners)
+        write(_matrix(work, 2, costs.rows, costs.columns), i, j, reduced)
+        reduced = (reduced - tl.sum(partners * reduced, 1)[:, None]) * unit
+        variance += tl.sum(tl.sum(partners * reduced * reduced, 1) * tl.load(ROWS + i), 0)
+        sharpness += tl.sum(tl.sum(partners * partners * inverses[None, :], 1) * tl.load(ROWS + i), 0)
     return noise * tl.sqrt(total(team, variance)), total(team, sharpness)
 
 
@@ -335,10 +317,10 @@ def _cluster(work: Work, count: tl.tensor, rank: tl.tensor, sign: tl.tensor) -> 
     _distances(work, count, sign)
     for attempt in range(team.member, tries, team.size):
         _seed(work, count, rank, attempt, tries)
-    members = Matrix(work.scratch.MEMBERS, tries * R, count, S, 1)
-    fields = Matrix(work.scratch.MEMBERS + S * MEMBER_ROWS, tries * R, count, S, 1)
+    members = Matrix(work.scratch.MEMBERS, tries * R, count, S)
+    fields = Matrix(work.scratch.MEMBERS + S * MEMBER_ROWS, tries * R, count, S)
     for step in range(tuning.LLOYD_STEPS + 1):
-        multiply(team, members, _matrix(work, 2, count, count), fields)
+        multiply(team, members, _matrix(work, 2, count, count), fields, False, True)
         for attempt in range(team.member, tries, team.size):
             _reassign(work, members, fields, rank, attempt, step == tuning.LLOYD_STEPS)
     meet(team)
@@ -352,21 +334,18 @@ def _distances(work: Work, count: tl.tensor, sign: tl.tensor) -> None:
     """The swap costs over their mean, in matrix 2. It keeps each point's mean and greatest distance."""
     team, places, weights = work.team, _places(work), _kept(work, MASSES)
     products, distances = _matrix(work, 0, count, count), _matrix(work, 2, count, count)
-    WEIGHTS, mean = slot_of(team, MASSES, weights.dtype), tl.full([], 1, weights.dtype)
+    HEIGHT: tl.constexpr = STRIP // places.shape[0]
+    own, mean = tl.load(products.AT + places * (products.step + 1), places < count, 0.0), tl.full([], 1, weights.dtype)
     for is_scaled in range(2):
         BOX = mailbox(team, weights.dtype)
-        for top in range(team.member * SHORT, count, team.size * SHORT):
-            i, peaks = tl.arange(0, SHORT) + top, tl.full([SHORT], 0, weights.dtype)
-            for left in range(0, count, LONG):
-                j = tl.arange(0, LONG) + left
-                block = read(products, i, j) - tl.load(products.AT + i * (products.step + 1), i < count, 0.0)[:, None]
-                of_columns = tl.load(products.AT + j * (products.step + 1), j < count, 0.0)
-                block += read(transposed(products), i, j) - of_columns[None, :]
-                block = tl.maximum(sign * block, 0.0) / mean + tl.where(is_scaled == 1, tuning.LEAST_DISTANCE, 0.0)
-                block = tl.where(i[:, None] == j[None, :], 0.0, block)
-                write(distances, i, j, block)
-                peaks = tl.maximum(peaks, tl.max(tl.where(tl.load(WEIGHTS + j)[None, :] > 0, block, 0.0), 1))
-            tl.store(BOX + i, peaks)
+        for top in range(team.member * HEIGHT, count, team.size * HEIGHT):
+            i = tl.arange(0, HEIGHT) + top
+            strip = read(products, i, places) - tl.load(products.AT + i * (products.step + 1), i < count, 0.0)[:, None]
+            strip += read(products, i, places, True) - own[None, :]
+            strip = tl.maximum(sign * strip, 0.0) / mean + tl.where(is_scaled == 1, tuning.LEAST_DISTANCE, 0.0)
+            strip = tl.where(i[:, None] == places[None, :], 0.0, strip)
+            write(distances, i, places, strip)
+            tl.store(BOX + i, tl.max(tl.where(weights[None, :] > 0, strip, 0.0), 1))
         meet(team)
         in_memory(team, FARTHEST, tl.load(BOX + places, places < count, 0.0))
         to_all = times(team, distances, weights)
@@ -397,14 +376,12 @@ def _seed(work: Work, count: tl.tensor, rank: tl.tensor, attempt: tl.tensor, tri
         is_compared = (urgency > 0) & (is_first | (order < tuning.COMPARED_CANDIDATES))
         candidates = tl.minimum(laps * CANDIDATES + lanes, count - 1)
 
-        NEAREST, left_over = in_memory(work.team, 0, nearest), tl.full([CANDIDATES], 0, weights.dtype)
-        for left in range(0, count, LONG):
-            j = tl.arange(0, LONG) + left
-            rows = tl.minimum(
-                read(distances, tl.where(is_compared, candidates, count), j), tl.load(NEAREST + j)[None, :]
-            )
-            left_over += tl.sum(rows * tl.load(WEIGHTS + j)[None, :], 1)
-        left_over = tl.where(is_compared, left_over, float("inf"))
+        NEAREST, sums = in_memory(work.team, 0, nearest), tl.full([CANDIDATES, STRIP // CANDIDATES], 0, weights.dtype)
+        for left in range(0, count, STRIP // CANDIDATES):
+            j = tl.arange(0, STRIP // CANDIDATES) + left
+            rows = read(distances, tl.where(is_compared, candidates, count), j)
+            sums += tl.minimum(rows, tl.load(NEAREST + j)[None, :]) * tl.load(WEIGHTS + j)[None, :]
+        left_over = tl.where(is_compared, tl.sum(sums, 1), float("inf"))
         # The most urgent of the best: its order is in the high bits, and the candidate in the low ones.
         chosen = tl.min(tl.where(left_over == tl.min(left_over, 0), order, CANDIDATES) * 65536 + candidates, 0) % 65536
 
@@ -427,21 +404,22 @@ def _reassign(
     R: tl.constexpr = work.R
     REAL: tl.constexpr = members.AT.dtype.element_ty
     k, rows, WEIGHTS = components(work), components(work) + attempt * R, slot_of(work.team, MASSES, REAL)
-    within, masses = tl.full([R], 0, REAL), tl.full([R], 0, REAL)
-    for left in range(0, members.columns, TILE // R):
-        j = tl.arange(0, TILE // R) + left
-        within += tl.sum(read(members, rows, j) * read(fields, rows, j), 1)
+    sums = tl.full([R, STRIP // R], 0, REAL)
+    for left in range(0, members.columns, STRIP // R):
+        j = tl.arange(0, STRIP // R) + left
+        sums += read(members, rows, j) * read(fields, rows, j)
+    within, masses = tl.sum(sums, 1), tl.full([R], 0, REAL)
     if is_last:
         tl.store(work.SUMS + members.rows + attempt, tl.sum(tl.load(work.SUMS + rows) * within, 0))
     else:
         for is_writing in range(2):
-            for left in range(0, members.columns, TILE // R):
-                j = tl.arange(0, TILE // R) + left
+            for left in range(0, members.columns, STRIP // R):
+                j = tl.arange(0, STRIP // R) + left
                 scores = tl.where(k < rank, within / 2, float("-inf"))[:, None] - read(fields, rows, j)
                 nearest = tl.min(tl.where(scores == tl.max(scores, 0)[None, :], k[:, None], R), 0)
                 factor = tl.where(k[:, None] == nearest[None, :], tl.load(WEIGHTS + j)[None, :], 0.0)
                 if is_writing == 1:
-                    write(members, tl.where(masses > tuning.EMPTY, rows, members.rows), j, factor / masses[:, None])
+                    write(members, tl.where(masses > tuning.EMPTY, rows, members.rows), j, factor * (1 / masses)[:, None])
                 else:
                     masses += tl.sum(factor, 1)
         tl.store(work.SUMS + rows, masses)
