@@ -90,12 +90,12 @@ def solve(
     start_points: tl.tensor, annealing: tl.tensor, chunk: tl.tensor, splits: tl.tensor,
     rank: tl.tensor, rho_x: tl.float64, rho_y: tl.float64, epsilon: tl.float64, tolerance: tl.float64,
     has_tolerance: tl.tensor, budget: tl.tensor, may_widen: tl.tensor, is_warm: tl.tensor,
-    has_value: tl.tensor, debias: tl.tensor, is_restart: tl.tensor,
+    has_value: tl.tensor, debias: tl.tensor, is_restart: tl.tensor, first_side: tl.tensor,
     start_offset: tl.tensor, annealing_offset: tl.tensor, seed_offset: tl.tensor,
     IS_START: tl.constexpr, REAL: tl.constexpr, R: tl.constexpr, CONSTANTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The start or else the descent, by a team for each item. A restart has a team for each side of an item."""
-    own = tl.program_id(1)
+    own = first_side + tl.program_id(1)
     place, width = (tl.program_id(0) // team_size).to(tl.int64), max(512, 8 * R)
     item, sizes = first + place, Sizes(start_points, annealing, chunk, splits)
     clouds, plan = _clouds_and_plan(
@@ -114,15 +114,15 @@ def solve(
     # Assigned to a name, the tuple would turn its R into a tensor.
     _stage(
         Work(team, clouds, plan, scratch, sizes, options, NUMBERS, SUMS + sums, STATUS, R), a + item * a_step,
-        b + item * b_step, VALUES + item, is_restart != 0, is_warm != 0, has_value != 0, debias != 0, IS_START,
+        b + item * b_step, VALUES + item, own, is_restart != 0, is_warm != 0, has_value != 0, debias != 0, IS_START,
     )  # fmt: skip
 
 
 @triton.jit
-def _stage(work: Work, A: tl.tensor, B: tl.tensor, VALUE: tl.tensor, is_restart: tl.tensor, is_warm: tl.tensor,
-           has_value: tl.tensor, debias: tl.tensor, IS_START: tl.constexpr) -> None:  # fmt: skip
+def _stage(work: Work, A: tl.tensor, B: tl.tensor, VALUE: tl.tensor, own: tl.tensor, is_restart: tl.tensor,
+           is_warm: tl.tensor, has_value: tl.tensor, debias: tl.tensor, IS_START: tl.constexpr) -> None:  # fmt: skip
     REAL: tl.constexpr = work.plan.MEANS.dtype.element_ty
-    NUMBERS, own, state = work.NUMBERS, tl.program_id(1), wide(NARROW if tl.float32 == REAL else WIDE)
+    NUMBERS, state = work.NUMBERS, wide(NARROW if tl.float32 == REAL else WIDE)
     is_first = ~is_restart & (IS_START and work.clouds.X.dtype.element_ty == REAL)
     is_wanted = tl.load(NUMBERS + STATE, ~is_first, state) == state
     if is_wanted & is_restart:
@@ -186,7 +186,7 @@ def _ceiling(number: int, step: int) -> int:
 def _items(tensor: Tensor, trailing: int, dtype: torch.dtype) -> Tensor:
     """With one batch dimension, which alone may have any stride."""
     flat = tensor.resolve_neg().to(dtype).reshape(-1, *tensor.shape[-trailing:])
-    return flat if flat[0].is_contiguous() else flat.contiguous()
+    return flat if flat.is_contiguous() or flat[0].is_contiguous() else flat.contiguous()
 
 
 class Solve:
@@ -254,7 +254,8 @@ class Solve:
         )
         arrays = int(scratch_at.fn(0, n + m, depth, width, self.shape["cost"] == COSINE.value, sizes, debias).end)
         # A cooperative launch has at most a program for each processor.
-        most = min(gpu_tuning.SCRATCH_BYTES // (8 * arrays), launching.processors(device) if self.x.is_cuda else 2**31)
+        room = launching.processors(device) if self.x.is_cuda else 2**31
+        most = min(gpu_tuning.SCRATCH_BYTES // (8 * arrays), room)
         at_once = _ceiling(self.items, _ceiling(self.items, max(most, 1)))
         worthwhile = _ceiling((n + m) * (depth + width), gpu_tuning.NUMBERS_A_MEMBER)
         team = max(min(launching.processors(device) // at_once, worthwhile, gpu_tuning.LARGEST_TEAM), 1)
@@ -281,13 +282,16 @@ class Solve:
         for first, real, is_restart, is_start in product(
             range(0, self.items, at_once), reals, range(1 + debias), (True, False)
         ):
-            size, teams = (max(team // 2, 1), 2) if is_restart and is_start else (team, 1)
-            launching.launch(
-                solve, (min(at_once, self.items - first) * size, teams), device, **arguments,
-                first=first, team_size=size, may_widen=int(may_widen and real == tl.float32), is_restart=is_restart,
-                a=a if is_start else x, b=b if is_start else x,  # the weights' type is no cause to compile the descent
-                IS_START=is_start, REAL=real, **({"launch_cooperative_grid": True} if x.is_cuda else {}),
-            )  # fmt: skip
+            size, sides = (max(team // 2, 1), 2) if is_restart and is_start else (team, 1)
+            programs = min(at_once, self.items - first) * size
+            together = min(room // programs, sides)
+            for first_side in range(0, sides, together):
+                launching.launch(
+                    solve, (programs, together), device, **arguments, first=first, first_side=first_side,
+                    team_size=size, may_widen=int(may_widen and real == tl.float32), is_restart=is_restart,
+                    a=a if is_start else x, b=b if is_start else x,  # so the weights' type compiles no new descent
+                    IS_START=is_start, REAL=real, **({"launch_cooperative_grid": True} if x.is_cuda else {}),
+                )  # fmt: skip
         return values
 
 
@@ -304,7 +308,7 @@ def _write_out(
         PLANS=plans, plan_size=len(plans) // items, NUMBERS=numbers, OUT_X=out_x, OUT_Y=out_y,
         tiles_x=tiles[0], tiles_y=tiles[1], upstream=x if upstream is None else upstream,
         upstream_step=0 if upstream is None else upstream.stride(0),
-        IS_GRADIENT=upstream is not None, CONSTANTS=_CONSTANTS, num_warps=4,
+        IS_GRADIENT=upstream is not None, CONSTANTS=_CONSTANTS, num_warps=_WARPS,
     )  # fmt: skip
 
 

@@ -440,11 +440,7 @@ def sweep(
     splits = tl.minimum(tl.maximum(work.sizes.splits // sides, 1), (longest + SHORT - 1) // SHORT)
     for start in range(0, longest, chunk):
         meet(team)
-        tiles = (tl.minimum(chunk, longest - start) + TILE // R - 1) // (TILE // R)
-        for job in range(team.member, sides * tiles, team.size):
-            side, top = first + job // tiles, start + job % tiles * (TILE // R)
-            if top < count_of(sample, side):
-                entropy += _write_shares(work, sample, term, temperature, side, top, start)
+        entropy += _write_shares(work, sample, term, temperature, first, sides, start, tl.minimum(chunk, longest - start))
         meet(team)
         for job in range(team.member, sides * blocks * splits, team.size):
             _add_block(work, sample, term, first + job // (blocks * splits), job % blocks,
@@ -459,18 +455,23 @@ def sweep(
 
 
 @triton.jit(noinline=True)
-def _write_shares(work: Work, sample: Sample, term: tl.tensor, temperature: tl.tensor, side: tl.tensor, top: tl.tensor,
-                  start: tl.tensor) -> tl.tensor:  # fmt: skip
-    """Those of the tile of points from `top`, in the chunk from `start`. Returns their part of the entropy."""
-    clouds, plan, i, entropy = work.clouds, work.plan, tl.arange(0, TILE // work.R) + top, wide(0)
-    rows, weights = points_at(clouds, sample, side, i)
-    shares = shares_of(clouds, plan, term, temperature, side, rows, weights > 0, work.R)[0]
-    places = (i - start + side * work.sizes.chunk)[:, None] * work.R + components(work)[None, :]
-    tl.store(work.scratch.SHARES + places, shares)
-    if work.options.epsilon > 0:
-        masses = masses_at(clouds, plan, term, side, i, weights)
-        logs = tl.sum(shares * tl.log(shares), 1) + tl.log(masses)
-        entropy = tl.sum(tl.where(masses > 0, masses * logs, 0.0).to(tl.float64), 0)
+def _write_shares(work: Work, sample: Sample, term: tl.tensor, temperature: tl.tensor, first: tl.tensor,
+                  sides: tl.tensor, start: tl.tensor, count: tl.tensor) -> tl.tensor:  # fmt: skip
+    """Those of this member's tiles, in the chunk of `count` points from `start`. Returns their part of the entropy."""
+    HEIGHT: tl.constexpr = TILE // work.R
+    clouds, plan, tiles, entropy = work.clouds, work.plan, (count + HEIGHT - 1) // HEIGHT, wide(0)
+    for job in range(work.team.member, sides * tiles, work.team.size):
+        side, top = first + job // tiles, start + job % tiles * HEIGHT
+        if top < count_of(sample, side):
+            i = tl.arange(0, HEIGHT) + top
+            rows, weights = points_at(clouds, sample, side, i)
+            shares = shares_of(clouds, plan, term, temperature, side, rows, weights > 0, work.R)[0]
+            places = (i - start + side * work.sizes.chunk)[:, None] * work.R + components(work)[None, :]
+            tl.store(work.scratch.SHARES + places, shares)
+            if work.options.epsilon > 0:
+                masses = masses_at(clouds, plan, term, side, i, weights)
+                logs = tl.sum(shares * tl.log(shares), 1) + tl.log(masses)
+                entropy += tl.sum(tl.where(masses > 0, masses * logs, 0.0).to(tl.float64), 0)
     return entropy
 
 
@@ -496,9 +497,7 @@ def _add_block(work: Work, sample: Sample, term: tl.tensor, side: tl.tensor, blo
     STEP: tl.constexpr = SHORT if plan.MEANS.dtype.element_ty == tl.float32 else 16
     k, left = tl.arange(0, SHORT) + block % (R // SHORT) * SHORT, block // (R // SHORT) * COLUMNS
     c = tl.arange(0, COLUMNS) + left
-    OUT = work.SUMS + (c[:, None] + (clouds.D + R) * (split * 2 + side)) * R + k[None, :]
-    is_share, is_inside = ((c >= clouds.D) & (c < clouds.D + R))[None, :], (c < clouds.D + R)[:, None]
-    sums = tl.load(OUT, is_inside & (start > 0), 0.0)
+    is_share, sums = ((c >= clouds.D) & (c < clouds.D + R))[None, :], tl.full([COLUMNS, SHORT], 0, tl.float64)
     for top in range(start + split * STEP, tl.minimum(start + chunk, count_of(sample, side)), splits * STEP):
         i = tl.arange(0, STEP) + top
         rows, weights = points_at(clouds, sample, side, i)
@@ -507,7 +506,9 @@ def _add_block(work: Work, sample: Sample, term: tl.tensor, side: tl.tensor, blo
         values = tl.load(SHARES + c[None, :] - clouds.D, is_real & is_share, 0.0)
         values += features(clouds, plan, side, rows, weights > 0, c)
         sums += dot(tl.trans(values), factor).to(tl.float64)
-    tl.store(OUT, sums, is_inside)
+    OUT = work.SUMS + (c[:, None] + (clouds.D + R) * (split * 2 + side)) * R + k[None, :]
+    is_inside = (c < clouds.D + R)[:, None]
+    tl.store(OUT, sums + tl.load(OUT, is_inside & (start > 0), 0.0), is_inside)
 
 
 @triton.jit
