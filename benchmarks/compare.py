@@ -12,7 +12,6 @@ import torch
 
 from benchmarks import problems
 from benchmarks.components import compare_moments, compare_ranks, compare_running, gaussian_accuracy
-from benchmarks.devices import core_speeds
 from benchmarks.embeddings import compare_documents, compare_spaces, gaussian_bounds
 from benchmarks.gromov import compare_alignments, large_alignments, small_alignments
 from benchmarks.matching import compare_matchings
@@ -110,7 +109,7 @@ def compare_steps(args: argparse.Namespace) -> Table:
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
-    comparisons = [compare_plans, compare_sinkhorn, compare_steps, core_speeds, compare_ranks]
+    comparisons = [compare_plans, compare_sinkhorn, compare_steps, compare_ranks]
     comparisons += [
         compare_moments,
         compare_running,

@@ -120,4 +120,8 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if bool(item.get_closest_marker("left_out")) == config.getoption("--left-out")]
     if not config.getoption("--triton"):
-        items[:] = [item for item in items if not item.get_closest_marker("triton")]
+        items[:] = [item for item in items if not item.get_closest_marker("triton") or _is_on_a_gpu(item)]
+
+
+def _is_on_a_gpu(item):
+    return torch.cuda.is_available() and hasattr(item, "callspec") and item.callspec.params.get("device") == "cuda"

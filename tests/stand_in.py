@@ -1,10 +1,9 @@
 """A device for machines without a GPU. It computes on the CPU, but keeps CUDA's rule that tensors on it do not mix with
-the host's, and counts what a GPU pays for: launches, the bytes that they touch, reads by the host, and uploads.
+the host's, and counts what a GPU pays for: launches, reads by the host, and uploads.
 
 Importing this registers the device for the rest of the process. `pytest --stand-in` runs the `device` tests on it.
 """
 
-from collections import Counter
 from contextlib import contextmanager
 from unittest import mock
 
@@ -78,40 +77,22 @@ def compute(operation, args, kwargs):
 class Remote(TorchDispatchMode):
     """Within it, tensors can be made on the device or moved there."""
 
-    # `kernels` are the launches that are Triton's. `operations` are on one number each, and a multiply-add is one. The
-    # `serial` ones are those of each kernel's busiest program.
-    launches = kernels = reads = uploads = bytes = operations = serial = 0
+    # `kernels` are the launches that are Triton's.
+    launches = kernels = reads = uploads = 0
 
     @contextmanager
     def with_triton(self):
-        """In Triton's interpreter. A kernel is one launch, and touches each of its tensors once."""
-        from triton.runtime.interpreter import InterpretedFunction, InterpreterBuilder
-
-        def contents(tensor):
-            self.bytes += tensor.contents.nbytes
-            return tensor.contents.detach()
+        """In Triton's interpreter. A kernel is one launch."""
+        from triton.runtime.interpreter import InterpretedFunction
 
         def counted(kernel, *args, **options):
-            programs.clear()
             with _disable_current_modes():
-                args, options = tree_map_only(torch.Tensor, contents, (args, options))
+                args, options = tree_map_only(torch.Tensor, lambda tensor: tensor.contents.detach(), (args, options))
                 run(kernel, *args, **options)
             self.launches, self.kernels = self.launches + 1, self.kernels + 1
-            self.operations, self.serial = self.operations + programs.total(), self.serial + max(programs.values())
 
-        def counting(name, count):
-            def method(builder, *given):
-                programs[builder.grid_idx] += count(*given)
-                return original(builder, *given)
-
-            original = getattr(InterpreterBuilder, name)
-            return method
-
-        run, programs = InterpretedFunction.run, Counter()
-        counts = dict.fromkeys(("unary_op", "binary_op", "ternary_op"), lambda first, *_: first.data.size)
-        counts["create_dot"] = lambda left, right, *_: left.data.size * right.data.shape[-1]
-        methods = {name: counting(name, count) for name, count in counts.items()}
-        with mock.patch.object(InterpretedFunction, "run", counted), mock.patch.multiple(InterpreterBuilder, **methods):
+        run = InterpretedFunction.run
+        with mock.patch.object(InterpretedFunction, "run", counted):
             yield
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
@@ -124,9 +105,6 @@ class Remote(TorchDispatchMode):
             tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
             is_looped = name in DECOMPOSITIONS and args[0].shape[-1] > LARGEST_BATCHED
             self.launches += args[0].shape[:-2].numel() if is_looped else 1
-            self.bytes += sum(tensor.numel() * tensor.element_size() for tensor in tensors)
-            depth = args[-2].shape[-1] if name in ("mm", "bmm", "addmm", "baddbmm") else 1
-            self.operations += depth * max(tensor.numel() for tensor in (tensors[-1:] if depth > 1 else tensors))
             self.uploads += any(t.ndim and not isinstance(t, RemoteTensor) and t is not result for t in tensors)
         is_read = any(not isinstance(leaf, RemoteTensor) for leaf in tree_leaves(result) if leaf is not None)
         is_posted = name == "copy_" and args[2:] == (True,)  # non_blocking

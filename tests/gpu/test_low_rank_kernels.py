@@ -58,6 +58,35 @@ def test_a_whole_step(place, staged, shape, options):
     assert not staged
 
 
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((3000, 2500, 5), {"rank": 100}),
+        ((3000, 2500, 70), {"rank": 256}),
+        ((70_000, 40_000, 10), {"rank": 10}),
+        ((600, 500, 1000), {"rank": 32, "cost": "cosine", "rho": 0.5}),
+    ],
+    ids=str,
+)
+def test_large_problems_on_a_gpu(place, shape, options):
+    if place.type != "cuda":
+        pytest.skip("too slow for the interpreter")
+    tensors = weighted(*shape)
+    wide = assert_agrees(place, tensors, 1e-5, **options)[0]
+    loss, narrow = LowRankOTLoss(**options), [each.to(place, torch.float32) for each in tensors]
+    found, again = (value_and_gradients(lambda x, y: loss(x, y, *narrow[2:]), *narrow[:2]) for _ in range(2))
+    assert_near(found[0], wide, 5e-3)
+    assert all(map(torch.equal, found, again))
+
+
+def test_more_items_than_a_gpu_has_processors(place):
+    if place.type != "cuda":
+        pytest.skip("too slow for the interpreter")
+    x, y = clouds(70, 67, 3, batch=(300,), **DOUBLE)
+    y[::2] = y[::2, :1]  # so that those self terms start afresh
+    assert_agrees(place, (x, y), 1e-5, rank=4, reduction="none")
+
+
 def test_a_subsample_and_several_chunks(place, monkeypatch):
     for name, value in dict(ANNEALING_POINTS=70, POINTS_PER_COMPONENT=(1, 1), KERNEL_SHARES=32 * 64).items():
         monkeypatch.setattr(f"torch_lot.low_rank.tuning.{name}", value)

@@ -18,7 +18,8 @@ LARGEST_TEAM, SPINS = tl.constexpr(tuning.LARGEST_TEAM), tl.constexpr(tuning.SPI
 SLOTS = tl.constexpr(7)
 # A counter from here up marks a team that a member never joined.
 BROKEN = tl.constexpr(2**30)
-# A block of a product has LONG x SHORT entries. A *strip* of whole rows has this many.
+# A block of a product has SHORT x LONG entries: from 64 rows up, Hopper's instruction is one that runs slowly in a
+# kernel that makes calls. A *strip* of whole rows has this many entries in float32.
 SHORT, LONG, STRIP = tl.constexpr(32), tl.constexpr(64), tl.constexpr(4096)
 
 
@@ -92,14 +93,24 @@ def in_memory(team: Team, slot: tl.constexpr, vector: tl.tensor) -> tl.tensor:
 def dot(left: tl.tensor, right: tl.tensor) -> tl.tensor:
     """Three TF32 products are about as exact as one in float32. NVIDIA has them from Ampere on."""
     if left.dtype == tl.float32 and cuda_capability_geq(8):
-        found = tl.dot(left, right, input_precision="tf32x3")
+        # Triton's "tf32x3" also guards against infinities, which takes as long as the products.
+        high_left, high_right = _in_tf32(left), _in_tf32(right)
+        found = tl.dot(high_left, right - high_right, input_precision="tf32")
+        found = tl.dot(left - high_left, high_right, found, input_precision="tf32")
+        found = tl.dot(high_left, high_right, found, input_precision="tf32")
     else:
         found = tl.dot(left, right, input_precision="ieee", out_dtype=left.dtype)
     return found
 
 
+@triton.jit
+def _in_tf32(block: tl.tensor) -> tl.tensor:
+    """Rounded to 10 of the mantissa's 23 bits."""
+    return ((block.to(tl.int32, bitcast=True) + 2**12) & -(2**13)).to(tl.float32, bitcast=True)
+
+
 class Matrix(NamedTuple):
-    """Entry (i, j) is at `AT + i * step + j`. The compiler must see which index is contiguous, or its loads are slow."""
+    """Entry (i, j) is at `AT + i * step + j`. Loads are slow unless the compiler sees which index is contiguous."""
 
     AT: tl.tensor
     rows: tl.tensor
@@ -123,10 +134,15 @@ def write(matrix: Matrix, i: tl.tensor, j: tl.tensor, block: tl.tensor) -> None:
     tl.store(matrix.AT + i[:, None] * matrix.step + j[None, :], block, is_inside)
 
 
+@triton.constexpr_function
+def strip_length(width: int, dtype: tl.dtype) -> int:
+    return STRIP.value * 32 // (width * dtype.primitive_bitwidth)
+
+
 @triton.jit
 def times(team: Team, matrix: Matrix, vector: tl.tensor, IS_TRANSPOSED: tl.constexpr = False) -> tl.tensor:
     """matrix @ vector, with 1 beyond the last row. The team meets."""
-    HEIGHT: tl.constexpr = STRIP // vector.shape[0]
+    HEIGHT: tl.constexpr = strip_length(vector.shape[0], vector.dtype)
     BOX, j = mailbox(team, vector.dtype), tl.arange(0, vector.shape[0])
     rows = matrix.columns if IS_TRANSPOSED else matrix.rows
     vector = tl.where(j < (matrix.rows if IS_TRANSPOSED else matrix.columns), vector, 0.0)
@@ -142,12 +158,12 @@ def multiply(
     team: Team, left: Matrix, right: Matrix, out: Matrix, LEFT_TRANSPOSED: tl.constexpr, RIGHT_TRANSPOSED: tl.constexpr
 ) -> None:
     """out = left @ right, with either of them transposed. The team meets before and after."""
-    DEPTH: tl.constexpr = LONG if out.AT.dtype.element_ty == tl.float32 else SHORT
+    DEPTH: tl.constexpr = LONG if out.AT.dtype.element_ty == tl.float32 else 16
     meet(team)
-    across = (out.columns + SHORT - 1) // SHORT
-    for job in range(team.member, across * ((out.rows + LONG - 1) // LONG), team.size):
-        i, j = tl.arange(0, LONG) + job // across * LONG, tl.arange(0, SHORT) + job % across * SHORT
-        block = tl.full([LONG, SHORT], 0, out.AT.dtype.element_ty)
+    across = (out.columns + LONG - 1) // LONG
+    for job in range(team.member, across * ((out.rows + SHORT - 1) // SHORT), team.size):
+        i, j = tl.arange(0, SHORT) + job // across * SHORT, tl.arange(0, LONG) + job % across * LONG
+        block = tl.full([SHORT, LONG], 0, out.AT.dtype.element_ty)
         for start in range(0, left.rows if LEFT_TRANSPOSED else left.columns, DEPTH):
             inner = tl.arange(0, DEPTH) + start
             block += dot(read(left, i, inner, LEFT_TRANSPOSED), read(right, inner, j, RIGHT_TRANSPOSED))

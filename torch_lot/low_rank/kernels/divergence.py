@@ -341,9 +341,9 @@ def factor_of(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, term: tl.constexpr
 def pull(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, side: tl.tensor, i: tl.tensor, upstream: tl.tensor,
          OUT: tl.tensor, R: tl.constexpr) -> None:  # fmt: skip
     """The gradient in these points: for each term, mass x (curvature x point + the mean slope under its shares)."""
-    WIDTH: tl.constexpr = SHORT if R <= LONG else 16
-    k = tl.arange(0, R)
     REAL: tl.constexpr = plan.MEANS.dtype.element_ty
+    WIDTH: tl.constexpr = SHORT if R <= LONG and tl.float32 == REAL else 16
+    k = tl.arange(0, R)
     is_real, own_mass = points_at(clouds, whole(clouds, plan), side, i)[1] > 0, tl.load(NUMBERS + MASS + 2 + side)
     cross, masses = factor_of(clouds, plan, NUMBERS, CROSS, side, i, R)
     cross, curvatures = cross * masses[:, None], masses * tl.load(NUMBERS + MASS + side).to(REAL)

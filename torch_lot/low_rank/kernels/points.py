@@ -36,7 +36,7 @@ RUN = tl.constexpr(256)
 BLOCK = tl.constexpr(1024)
 # A tile of shares has this many entries.
 TILE = tl.constexpr(2048)
-# A pass sums this many columns of [features, shares] at once: a tensor core's product for each warp.
+# A pass sums this many columns of [features, shares] at once.
 COLUMNS = tl.constexpr(128)
 
 
@@ -332,27 +332,28 @@ def shares_of(
     """
     REAL: tl.constexpr = plan.MEANS.dtype.element_ty
     DEPTH: tl.constexpr = SHORT if R <= LONG and tl.float32 == REAL else 16
-    k = tl.arange(0, R)[None, :]
+    k = tl.arange(0, R)[:, None]
     is_cross = term == CROSS
     MEANS = plan.MEANS + tl.where(is_cross, 1 - side, 2 + side) * R * clouds.D + k
     factor = tl.where(is_cross, -1 / temperature, 1.0).to(REAL)
-    values = tl.full([rows.shape[0], R], 0, REAL)
+    values = tl.full([R, rows.shape[0]], 0, REAL)
     for left in range(0, clouds.d, DEPTH):
         c = tl.arange(0, DEPTH) + left
-        values += dot(features(clouds, plan, side, rows, is_real, c), tl.load(MEANS + c[:, None] * R) * factor)
+        points = features(clouds, plan, side, rows, is_real, c)
+        values += dot(tl.load(MEANS + c[None, :] * R) * factor, tl.trans(points))
     values += tl.load(plan.BIAS + k + (2 * term + side) * R)
-    peak = tl.max(values, 1)
+    peak = tl.max(values, 0)
     if is_cross:
         # The peak goes first, so that a small correction is not rounded away.
-        values = values - peak[:, None] + tl.load(plan.CORRECTION + k) * (1 - 2 * side)
-        shift = tl.max(values, 1)
-        values -= shift[:, None]
+        values = values - peak[None, :] + tl.load(plan.CORRECTION + k) * (1 - 2 * side)
+        shift = tl.max(values, 0)
+        values -= shift[None, :]
         values = tl.exp(tl.where(values < least_log_share(values), least_log_share(values), values))
-        totals = tl.sum(values, 1)
-        values, peak = values * (1 / totals)[:, None], (tl.log(totals) + shift + peak) * temperature.to(REAL)
+        totals = tl.sum(values, 0)
+        values, peak = values * (1 / totals)[None, :], (tl.log(totals) + shift + peak) * temperature.to(REAL)
     else:
-        values = (k == tl.min(tl.where(values == peak[:, None], k, R), 1)[:, None]).to(REAL)
-    return values, peak
+        values = (k == tl.min(tl.where(values == peak[None, :], k, R), 0)[None, :]).to(REAL)
+    return tl.trans(values), peak
 
 
 @triton.jit
@@ -440,7 +441,9 @@ def sweep(
     splits = tl.minimum(tl.maximum(work.sizes.splits // sides, 1), (longest + SHORT - 1) // SHORT)
     for start in range(0, longest, chunk):
         meet(team)
-        entropy += _write_shares(work, sample, term, temperature, first, sides, start, tl.minimum(chunk, longest - start))
+        entropy += _write_shares(
+            work, sample, term, temperature, first, sides, start, tl.minimum(chunk, longest - start)
+        )
         meet(team)
         for job in range(team.member, sides * blocks * splits, team.size):
             _add_block(work, sample, term, first + job // (blocks * splits), job % blocks,
@@ -491,13 +494,13 @@ def _add_splits(work: Work, first: tl.tensor, sides: tl.tensor, splits: tl.tenso
 @triton.jit(noinline=True)
 def _add_block(work: Work, sample: Sample, term: tl.tensor, side: tl.tensor, block: tl.tensor, split: tl.tensor,
                splits: tl.tensor, start: tl.tensor) -> None:  # fmt: skip
-    """One part of one block of [features, shares]^T Q, over the chunk of points from `start`."""
+    """One part of one block of Q^T [features, shares], over the chunk of points from `start`."""
     clouds, plan, chunk = work.clouds, work.plan, work.sizes.chunk
     R: tl.constexpr = work.R
     STEP: tl.constexpr = SHORT if plan.MEANS.dtype.element_ty == tl.float32 else 16
     k, left = tl.arange(0, SHORT) + block % (R // SHORT) * SHORT, block // (R // SHORT) * COLUMNS
     c = tl.arange(0, COLUMNS) + left
-    is_share, sums = ((c >= clouds.D) & (c < clouds.D + R))[None, :], tl.full([COLUMNS, SHORT], 0, tl.float64)
+    is_share, sums = ((c >= clouds.D) & (c < clouds.D + R))[None, :], tl.full([SHORT, COLUMNS], 0, tl.float64)
     for top in range(start + split * STEP, tl.minimum(start + chunk, count_of(sample, side)), splits * STEP):
         i = tl.arange(0, STEP) + top
         rows, weights = points_at(clouds, sample, side, i)
@@ -505,9 +508,9 @@ def _add_block(work: Work, sample: Sample, term: tl.tensor, side: tl.tensor, blo
         factor = tl.load(SHARES + k[None, :], is_real, 0.0) * masses_at(clouds, plan, term, side, i, weights)[:, None]
         values = tl.load(SHARES + c[None, :] - clouds.D, is_real & is_share, 0.0)
         values += features(clouds, plan, side, rows, weights > 0, c)
-        sums += dot(tl.trans(values), factor).to(tl.float64)
-    OUT = work.SUMS + (c[:, None] + (clouds.D + R) * (split * 2 + side)) * R + k[None, :]
-    is_inside = (c < clouds.D + R)[:, None]
+        sums += dot(tl.trans(factor), values).to(tl.float64)
+    OUT = work.SUMS + (c[None, :] + (clouds.D + R) * (split * 2 + side)) * R + k[:, None]
+    is_inside = (c < clouds.D + R)[None, :]
     tl.store(OUT, sums + tl.load(OUT, is_inside & (start > 0), 0.0), is_inside)
 
 

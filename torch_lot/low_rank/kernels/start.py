@@ -16,6 +16,7 @@ from torch_lot._backends.gpu.team import (
     multiply,
     read,
     slot_of,
+    strip_length,
     times,
     total,
     write,
@@ -67,7 +68,7 @@ def sample_of(work: Work, is_drawn: tl.tensor) -> Sample:
 @triton.jit
 def _places(work: Work) -> tl.tensor:
     """Enough for the points of any start at this rank."""
-    return tl.arange(0, max(512, 8 * work.R))
+    return tl.arange(0, 512 if work.R <= 64 else 8 * work.R)
 
 
 @triton.jit
@@ -198,7 +199,7 @@ def _scales(work: Work, sample: Sample, flip: tl.tensor, noise: tl.tensor) -> tu
     costs, a = _matrix(work, 0, count_of(sample, flip), count_of(sample, 1 - flip)), _kept(work, MASSES)
     b = points_at(work.clouds, sample, 1 - flip, _places(work))[1]
     team, squares, peak, unit = work.team, wide(0), wide(0), (1 / noise).to(a.dtype)
-    HEIGHT: tl.constexpr = STRIP // a.shape[0]
+    HEIGHT: tl.constexpr = strip_length(a.shape[0], a.dtype)
     for top in range(team.member * HEIGHT, costs.rows, team.size * HEIGHT):
         i = tl.arange(0, HEIGHT) + top
         strip = read(costs, i, _places(work)) * unit
@@ -275,7 +276,7 @@ def _pair(work: Work, sample: Sample, flip: tl.tensor, epsilon: tl.tensor, peak:
 @triton.jit
 def _gibbs_kernel(team: Team, costs: Matrix, potential: tl.tensor, epsilon: tl.tensor, kernel: Matrix) -> tl.tensor:
     """From the columns' `potential`. Returns the rows' peaks."""
-    HEIGHT: tl.constexpr = STRIP // potential.shape[0]
+    HEIGHT: tl.constexpr = strip_length(potential.shape[0], potential.dtype)
     BOX, j = mailbox(team, epsilon.dtype), tl.arange(0, potential.shape[0])
     for top in range(team.member * HEIGHT, costs.rows, team.size * HEIGHT):
         i = tl.arange(0, HEIGHT) + top
@@ -292,7 +293,7 @@ def _partners(work: Work, costs: Matrix, potential: tl.tensor, v: tl.tensor, inv
               noise: tl.tensor) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """Scales the kernel by `v`, to rows that sum to 1. Under the masses of the `ROWS`, returns the spread of the costs
     less the `potential`; and from the `inverses` of the columns' weights, about one over a point's partners."""
-    HEIGHT: tl.constexpr = STRIP // v.shape[0]
+    HEIGHT: tl.constexpr = strip_length(v.shape[0], v.dtype)
     team, j, variance, sharpness, unit = work.team, _places(work), wide(0), wide(0), (1 / noise).to(v.dtype)
     kernel = _matrix(work, 1, costs.rows, costs.columns)
     for top in range(team.member * HEIGHT, costs.rows, team.size * HEIGHT):
@@ -334,7 +335,7 @@ def _distances(work: Work, count: tl.tensor, sign: tl.tensor) -> None:
     """The swap costs over their mean, in matrix 2. It keeps each point's mean and greatest distance."""
     team, places, weights = work.team, _places(work), _kept(work, MASSES)
     products, distances = _matrix(work, 0, count, count), _matrix(work, 2, count, count)
-    HEIGHT: tl.constexpr = STRIP // places.shape[0]
+    HEIGHT: tl.constexpr = strip_length(places.shape[0], weights.dtype)
     own, mean = tl.load(products.AT + places * (products.step + 1), places < count, 0.0), tl.full([], 1, weights.dtype)
     for is_scaled in range(2):
         BOX = mailbox(team, weights.dtype)
@@ -419,7 +420,9 @@ def _reassign(
                 nearest = tl.min(tl.where(scores == tl.max(scores, 0)[None, :], k[:, None], R), 0)
                 factor = tl.where(k[:, None] == nearest[None, :], tl.load(WEIGHTS + j)[None, :], 0.0)
                 if is_writing == 1:
-                    write(members, tl.where(masses > tuning.EMPTY, rows, members.rows), j, factor * (1 / masses)[:, None])
+                    write(
+                        members, tl.where(masses > tuning.EMPTY, rows, members.rows), j, factor * (1 / masses)[:, None]
+                    )
                 else:
                     masses += tl.sum(factor, 1)
         tl.store(work.SUMS + rows, masses)
