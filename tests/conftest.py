@@ -18,7 +18,7 @@ if sys.platform == "linux":
 
 os.environ["POT_BACKEND_DISABLE_JAX"] = "1"  # or every process that imports POT imports JAX too
 
-from support import KEOPS, NATIVE
+from support import KEOPS, NATIVE, await_faults
 
 # Hypothesis also draws from the literals of whatever modules are loaded, so a test's examples would vary.
 providers._get_local_constants = lambda: providers._local_constants
@@ -51,7 +51,8 @@ def accelerator(request):
 
 @pytest.fixture
 def device(request, accelerator):
-    return torch.device({"cuda": "cuda:0", "stand-in": "remote:0"}.get(request.param, "cpu"))
+    yield (device := torch.device({"cuda": "cuda:0", "stand-in": "remote:0"}.get(request.param, "cpu")))
+    await_faults(device)
 
 
 @pytest.fixture(params=[*PLAIN_BACKENDS, pytest.param("keops", marks=KEOPS)])

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from torch_lot._backends import library
+from torch_lot._backends.gpu.status import status_of
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -84,6 +85,12 @@ def assert_matches_finite_differences(function, *inputs, tolerance=1e-3):
                 function(*inputs[:index], tensor + step * direction, *inputs[index + 1 :]) for step in (1e-5, -1e-5)
             )
         assert_near((gradient * direction).sum(), (ahead - behind) / 2e-5, tolerance, scale=gradient.norm())
+
+
+def await_faults(device):
+    """The low-rank kernels' warnings would otherwise come in a later call, or another test."""
+    if device.type == "cuda":
+        status_of("Low-rank OT", device).wait()
 
 
 def run_python(*arguments, cwd=ROOT, env=None, check=True):

@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from support import assert_near, clouds, normal, squared_distances, value_and_gradients, weights
+from support import assert_near, clouds, exact_cost, normal, squared_distances, value_and_gradients, weights
 
 from gpu import machines
 from torch_lot import ConvergenceWarning, LowRankOTLoss, solve_low_rank
@@ -90,7 +90,8 @@ def test_more_items_than_a_gpu_has_processors(place):
 def test_a_subsample_and_several_chunks(place, monkeypatch):
     for name, value in dict(ANNEALING_POINTS=70, POINTS_PER_COMPONENT=(1, 1), KERNEL_SHARES=32 * 64).items():
         monkeypatch.setattr(f"torch_lot.low_rank.tuning.{name}", value)
-    monkeypatch.setattr("torch_lot.low_rank.tuning.START_POINTS", 48)
+    if place.type != "cuda":  # a compiled kernel keeps its constants
+        monkeypatch.setattr("torch_lot.low_rank.tuning.START_POINTS", 48)
     assert_agrees(place, weighted(150, 100, 2), rank=3)
 
 
@@ -145,7 +146,9 @@ def test_a_collapsed_cloud_and_equal_ones(place):
     assert_near(torch.cat([each.flatten() for each in value_and_gradients(loss, y, y.clone())]), 0, 1e-6, scale=1)
 
 
-def test_the_descent_alone_serves_plans_epsilon_and_a_warm_start(place):
+@pytest.mark.parametrize("limit", [0, 2**25])
+def test_the_descent_alone_serves_plans_epsilon_and_a_warm_start(place, monkeypatch, limit):
+    monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", limit)
     x, y, a, b = weighted(70, 67, 3)
 
     def plans(backend, x, y, a, b):
@@ -156,6 +159,17 @@ def test_the_descent_alone_serves_plans_epsilon_and_a_warm_start(place):
     found = plans("triton", *(each.to(place) for each in (x, y, a, b)))
     for ours, reference in zip(found, plans("torch", x, y, a, b), strict=True):
         assert_near(ours, reference, 1e-6)
+
+
+def test_a_plan_has_the_value_of_the_loss_when_its_shares_are_cold(place):
+    (x, y), loss = clouds(device=place), LowRankOTLoss(backend="triton", debias=False)
+    assert_near(loss.solve(x, y).value, exact_cost(squared_distances(x, y)), 2e-6)
+
+
+def test_weights_of_different_types(place):
+    x, y, a, b = weighted(70, 67, 2)
+    loss, x, y = LowRankOTLoss(20, backend="triton", debias=False), x.float().to(place), y.float().to(place)
+    assert_near(loss(x, y, 1e-60 * a.to(place), b.float().to(place)), loss(x, y, a.float().to(place), b.to(place)))
 
 
 def test_derivatives_that_are_batched_or_of_second_order(place):

@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from support import assert_near, clouds, exact_cost, line, normal, squared_distances, value_and_gradients
+from support import assert_near, await_faults, clouds, exact_cost, line, normal, squared_distances, value_and_gradients
 
 from torch_lot import ConvergenceWarning, LowRankOTLoss, SinkhornLoss, solve_low_rank, solve_sinkhorn
 from torch_lot.costs import DenseCost, LazyCost
@@ -100,6 +100,7 @@ def test_what_float64_cannot_hold_warns(make_plain, device):
     x, y = (with_point(cloud, 1e9).double() for cloud in bulk(30, device))
     with pytest.warns(ConvergenceWarning, match="cannot resolve this problem in torch.float64"):
         make_plain(epsilon=0.01, max_iter=50)(x, y)
+        await_faults(device)
 
 
 def forbidding(device, price):

@@ -12,6 +12,7 @@ from torch_lot._backends.gpu import backend
 from torch_lot._backends.gpu.trial import Case
 from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.checks import working_dtype
+from torch_lot._runtime.device import fits_whole
 from torch_lot.costs.factored import FactoredCost, SquaredDistances
 from torch_lot.costs.ground import is_factored
 from torch_lot.costs.lazy import CostFunction
@@ -58,9 +59,11 @@ def solve(inputs: Inputs, problem: Problem, start: Start | None) -> tuple[Factor
     name = "squared" if isinstance(cost, SquaredDistances) else "product"
 
     def descend(launches: Any, width: int) -> tuple[Factors, Descent]:
-        means, biases, correction, descent = launches.Solve(tensors, name, problem.options, width).descent(
-            start, inputs.may_widen
-        )
+        solved = launches.Solve(tensors, name, problem.options, width)
+        means, biases, correction, descent = solved.descent(start, inputs.may_widen)
+        # Cold shares magnify rounding, so the kernels' own are kept where they fit.
+        if fits_whole(torch.Size((*biases.shape[1:-1], sum(problem.counts)))):
+            return solved.factors(), descent
         factors, temperature = [], descent.temperature
         for side, partners, bias, sign in zip(problem.sides, means.flip(0), biases, (1, -1), strict=True):
             logits = Logits(side.features, partners / -temperature, bias, sign * correction)

@@ -195,7 +195,8 @@ class Solve:
     def __init__(self, tensors: Sequence[Any], cost: str, options: LowRankOptions, width: int) -> None:
         self.batch, self.dtype, self.device = tensors[0].shape[:-2], working_dtype(*tensors[:2]), tensors[0].device
         self.x, self.y = (_items(side, 2, self.dtype) for side in tensors[:2])
-        self.weights = [side if side is None else _items(side, 1, working_dtype(side, self.x)) for side in tensors[2:]]
+        given = [side for side in tensors[2:] if side is not None]
+        self.weights = [_items(side, 1, working_dtype(self.x, *given)) for side in given] or [self.x]
         (self.items, n, d), m, self.options, self.width = self.x.shape, self.y.shape[1], options, width
         has_weights = sum(2**side for side in (0, 1) if tensors[2 + side] is not None)
         has_rho = sum(2**side for side in (0, 1) if options.rhos[side] < torch.inf)
@@ -214,7 +215,7 @@ class Solve:
         )
 
     def factors(self) -> Factors:
-        """After `loss`."""
+        """After `loss` or `descent`."""
         rank = min(self.options.rank, self.shape["n"], self.shape["m"])
         found = [side.new_empty(*self.batch, self.width + 1, side.shape[1]) for side in (self.x, self.y)]
         _write_out(self.shape, self.x, self.y, self.plans, self.numbers, found, None)
@@ -239,6 +240,10 @@ class Solve:
         numbers = self.numbers.view(*self.batch, 1, -1)
         scales, flags = numbers[..., : layout.CONVERGED.value], numbers[..., layout.CONVERGED.value : STATE.value] != 0
         descent = Descent(array(places.MULTIPLIERS).clone(), *scales.to(self.dtype).split(1, -1), *flags.split(1, -1))
+        # For `factors`: with no value there was no rounding, and no solve in float64.
+        array(places.MIXING, columns=2).copy_(torch.eye(1, 2, device=self.device))
+        numbers[..., layout.MASS.value : layout.MASS.value + 2] = 1
+        numbers[..., STATE.value] = (WIDE if self.dtype == torch.float64 else NARROW).value
         return means, array(places.BIAS).clone(), array(places.CORRECTION, 1)[0], descent
 
     def _run(self, has_value: bool, may_widen: bool, debias: bool = False, start: Start | None = None) -> Tensor:
@@ -263,7 +268,7 @@ class Solve:
         vectors = 2 * (2 + SLOTS.value * _ceiling(team, 2))
         scratch_size = vectors * max(512, 8 * width) + sizes.splits * 2 * width * (depth + width) + arrays
         x, y, values = self.x.detach(), self.y.detach(), self.x.new_empty(self.items)
-        a, b = (x if side is None else side for side in self.weights)
+        a, b = self.weights[0], self.weights[-1]  # a side with none reads none, but needs a pointer of their type
         offsets = level_offset(options.seed), level_offset(options.seed + 1), key_offset(options.seed)
         start_offset, annealing_offset, seed_offset = ((each + 2**31) % 2**32 - 2**31 for each in offsets)
         arguments = dict(
