@@ -147,6 +147,7 @@ def test_fixed_budget_is_spent_and_is_enough(make, device):
 @pytest.mark.filterwarnings("ignore::torch_lot.ConvergenceWarning")
 def test_one_host_read_an_iteration(make_plain, device):
     counts = []
+    make_plain(rank=32).solve(*clouds(device=device))  # the kernels' check on first use reads the device too
     for budget in 14, 22:
         with Watch() as watch:
             loss = make_plain(rank=32, epsilon=1e-3, debias=False, tol=0.0, max_iter=budget)
@@ -238,7 +239,8 @@ def test_nothing_outlives_a_step_without_the_cycle_collector(make, device):
 def test_functional_twins(device):
     x, y = clouds(device=device)
     assert functional.low_rank_ot_loss(x, y, rank=3, cost="cosine") == LowRankOTLoss(3, cost="cosine")(x, y)
-    assert functional.low_rank_ot_solution(x, y).value == LowRankOTLoss()(x, y)
+    # On CUDA, the kernels sum the loss, and torch sums a solution's value.
+    assert_near(functional.low_rank_ot_solution(x, y).value, LowRankOTLoss()(x, y), 1e-6 * (device.type == "cuda"))
     assert functional.sinkhorn_loss(x, y, epsilon=0.3) == SinkhornLoss(0.3).solve(x, y).value
 
 
