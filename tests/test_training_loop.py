@@ -88,8 +88,10 @@ assert not {"pykeops", "keopscore", "geomloss"} & set(sys.modules)
     assert result.stdout + result.stderr == ""
 
 
+@pytest.mark.parametrize("name", ["auto", "torch"])
 @pytest.mark.parametrize("options", VARIANTS)
-def test_default_device_and_type_are_not_followed(make_plain, device, options):
+def test_default_device_and_type_are_not_followed(make_plain, device, options, name):
+    options = options | {"backend": name}
     inputs = *clouds(400, 30, device=device), weights(400, device=device)
     wanted = value_and_gradients(make_plain(**options), *inputs)
     torch.set_default_dtype(torch.float64)
@@ -98,7 +100,7 @@ def test_default_device_and_type_are_not_followed(make_plain, device, options):
             found = value_and_gradients(make_plain(**options), *inputs)
     finally:
         torch.set_default_dtype(torch.float32)
-    torch.testing.assert_close(found, wanted)
+    torch.testing.assert_close(found, wanted, rtol=0, atol=0)
 
 
 class Watch(TorchDispatchMode):

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torch_lot._backends import lazy_tensors
 from torch_lot._backends.declared import Backend
-from torch_lot._backends.lazy_tensors import POINT_WIDTH, Matrix, padded
+from torch_lot._backends.lazy_tensors import POINT_WIDTH, LazyMatrix, padded
 from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.device import fits_whole, is_capturing
 from torch_lot.costs import passes
@@ -31,16 +31,16 @@ def require(device: torch.device, source: Source | None) -> None:
     lazy_tensors.require(device)
 
 
-def _expressed(cost: CostOperator) -> Matrix:
+def _expressed(cost: CostOperator) -> LazyMatrix:
     if isinstance(cost, FactoredCost):
         left, right = cost.factors(*cost.tensors)
-        return Matrix(lazy_tensors.inner_product, padded(left, POINT_WIDTH), padded(right, POINT_WIDTH))
+        return LazyMatrix(lazy_tensors.inner_product, padded(left, POINT_WIDTH), padded(right, POINT_WIDTH))
     assert isinstance(cost, LazyCost) and cost.norm is not None
     # The points and then their offsets, zero if there are none, so that one formula serves both cases.
     rows = cost.tensors if cost.has_offsets else [pad(points, (0, 1)) for points in cost.tensors]
     left, right = (torch.cat([padded(side[..., :-1], POINT_WIDTH), side[..., -1:]], -1) for side in rows)
     norm = partial(lazy_tensors.norm_power, cost.norm.p, cost.norm.power)
-    return Matrix(partial(lazy_tensors.less_offsets, norm), left, right)
+    return LazyMatrix(partial(lazy_tensors.less_offsets, norm), left, right)
 
 
 def _can_express(cost: CostOperator) -> bool:

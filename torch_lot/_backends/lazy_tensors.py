@@ -153,7 +153,7 @@ def product(entry: Callable[..., Any], rows: list[Tensor], columns: list[Tensor]
     return torch.cat([reduce(reduction, rows, [*columns, chunk]) for chunk in chunks], -1)[..., : v.shape[-1]]
 
 
-class Matrix(NamedTuple):
+class LazyMatrix(NamedTuple):
     """The matrix of `formula` over the rows of `left` and `right`. `rows`, `columns` are a packed `Gibbs`."""
 
     formula: Formula

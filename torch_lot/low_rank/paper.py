@@ -90,7 +90,7 @@ class Projection:
         """The reference's damped Newton step, on both sides' duals. Where g is free, it couples them."""
         masses, g, last = self.masses, self.g, self._last
         lack, grams = g - masses, torch.stack([side.gram for side in self.sums])
-        radius = (last.abs() * torch.where(lack * last > 0, tuning.GROWTH, 0.5)).clamp(min=tuning.RADIUS)
+        radius = (tuning.GROWTH * last).where(lack * last > 0, last / 2).abs().clamp(min=tuning.RADIUS)
         coupling, ridge = g * (g > self.floor), RIDGE * torch.finfo(g.dtype).eps * masses
         blocks = (grams.sum(-1, keepdim=True) + coupling + lack.abs() / radius + ridge)[..., 0].diag_embed() - grams
         link = coupling[..., 0].diag_embed()

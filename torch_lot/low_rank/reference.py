@@ -380,7 +380,7 @@ def _newton(
             gram = gram.lerp(masses * masses.mT, temperature * problem.rate(side, temperature))
         links = links + gram
     links, lack, agreement = _links(links), seen.lack, seen.lack * last
-    radius = (last.abs() * torch.where(agreement > 0, tuning.GROWTH, 0.5)).clamp(min=tuning.RADIUS)
+    radius = (tuning.GROWTH * last).where(agreement > 0, last / 2).abs().clamp(min=tuning.RADIUS)
     ridge = tuning.NOISE * torch.finfo(lack.dtype).eps * 2 * seen.g
     hessian = (links.sum(-1, keepdim=True) + lack.abs() / radius + ridge)[..., 0].diag_embed() - links
     step = decomposed(solve_positive, hessian, lack)

@@ -29,7 +29,7 @@ PART = tl.constexpr(6)
 RESIDENT_RANK = tl.constexpr(64)
 
 
-class Iterate(NamedTuple):
+class Duals(NamedTuple):
     """Its means are in the plan."""
 
     g: tl.tensor
@@ -39,7 +39,7 @@ class Iterate(NamedTuple):
     temperature: tl.tensor
 
 
-class Progress(NamedTuple):
+class StopRule(NamedTuple):
     objective: tl.tensor
     change: tl.tensor
     size: tl.tensor
@@ -49,7 +49,7 @@ class Progress(NamedTuple):
     converged: tl.tensor
 
 
-class Search(NamedTuple):
+class NewtonRule(NamedTuple):
     slope: tl.tensor
     least: tl.tensor
     waited: tl.tensor
@@ -97,18 +97,18 @@ def descend(work: Work, is_warm: tl.tensor) -> None:
     temperature = tl.where(is_warm, wide(tuning.WARM), tuning.HOT) * spread
     temperature = tl.maximum(temperature, tl.maximum(noise, options.epsilon))
     _begin(work, temperature)
-    progress = Progress(never, never, tl.maximum(spread, temperature), never, wide(1), 0, flag(False))
+    progress = StopRule(never, never, tl.maximum(spread, temperature), never, wide(1), 0, flag(False))
     first = tl.where(work.sizes.annealing > 0, 0, 1)
     for level in range(first, 2):
         is_rough = level == 0
         sample = sample_of(work, is_rough)
         points = tl.minimum(tl.load(NUMBERS + layout.POINTS), tl.load(NUMBERS + layout.POINTS + 1)).to(tl.int32)
         points = tl.where(is_rough, tl.minimum(sample.n, sample.m), points)
-        progress = Progress(never, progress.change, progress.size, progress.residual, progress.pace, progress.steps,
+        progress = StopRule(never, progress.change, progress.size, progress.residual, progress.pace, progress.steps,
                             progress.converged)  # fmt: skip
         passes = tuning.PASSES_A_STEP * options.budget + tuning.SPARE_PASSES
         is_small = (points <= tuning.POLISHED_POINTS) & options.has_tolerance
-        search, stage = Search(wide(0), never, 0, 0), Stage(passes, 0, flag(False), flag(False))
+        search, stage = NewtonRule(wide(0), never, 0, 0), Stage(passes, 0, flag(False), flag(False))
         while not stage.is_over:
             is_new = stage.passes_left == passes
             entropy = sweep(work, sample, CROSS, temperature, 0, 2, is_new)
@@ -122,13 +122,13 @@ def descend(work: Work, is_warm: tl.tensor) -> None:
 def _begin(work: Work, temperature: tl.tensor) -> None:
     g = tl.load(work.plan.G + components(work)).to(tl.float64)
     prices = tl.load(work.plan.PRICES + components(work)).to(tl.float64)
-    _keep(work, Iterate(tl.where(g > tuning.EMPTY, g, 0.0), prices, 0 * g, _within(work), temperature), 0 * g)
+    _keep(work, Duals(tl.where(g > tuning.EMPTY, g, 0.0), prices, 0 * g, _within(work), temperature), 0 * g)
 
 
 @triton.jit(noinline=True)
-def _step(work: Work, temperature: tl.tensor, progress: Progress, search: Search, stage: Stage, entropy: tl.tensor,
+def _step(work: Work, temperature: tl.tensor, progress: StopRule, search: NewtonRule, stage: Stage, entropy: tl.tensor,
           is_rough: tl.tensor, is_small: tl.tensor, is_new: tl.tensor,
-          is_fresh: tl.tensor) -> tuple[tl.tensor, Progress, Search, Stage]:  # fmt: skip
+          is_fresh: tl.tensor) -> tuple[tl.tensor, StopRule, NewtonRule, Stage]:  # fmt: skip
     """The body of `reference.descend`, after its pass."""
     options, NUMBERS, never = work.options, work.NUMBERS, wide(float("inf"))
     noise, epsilon = tl.load(NUMBERS + layout.NOISE), options.epsilon
@@ -138,7 +138,7 @@ def _step(work: Work, temperature: tl.tensor, progress: Progress, search: Search
         stage.is_settled,
         tl.maximum(noise, epsilon),
     )
-    iterate = Iterate(_kept(work, 1), _kept(work, 2), _kept(work, 3), _kept(work, 4), temperature)
+    iterate = Duals(_kept(work, 1), _kept(work, 2), _kept(work, 3), _kept(work, 4), temperature)
     move = tl.where(is_new, 0.0, _kept(work, 5))
     shares = _shares(work)
     target, g, lack = _target(work, shares), shares.g, shares.lack
@@ -178,7 +178,7 @@ def _step(work: Work, temperature: tl.tensor, progress: Progress, search: Search
     ways = progress.pace * apart * g / (g + tuning.EMPTY)
     motion = tl.sum(g * ways * tl.abs(target.curvatures), 0)
 
-    # The stop rule: Progress.after, and descend.
+    # The stop rule: StopRule.after, and descend.
     is_step = is_balanced & ~is_settled
     if is_step:
         rise = objective - progress.objective
@@ -190,7 +190,7 @@ def _step(work: Work, temperature: tl.tensor, progress: Progress, search: Search
         converged = progress.converged | (is_clear & (gain <= tolerated) & ~is_rough)
         is_settled = converged & ((gain <= slack) | ~is_polishing) & options.has_tolerance
         pace = tl.where(has_risen, progress.pace / 2, pace)
-        progress = Progress(objective, tl.abs(rise), size, residual, pace, progress.steps + 1, converged)
+        progress = StopRule(objective, tl.abs(rise), size, residual, pace, progress.steps + 1, converged)
     is_spent = (progress.steps + is_rough >= options.budget) | (passes_left < 2 * tuning.FINAL_PASSES)
     is_settled |= is_spent & ~is_rough
     waited = search.waited + ~(imbalance < tuning.HEADWAY * search.least)
@@ -224,7 +224,7 @@ def _step(work: Work, temperature: tl.tensor, progress: Progress, search: Search
         moves_on = is_balanced & ~(is_settled & is_clear) & may_change
         reheats = (is_stalled | is_frozen) & ~moves_on & may_change
         change, move, slope = _newton(work, shares, temperature, move, tl.where(moves_on, 0.0, search.slope))
-        iterate = Iterate(iterate.g, iterate.prices, iterate.correction + change, iterate.within, temperature)
+        iterate = Duals(iterate.g, iterate.prices, iterate.correction + change, iterate.within, temperature)
         if moves_on | reheats:
             is_still = is_settled | (tl.minimum(motion, progress.change) < tuning.STILL * temperature)
             cooling = tl.where(is_still, wide(tuning.FAST_COOLING), wide(tuning.SLOW_COOLING))
@@ -237,10 +237,10 @@ def _step(work: Work, temperature: tl.tensor, progress: Progress, search: Search
             iterate = _towards(work, iterate, shares, target, ways, cooled)
             move, search = (
                 tl.where(reheats, move / common.COOLING, 0.0),
-                Search(wide(0), never, 0, search.stalls + reheats),
+                NewtonRule(wide(0), never, 0, search.stalls + reheats),
             )
         else:
-            search = Search(slope, tl.minimum(search.least, imbalance), waited, search.stalls)
+            search = NewtonRule(slope, tl.minimum(search.least, imbalance), waited, search.stalls)
         _keep(work, iterate, move)
     return iterate.temperature, progress, search, Stage(passes_left, polished, is_settled, is_over)
 
@@ -251,7 +251,7 @@ def _kept(work: Work, slot: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _keep(work: Work, iterate: Iterate, move: tl.tensor) -> None:
+def _keep(work: Work, iterate: Duals, move: tl.tensor) -> None:
     """The iterate and Newton's last step, for the next step; and in the plan `Iterate.logits`, for the next pass."""
     vectors = iterate.g, iterate.prices, iterate.correction, iterate.within, move
     for index in tl.static_range(5):
@@ -348,8 +348,8 @@ def _of_parts(work: Work, parts: tl.tensor, index: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _towards(
-    work: Work, iterate: Iterate, shares: Shares, target: Target, ways: tl.tensor, temperature: tl.tensor
-) -> Iterate:
+    work: Work, iterate: Duals, shares: Shares, target: Target, ways: tl.tensor, temperature: tl.tensor
+) -> Duals:
     """The mirror step, in which each component goes its share of the way."""
     team, clouds = work.team, work.clouds
     WIDTH: tl.constexpr = BLOCK // work.R
@@ -361,7 +361,7 @@ def _towards(
     g = tl.where(iterate.g > 0, iterate.g * tl.exp(ways * tl.log(shares.g / iterate.g)), 0.0)
     prices = iterate.prices + iterate.temperature * iterate.correction + ways * target.turn / 2
     within = iterate.within + ways * (target.within - iterate.within - (1 - ways) * target.curvatures)
-    return Iterate(g, prices, 0 * g, within, temperature)
+    return Duals(g, prices, 0 * g, within, temperature)
 
 
 @triton.jit

@@ -22,8 +22,8 @@ from torch_lot.low_rank.kernels.layout import (
     PENALTY,
     SQUARED,
     WEIGHT,
-    Clouds,
-    Plan,
+    Given,
+    Saved,
     Work,
     components,
     flag,
@@ -329,7 +329,7 @@ def _hides_points(work: Work, least: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def factor_of(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, term: tl.constexpr, side: tl.tensor,
+def factor_of(clouds: Given, plan: Saved, NUMBERS: tl.tensor, term: tl.constexpr, side: tl.tensor,
               i: tl.tensor, R: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """The shares and the masses of these points in a term's unit plan, before any mixing."""
     rows, weights = points_at(clouds, whole(clouds, plan), side, i)
@@ -338,7 +338,7 @@ def factor_of(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, term: tl.constexpr
 
 
 @triton.jit
-def pull(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, side: tl.tensor, i: tl.tensor, upstream: tl.tensor,
+def pull(clouds: Given, plan: Saved, NUMBERS: tl.tensor, side: tl.tensor, i: tl.tensor, upstream: tl.tensor,
          OUT: tl.tensor, R: tl.constexpr) -> None:  # fmt: skip
     """The gradient in these points: for each term, mass x (curvature x point + the mean slope under its shares)."""
     REAL: tl.constexpr = plan.MEANS.dtype.element_ty
@@ -375,7 +375,7 @@ def pull(clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, side: tl.tensor, i: tl.
 
 @triton.jit
 def write_factor(
-    clouds: Clouds, plan: Plan, NUMBERS: tl.tensor, side: tl.tensor, i: tl.tensor, OUT: tl.tensor, R: tl.constexpr
+    clouds: Given, plan: Saved, NUMBERS: tl.tensor, side: tl.tensor, i: tl.tensor, OUT: tl.tensor, R: tl.constexpr
 ) -> None:
     """`(R + 1, points)`: their shares in the feasible plan, and then their masses."""
     k, count = tl.arange(0, R), count_of(clouds, side).to(tl.int64)

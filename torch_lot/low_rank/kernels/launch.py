@@ -37,9 +37,9 @@ from torch_lot.low_rank.kernels.layout import (
     RESTARTS,
     STATE,
     WIDE,
-    Clouds,
-    Options,
-    Plan,
+    Given,
+    Saved,
+    Settings,
     Sizes,
     Work,
     plan_at,
@@ -71,10 +71,10 @@ _CONSTANTS = hash(
 @triton.jit
 def _clouds_and_plan(x: tl.tensor, y: tl.tensor, n: tl.tensor, m: tl.tensor, d: tl.tensor, cost: tl.tensor,
                      has_weights: tl.tensor, has_rho: tl.tensor, PLAN: tl.tensor, REAL: tl.constexpr,
-                     R: tl.constexpr) -> tuple[Clouds, Plan]:  # fmt: skip
+                     R: tl.constexpr) -> tuple[Given, Saved]:  # fmt: skip
     D = tl.multiple_of((d + SHORT - 1) // SHORT * SHORT, SHORT)
     plan = plan_at(PLAN.to(tl.pointer_type(REAL)), n + m, D, R, has_weights != 0, cost == COSINE, has_rho != 0)
-    return Clouds(x, y, n, m, d, D, cost, has_weights, has_rho), plan
+    return Given(x, y, n, m, d, D, cost, has_weights, has_rho), plan
 
 
 @kernel
@@ -106,7 +106,7 @@ def solve(
     COUNTER = COUNTERS + item * COUNTER_COUNT + (is_restart & IS_START) + own
     team = Team(COUNTER, VECTORS + own * vectors // 2 * width, width, tl.program_id(0) % team_size, team_size)
     ARRAYS, sums = (SUMS + splits * 2 * R * (clouds.D + R)).to(tl.pointer_type(REAL)), own * R * (clouds.D + R)
-    options = Options(
+    options = Settings(
         rank, wide(rho_x), wide(rho_y), wide(epsilon), wide(tolerance), has_tolerance != 0, budget, may_widen != 0,
         start_offset.to(tl.uint32), annealing_offset.to(tl.uint32), seed_offset.to(tl.uint32),
     )  # fmt: skip

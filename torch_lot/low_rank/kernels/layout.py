@@ -36,7 +36,7 @@ COUNTER_COUNT = tl.constexpr(3)
 MEMBER_ROWS = tl.constexpr(256)
 
 
-class Clouds(NamedTuple):
+class Given(NamedTuple):
     """The caller's points, `(n, d)` and `(m, d)`."""
 
     X: tl.tensor
@@ -50,7 +50,7 @@ class Clouds(NamedTuple):
     has_rho: tl.tensor
 
 
-class Plan(NamedTuple):
+class Saved(NamedTuple):
     """What is kept for backward."""
 
     CENTRES: tl.tensor  # (side, 2, D): a cloud's mean, and the rest that rounding it lost
@@ -70,7 +70,7 @@ class Plan(NamedTuple):
 
 @triton.jit
 def plan_at(CENTRES: tl.tensor, points: tl.tensor, D: tl.tensor, R: tl.tensor, has_weights: tl.tensor,
-            is_cosine: tl.tensor, has_rho: tl.tensor) -> Plan:  # fmt: skip
+            is_cosine: tl.tensor, has_rho: tl.tensor) -> Saved:  # fmt: skip
     MEANS = CENTRES + 4 * D
     SLOPES = MEANS + 4 * R * D
     BIAS = SLOPES + 4 * R * D
@@ -78,7 +78,7 @@ def plan_at(CENTRES: tl.tensor, points: tl.tensor, D: tl.tensor, R: tl.tensor, h
     LENGTHS = WEIGHTS + has_weights * points
     MASSES = LENGTHS + is_cosine * points
     vectors = BIAS, BIAS + 4 * R, BIAS + 5 * R, BIAS + 6 * R, BIAS + 7 * R, BIAS + 9 * R
-    return Plan(CENTRES, MEANS, SLOPES, vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5],
+    return Saved(CENTRES, MEANS, SLOPES, vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5],
                 WEIGHTS, LENGTHS, MASSES, MASSES + has_rho * 2 * points)  # fmt: skip
 
 
@@ -125,7 +125,7 @@ def scratch_at(LEVERAGE: tl.tensor, points: tl.tensor, D: tl.tensor, R: tl.tenso
     )
 
 
-class Options(NamedTuple):
+class Settings(NamedTuple):
     """`rank` is as asked for. The `offsets` are those of `sampling`, for the seed."""
 
     rank: tl.tensor
@@ -146,11 +146,11 @@ class Work(NamedTuple):
     part."""
 
     team: Team
-    clouds: Clouds
-    plan: Plan
+    clouds: Given
+    plan: Saved
     scratch: Scratch
     sizes: Sizes
-    options: Options
+    options: Settings
     NUMBERS: tl.tensor
     SUMS: tl.tensor
     STATUS: tl.tensor

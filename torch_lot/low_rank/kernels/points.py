@@ -20,8 +20,8 @@ from torch_lot.low_rank.kernels.layout import (
     PRODUCT,
     SQUARED,
     WEIGHT,
-    Clouds,
-    Plan,
+    Given,
+    Saved,
     Work,
     components,
     flag,
@@ -54,17 +54,17 @@ class Sample(NamedTuple):
 
 
 @triton.jit
-def whole(clouds: Clouds, plan: Plan) -> Sample:
+def whole(clouds: Given, plan: Saved) -> Sample:
     return Sample(flag(False), plan.WEIGHTS, plan.WEIGHTS, 0 * clouds.n, clouds.n, clouds.n, clouds.m)
 
 
 @triton.jit
-def count_of(points: Clouds | Sample, side: tl.tensor) -> tl.tensor:
+def count_of(points: Given | Sample, side: tl.tensor) -> tl.tensor:
     return tl.where(side == 0, points.n, points.m)
 
 
 @triton.jit
-def points_at(clouds: Clouds, sample: Sample, side: tl.tensor, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def points_at(clouds: Given, sample: Sample, side: tl.tensor, i: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The rows of a sample's points `i`, and their weights."""
     count, is_stored = count_of(sample, side), sample.is_drawn | (clouds.has_weights != 0)
     drawn = tl.load(
@@ -78,27 +78,27 @@ def points_at(clouds: Clouds, sample: Sample, side: tl.tensor, i: tl.tensor) -> 
 
 
 @triton.jit
-def scale_of(clouds: Clouds, side: tl.tensor) -> tl.tensor:
+def scale_of(clouds: Given, side: tl.tensor) -> tl.tensor:
     """`FactoredCost.scales`."""
     root = tl.where(clouds.cost == SQUARED, wide(2**0.5), wide(1))
     return tl.where((side == 0) & (clouds.cost != PRODUCT), -root, root)
 
 
 @triton.jit
-def _given(clouds: Clouds, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor) -> tl.tensor:
+def _given(clouds: Given, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor) -> tl.tensor:
     """Coordinates `c` of these rows. Padding is never read."""
     places = rows.to(tl.int64)[:, None] * clouds.d + c[None, :]
     return tl.load(tl.where(side == 0, clouds.X, clouds.Y) + places, is_real[:, None] & (c < clouds.d)[None, :], 0.0)
 
 
 @triton.jit
-def inverse_lengths(clouds: Clouds, plan: Plan, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor) -> tl.tensor:
+def inverse_lengths(clouds: Given, plan: Saved, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor) -> tl.tensor:
     return tl.load(plan.LENGTHS + side * clouds.n + rows, is_real & (clouds.cost == COSINE), 1.0)
 
 
 @triton.jit
 def rows_of(
-    clouds: Clouds, plan: Plan, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor
+    clouds: Given, plan: Saved, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor
 ) -> tl.tensor:
     """In the working type; and under the cosine, of length 1."""
     given = _given(clouds, side, rows, is_real, c).to(plan.MEANS.dtype.element_ty)
@@ -109,7 +109,7 @@ def rows_of(
 
 @triton.jit
 def features(
-    clouds: Clouds, plan: Plan, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor
+    clouds: Given, plan: Saved, side: tl.tensor, rows: tl.tensor, is_real: tl.tensor, c: tl.tensor
 ) -> tl.tensor:
     CENTRE = plan.CENTRES + side * 2 * clouds.D + c
     mean, rest = tl.load(CENTRE, c < clouds.D, 0.0), tl.load(CENTRE + clouds.D, c < clouds.D, 0.0)
@@ -118,7 +118,7 @@ def features(
 
 
 @triton.jit
-def slopes_at_mean(clouds: Clouds, plan: Plan, side: tl.tensor, c: tl.tensor) -> tuple[tl.tensor, ...]:
+def slopes_at_mean(clouds: Given, plan: Saved, side: tl.tensor, c: tl.tensor) -> tuple[tl.tensor, ...]:
     """In float64: a cloud's mean, and the cost's gradient there against the other mean and against itself."""
     OWN_MEAN, OTHER = plan.CENTRES + side * 2 * clouds.D + c, plan.CENTRES + (1 - side) * 2 * clouds.D + c
     mean, rest = tl.load(OWN_MEAN).to(tl.float64), tl.load(OWN_MEAN + clouds.D).to(tl.float64)
@@ -156,7 +156,7 @@ def centre(work: Work, A: tl.tensor, B: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _given_weights(clouds: Clouds, GIVEN: tl.tensor, side: tl.tensor, i: tl.tensor) -> tl.tensor:
+def _given_weights(clouds: Given, GIVEN: tl.tensor, side: tl.tensor, i: tl.tensor) -> tl.tensor:
     """Bit `side` of `clouds.has_weights` says whether there are any."""
     is_inside = i < count_of(clouds, side)
     given = tl.load(GIVEN + i, is_inside & ((clouds.has_weights >> side) % 2 == 1), 1.0)
@@ -323,7 +323,7 @@ def least_log_share(like: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def shares_of(
-    clouds: Clouds, plan: Plan, term: tl.tensor, temperature: tl.tensor, side: tl.tensor, rows: tl.tensor,
+    clouds: Given, plan: Saved, term: tl.tensor, temperature: tl.tensor, side: tl.tensor, rows: tl.tensor,
     is_real: tl.tensor, R: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """The shares `(points, R)`, and minus each point's soft minimum cost.
@@ -358,7 +358,7 @@ def shares_of(
 
 @triton.jit
 def masses_at(
-    clouds: Clouds, plan: Plan, term: tl.tensor, side: tl.tensor, i: tl.tensor, weights: tl.tensor
+    clouds: Given, plan: Saved, term: tl.tensor, side: tl.tensor, i: tl.tensor, weights: tl.tensor
 ) -> tl.tensor:
     """Bit `side` of `clouds.has_rho` says whether they differ from the weights."""
     is_relaxed = (clouds.has_rho >> side) % 2 == 1
