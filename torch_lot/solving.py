@@ -39,8 +39,8 @@ def solve_low_rank(
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or
             one a side, where None keeps that side's constraint.
         backend: "native" (the compiled core), "triton", "keops", "torch", or "auto", which picks the fastest.
-        tol: stop when a full step would gain less than `tol` times half the transport cost, or a few times the cost
-            between neighbouring components if less. None spends all of `max_iter` and reads nothing on the host.
+        tol: stop when a full step would gain less than `tol` times a quarter of the objective, or times the centred
+            cost if that is less. None spends all of `max_iter` and reads nothing on the host.
         max_iter: the budget of mirror steps; None picks one that suits `tol`.
         seed: fixes the subsamples and the start.
         **solver_options: `init` ("auto", "kmeans", "random", "rank2", or an earlier `Solution`), `progress`,
