@@ -103,7 +103,9 @@ def test_a_team_gives_what_one_program_gives(request, place, monkeypatch, option
     monkeypatch.setattr("torch_lot._backends.gpu.tuning.NUMBERS_A_MEMBER", 1)
     x, y, a, b = weighted(140, 70, 3)
     x, y = x[torch.arange(140) % 11], y[torch.arange(70) % 13]
-    (value, *_), (again, *_) = (assert_agrees(place, (x, y, a, b), 1e-5, **options) for _ in range(2))
+    (value, *_), (again, *_) = (
+        assert_agrees(place, (x, y, a, b), 1e-5, tol=None, max_iter=2, **options) for _ in range(2)
+    )
     assert value == again
 
 

@@ -6,13 +6,12 @@ import triton
 import triton.language as tl
 
 from torch_lot._backends.gpu import status
-from torch_lot._backends.gpu.team import BROKEN, LONG, SHORT, dot, meet, total
+from torch_lot._backends.gpu.team import LONG, SHORT, dot, meet, total
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.kernels import layout
 from torch_lot.low_rank.kernels.layout import (
     CENTRED,
     COSINE,
-    COUNTER_COUNT,
     CROSS,
     MASS,
     OFFSET,
@@ -82,15 +81,10 @@ def finish(work: Work, VALUE: tl.tensor, debias: tl.tensor, is_restart: tl.tenso
         converged &= tl.load(NUMBERS + layout.HAS_ENDED) * tl.load(NUMBERS + layout.HAS_ENDED + 1) != 0
         value = _cross_term(work)[1] - (tl.load(NUMBERS + OWN_VALUE) + tl.load(NUMBERS + OWN_VALUE + 1)) / 2
         value = tl.where(debias & (value < 0) & (value >= -noise), 0.0, value).to(VALUE.dtype.element_ty)
-        is_hidden, counters = flag(False), tl.arange(0, 4)
+        is_hidden = flag(False)
         if (tl.load(NUMBERS + layout.IS_RESOLVED) == 0) & (work.clouds.cost == SQUARED):
             is_hidden = _hides_points(work, tuning.DIGITS * noise)
-        has_broken = (
-            tl.max(tl.load(work.team.COUNTER + counters, counters < COUNTER_COUNT, 0, volatile=True), 0) >= BROKEN
-        )
-        if has_broken:
-            report(work, status.BROKEN_TEAM)
-        if has_broken | ~(tl.abs(value) < float("inf")):
+        if ~(tl.abs(value) < float("inf")):
             value = tl.full([], float("nan"), value.dtype)
             record(work, layout.STATE, layout.INVALID)
         elif options.has_tolerance & (is_hidden | ~converged):

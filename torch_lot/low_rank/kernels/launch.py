@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_lot._backends.gpu import launching, status
 from torch_lot._backends.gpu import tuning as gpu_tuning
 from torch_lot._backends.gpu.kernel import kernel
-from torch_lot._backends.gpu.team import SHORT, SLOTS, Team, meet
+from torch_lot._backends.gpu.team import BROKEN, SHORT, SLOTS, Team, meet
 from torch_lot._runtime import tuning as limits
 from torch_lot._runtime.autograd import against, savable
 from torch_lot._runtime.checks import working_dtype
@@ -29,6 +29,7 @@ from torch_lot.low_rank.kernels import layout
 from torch_lot.low_rank.kernels.descent import descend
 from torch_lot.low_rank.kernels.divergence import finish, pull, write_factor
 from torch_lot.low_rank.kernels.layout import (
+    ABANDONED,
     COSINE,
     COUNTER_COUNT,
     INVALID,
@@ -44,6 +45,7 @@ from torch_lot.low_rank.kernels.layout import (
     Work,
     plan_at,
     record,
+    report,
     scratch_at,
     wide,
 )
@@ -141,6 +143,17 @@ def _stage(work: Work, A: tl.tensor, B: tl.tensor, VALUE: tl.tensor, own: tl.ten
             is_wanted = tl.load(NUMBERS + STATE) == state
         if is_wanted & has_value:
             finish(work, VALUE, debias, is_restart)
+        _fail_if_broken(work, VALUE)
+
+
+@triton.jit
+def _fail_if_broken(work: Work, VALUE: tl.tensor) -> None:
+    counters = tl.arange(0, 4)
+    meetings = tl.max(tl.load(work.team.COUNTER + counters, counters < COUNTER_COUNT, 0, volatile=True), 0)
+    if (meetings >= BROKEN) & (work.team.member == 0) & (tl.load(work.NUMBERS + STATE) != ABANDONED):
+        report(work, status.BROKEN_TEAM)
+        record(work, STATE, ABANDONED)
+        tl.store(VALUE, float("nan"))
 
 
 @kernel
@@ -169,7 +182,7 @@ def write_out(
                 pull(clouds, plan, NUMBERS, side, i, scale, OUT, R)
             else:
                 write_factor(clouds, plan, NUMBERS, side, i, OUT, R)
-    if tl.load(NUMBERS + STATE) == INVALID:
+    if tl.load(NUMBERS + STATE) <= INVALID:
         # A gradient scaler looks for NaN in gradients; an item that the caller left out must not spread it.
         for column in range(columns):
             tl.store(
@@ -209,7 +222,6 @@ class Solve:
 
     def loss(self, debias: bool) -> Tensor:
         values = self._run(has_value=True, may_widen=True, debias=debias)
-        self.status.post()
         return _Loss.apply(self.shape, savable(self.x), savable(self.y), self.plans, self.numbers, [values]).view(
             self.batch
         )
@@ -241,7 +253,8 @@ class Solve:
         scales, flags = numbers[..., : layout.CONVERGED.value], numbers[..., layout.CONVERGED.value : STATE.value] != 0
         descent = Descent(array(places.MULTIPLIERS).clone(), *scales.to(self.dtype).split(1, -1), *flags.split(1, -1))
         # For `factors`: with no value there was no rounding, and no solve in float64.
-        array(places.MIXING, columns=2).copy_(torch.eye(1, 2, device=self.device))
+        mixing = plans[..., places.MIXING : places.WEIGHTS].unflatten(-1, (2, 2, self.width))
+        mixing.copy_(torch.eye(2, 1, device=self.device))
         numbers[..., layout.MASS.value : layout.MASS.value + 2] = 1
         numbers[..., STATE.value] = (WIDE if self.dtype == torch.float64 else NARROW).value
         return means, array(places.BIAS).clone(), array(places.CORRECTION, 1)[0], descent
@@ -297,6 +310,7 @@ class Solve:
                     a=a if is_start else x, b=b if is_start else x,  # so the weights' type compiles no new descent
                     IS_START=is_start, REAL=real, **({"launch_cooperative_grid": True} if x.is_cuda else {}),
                 )  # fmt: skip
+        self.status.post()
         return values
 
 

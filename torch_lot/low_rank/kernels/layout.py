@@ -15,8 +15,8 @@ from torch_lot._backends.gpu.team import Team
 # The costs: <u, v>, |u - v|^2 and 1 - cos(u, v).
 PRODUCT, SQUARED, COSINE = map(tl.constexpr, range(3))
 CROSS, OWN = map(tl.constexpr, range(2))
-# An item's `STATE`: it has no value, or the type in which it is solved.
-INVALID, NARROW, WIDE = map(tl.constexpr, range(3))
+# An item's `STATE`: its team broke; it has no value; or the type in which it is solved.
+ABANDONED, INVALID, NARROW, WIDE = map(tl.constexpr, range(4))
 
 # An item's float64 NUMBERS. Those from TEMPERATURE to IS_USEFUL are the fields of a `Descent`.
 TEMPERATURE, SLACK, RESIDUAL, STEPS, NOISE, CONVERGED, IS_RESOLVED, IS_USEFUL, STATE = map(tl.constexpr, range(9))
