@@ -4,9 +4,9 @@ import torch
 
 from benchmarks.measuring import parse_arguments
 from benchmarks.page import Table
-from torch_lot import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
+from torch_lot import LowRankOTLoss, SinkhornLoss
 
-LOSSES = SinkhornLoss, LowRankOTLoss, LowRankGWLoss
+LOSSES = SinkhornLoss, LowRankOTLoss
 
 
 def main() -> None:

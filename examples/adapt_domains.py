@@ -21,7 +21,7 @@ from tqdm import trange
 
 from torch_lot import AdaptationLoss, LowRankOTLoss, RunningOTLoss, SinkhornLoss
 
-# The first steps are on the source alone, so that the model's first guesses are worth something.
+# JUMBOT needs first steps on the source alone. Every loss gets them, so that all start from one model.
 WARM_UP = 200
 # From the source's features, the target's, the source's labels and the target's logits, to a scalar.
 Loss = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]

@@ -7,6 +7,7 @@ import math
 import re
 import sys
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,10 +60,16 @@ def _decoded(content: bytes) -> str:
 
 def _split(text: str, separator: str) -> list[Row]:
     """Each row that holds anything, with its line number."""
-    lines = [line.strip(" ") for line in re.split(r"\r\n?|\n", text.rstrip("\x1a"))]
+    lines = (line.strip(" \n") + "\n" for line in io.StringIO(text.rstrip("\x1a"), newline=None))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith(("#", "sep="))]
+    return [(line, cells) for line, cells in rows if any(cells) and not _is_remark(cells)]
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A spreadsheet's errors, such as #DIV/0!, and labels such as #1 or #cats are cells."""
+    is_words = re.match(r"#.*[a-z]", cells[0]) and all(_number(cell) is None for cell in cells)
+    return bool(is_words or re.match(r"#(\s|$)|sep=", cells[0]))
 
 
 def _rows(text: str) -> list[Row]:
@@ -83,6 +90,16 @@ def _number(cell: str) -> float | None:
         return None
 
 
+def _ungrouped(cells: Sequence[str]) -> Sequence[str]:
+    """A column without its marks of thousands, if a cell such as 1,546.5 shows which they are."""
+    for mark, point in (",", r"\."), (r"\.", ","):
+        grouped = rf"-?\d{{1,3}}({mark}\d{{3}})+"
+        is_shown = any(re.fullmatch(rf"{grouped}({point}\d+|{mark}\d{{3}})", cell) for cell in cells)
+        if is_shown and all(re.fullmatch(rf"{grouped}({point}\d+)?", cell) for cell in cells if mark[-1] in cell):
+            return [cell.replace(mark[-1], "") for cell in cells]
+    return cells
+
+
 def _header_and_body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     """Lines of text come first. The fullest of them names the columns, if it has enough cells."""
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
@@ -90,7 +107,7 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
 
     def is_data(cells: list[str]) -> bool:
         is_numbering = width > 2 and cells in (counting, ["", *counting[:-1]])
-        return not is_numbering and any(_number(cell) is not None for cell in cells)
+        return not is_numbering and any(_number(*_ungrouped([cell])) is not None for cell in cells)
 
     first = next((place for place, (_, cells) in enumerate(rows) if is_data(cells)), None)
     if first is None:
@@ -109,11 +126,13 @@ def _from_text(text: str, label_column: str) -> Table:
     rows = _rows(text)
     header, body = _header_and_body(rows)
     columns, labels = [], None
-    has_decimal_commas = any("," in cell and _number(cell) is not None for _, cells in body for cell in cells)
-    for place, cells in enumerate(zip(*(cells for _, cells in body), strict=True)):
+    given = [*zip(*(cells for _, cells in body), strict=True)]
+    plain = [*map(_ungrouped, given)]
+    has_decimal_commas = any("," in cell and _number(cell) is not None for cells in plain for cell in cells)
+    for place, cells in enumerate(plain):
         name, numbers = header[place] if header else f"{place + 1}", [_number(cell) for cell in cells]
         if name == label_column.lower():
-            labels = list(cells)
+            labels = list(given[place])
         elif all(number is None for number in numbers) and not any(re.match(r"[-(]?\W?\d", cell) for cell in cells):
             if any(cells):
                 print(f"Leaving out the text column {name!r}", file=sys.stderr)
@@ -123,7 +142,7 @@ def _from_text(text: str, label_column: str) -> Table:
     return Table(np.array(columns, dtype=float).reshape(-1, len(body)).T, labels)
 
 
-def _check_column(name: str, lines: list[int], cells: tuple[str, ...], has_decimal_commas: bool) -> None:
+def _check_column(name: str, lines: list[int], cells: Sequence[str], has_decimal_commas: bool) -> None:
     with_comma = [cell for cell in cells if "," in cell]
     may_be_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in with_comma)
     for line, cell in zip(lines, cells, strict=True):

@@ -112,7 +112,7 @@ def running_losses():
     """Each part way through a run, with its `state_dict`, the next batches, and its values on them."""
     found, batches = {}, normal(9, 2, 8, 3, dtype=torch.float64)
     for name, options in {"streamed": {}, "fitted, cosine": {"cost": "cosine"}}.items():
-        loss = torch_lot.RunningOTLoss(2, memory=16, **options)
+        loss = torch_lot.RunningOTLoss(2, memory=16, save_points=True, **options)
         steps = batches if name == "streamed" else batches[:, :1]
         if name != "streamed":
             loss.fit(batches[:, 1].flatten(0, 1))
@@ -125,11 +125,25 @@ def running_losses():
 
 def adaptation_loss():
     """Part way through a run, with its `state_dict`, the next batch, and its value on that."""
-    loss, steps = torch_lot.AdaptationLoss(memory=16), normal(4, 3, 6, 3, dtype=torch.float64)
+    loss, steps = torch_lot.AdaptationLoss(memory=16, save_points=True), normal(4, 3, 6, 3, dtype=torch.float64)
     batches = [(source, target, torch.arange(6) % 3, logits) for source, target, logits in steps]
     for batch in batches[:3]:
         loss(*batch)
     return loss, loss.state_dict(), batches[3], copy.deepcopy(loss)(*batches[3])
+
+
+def changed_in_fifth():
+    """Run once under 0.4.0, for 0.4.0-changed.pt."""
+    wide, regression = torch_lot.RunningOTLoss(1, memory=4), torch_lot.AdaptationLoss(memory=4)
+    for x, y in normal(4, 2, 2, 260):
+        wide(x, y + 1)
+    regression(*normal(2, 6, 2), *normal(2, 6))
+    value = copy.deepcopy(wide)(*normal(2, 2, 260, seed=1))
+    return {
+        "wide": (wide, wide.state_dict(), value),
+        "regression": regression,
+        "Gromov-Wasserstein": LowRankGWLoss(2, tol=None),
+    }
 
 
 def content():

@@ -17,7 +17,7 @@ def streamed(loss, pairs, of_x=lambda x: x, of_y=lambda y: y):
 
 
 def trained(loss=None, d=5, steps=12):
-    loss = RunningOTLoss(4, memory=128) if loss is None else loss
+    loss = RunningOTLoss(4, memory=128, save_points=True) if loss is None else loss
     streamed(loss, batches(steps, 16, d), of_y=lambda y: 2 * y + 1)
     return loss
 

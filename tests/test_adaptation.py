@@ -9,7 +9,7 @@ import pytest
 import torch
 from support import as_array, assert_near, normal, squared_distances, value_and_gradients
 from torch import nn
-from torch.nn.functional import cross_entropy, mse_loss
+from torch.nn.functional import cross_entropy, mse_loss, one_hot
 
 from torch_lot import AdaptationLoss
 from torch_lot.solvers.adaptation import tuning
@@ -33,7 +33,7 @@ def test_it_is_unbalanced_transport_under_the_joint_cost(device, is_regression):
     nearest = squared_distances(target, target).topk(tuning.NEIGHBOURS, largest=False)[1]
 
     def in_variances(u, v):
-        return 2 * squared_distances(u, v) / (u.var(0, correction=0) + v.var(0, correction=0)).sum().detach()
+        return 2 * squared_distances(u, v) / (u.var(0, correction=0) + v.var(0, correction=0)).sum()
 
     def by_pot(source, target, labels, logits):
         guesses = (logits if is_regression else logits.log_softmax(1))[nearest].mean(1)
@@ -43,14 +43,17 @@ def test_it_is_unbalanced_transport_under_the_joint_cost(device, is_regression):
         plan = torch.tensor(
             ot.sinkhorn_unbalanced(*map(as_array, (a, b, costs)), tuning.EPSILON, tuning.RHO, reg_type="kl")
         )
+        plan = plan / plan.sum()
         pairs = (plan, a[:, None] * b), (plan.sum(1), a), (plan.sum(0), b)
-        entropy, rows, columns = ((p * (p / q).log() - p + q).sum() for p, q in pairs)
-        unit = tuning.REGRESSION_SHARE * labels.var(0, correction=0).sum() if is_regression else 1
+        entropy, rows, columns = ((p * (p / q).log()).sum() for p, q in pairs)
+        unit = tuning.WEIGHT * (tuning.REGRESSION_SHARE * labels.var(0, correction=0).sum() if is_regression else 1)
         return unit * ((plan * costs).sum() + tuning.EPSILON * entropy + tuning.RHO * (rows + columns))
 
     inputs = source, target, labels, logits
     for found, wanted in zip(
-        results(AdaptationLoss(), *(each.to(device) for each in inputs)), results(by_pot, *inputs), strict=True
+        results(AdaptationLoss(regression=is_regression), *(each.to(device) for each in inputs)),
+        results(by_pot, *inputs),
+        strict=True,
     ):
         assert_near(found, wanted)
 
@@ -79,7 +82,7 @@ def test_the_plan_sees_the_remembered_points(device, classes):
 
 
 def test_no_memory_and_eval_mode_keep_nothing():
-    stateless, loss = AdaptationLoss(memory=0), AdaptationLoss()
+    stateless, loss = AdaptationLoss(memory=0), AdaptationLoss(save_points=True)
     stateless(*batch(1)), loss(*batch(1))
     before = copy.deepcopy(loss.state_dict())
     assert not stateless.state_dict() and stateless(*batch()) == loss.eval()(*batch()) == AdaptationLoss()(*batch())
@@ -88,7 +91,7 @@ def test_no_memory_and_eval_mode_keep_nothing():
 
 @pytest.mark.parametrize("dim", [None, 5])
 def test_it_resumes_bit_for_bit(dim):
-    loss, loaded = AdaptationLoss(memory=40, dim=dim), AdaptationLoss(memory=40, dim=dim)
+    loss, loaded = AdaptationLoss(memory=40, dim=dim, save_points=True), AdaptationLoss(memory=40, dim=dim)
     born = {name: each.shape for name, each in loss.state_dict().items()}
     for seed in range(5):
         loss(*batch(seed, classes=100))
@@ -133,7 +136,7 @@ def on_a_surface(count, is_target):
     return points + is_target * (normal(24, seed=1) + points @ normal(24, 24, seed=2) / 3), places[:, :1]
 
 
-def adapted_error(loss, domain):
+def adapted_error(loss, domain, start=0):
     torch.manual_seed(0)
     is_regression = domain is on_a_surface
     encoder, head = nn.Sequential(nn.Linear(24, 32), nn.Tanh()), nn.Linear(32, 1 if is_regression else 6)
@@ -143,7 +146,7 @@ def adapted_error(loss, domain):
         source, target, optimiser.param_groups[0]["lr"] = encoder(x), encoder(z), 0.01 * (1 - step / 300)
         objective = (mse_loss if is_regression else cross_entropy)(head(source), labels)
         optimiser.zero_grad()
-        (objective + (loss(source, target, labels, head(target)) if loss and step >= 100 else 0)).backward()
+        (objective + (loss(source, target, labels, head(target)) if loss and step >= start else 0)).backward()
         optimiser.step()
     z, truth = domain(1000, True)
     found = head(encoder(z)).detach()
@@ -151,9 +154,55 @@ def adapted_error(loss, domain):
 
 
 @pytest.mark.parametrize("domain", [partial(on_a_ring, 6), partial(on_a_ring, 4), on_a_surface])
-def test_it_adapts_on_batches_of_16(domain):
+@pytest.mark.parametrize("start", [0, 100])
+def test_it_adapts_on_batches_of_16(domain, start):
     with torch.random.fork_rng():
-        assert adapted_error(AdaptationLoss(), domain) < adapted_error(None, domain) / 2
+        loss = AdaptationLoss(regression=domain is on_a_surface)
+        assert adapted_error(loss, domain, start) < adapted_error(None, domain) / 2
+
+
+def test_shrinking_the_features_gains_nothing():
+    source, target, labels, logits = batch()
+    _, of_source, of_target, _ = results(AdaptationLoss(), source, target, labels, logits)
+    assert_near((of_source * source).sum(), -(of_target * target).sum())
+
+
+@pytest.mark.parametrize("gap", [4, 100])
+def test_a_far_target_is_still_pulled(gap):
+    source, target, labels, logits = batch()
+    near, far = (results(AdaptationLoss(), source, target + each, labels, logits)[2].sum() for each in (1, gap))
+    assert far > near > 0
+
+
+def test_labels_are_read_as_cross_entropy_reads_them(device):
+    source, target, labels, logits = batch(device=device, classes=2)
+    hard, gaps = one_hot(labels).float(), logits[:, 1] - logits[:, 0]
+    wanted = AdaptationLoss()(source, target, labels, logits)
+    for given in (hard, logits), (labels.float(), gaps), (labels[:, None].bool(), gaps[:, None]):
+        assert_near(AdaptationLoss()(source, target, *given), wanted)
+    even = AdaptationLoss()(source, target, torch.full_like(hard, 0.5), 0 * logits)
+    assert_near(even, AdaptationLoss()(source, target, labels, 0 * logits))
+
+
+def test_a_negative_label_leaves_its_point_out(device):
+    whole, part = AdaptationLoss(), AdaptationLoss()
+    for seed in range(2):
+        source, target, labels, logits = batch(seed, device=device)
+        found = results(whole, torch.cat([source, source + 9]), target, torch.cat([labels, labels - 100]), logits)
+        wanted = results(part, source, target, labels, logits)
+        assert not found[1][16:].any()
+        for result, truth in zip(found, wanted, strict=True):
+            assert_near(result[:16] if result.ndim else result, truth)
+    assert all(not each.any() for each in results(AdaptationLoss(), source, target, labels - 100, logits))
+
+
+def test_no_point_is_stored_by_default():
+    loss, loaded = AdaptationLoss(), AdaptationLoss()
+    loss(*batch())
+    for stored in loss.state_dict(), pickle.loads(pickle.dumps(loss))._buffers:
+        assert not any(each.any() for name, each in stored.items() if name != "meaning")
+    loaded.load_state_dict(loss.state_dict())
+    assert loaded(*batch(1)) == AdaptationLoss()(*batch(1)) != copy.deepcopy(loss)(*batch(1)) == loss(*batch(1))
 
 
 def test_errors():
@@ -162,13 +211,16 @@ def test_errors():
         ((source[None], target, labels, logits), r"source must have shape \(n, d\)"),
         ((source, target[:, :4], labels, logits), "source and target must have the same last dimension"),
         ((source, target, labels + 1, logits), "labels must be from 0 to 2, one for each logit, got 3"),
-        ((source, target, labels[1:], logits), r"labels must have shape \(16,\), got \(15,\)"),
-        ((source, target, labels.float(), logits), "float labels mean regression"),
+        ((source, target, labels[1:], logits), r"labels must be integers of shape \(16,\) .* of shape \(15,\)"),
+        ((source, target, labels.float(), logits), "labels must be integers .* got torch.float32"),
         ((source, target, labels, logits[1:]), r"logits must have shape \(12, classes\)"),
-        ((source, target, normal(16, 40), normal(12, 40)), "outputs must be at least the 40 of this regression"),
+        ((source, target, normal(16, 3), logits), "labels must be probabilities.* regression=True"),
+        ((source, target, normal(16).sigmoid(), logits[:, 0]), "labels must be 0 or 1 .* regression=True"),
     ]:
         with pytest.raises(ValueError, match=message):
             loss(*arguments)
+    with pytest.raises(ValueError, match="outputs must be at least the 40 of this regression"):
+        AdaptationLoss(regression=True)(source, target, normal(16, 40), normal(12, 40))
     loss(source, target, labels, logits)
     with pytest.raises(ValueError, match="logits must have the 3 columns of the earlier batches"):
         loss(*batch(classes=4))

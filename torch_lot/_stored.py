@@ -21,6 +21,7 @@ from torch_lot.low_rank.extension import Extension
 from torch_lot.low_rank.factor import Factor
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.sampler import OTPlanSampler
+from torch_lot.solvers.options import DEFAULT_TOL
 
 Fields = dict[str, Any]
 
@@ -77,7 +78,7 @@ def open_old_paths() -> None:
 def _upgraded(blank: object, state: Fields, version: int) -> Fields:
     """Today's fields for the object `blank`, from those that format `version` stored."""
     names = [cls.__name__ for cls in type(blank).__mro__ if cls.__module__.startswith("torch_lot.")]
-    for steps in (_FROM_FORMAT_1, _FROM_FORMAT_2)[version - 1 :]:
+    for steps in (_FROM_FORMAT_1, _FROM_FORMAT_2, {}, _FROM_FORMAT_4)[version - 1 :]:
         if (step := next((steps[name] for name in names if name in steps), None)) is not None:
             state = step(state)
     return state
@@ -123,6 +124,12 @@ def _extension(state: Fields) -> Fields:
     return _renamed(between=None, origin=None)(state) | changed
 
 
+def _adaptation(state: Fields) -> Fields:
+    """Float labels meant regression, and the clock's last entry says whether any came."""
+    clock = state["_buffers"].get("clock")
+    return state | {"save_points": False, "regression": clock is not None and bool(clock[-1] == 2)}
+
+
 _FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
     "DenseCost": lambda state: _renamed(_matrix=None)(state) | {"tensors": (state["_matrix"],)},
     "FactoredCost": _paired_cost,
@@ -138,5 +145,10 @@ _FROM_FORMAT_1: dict[str, Callable[[Fields], Fields]] = {
 }
 _FROM_FORMAT_2: dict[str, Callable[[Fields], Fields]] = {
     "OTPlanSampler": lambda state: {"method": "exact", "reg": 0.05, "reg_m": 1.0, "normalize_cost": False} | state
+}
+_FROM_FORMAT_4: dict[str, Callable[[Fields], Fields]] = {
+    "AdaptationLoss": _adaptation,
+    "LowRankGWLoss": lambda state: state | ({"tol": DEFAULT_TOL} if state["tol"] is None else {}),
+    "RunningOTLoss": lambda state: state | {"save_points": False},
 }
 ON_OPENING.extend([_upgraded, _with_backend])

@@ -141,7 +141,7 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
         cost: "sqeuclidean", "euclidean", "cosine", a `torch_lot.costs.PNorm`, or a callable or module from
             blocks `(..., k, d)` and `(..., l, d)` to their costs `(..., k, l)`.
         debias: return L(x, y) - L(x, x) / 2 - L(y, y) / 2, which is zero for equal clouds. "split" returns
-            (L(x1, y1) + L(x2, y2) - L(x1, x2) - L(y1, y2)) / 2 for each cloud's even and odd rows. That is zero on
+            (L(x1, y1) + L(x2, y2) - L(x1, x2) - L(y1, y2)) / 2 for random halves of each cloud. That is zero on
             average for two samples of one population, so small batches do not shrink a model. It can be negative.
         rho: the weight of KL(P 1, a) + KL(P^T 1, b) in place of the marginal constraints: one number, or one a side,
             where None keeps that side's constraint.

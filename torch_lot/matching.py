@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends.choice import automatic
-from torch_lot._frontend.classes import Labels, checked_labels, members_of_classes
+from torch_lot._frontend.classes import Labels, checked_labels, classes_to_match
 from torch_lot._frontend.outcome import progress_of
 from torch_lot._runtime.checks import (
     as_integer,
@@ -38,7 +38,8 @@ def match(
     The work is done on the host.
 
     Args:
-        labels: the classes of x and of y, `(..., n)` and `(..., m)`. Pairs then stay within a class.
+        labels: the classes of x and of y, `(..., n)` and `(..., m)`. Pairs then stay within a class. A point with a
+            negative label is left out, and in x its partner is -1.
         sweeps: how many times to improve the first matching; more never give a dearer one. None stops when they no
             longer pay.
         seed: fixes the result.
@@ -70,9 +71,9 @@ def match(
                 found = torch.stack(match_all([*zip(xs, ys, strict=True)], sweeps, seed, backend, tick))
         else:
             check_finite(x=clouds[0], y=clouds[1])
-            classes = members_of_classes(labels)
+            classes = classes_to_match(labels)
             problems = [(xs[item, rows], ys[item, columns]) for item, rows, columns in classes]
-            found = torch.empty(xs.shape[:-1], dtype=torch.int64)
+            found = torch.full(xs.shape[:-1], -1)
             for (item, rows, columns), own in zip(
                 classes, match_all(problems, sweeps, seed, backend, tick), strict=True
             ):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._frontend.classes import Labels, members_of_classes
 from torch_lot._runtime.checks import (
     as_integer,
     as_number,
@@ -39,8 +40,9 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         reg, reg_m: the entropic plan's epsilon and, if it is unbalanced, its rho.
         normalize_cost: take those two in units of the largest cost.
         num_threads, warn: ignored. The threads are torch's, and a plan that has not converged always warns.
-        within_labels: in `sample_plan_with_labels`, keep exact pairs within a class, as a conditional model needs. If
-            only one side has labels, the other side's points are dealt out among its classes.
+        within_labels: in `sample_plan_with_labels`, keep pairs within a class, as a conditional model needs. If only
+            one side has labels, the other side's points are dealt out among its classes. A point with a negative label
+            is left out.
         sweeps, seed: those of `match`.
 
     Example:
@@ -56,15 +58,13 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         num_threads: int | str = 1,
         warn: bool = True,
         *,
-        within_labels: bool = False,
+        within_labels: bool = True,
         sweeps: int | None = None,
         seed: int = 0,
     ) -> None:
         check_choice("method", method, ["exact", "sinkhorn", "unbalanced", "partial"])
         check_flag("normalize_cost", normalize_cost)
         check_flag("within_labels", within_labels)
-        if within_labels and method != "exact":
-            raise ValueError(f"method must be 'exact' with within_labels=True, got {method!r}")
         self.method, self.normalize_cost, self.within_labels = method, normalize_cost, within_labels
         self.reg, self.reg_m = as_number("reg", reg, zero=method == "exact"), as_number("reg_m", reg_m, infinite=True)
         self.sweeps, self.seed = checked_options(sweeps, seed)
@@ -81,15 +81,8 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         for name, given, own in ("y0", y0, x0), ("y1", y1, x1):
             if given is not None and len(given) != len(own):
                 raise ValueError(f"{name} must have a label for each of the {len(own)} points, got {len(given)}")
-        if self.method == "exact":
-            rows, columns = self._exact_pairs(points, self._classes(x0, x1, y0, y1))
-        elif replace:
-            rows, columns = self._entropic_plan(points).sample(len(x0))
-        else:
-            plan = self._entropic_plan(points)
-            everyone, logs = torch.arange(len(x0), device=x0.device), plan.log_row_mass[:, None]
-            bands = (plan.rows_at(everyone[run]).log_() + logs[run] for run in point_tiles(len(x0), plan.column_mass))
-            rows, columns = distinct_pairs(bands, len(x0))
+        labels = self._classes(x0, x1, y0, y1)
+        rows, columns = self._pairs(points, replace) if labels is None else self._within(labels, points, replace)
         return x0[rows], x1[columns], _taken(y0, rows), _taken(y1, columns)
 
     def sample_plan_with_scipy(self, x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,7 +94,7 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         points, like = _clouds(x0, x1), torch.empty(0, dtype=torch.float64, device="cpu")
         require_memory(len(x0) * len(x1), like, f"get_map of {len(x0):,} and {len(x1):,} points", "Use sample_plan.")
         if self.method == "exact":
-            rows, columns = (side.cpu() for side in self._exact_pairs(points, None))
+            rows, columns = (side.cpu() for side in self._exact_pairs(points))
             return like.new_zeros(len(x0), len(x1)).index_put_((rows, columns), like.new_ones(()) / len(rows)).numpy()
         plan = self._entropic_plan(points)
         plan = plan if plan.row_mass.sum() >= EMPTY else dataclasses.replace(plan, row_mass=plan.chances())
@@ -125,7 +118,7 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         index, path = torch.arange(len(X), device=X.device), [X[:, 0]]
         for earlier, later in pairwise(X.unbind(1)):
             if self.method == "exact":
-                index = self._exact_pairs(_clouds(earlier, later), None)[1][index]
+                index = self._exact_pairs(_clouds(earlier, later))[1][index]
             else:
                 plan = self._entropic_plan(_clouds(earlier, later))
                 levels = torch.rand(len(X), dtype=widest_float(X.device), device=X.device)
@@ -133,12 +126,40 @@ class OTPlanSampler(Stored, kind="plan sampler"):
             path.append(later[index])
         return torch.stack(path, 1).detach().cpu().numpy()
 
-    def _exact_pairs(self, points: tuple[Tensor, Tensor], labels: Any) -> tuple[Tensor, Tensor]:
-        sides = slice(None, None, 1 if len(points[0]) >= len(points[1]) else -1)
-        larger, smaller = points[sides]
-        partners = match(larger, smaller, labels=labels and labels[sides], sweeps=self.sweeps, seed=self.seed)
-        everyone = torch.arange(len(larger), device=partners.device)
-        return (everyone, partners) if larger is points[0] else (partners, everyone)
+    def _within(self, labels: Labels, points: tuple[Tensor, Tensor], replace: bool) -> tuple[Tensor, Tensor]:
+        """Each class's pairs, in the order of the side whose points are all used."""
+        side, device = int(self.method == "exact" and len(points[0]) < len(points[1])), points[0].device
+        found = [torch.empty(2, 0, dtype=torch.long, device=device)]
+        for name, members in members_of_classes(*labels).items():
+            if len(members[side]) and not len(members[1 - side]):
+                raise ValueError(
+                    f"y{1 - side} must have every class of y{side}, got no point of class {name}. To pair across "
+                    "classes, pass within_labels=False."
+                )
+            if len(members[side]):
+                i, j = (each.to(device) for each in members)
+                rows, columns = self._pairs((points[0][i], points[1][j]), replace, side)
+                found.append(torch.stack([i[rows], j[columns]]))
+        pairs = torch.cat(found, 1)
+        rows, columns = pairs[:, pairs[side].argsort(stable=True)]
+        return rows, columns
+
+    def _pairs(self, points: tuple[Tensor, Tensor], replace: bool, side: int | None = None) -> tuple[Tensor, Tensor]:
+        if self.method == "exact":
+            return self._exact_pairs(points, side)
+        plan, count = self._entropic_plan(points), len(points[0])
+        if replace:
+            return plan.sample(count)
+        everyone, logs = torch.arange(count, device=points[0].device), plan.log_row_mass[:, None]
+        bands = (plan.rows_at(everyone[run]).log_() + logs[run] for run in point_tiles(count, plan.column_mass))
+        return distinct_pairs(bands, count)
+
+    def _exact_pairs(self, points: tuple[Tensor, Tensor], side: int | None = None) -> tuple[Tensor, Tensor]:
+        """A partner for each point of this `side`, or else of the larger."""
+        side = int(len(points[0]) < len(points[1])) if side is None else side
+        partners = match(points[side], points[1 - side], sweeps=self.sweeps, seed=self.seed)
+        everyone = torch.arange(len(partners), device=partners.device)
+        return (partners, everyone) if side else (everyone, partners)
 
     @torch.no_grad()
     def _entropic_plan(self, points: tuple[Tensor, Tensor]) -> SinkhornPlan:
@@ -153,27 +174,29 @@ class OTPlanSampler(Stored, kind="plan sampler"):
         assert isinstance(plan, SinkhornPlan)
         return plan
 
-    def _classes(self, x0: Tensor, x1: Tensor, y0: Any, y1: Any) -> Any:
+    def _classes(self, x0: Tensor, x1: Tensor, y0: Any, y1: Any) -> Labels | None:
         if not self.within_labels or (y0 is None and y1 is None):
             return None
-        if (y0 is None or y1 is None) and len(x0) != len(x1):
-            raise ValueError(
-                f"with labels for one side only, x0 and x1 must be of one size, got {len(x0)} and {len(x1)}"
-            )
-        sides = y1 if y0 is None else y0, y0 if y1 is None else y1
+        sides = [side for side in (y0, y1) if side is not None]
         if isinstance(sides[0][0], str | bytes):
             codes: dict[object, int] = {}
-            return tuple([codes.setdefault(name, len(codes)) for name in side] for side in sides)
+            sides = [[codes.setdefault(name, len(codes)) for name in side] for side in sides]
         given = torch.cat([torch.as_tensor(side).cpu() for side in sides])
-        # Of one-hot rows, or embeddings, each distinct row is a class.
-        classes = given.reshape(len(given), -1).unique(dim=0, return_inverse=True)[1].split([len(x0), len(x1)])
-        if given.is_floating_point() and given.frac().any() and 2 * (classes[0].bincount() == 1).sum() > len(x0):
+        is_continuous = given.is_floating_point() and bool(given.frac().any())
+        # Of one-hot rows, embeddings or real numbers, each distinct one is a class.
+        if given.shape[1:].numel() > 1 or is_continuous:
+            given = given.reshape(len(given), -1).unique(dim=0, return_inverse=True)[1]
+        first, *others = given.flatten().split([len(side) for side in sides])
+        if is_continuous and 2 * (first.bincount() == 1).sum() > len(first):
             warn(
                 "within_labels=True leaves most points unpaired, since each has a label of its own. For a continuous "
                 'condition, append it to the points: see "A continuous condition" in the recipes.',
                 RuntimeWarning,
             )
-        return classes if given.ndim > 1 else given.split([len(x0), len(x1)])
+        if others:
+            return first, others[0]
+        dealt = first[torch.arange(len(x0 if y0 is None else x1)) % len(first)]
+        return (dealt, first) if y0 is None else (first, dealt)
 
 
 def _clouds(x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:

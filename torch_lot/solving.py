@@ -126,7 +126,7 @@ def solve_low_rank_gw(
             must be finite.
         cost: C `(..., n, m)`, if there are costs between the spaces too.
         epsilon, rho: as for `solve_low_rank`, but in the units of a squared cost.
-        tol: stop when a round gains less than this share of the transport cost. None spends all of `max_iter`.
+        tol: stop when a round gains less than this share of the transport cost.
         max_iter: the budget of mirror steps, over all rounds.
         init: "auto", or an earlier `Solution`.
         a, b, rank, backend, seed, progress: as for `solve_low_rank`.

@@ -1,9 +1,14 @@
 """A cost that has changed by the time of backward still gets the gradient of what it was in forward."""
 
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import pytest
 import torch
 from support import Mahalanobis, assert_near, clouds, normal, squared_distances, value_and_gradients
 from torch.nn.utils import parametrize
+from torch.utils.checkpoint import checkpoint
 
 from torch_lot import LowRankOTLoss
 from torch_lot.costs import LazyCost
@@ -114,3 +119,32 @@ def test_a_product_that_must_be_recomputed_refuses_a_changed_cost(size, device, 
     scales.append(2 * scales[0])
     with pytest.raises(RuntimeError, match="other values in backward"):
         product.sum().backward()
+
+
+def test_a_plan_refuses_a_cost_that_has_changed(make_plain, device):
+    (x, y), cost = clouds(dtype=torch.float64, device=device), Mahalanobis().to(device)
+    plan = make_plain(rank=3, cost=cost).solve(x, y).plan
+    dense, _ = plan.to_dense(), plan.T.map(y)
+    x.mul_(2)
+    assert torch.equal(plan.to_dense(), dense)
+    cost.map.data.mul_(1.01)
+    with pytest.raises(RuntimeError, match="would not be the one that was solved"):
+        plan.T.map(y)
+    with contextlib.suppress(RuntimeError):
+        assert torch.equal(plan.to_dense(), dense)
+
+
+def test_a_captured_tensor_when_backward_runs_on_another_thread(make_plain, size):
+    """Autograd numbers its nodes by thread, and a checkpoint runs the loss again on backward's."""
+    (x, y), weight = clouds(44, 30, dtype=torch.float64), normal(2, 2, dtype=torch.float64)
+
+    def value(weight, run):
+        doubled = weight * 2
+        loss = make_plain(rank=3, epsilon=2.0, cost=lambda u, v: squared_distances(u @ doubled, v @ doubled))
+        return run(loss, x.clone().requires_grad_(), y)
+
+    wanted = value_and_gradients(lambda weight: value(weight, lambda loss, *z: loss(*z)), weight)[1]
+    found = value(weight.requires_grad_(), partial(checkpoint, use_reentrant=False))
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(found.backward).result()
+    assert_near(weight.grad, wanted, 1e-6)

@@ -15,7 +15,8 @@ X, Y = clouds(6, 5)
     [
         ({"a": torch.tensor([1, 1, -0.5, 1, 1, 1])}, "a must be non-negative, got -0.5"),
         ({"b": torch.zeros(5)}, "b must have a positive weight.*got all zeros"),
-        ({"b": torch.tensor([[1.0] * 5, [0.0] * 5])}, "b must have a positive weight in every batch item"),
+        ({"b": torch.zeros(2, 5)}, "b must have a positive weight"),
+        ({"x": X.to_sparse()}, r"x must be a dense real tensor.* Pass x.to_dense\(\)"),
         ({"a": torch.ones(5)}, r"a must have shape \(\.\.\., 6\).*got \(5,\)"),
         ({"a": [1.0] * 6}, "a must be a torch.Tensor, got list"),
         ({"x": X[:0]}, r"x must not be empty, got shape \(0, 2\)"),

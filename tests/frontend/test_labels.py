@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import assert_matches_finite_differences, assert_near, clouds, normal, value_and_gradients, weights
 
-from torch_lot import LowRankOTLoss, SinkhornLoss, functional
+from torch_lot import LowRankOTLoss, OTPlanSampler, RunningOTLoss, SinkhornLoss, functional, match
 from torch_lot._frontend import pipeline
 
 # Class 0 has one point of x, class 5 is x's alone, and class 9 is y's alone.
@@ -19,7 +19,7 @@ def looped(loss, of_x, of_y, least=1):
             i, j = (side == name for side in (of_x, of_y))
             if min(i.sum(), j.sum()) >= least:
                 share = i.sum() if a is None else a[i].sum()
-                own = loss(x[i], y[j], None if a is None else a[i], None if b is None else b[j])
+                own = loss(x[i], y[j], *(w if w is None else w[k] * w.sum() / w[k].sum() for w, k in ((a, i), (b, j))))
                 total, mass = total + share * own, mass + share
         return total / mass
 
@@ -96,3 +96,28 @@ def test_errors(make_plain):
         loss(x, y, labels=(OF_X, OF_X))
     with pytest.raises(ValueError, match="a must be non-negative"):
         loss(x, y, 1.0 - 2 * (OF_X == 5), labels=(OF_X, OF_Y))
+
+
+def test_the_default_weights_passed_by_hand_change_nothing(make_plain):
+    (x, y), a, b = clouds(15, 13), torch.full((15,), 1 / 15), torch.full((13,), 1 / 13)
+    for debias in True, "split":
+        loss = make_plain(rank=2, epsilon=0.5, rho=1.0, debias=debias)
+        assert_near(loss(x, y, a, b, labels=(OF_X, OF_Y)), loss(x, y, labels=(OF_X, OF_Y)))
+    assert_near(make_plain(rank=2, epsilon=0.5, rho=1.0)(x, x, a, labels=(OF_X, OF_X)), 0, scale=1)
+
+
+@pytest.mark.parametrize("label", [-1, -100])
+def test_a_negative_label_is_left_out_of_every_call(make_plain, label):
+    x, y = clouds(20, 20)
+    labels = (torch.arange(20) % 2).where(is_kept := torch.arange(20) % 5 > 0, label)
+    x, both, kept = x.where(is_kept[:, None], 50), (labels, labels), (labels[is_kept],) * 2
+    assert_near(make_plain(rank=2)(x, y, labels=both), make_plain(rank=2)(x[is_kept], y[is_kept], labels=kept))
+    partners = match(x, y, labels=both)
+    assert (partners[~is_kept] == -1).all()
+    assert torch.equal(y[partners[is_kept]], y[is_kept][match(x[is_kept], y[is_kept], labels=kept)])
+    assert torch.equal(OTPlanSampler().sample_plan_with_labels(x, y, None, labels)[1], y[partners[is_kept]])
+    for mode in True, False:
+        whole, part = (RunningOTLoss(2, classes=2).train(mode) for _ in range(2))
+        value, gradient = value_and_gradients(lambda x, whole=whole: whole(x, y + 9, labels=both), x)
+        assert not gradient[~is_kept].any()
+        assert_near(value, part(x[is_kept], y[is_kept] + 9, labels=kept), 0.02)

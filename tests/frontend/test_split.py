@@ -5,11 +5,13 @@ import torch
 from support import assert_matches_finite_differences, assert_near, clouds, normal, value_and_gradients, weights
 
 from torch_lot import LowRankOTLoss, SamplesLoss, SinkhornLoss, functional
+from torch_lot._frontend import halves
 
 
 def by_formula(plain):
     def value(x, y):
-        (x1, x2), (y1, y2) = ((z[..., ::2, :], z[..., 1::2, :]) for z in (x, y))
+        orders = zip((x, y), halves._orders(x.shape[-2], x.device), strict=True)
+        (x1, x2), (y1, y2) = ((z[..., order[::2], :], z[..., order[1::2], :]) for z, order in orders)
         return (plain(x1, y1) + plain(x2, y2) - plain(x1, x2) - plain(y1, y2)) / 2
 
     return value
@@ -56,7 +58,23 @@ def test_a_shift_costs_its_square_on_average(name):
     assert_near(MAKERS[name](debias="split")(x, y), 6, 0.06)
 
 
-def test_rank_1_is_fid_without_its_bias():
+@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("period", [2, 10])
+def test_classes_that_come_in_turn(name, period):
+    """Even and odd rows would hold different classes, and give minus several times the variance within one."""
+    x, y = normal(2, 100, 200, 4) + 3 * normal(10, 4, seed=1)[torch.arange(200) % period]
+    between = MAKERS[name](debias=False)(x[:, ::2], x[:, 1::2])
+    assert abs(MAKERS[name](debias="split")(x, y)) < 0.1 * between
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_uneven_weights_on_one_side_give_zero_on_average(name):
+    a = torch.rand(1500, 32, generator=torch.Generator().manual_seed(0)) ** 4
+    values = MAKERS[name](debias="split", reduction="none")(*normal(2, 1500, 32, 4), a)
+    assert abs(values.mean() / values.std()) * len(values) ** 0.5 < 4
+
+
+def test_rank_1_lacks_the_bias_of_a_small_sample():
     x, y = normal(30, 200, 40, seed=1), 1.2 * normal(30, 200, 40, seed=2)
     split, usual = (LowRankOTLoss(1, moments=2, debias=debias)(x, y) - 40 * 0.2**2 for debias in ("split", True))
     assert abs(split) < 0.1 * usual

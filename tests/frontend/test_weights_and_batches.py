@@ -143,3 +143,20 @@ def test_layout_does_not_matter_and_inputs_are_kept(make, device):
     assert all(
         torch.equal(tensor, copy) and tensor._version == 0 for tensor, copy in zip((x, y, a), copies, strict=True)
     )
+
+
+@pytest.mark.parametrize("debias", [False, True, "split"])
+@pytest.mark.filterwarnings("ignore:.*must have a positive weight")
+@pytest.mark.parametrize("d", [2, 40])
+def test_an_empty_item_does_not_fail_its_batch(make_plain, device, debias, d):
+    (x, y), b = clouds(30, 25, d, batch=(3,), device=device), torch.full((3, 25), 1 / 25, device=device)
+    y[1], b[1] = torch.nan, 0
+    loss = make_plain(debias=debias, reduction="none")
+    assert loss(x, y, None, b).isnan().tolist() == [False, True, False]
+    assert_near(loss(x, y, None, b)[::2], loss(x[::2], y[::2], None, b[::2]))
+    if not debias:
+        values, gradient = value_and_gradients(
+            lambda x: make_plain(rho=2.0, debias=False, reduction="none")(x, y, None, b), x
+        )
+        assert_near(values[1], 2)
+        assert_near(gradient[1], 0, 1e-12, scale=1)

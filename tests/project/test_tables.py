@@ -29,6 +29,16 @@ def test_one_table_saved_in_many_ways(tmp_path, content):
     assert (table.numbers.tolist(), table.labels) == ([[1.5, -2, 7], [3, 40, 8]], None)
 
 
+@pytest.mark.parametrize(
+    "content",
+    ['label,a\r\n"big\r\ncat","1,546.5"\r\n#dog,"2,000"\r\n', 'label;a\n"big\ncat";1.546,5\n#dog;2.000\n'],
+)
+def test_quoted_cells_and_thousands(tmp_path, content):
+    (tmp_path / "table").write_bytes(content.encode())
+    table = read_table(tmp_path / "table", "label")
+    assert (table.numbers.tolist(), table.labels) == ([[1546.5], [2000]], ["big\ncat", "#dog"])
+
+
 def test_labels_and_arrays(tmp_path):
     (tmp_path / "table").write_text("a,Kind\n1,7\n2,cat\n")
     table = read_table(tmp_path / "table", "kind")
@@ -47,6 +57,8 @@ def test_labels_and_arrays(tmp_path):
         (b"a;b\n1,234;2\n7;3\n", "line 2, column 'a' has '1,234', whose comma may mark thousands"),
         (b"a;b\n1.520;2,5\n7;3\n", "line 2, column 'a' has '1.520', whose point may mark thousands"),
         (b"a,b\n$1,2\n$7,3\n", r"line 2, column 'a' has '\$1'"),
+        (b"a,b\n1,2\n#DIV/0!,3\n4,5\n", "line 3, column 'a' has '#DIV/0!'"),
+        (b"a\n1\n#N/A\n4\n", "line 3, column 'a' has '#N/A'"),
         (b"a,b\n1,2\n", "two or more different rows"),
         (b"PK\x03\x04", "workbook"),
     ],

@@ -7,6 +7,7 @@ from support import assert_near, normal, value_and_gradients
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_lot import RunningOTLoss
+from torch_lot.running import slopes
 
 
 class Classes:
@@ -90,8 +91,8 @@ def test_fit_takes_labels_beside_a_tensor_or_from_a_loader():
     assert_near(values[0], data.mean_variance(), 0.15)
 
 
-@pytest.mark.parametrize("label", [-1, 3])
-def test_a_label_out_of_range_raises_on_the_host_and_gives_nan_on_a_device(device, label):
+def test_a_label_out_of_range_raises_on_the_host_and_gives_nan_on_a_device(device):
+    label = 3
     loss, (x, y), good = RunningOTLoss(classes=3), normal(2, 9, 2, device=device), torch.arange(9) % 3
     loss(x, y, labels=(good, good))
     with pytest.raises(ValueError, match=rf"labels\[1\] must be from 0 to classes - 1 = 2, got {label}"):
@@ -103,6 +104,46 @@ def test_a_label_out_of_range_raises_on_the_host_and_gives_nan_on_a_device(devic
     assert loss(x, y, labels=(good, good)).isfinite()
 
 
+def test_a_rare_far_class_is_no_outlier():
+    loss, generator, pulls = RunningOTLoss(classes=2), torch.Generator().manual_seed(0), []
+    for x, y in normal(300, 2, 128, 4):
+        of_x, of_y = (torch.rand(2, 128, generator=generator) < 0.002).long()
+        pulls.append(pulls_on(loss, x + 100 * of_x[:, None], y + 100 * of_y[:, None], labels=(of_x, of_y))[of_x == 1])
+    assert torch.cat(pulls[100:]).mean(0).abs().max() < 0.5
+
+
+@pytest.mark.parametrize("d", [4, 70])
+def test_classes_that_come_one_after_another(d):
+    loss, centres = RunningOTLoss(classes=10), 10 * normal(10, d, seed=1)
+    for step, (x, y) in enumerate(normal(250, 2, 64, d)):
+        labels = torch.full((64,), step // 25)
+        assert pulls_on(loss, centres[labels] + x, centres[labels] + 2 * y + 1, labels=(labels, labels)).any()
+    labels, z = torch.arange(1000) % 10, normal(1000, d, seed=2)
+    errors = loss.map(centres[labels] + z, labels=labels) - centres[labels] - (2 * z + 1)
+    assert errors.square().view(100, 10, d).mean((0, 2))[:-1].max() < 0.5  # the last is not yet taken in whole
+
+
+@pytest.mark.filterwarnings("ignore:labels give no class")
+def test_validation_when_most_classes_have_one_point():
+    loss, centres, generator = (
+        RunningOTLoss(classes=1000).eval(),
+        10 * normal(1000, 16),
+        torch.Generator().manual_seed(0),
+    )
+    pairs = zip(normal(100, 2, 32, 16, seed=1), torch.randint(1000, (100, 32), generator=generator), strict=True)
+    values = [loss(*(centres[labels] + z), labels=(labels, labels)) for z, labels in pairs]
+    assert abs(torch.stack(values).mean()) < 1
+    with pytest.warns(RuntimeWarning, match="labels give no class"):
+        assert loss(*normal(2, 8, 16), labels=([0] * 8, [1] * 8)) == 0
+
+
+def test_only_the_classes_seen_take_any_algebra(monkeypatch):
+    counts, overlap = [], slopes.overlap
+    monkeypatch.setattr(slopes, "overlap", lambda pair, *rest: counts.append(pair.shape[1]) or overlap(pair, *rest))
+    RunningOTLoss(classes=1000)(*normal(2, 60, 4), labels=[torch.arange(60) % 10] * 2)
+    assert max(counts) == 10
+
+
 X, LABELS = normal(6, 2), torch.arange(6) % 2
 
 
@@ -110,6 +151,7 @@ X, LABELS = normal(6, 2), torch.arange(6) % 2
     ("classes", "labels", "error", "message"),
     [
         (0, None, ValueError, "classes must be"),
+        (1001, None, ValueError, "classes must be at most 1,000, got 1,001"),
         (None, (LABELS, LABELS), ValueError, "labels must be None unless the loss has classes"),
         (2, None, ValueError, "labels must be given with classes=2"),
         (2, LABELS, TypeError, r"labels must be a pair"),

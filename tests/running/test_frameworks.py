@@ -20,7 +20,7 @@ dims = pytest.mark.parametrize("dim", [5, None])
 
 
 def model_of(dim):
-    return nn.ModuleDict({"layer": nn.Linear(5, 5), "loss": RunningOTLoss(4, dim=dim, memory=128)})
+    return nn.ModuleDict({"layer": nn.Linear(5, 5), "loss": RunningOTLoss(4, dim=dim, memory=128, save_points=True)})
 
 
 def assert_resumes(loaded, original):
@@ -67,7 +67,7 @@ def test_hugging_faces_from_pretrained(tmp_path, dim):
         def __init__(self, config):
             super().__init__(config)
             self.layer = nn.Linear(5, 5)
-            self.loss = RunningOTLoss(4, dim=dim, memory=128) if config.has_loss else None
+            self.loss = RunningOTLoss(4, dim=dim, memory=128, save_points=True) if config.has_loss else None
             self.post_init()
 
     model = Model(PretrainedConfig(has_loss=True))
@@ -117,8 +117,9 @@ def test_lightning_resumes_bit_for_bit(tmp_path, dim):
 
 
 @dims
-def test_an_average_that_zips_two_state_dicts(dim):
-    model = model_of(dim)
+@pytest.mark.parametrize("save_points", [False, True])
+def test_an_average_that_zips_two_state_dicts(dim, save_points):
+    (model := model_of(dim))["loss"].save_points = save_points
     average = copy.deepcopy(model).eval()
 
     def update():
@@ -173,7 +174,7 @@ def test_capture_in_a_cuda_graph_is_refused():
 @pytest.mark.parametrize("assign", [False, True])
 @pytest.mark.parametrize("scale", [1, 1000])
 def test_a_checkpoint_that_was_cast_to_half(dtype, assign, scale):
-    loss, fresh = RunningOTLoss(4, memory=128), RunningOTLoss(4, memory=128)
+    loss, fresh = RunningOTLoss(4, memory=128, save_points=True), RunningOTLoss(4, memory=128)
     streamed(loss, scale * batches(40, 16, 5), of_y=lambda y: 2 * y + scale)
     fresh.load_state_dict(
         {name: each.to(dtype) if each.is_floating_point() else each for name, each in state_of(loss).items()},
@@ -200,7 +201,7 @@ def test_fit_moves_a_loaders_batches_to_the_modules_device(device):
 
 def test_a_module_that_was_built_on_meta_starts_blank():
     with torch.device("meta"):
-        loss = RunningOTLoss(4, dim=5, memory=128)
+        loss = RunningOTLoss(4, dim=5, memory=128, save_points=True)
     for each in loss.to_empty(device="cpu").buffers():
         each.fill_(77)
     assert_resumes(loss, model_of(5)["loss"])

@@ -179,9 +179,9 @@ def test_a_fitted_target_stays_until_another_comes():
 def test_eval_mode_changes_nothing(device):
     x, y = clouds(16, 16, 5, device=device)
     for loss in RunningOTLoss(4).to(device).eval(), trained().to(device).eval():
-        before, found = state_of(loss), value_and_gradients(loss, x, y)
+        before, _ = state_of(loss), value_and_gradients(loss, x, y)
         assert same_state(before, loss.state_dict())
-        assert all(map(torch.equal, found[1:], value_and_gradients(loss.train(), x, y)[1:]))
+        loss.train()(x, y)
         assert not same_state(before, loss.state_dict())
 
 
@@ -196,13 +196,50 @@ def through_a_file(loss):
 @pytest.mark.parametrize("d", [5, 70])
 @pytest.mark.parametrize("stage", ["new", "fitted", "trained"])
 def test_a_copy_resumes_bit_for_bit(copied, d, stage):
-    loss = RunningOTLoss(4, memory=128)
+    loss = RunningOTLoss(4, memory=128, save_points=copied is not copy.deepcopy)
     loss = {"new": lambda: loss, "fitted": lambda: loss.fit(normal(300, d)), "trained": lambda: trained(loss, d)}[
         stage
     ]()
     other = copied(loss)
     for x, y in batches(20, 16, d, seed=1):
         assert all(map(torch.equal, value_and_gradients(other, x, y), value_and_gradients(loss, x, y)))
+
+
+@pytest.mark.parametrize("steps", [1, 60])
+@pytest.mark.parametrize("classes", [None, 200])
+@pytest.mark.parametrize("save_points", [False, True])
+def test_no_training_row_is_stored_unless_that_is_asked_for(steps, classes, save_points):
+    loss, pairs = RunningOTLoss(classes=classes, save_points=save_points), batches(steps, 32, 24)
+    pairs[-1, :, 0] *= 5  # a point that gets a cell of its own
+    for x, y in pairs:
+        loss(x, y, labels=classes and [(50 * z[:, 0].abs()).long().clamp(max=199) for z in (x, y)])
+    for stored in loss.state_dict(), pickle.loads(pickle.dumps(loss))._buffers:
+        rows = torch.cat([each.reshape(-1, 24) for each in stored.values() if each.shape[-1] == 24 and each.ndim > 1])
+        centre, scale = stored["y_summary_frame_centres_values"][:1], stored["y_summary_frame_scales"][:1]
+        guesses = torch.cat([rows, rows * scale + centre]) + stored["origin"]
+        assert (torch.cdist(guesses, pairs.flatten(0, 2)).min() < 0.5) == save_points
+
+
+@pytest.mark.parametrize("d", [5, 70])
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_a_run_goes_on_as_well_without_its_points(device, d, is_fitted):
+    widths, loss = torch.linspace(0.3, 2, d), RunningOTLoss(8)
+    loss = loss.fit(2 * normal(3000, d) + 1) if is_fitted else loss
+    sides = (lambda x: x * widths.to(x)), lambda y: None if is_fitted else 2 * y + 1
+    streamed(loss, batches(75, 64, d), *sides)
+    (resumed := RunningOTLoss(8).to(device)).load_state_dict(loss.state_dict())
+    x, later = normal(500, d, seed=4) * widths, batches(70, 64, d, seed=1)
+    assert_near(resumed.map(x.to(device)), loss.map(x))
+    assert_near(resumed.eval()(x.to(device)), loss.eval()(x), 0.08)
+    # The first step's past is drawn, and has its own sampling noise.
+    assert_near(
+        streamed(resumed.train(), later.to(device), *sides)[1:], streamed(loss.train(), later, *sides)[1:], 0.08
+    )
+
+
+def test_a_transposed_batch():
+    x, y = clouds(16, 16, 5)
+    assert all(map(torch.equal, *(value_and_gradients(trained(), z, y) for z in (x, x.T.contiguous().T))))
 
 
 def test_a_state_that_does_not_suit_is_refused():

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.datasets import load_digits
 from streams import batches, flow, picker, pulls_on, streamed, values_of, variance
-from support import assert_near, normal, run_python
+from support import assert_matches_finite_differences, assert_near, normal, run_python
 from test_properties import quick
 from torch.nn.functional import one_hot
 
@@ -35,7 +35,7 @@ def settled(next_x, next_y, steps=200):
 def test_a_thin_target_is_reached_with_its_own_variance(name):
     y = TARGETS[name](0)
     x, loss = normal(1024, y.shape[1], seed=5), settled(noise(32, y.shape[1]), picker(y, 32))
-    assert_near(variance(loss.map(x)), variance(y), 0.3)
+    assert_near(variance(loss.map(x)), variance(y), 0.15)
     assert_near(variance(flow(x, y, 0.2, 128, 250)[0]), variance(y), 0.15)
 
 
@@ -151,6 +151,35 @@ def test_streams_that_move_together_stay_near(move):
     assert values.max() < 1.5 and values.mean() < 0.3
 
 
+def test_a_target_that_jumps_alone_is_followed_within_a_few_steps():
+    values = streamed(settled(noise(32, 4), noise(32, 4, 1)), batches(100, 32, 4), of_y=lambda y: y + 3)
+    assert values[4:].min() > 27
+    assert_near(values[4:].mean(), 36, 0.12)  # one batch places the new centre: a standard error of 6%
+
+
+def test_a_far_mode_that_recurs_is_no_outlier():
+    pairs = batches(300, 128, 2)
+    pairs[::8, 1, 0] += 1000  # one point in 1,024
+    assert_near(streamed(RunningOTLoss(), pairs)[100:].mean(), 2e6 / 1024, 0.15)
+
+
+def test_wide_streams_whose_widths_are_swapped_along_random_axes():
+    turn, widths = torch.linalg.qr(normal(512, 512))[0], torch.tensor([0.2, 1]).repeat(256)
+    values = streamed(
+        RunningOTLoss(), batches(34, 256, 512), lambda x: x * widths @ turn, lambda y: y * widths.flip(0) @ turn
+    )
+    assert_near(values[-1], 512 * 0.8**2, 0.15)
+
+
+@pytest.mark.parametrize("n", [20, 300])
+@pytest.mark.parametrize("classes", [None, 2])
+def test_in_validation_the_gradient_is_the_values_derivative(n, classes):
+    loss, labels = RunningOTLoss(classes=classes), classes and [torch.arange(n) % 2] * 2
+    x, y = normal(2, n, 3, dtype=torch.float64)
+    loss(x, y - 1, labels=labels)
+    assert_matches_finite_differences(lambda x, y: loss.eval()(x, y, labels=labels), x, y * torch.arange(3) + 1)
+
+
 def test_a_target_whose_batches_alternate_is_not_taken_to_move():
     pairs = batches(200, 32, 4)
     pairs[::2, 1, :, 0] += 10
@@ -171,13 +200,12 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
     assert int(run_python("-c", script).stdout) < 400_000
 
 
-@pytest.mark.parametrize("options", [{"memory": 10**9}, {"rank": 10**6}, {"classes": 10**8}])
+@pytest.mark.parametrize("options", [{"memory": 10**9}, {"rank": 10**6}])
 def test_a_state_that_cannot_fit_is_refused(options):
     with pytest.raises(MemoryError, match=r"needs [\d,.]+ GB .* Lower memory or rank"):
         RunningOTLoss(dim=64, **options)
-    if "classes" not in options:
-        with pytest.raises(MemoryError, match="needs"):
-            RunningOTLoss(**options)(*normal(2, 8, 64))
+    with pytest.raises(MemoryError, match="needs"):
+        RunningOTLoss(**options)(*normal(2, 8, 64))
 
 
 KINDS = {

@@ -91,8 +91,6 @@ def test_objects_may_lack_their_private_attributes():
     bare = object()
     assert torch_private.version_of(bare) != torch_private.version_of(bare)
     assert not torch_private.is_replica(bare)
-    with pytest.raises(RuntimeError, match="_sequence_nr to find the tensors that a cost function captures"):
-        torch_private.node_number(bare)
 
 
 def test_importing_reads_none_of_them():

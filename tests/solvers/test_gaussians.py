@@ -261,3 +261,36 @@ def test_the_gaussian_map_in_float32(device, power, d, n):
     found = overlap(1e6 * scatters.float().to(device))
     assert_near(found.value, 1e6 * middle.diagonal(dim1=-2, dim2=-1).sum(-1), 1e-4)
     assert_near(points[0] @ found.slopes[0].cpu().double(), points[0] @ inverse @ middle @ inverse, 2e-3)
+
+
+def swapped_widths(n, d, **where):
+    turn, widths = torch.linalg.qr(normal(d, d, **where))[0], torch.tensor([0.2, 1]).repeat(d // 2)
+    return (normal(n, d, seed=seed, **where) * widths.roll(seed).to(turn) @ turn for seed in (1, 2))
+
+
+@pytest.mark.parametrize("d", [16, 256, 512])
+def test_a_difference_in_shape_is_seen_in_any_direction(device, d):
+    assert 0.95 < LowRankOTLoss(8, moments=2)(*swapped_widths(3000, d, device=device)) / (0.8**2 * d) < 1.15
+
+
+@pytest.mark.parametrize("n", [60, 400])
+def test_the_gradient_of_wide_components_is_the_values(monkeypatch, n):
+    """Two far clusters, so that the plan stays; and in directions that do."""
+    basis = torch.eye(140, 64, **DOUBLE)
+    monkeypatch.setattr("torch_lot.gaussians.mixture._leading_directions", lambda *_: basis)
+    x, y = (each + 9 * (torch.arange(n) % 2)[:, None] for each in swapped_widths(n, 140, **DOUBLE))
+    assert_matches_finite_differences(LowRankOTLoss(2, moments=2), x, y, tolerance=0.01)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_fid_works_in_the_span_of_the_smaller_cloud(order):
+    x, y = [normal(20, 300), 2 * normal(500, 300, seed=1)][::order]
+
+    def by_svd(x, y):
+        u, v = ((z - z.mean(0)) / len(z) ** 0.5 for z in (x, y))
+        spreads = u.square().sum() + v.square().sum()
+        return (x.mean(0) - y.mean(0)).square().sum() + spreads - 2 * torch.linalg.svdvals(u @ v.T)[:19].sum()
+
+    found = value_and_gradients(LowRankOTLoss(1, moments=2), x, y)
+    for result, wanted in zip(found, value_and_gradients(by_svd, x.double(), y.double()), strict=True):
+        assert_near(result, wanted)

@@ -281,10 +281,9 @@ def test_budgets_progress_and_the_callers_state(capsys):
     (x, y), state = spaces(80, 70), torch.get_rng_state()
     converged = functional.low_rank_gw_solution(x, y, rank=4, debias=False, progress=True)
     assert "Gromov" in capsys.readouterr().err
-    fixed = LowRankGWLoss(4, debias=False, tol=None).solve(x, y)
-    assert fixed.iterations == 64
-    assert_near(fixed.value, converged.value, 0.03)
-    assert_near(LowRankGWLoss(4, tol=None)(x, y, init=converged), LowRankGWLoss(4)(x, y, init=converged), 0.05)
+    assert converged.converged
+    with pytest.raises(ValueError, match="tol must be a number for Gromov-Wasserstein"):
+        LowRankGWLoss(4, tol=None)
     with pytest.warns(ConvergenceWarning, match="max_iter=3 "):
         short = LowRankGWLoss(4, max_iter=3).solve(x, y)
     assert not short.converged

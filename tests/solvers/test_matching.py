@@ -186,12 +186,12 @@ def test_the_callers_modes(capsys):
 @pytest.mark.parametrize("copies", [1, 2])
 def test_labels_keep_pairs_within_a_class(solver, device, copies):
     x, y = clouds(30 * copies, 30, batch=(2,), device=device)
-    of_y = torch.tensor([7, -2, 7, 100, 7] * 6, device=device)
+    of_y = torch.tensor([7, 2, 7, 100, 7] * 6, device=device)
     of_x = of_y.flip(0).repeat(copies)
     partners = match(x, y, labels=(of_x, of_y))[1]
     assert_is_even(partners, 30)
     assert torch.equal(of_y[partners], of_x)
-    for label in 7, -2, 100:
+    for label in 7, 2, 100:
         own = x[1, of_x == label]
         assert_near(cost_of(own, y[1], partners[of_x == label]), least_cost(own, y[1, of_y == label]), 1e-9)
 
@@ -223,7 +223,7 @@ def test_bad_input(arguments, error, message):
 @pytest.mark.parametrize("sizes", [(20, 20), (20, 7), (7, 20)])
 def test_the_sampler_pairs_images_with_their_labels(device, sizes):
     x0, x1 = (normal(size, 2, 3, 3, seed=seed, device=device) for seed, size in enumerate(sizes))
-    sampler = pickle.loads(pickle.dumps(OTPlanSampler("exact", seed=3)))
+    sampler = pickle.loads(pickle.dumps(OTPlanSampler("exact", seed=3, within_labels=False)))
     left, right, rows, columns = sampler.sample_plan_with_labels(x0, x1, *map(torch.arange, sizes))
     assert torch.equal(left, x0[rows]) and torch.equal(right, x1[columns])
     assert_is_even(rows, sizes[0])
@@ -313,7 +313,7 @@ def test_labels_with_more_y():
 @pytest.mark.parametrize("replace", [True, False])
 def test_the_sampler_draws_from_a_plan_whose_mass_underflows(replace):
     """Each image has one far nearer partner, at a cost of hundreds of times rho."""
-    x0, sampler = normal(64, 3, 32, 32), OTPlanSampler("unbalanced")
+    x0, sampler = normal(64, 3, 32, 32), OTPlanSampler("unbalanced", within_labels=False)
     x1 = x0.flip(0) + 0.5 * normal(64, 3, 32, 32, seed=1)
     _, _, rows, columns = sampler.sample_plan_with_labels(x0, x1, *[torch.arange(64)] * 2, replace=replace)
     assert torch.equal(rows, 63 - columns)
@@ -363,3 +363,30 @@ def test_the_samplers_scipy_method_keeps_x0_in_order():
     left, right = OTPlanSampler("sinkhorn").sample_plan_with_scipy(x0, x1)
     assert torch.equal(left, x0)
     assert torch.equal(right, x1[linear_sum_assignment(squared_distances(x0.flatten(1), x1.flatten(1)))[1]])
+
+
+@pytest.mark.parametrize("method", ["exact", "sinkhorn"])
+@pytest.mark.parametrize("count", [400, 300])
+def test_by_default_each_class_gets_all_of_the_noise(method, count):
+    classes = torch.arange(400) % 2
+    noise, data = normal(count, 1), normal(400, 1, seed=1) + 3 * classes[:, None]
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        x0, _, _, labels = OTPlanSampler(method, 0.5).sample_plan_with_labels(noise, data, None, classes)
+    assert max(x0[labels == each].mean().abs() for each in (0, 1)) < 0.25
+
+
+def test_the_sampler_takes_classes_of_other_sizes_on_each_side():
+    x0, x1 = clouds(6, 6)
+    *_, y0, y1 = OTPlanSampler().sample_plan_with_labels(x0, x1, LABELS, 2 - LABELS)
+    assert torch.equal(y0, LABELS) and torch.equal(y1, LABELS)
+    with pytest.raises(ValueError, match="y1 must have every class of y0, got no point of class 2"):
+        OTPlanSampler().sample_plan_with_labels(x0, x1, LABELS, LABELS % 2)
+
+
+@pytest.mark.parametrize(("n", "m", "shift"), [(1, 50, 0), (40, 3000, 0), (40, 3000, 9), (1025, 7000, 0)])
+def test_few_among_many_are_matched_exactly(n, m, shift):
+    x, y = normal(n, 3) + shift, normal(m, 3, seed=1)
+    costs, partners = torch.cdist(x.double(), y.double()).square(), match(x, y)
+    assert len(partners.unique()) == n
+    assert_near(costs[range(n), partners].sum(), costs[linear_sum_assignment(costs)].sum(), 1e-6)

@@ -277,3 +277,29 @@ def test_an_outlier_among_few_points_does_not_set_epsilon(plain_backend, device,
     x, y = (with_point(cloud, 1e4) for cloud in bulk(n - 1, device))
     found = SinkhornLoss(backend=plain_backend)(x, y)
     assert_near(found, exact_cost(squared_distances(x.double(), y.double()).clamp(max=1e4)), 0.03)
+
+
+@pytest.mark.parametrize("entry", [-1e8, -1e10])
+@pytest.mark.parametrize("form", [DenseCost, as_function])
+def test_one_huge_negative_entry_does_not_spoil_the_rest(plain_backend, device, form, entry):
+    rest = uniform(30, 30, device=device)
+    matrix = rest.clone()
+    matrix[3, 5], rest[3, 5] = entry, -30
+    for solve, options in (solve_sinkhorn, {}), (solve_low_rank, {"rank": 30}):
+        solution = solve(form(matrix), backend=plain_backend, **options)
+        assert_near(solution.value, entry / 30)
+        assert_near((solution.plan.to_dense() * rest).sum() + 1, exact_cost(rest + 30) - 29, 0.15)
+
+
+@pytest.mark.parametrize("form", [DenseCost, as_function])
+def test_with_rho_a_row_that_has_no_partner_is_dropped(kind, device, form):
+    def solved(price):
+        matrix = uniform(30, 30, device=device).index_fill(0, torch.tensor(1, device=device), price)
+        return (
+            solve_low_rank(form(matrix), rank=3, rho=1.0)
+            if kind == "lowrank"
+            else solve_sinkhorn(form(matrix), rho=1.0)
+        )
+
+    assert_near(solved(torch.inf).value, solved(1e30).value)
+    assert solved(torch.inf).plan.to_dense()[1].sum() < 1e-9

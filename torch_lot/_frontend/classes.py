@@ -1,4 +1,4 @@
-"""Labels: their checks, the points of each class in a matching, and a loss within each class."""
+"""Labels: their checks, the points of each class, and a loss within each class. A negative label is no class."""
 
 import sys
 from collections.abc import Callable
@@ -52,18 +52,26 @@ def checked_labels(labels: Labels, x: Tensor, y: Tensor) -> tuple[torch.Size, La
     return batch, (of_x, of_y)
 
 
-def members_of_classes(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
+def members_of_classes(of_x: Tensor, of_y: Tensor) -> dict[Any, tuple[Tensor, Tensor]]:
+    """Each class's points in x and in y."""
+    names, codes = torch.cat([of_x, of_y]).unique(return_inverse=True)
+    rows, columns = (
+        side.argsort(stable=True).split(side.bincount(minlength=len(names)).tolist())
+        for side in codes.split([len(of_x), len(of_y)])
+    )
+    return {name: (i, j) for name, i, j in zip(names.tolist(), rows, columns, strict=True) if name >= 0}
+
+
+def classes_to_match(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
     """For each class of each batch item: the item, and the class's points in x and in y."""
-    n, m = (side.shape[-1] for side in labels)
-    least, most, found = n // m, -(-n // m), []
-    for item, both in enumerate(torch.cat(labels, -1)):
-        names, codes = both.unique(return_inverse=True)
-        sides = codes.split([n, m])
-        counts = [side.bincount(minlength=len(names)).tolist() for side in sides]
+    found = []
+    for item, both in enumerate(zip(*labels, strict=True)):
+        classes, (n, m) = members_of_classes(*both), (max(int((side >= 0).sum()), 1) for side in both)
+        least, most = n // m, -(-n // m)
         wrong = [
-            f"class {name} has {in_x} in x and {in_y} in y"
-            for name, in_x, in_y in zip(names.tolist(), *counts, strict=True)
-            if not least * in_y <= in_x <= most * in_y
+            f"class {name} has {len(rows)} in x and {len(columns)} in y"
+            for name, (rows, columns) in classes.items()
+            if not least * len(columns) <= len(rows) <= most * len(columns)
         ]
         if wrong:
             times = f"{least} times " if least == most else f"{least} to {most} times "
@@ -71,8 +79,7 @@ def members_of_classes(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
             where = f" in batch item {item}" if len(labels[0]) > 1 else ""
             listed = "; ".join(wrong[:NAMED_CLASSES]) + ("; ..." if len(wrong) > NAMED_CLASSES else "")
             raise ValueError(f"labels must give each class {ratio}as many points in x as in y, but{where} {listed}")
-        rows, columns = (side.argsort(stable=True).split(sizes) for side, sizes in zip(sides, counts, strict=True))
-        found += [(item, *pair) for pair in zip(rows, columns, strict=True) if len(pair[0])]
+        found += [(item, *pair) for pair in classes.values() if len(pair[0])]
     return found
 
 
@@ -107,8 +114,10 @@ def within_classes(call: Call, tensors: Tensors, labels: Any, values_of: Callabl
             for name, (rows, is_member) in zip("ab", places, strict=True)
         ]
         shares = weights[0].sum(-1).to(dtype)
+        # With rho the total mass matters, and each class has that of its whole cloud.
         weights = [
-            side if name in given else side / side.sum(-1, True) for name, side in zip("ab", weights, strict=True)
+            side / side.sum(-1, True) * (given[name].reshape(len(total), -1).sum(-1, True)[own] if name in given else 1)
+            for name, side in zip("ab", weights, strict=True)
         ]
         total, mass = total.index_add(0, own, shares * values_of((*points, *weights))), mass.index_add(0, own, shares)
     return (total / mass.where(mass != 0, 1)).view(batch)
@@ -132,7 +141,7 @@ def _classes(labels: Labels, weights: list[Tensor | None], least: int) -> tuple[
     """Those that have at least `least` weighted points on both sides: their batch items, and each side's members."""
     names, codes = torch.cat(labels, -1).unique(return_inverse=True)
     keys, codes = (codes + len(names) * torch.arange(len(codes))[:, None]).unique(return_inverse=True)
-    sides, is_kept = [], torch.ones_like(keys, dtype=torch.bool)
+    sides, is_kept = [], names[keys % len(names)] >= 0
     for own, given in zip(codes.split([side.shape[-1] for side in labels], -1), weights, strict=True):
         own, sizes = own.flatten(), own.flatten().bincount(minlength=len(keys))
         is_kept &= (sizes if given is None else own[given.flatten() != 0].bincount(minlength=len(keys))) >= least

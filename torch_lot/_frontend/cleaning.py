@@ -14,7 +14,7 @@ from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import sent
 from torch_lot._runtime.variation import is_transformed, needs_a_rule
 from torch_lot.costs import user_gradients
-from torch_lot.costs.adapted import Source, Sources, adapted, as_operator
+from torch_lot.costs.adapted import Source, Sources, adapted, as_operator, finite
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.inputs import EmptyBins, Inputs, Weights
@@ -77,6 +77,8 @@ def _prepared(
         _refuse_transforms(as_operator(source), *given)
     tensors = [_broadcast(tensor.to(dtype).resolve_neg(), batch, 2) for tensor in _contiguous(source)]
     source, like, counts = source.over(*tensors), tensors[0], [shape[side - 2] for side in sides]
+    if sides == (0, 1) and not options.balanced:
+        source = source.map(finite) if isinstance(source, DenseCost) else adapted(source, is_finite=True)
     if given[0] is None and given[1] is None and pool.group is None:
         # A sum is the cheapest check. One that overflows only sends the cost on to the exact one.
         is_valid = options.may_sync and math.isfinite(_total(tensors))
@@ -209,14 +211,17 @@ def _padding_index(weights: Tensor) -> Tensor:
 def _raise_for_bad_weights(
     names: list[str], weights: list[Tensor], faults: list[tuple[Tensor, Tensor]], finite: Tensor
 ) -> None:
-    found = listed(torch.stack([fault.any() for negative, empty in faults for fault in (negative & finite, empty)]))
+    """One empty item among others gets NaN."""
+    found = listed(
+        torch.stack([fault for negative, empty in faults for fault in ((negative & finite).any(), empty.all())])
+    )
     for name, side, is_negative, is_empty in zip(names, weights, found[::2], found[1::2], strict=True):
         if is_negative:
             least = side.nan_to_num().min().item()
             what = f"{least:g}" if least < 0 else "a negative weight on another process"
             raise ValueError(f"{name} must be non-negative, got {what}")
         if is_empty:
-            raise ValueError(f"{name} must have a positive weight in every batch item, got all zeros")
+            raise ValueError(f"{name} must have a positive weight, got all zeros")
 
 
 def checked_on_host(**weights: Tensor) -> list[Tensor]:

@@ -6,6 +6,7 @@ Each function returns None if no backend does. `in_stages` maps x, y, a and b to
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_lot._backends import choice
@@ -69,4 +70,7 @@ def sinkhorn_values(keywords: dict[str, Any], tensors: Tensors, in_stages: Calla
         return values
     if (is_left := values.isnan()).all():
         return in_stages(*tensors)
-    return values.masked_scatter(is_left, in_stages(*(None if each is None else each[is_left] for each in tensors)))
+    x, y, *given = (None if each is None else each[is_left] for each in tensors)
+    # On their own, empty items would be taken for a bad call.
+    given = [side if side is None else side.where(side.any(-1, keepdim=True), torch.nan) for side in given]
+    return values.masked_scatter(is_left, in_stages(x, y, *given))

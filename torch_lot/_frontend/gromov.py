@@ -62,11 +62,11 @@ class GromovOnOperators(GromovOptions, Method):
     def solve(self, problems: list[Inputs], tick: Tick) -> _GromovSolved:
         """A space's costs must be finite. In the linear term, infinity forbids a pair."""
         for name, inputs in zip(("cost_x", "cost_y"), problems, strict=False):
-            if self.may_sync and inputs.cost.matrix is not None and inputs.cost.matrix.isposinf().any():
+            if inputs.cost.matrix is not None and inputs.cost.matrix.isposinf().any():
                 raise ValueError(
                     f"{name} must be finite, got infinity. Give a graph's unconnected points a large, finite distance."
                 )
-        forbidden = forbidden_in(problems[2].cost) if len(problems) > 2 and self.may_sync else None
+        forbidden = forbidden_in(problems[2].cost) if len(problems) > 2 else None
         if forbidden is None or not forbidden.level.isinf().any():
             return self._solved(problems, tick)
         x, y, between = problems
@@ -103,7 +103,7 @@ class GromovOnOperators(GromovOptions, Method):
 
     def _space(self, inputs: Inputs) -> Space:
         matrix = inputs.cost.matrix
-        return space_of(inputs, self.may_sync and matrix is not None and torch.equal(matrix, matrix.T))
+        return space_of(inputs, matrix is not None and torch.equal(matrix, matrix.T))
 
     def _debiased(self, rounds: Rounds, last: Round, term: Term) -> Term:
         return term

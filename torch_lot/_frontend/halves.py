@@ -1,11 +1,13 @@
-"""`debias="split"`: (L(x1, y1) + L(x2, y2) - L(x1, x2) - L(y1, y2)) / 2, for the even and the odd rows of each cloud.
+"""`debias="split"`: (L(x1, y1) + L(x2, y2) - L(x1, x2) - L(y1, y2)) / 2, for two random halves of each cloud.
 
 If x and y come from one population, all four terms have one distribution. The mean value and gradient are then 0
-(Salimans, Zhang, Radford and Metaxas 2018). That needs clouds of one size. So a larger cloud is seen through several
-*windows*, each with as many of its points as the smaller cloud has.
+(Salimans, Zhang, Radford and Metaxas 2018). That needs clouds of one size, with weights that are equally uneven. So a
+larger cloud is seen through several *windows*, each with as many of its points as the smaller cloud has. And each
+point's weight is multiplied by that of a point of the other cloud, which does not depend on where it lies.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -14,14 +16,17 @@ from torch import Tensor
 from torch_lot._frontend.cleaning import checked_on_host, plan_shape
 from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
 from torch_lot._runtime.checks import working_dtype
+from torch_lot._runtime.device import is_capturing
 from torch_lot._runtime.pool import pool_of
 from torch_lot._runtime.records import sent
+from torch_lot._runtime.sampling import uniform
 
 Values = Callable[..., Tensor]
 
 
 def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors, of_halves: Values) -> Tensor:
-    """The mean of `of_halves` over the windows. It takes x, y, a and b, with one even number of rows."""
+    """The mean of `of_halves` over the windows. It takes x, y, a and b, with one even number of rows, and its
+    halves are the even and the odd ones."""
     (x, y, a, b), pool = tensors, pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None)
     with pool.sharing_errors():
         method = parsed(kind, keywords)
@@ -30,16 +35,21 @@ def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors,
         _require_two(n, m)
         if is_read := method.may_sync and not is_uniform:
             on_host = checked_on_host(**dict(zip("ab", _flattened(tensors)[2:], strict=True)))
-            _require_two(*(int(side.count_nonzero(-1).min()) for side in on_host))
+            _require_two(*(int(side.count_nonzero(-1).max()) for side in on_host))
     if is_uniform and n == m and n % 2 == 0:
-        return of_halves(*tensors)
+        orders = (_orders.__wrapped__ if is_capturing(x.device) else _orders)(n, x.device)  # a graph keeps its own
+        return of_halves(x.index_select(-2, orders[0]), y.index_select(-2, orders[1]), None, None)
     x, y, *given = _flattened(tensors)
     real = [side != 0 for side in (on_host if is_read else given)]
     items, rows, is_used, windows = sent(_windows(real, is_read), x.device)
-    weights = []
-    for side, whole in enumerate(given):
-        own = whole[items[:, None], rows[side]].where(is_used[side], 0)
-        weights.append(own * (whole.sum(-1)[items] / own.sum(-1))[:, None])  # with rho, the total mass matters
+    own = [whole[items[:, None], rows[side]].where(is_used[side], 0) for side, whole in enumerate(given)]
+    least = torch.finfo(own[0].dtype).tiny ** (1 / 3)  # so that no product underflows
+    own = [(each / each.sum(-1, True)).clamp(min=least) * used for each, used in zip(own, is_used, strict=True)]
+    # x's first half gets the weights of y's second, so that no term has the same on both sides.
+    swapped = torch.arange(rows.shape[-1], device=x.device) ^ 1
+    shares = own[0] * own[1][:, swapped]
+    shares = shares / shares.sum(-1, keepdim=True).where(is_used[0, :, 1:2], torch.nan)  # each half needs a point
+    weights = shares * given[0].sum(-1, True)[items], shares[:, swapped] * given[1].sum(-1, True)[items]
     values = of_halves(x[items[:, None], rows[0]], y[items[:, None], rows[1]], *weights)
     return (values.new_zeros(len(x)).index_add(0, items, values) / windows).view(shape[:-2])
 
@@ -75,11 +85,26 @@ def _windows(real: list[Tensor], is_read: bool) -> tuple[Tensor, ...]:
     ends, numbers = windows.cumsum(0), torch.arange(total, device=device)
     items = torch.searchsorted(ends, numbers, right=True)
     turns, size = (numbers - (ends - windows)[items])[:, None], least[items, None]
-    # Of an odd number, x's larger half is its first and y's its second. Then every term pairs a larger with a smaller.
-    places = torch.arange(length + length % 2, device=device) - torch.stack([0 * size, size % 2])
+    places = torch.arange(length + length % 2, device=device)
+    places = torch.stack([places, places ^ 1])[:, None]  # of an odd number, x's larger half is its first
     ranks = (places * counts[:, items, None] // size + turns) % counts[:, items, None]
-    rows = [(~side).argsort(dim=-1, stable=True)[items[:, None], own] for side, own in zip(real, ranks, strict=True)]
-    return items, torch.stack(rows), (places >= 0) & (places < size), windows
+    # A key goes by a point's place among the real ones, so padding changes nothing.
+    keys = [own[side.cumsum(-1) - 1].where(side, 2) for own, side in zip(_keys(max(n, m), device), real, strict=True)]
+    rows = [own.argsort(dim=-1, stable=True)[items[:, None], rank] for own, rank in zip(keys, ranks, strict=True)]
+    return items, torch.stack(rows), places < size, windows
+
+
+def _keys(count: int, device: torch.device) -> Tensor:
+    """For each side, numbers in (0, 1) whose order shuffles the rows."""
+    return uniform(torch.arange(2 * count, device=device), 0).view(count, 2).T
+
+
+@lru_cache(maxsize=16)
+def _orders(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The rows of the one window that two clouds of this even size have."""
+    with torch.inference_mode(False):
+        x, y = _keys(count, device).argsort(dim=-1, stable=True)
+        return x, y.view(-1, 2).flip(1).flatten()
 
 
 def by_stacking(plain: Values, tensors: Tensors) -> Tensor:

@@ -27,7 +27,7 @@ def moved(thing: _Thing, device: torch.device) -> _Thing:
     if isinstance(thing, Tensor):
         found = converted(thing, device, widest_float(device) if thing.dtype == torch.float64 else thing.dtype)
     elif isinstance(thing, Adapted):
-        found = thing.function if thing.dtype is None else replace(thing, device=None)
+        found = replace(thing, device=None)
     elif isinstance(thing, Chain):
         found = choice.choose("auto", (), device)
     elif isinstance(thing, tuple):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.checks import as_integer
+from torch_lot._runtime.checks import as_integer, check_flag
 from torch_lot._runtime.device import converted, is_capturing, require_memory
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.records import flattened, with_tensors
@@ -40,11 +40,14 @@ class Stateful(StoredModule, Generic[State]):
     `clock` has the fields of the dataclass `CLOCK`. The host decides by them, and so keeps a copy. `width` has an entry
     for each dimension. `meaning` is 1 or 2, for an option that shapes do not show; any other value tells
     that the buffers were allocated and never filled. Without `dim`, the record is empty until the first call.
+
+    The record holds training points. Unless the loss is to `save_points`, a file gets zeros in their place.
     """
 
     CLOCK: ClassVar[Any]
     SIZES: ClassVar[str] = "memory"  # the options that the state grows with
     dim: int | None
+    save_points: bool
     clock: Tensor
     width: Tensor
     meaning: Tensor
@@ -54,6 +57,19 @@ class Stateful(StoredModule, Generic[State]):
 
     def _meaning(self) -> int:
         return 1
+
+    def _without_points(self) -> dict[str, Tensor]:
+        """What to store in place of the buffers from which a point could be read."""
+        raise NotImplementedError
+
+    def _recover(self, clock: Any, is_stale: bool) -> None:
+        """After other code has written the buffers. If it `is_stale`, it has left any points as they were."""
+
+    def _to_store(self) -> dict[str, Any]:
+        check_flag("save_points", self.save_points)
+        is_safe = self.save_points or not self._buffers or self.clock.is_meta or not len(self.width)
+        with torch.no_grad():
+            return self._buffers | ({} if is_safe else self._without_points())
 
     def reset(self) -> None:
         """Forget all that earlier calls have left."""
@@ -123,13 +139,15 @@ class Stateful(StoredModule, Generic[State]):
         clock, known = self.clock, self._known
         if clock.is_cpu or not (known and known[0] is clock and known[1] == version_of(clock)):
             (meaning,), numbers = listed(self.meaning), listed(clock)
-            known[:] = clock, version_of(clock), numbers
+            before, known[:] = known[2:], (clock, version_of(clock), numbers)
             # Averaging rounds it, and a module that was only allocated has anything there.
             if not abs(meaning - self._meaning()) < 1 / 8:
                 if any(numbers) and meaning in (1, 2):
                     self._check_meaning(self.meaning)
                 self.reset()
                 return self.CLOCK()
+            if before != [numbers]:
+                self._recover(self.CLOCK(*numbers), is_stale=bool(before) and not self.save_points)
         return self.CLOCK(*known[2])
 
     def _check_meaning(self, meaning: Tensor) -> None:
@@ -166,6 +184,9 @@ class Stateful(StoredModule, Generic[State]):
 
         return super()._apply(widened, recurse)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        destination.update({prefix + name: each.detach() for name, each in self._to_store().items()})
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: Any, strict: bool, *reports: Any) -> None:
         own = {key[len(prefix) :]: each for key, each in state_dict.items() if key.startswith(prefix)}
         if isinstance(width := own.get("width"), Tensor) and "meaning" in own:
@@ -181,10 +202,11 @@ class Stateful(StoredModule, Generic[State]):
             if not len(width):  # it was blank
                 self.reset()
                 own |= {name: each for name, each in self._buffers.items() if name in own}
+        self._known = []
         own = {name: each.nan_to_num() if each.dtype == torch.half else each for name, each in own.items()}
         super()._load_from_state_dict(
             {prefix + name: each for name, each in own.items()}, prefix, metadata, strict, *reports
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_known": [], "_kept": None}
+        return super().__getstate__() | {"_known": [], "_kept": None, "_buffers": self._to_store()}

@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_lot._runtime.torch_private import next_node_number, node_number
 
-
-def _mapped(function: Callable[[Tensor], Tensor], arguments: Any) -> Any:
+def _mapped(function: Callable[[Tensor], Any], arguments: Any) -> Any:
     """`arguments`, with `function` of each tensor in their tuples, lists and dicts."""
     if isinstance(arguments, dict):
         return {name: _mapped(function, each) for name, each in arguments.items()}
@@ -21,25 +19,32 @@ def _mapped(function: Callable[[Tensor], Tensor], arguments: Any) -> Any:
 
 
 class Captures(TorchFunctionMode):
-    """Within it, each tensor with an earlier history is replaced by a leaf, so that a gradient stops there."""
+    """Within it, each tensor with an earlier history is replaced by a leaf, so that a gradient stops there.
 
-    def __init__(self) -> None:
+    A tensor has been made within it if it came from a call that it saw, or if it depends on the `arguments` or on such
+    a leaf. Autograd's own numbering would not tell, since each thread has its own.
+    """
+
+    def __init__(self, *arguments: Tensor) -> None:
         super().__init__()
-        self._first_node = next_node_number()
+        self._inner = {id(each): each for each in arguments}
+        self._made: set[Any] = {None}
         self._leaves: dict[int, Tensor] = {}
         self._originals: dict[int, Tensor] = {}
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if torch.is_grad_enabled():
-            args, kwargs = _mapped(self._cut, (args, kwargs))
-        return function(*args, **(kwargs or {}))
+        if not torch.is_grad_enabled():
+            return function(*args, **(kwargs or {}))
+        args, kwargs = _mapped(self._cut, (args, kwargs))
+        _mapped(lambda each: self._made.add(each.grad_fn), result := function(*args, **(kwargs or {})))
+        return result
 
     def _cut(self, tensor: Tensor) -> Tensor:
-        if tensor.grad_fn is None or node_number(tensor.grad_fn) >= self._first_node:
-            return tensor
         if id(tensor) not in self._leaves:
+            if tensor.grad_fn in self._made or any(id(leaf) in self._inner for leaf in leaves_of(tensor)):
+                return tensor
             leaf = self._leaves[id(tensor)] = tensor.detach().requires_grad_()
-            self._originals[id(leaf)] = tensor
+            self._originals[id(leaf)], self._inner[id(leaf)] = tensor, leaf
         return self._leaves[id(tensor)]
 
     def original(self, leaf: Tensor) -> Tensor:

@@ -48,7 +48,8 @@ def check_tensor(name: str, value: object) -> None:
             "alone, or use torch.compile."
         )
     if value.is_complex() or value.layout != torch.strided:
-        raise TypeError(f"{name} must be a dense real tensor, got {value.dtype} with layout {value.layout}")
+        remedy = "" if value.layout == torch.strided else f". Pass {name}.to_dense()."
+        raise TypeError(f"{name} must be a dense real tensor, got {value.dtype} with layout {value.layout}{remedy}")
 
 
 def check_matrices(**named: Tensor) -> None:

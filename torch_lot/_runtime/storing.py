@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 # Raise this when a stored field changes, and teach `torch_lot._stored` the step. Release 0.1.0 wrote none: it is 1.
-FORMAT = 4
+FORMAT = 5
 FORMAT_KEY = "torch_lot_format"
 _CLASSES: dict[str, type] = {}
 _KINDS: dict[type, str] = {}
@@ -57,8 +57,8 @@ class Stored:
 
 class StoredModule(Stored, nn.Module):
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        """A process group cannot be copied, so the copy shares it."""
+        """A process group cannot be copied, so the copy shares it. It has the buffers that a file may not."""
         group = getattr(self, "process_group", None)
         memo[id(group)], memo[id(self)] = group, object.__new__(type(self))
-        memo[id(self)].__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        memo[id(self)].__setstate__(copy.deepcopy(self.__getstate__() | {"_buffers": self._buffers}, memo))
         return memo[id(self)]

@@ -33,7 +33,6 @@ REASONS = {
     "torch._C._functorch.is_gradtrackingtensor": "for torch.func",
     "torch._C._functorch.get_unwrapped": "for torch.func",
     "torch._C._DisableFuncTorch": "for torch.func",
-    "torch.autograd._get_sequence_nr": "to find the tensors that a cost function captures",
 }
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _PLACES = {name: (module, name) for module, _, name in (path.rpartition(".") for path in REASONS)}
@@ -123,17 +122,6 @@ def unwrapped_to_dlpack(tensor: Tensor) -> Any:
         tensor = _required("get_unwrapped")(tensor)
     with _required("_DisableFuncTorch")():  # torch 2.5 exports a view, which would be wrapped again
         return torch.utils.dlpack.to_dlpack(tensor)
-
-
-def next_node_number() -> int:
-    """Autograd numbers its nodes in the order in which they are made."""
-    return _required("_get_sequence_nr")()
-
-
-def node_number(node: Any) -> int:
-    if not hasattr(node, "_sequence_nr"):
-        raise _lacking("Node._sequence_nr", REASONS["torch.autograd._get_sequence_nr"])
-    return node._sequence_nr()
 
 
 def version_of(tensor: Tensor) -> object:

@@ -22,3 +22,7 @@ SAME = 1e-4
 OVERSAMPLING = 4
 # Its directions with less than this share of the largest singular value are float32 rounding noise.
 CUTOFF = 1e-5
+# A plan sees that such a function has changed by its costs between up to this many points a side.
+WITNESSES = 32
+# Under `rho` this stands for +inf, so that a point with no allowed partner loses its mass.
+HUGE = 1e30

@@ -51,7 +51,7 @@ def total_with_gradients(cost: CostOperator, function: tiling.OnTile, rows: Tens
             else:
                 parts = [part.detach().requires_grad_(part.requires_grad) for part in parts]
                 with saving_plainly():
-                    with Captures() as captures:
+                    with Captures(*parts) as captures:
                         block = cost.block(*parts)
                     value = function(block, *scale).sum((-2, -1))
                 others = [leaf for leaf in leaves_of(value) if leaf is not parts[0] and leaf is not parts[1]]

@@ -126,10 +126,15 @@ def head_directions(factors: Factors, rows: list[Tensor], means: Tensor, seed: i
     dimension, rank = rows[0].shape[-1], means.shape[-2]
     if dimension <= tuning.WHOLE_DIMENSION:
         return None
-    count = sum(side.shape[-2] for side in rows)
-    if rank == 1 and pool.group is None and count < min(dimension, tuning.FRECHET_DIMENSION):
-        centred = torch.cat([side - mean for side, mean in zip(rows, means, strict=True)], -2)
-        return decomposed(torch.linalg.qr, centred.mT)[0].to(rows[0].dtype)  # they span all the points
+    if (
+        rank == 1
+        and pool.group is None
+        and 2 * min(side.shape[-2] for side in rows) < min(dimension, tuning.FRECHET_DIMENSION)
+    ):
+        # The overlap sees only the span of the smaller cloud, and its gradient only the other's scatter times that.
+        side = int(rows[1].shape[-2] < rows[0].shape[-2])
+        few, many = ((rows[each] - means[each]) * factors[each].mass.mT.sqrt() for each in (side, 1 - side))
+        return decomposed(torch.linalg.qr, torch.cat([few, few @ many.mT @ many], -2).mT)[0].to(rows[0].dtype)
     if rank == 1 and dimension <= tuning.FRECHET_DIMENSION:
         return None
     return _leading_directions(factors, rows, means, seed, pool)

@@ -2,6 +2,8 @@
 
 # Up to this dimension, covariances are whole. Past it they are whole in DIRECTIONS only: the algebra is cubic.
 WHOLE_DIMENSION, DIRECTIONS = 128, 64
+# The covariance of all the components together is whole up to this one.
+POOLED_DIMENSION = 1024
 # At rank 1 they are whole up to this one, so that the value is the Fréchet distance.
 FRECHET_DIMENSION = 4096
 # Rounds of subspace iteration. Any directions give a lower bound, so they need not converge.

@@ -18,7 +18,7 @@ from torch_lot.costs.norms import SQUARED
 from torch_lot.gaussians.bures import diagonal_overlap, overlap
 from torch_lot.gaussians.map import posterior_temperature, tempered_slopes
 from torch_lot.gaussians.mixture import Cloud, Slopes, head_directions, mixture_of, pulls
-from torch_lot.gaussians.tuning import WHOLE_DIMENSION
+from torch_lot.gaussians.tuning import LEAST_SPREAD, POOLED_DIMENSION, WHOLE_DIMENSION
 from torch_lot.low_rank.extension import AffineMaps
 from torch_lot.low_rank.factor import Factor, Factors
 from torch_lot.low_rank.options import LowRankOptions
@@ -29,7 +29,11 @@ from torch_lot.solvers.term import Term
 
 
 class Overlaps:
-    """The two mixtures that a plan's `factors` define on the `rows` of a factored cost, and their overlaps."""
+    """The two mixtures that a plan's `factors` define on the `rows` of a factored cost, and their overlaps.
+
+    With a `basis`, a component has no covariances outside it. So each also loses its share of what the overlap of all
+    the components together would lose by having them.
+    """
 
     def __init__(
         self, factors: Factors, rows: list[Tensor], origins: list[Tensor], basis: Tensor | None, backend: str
@@ -45,12 +49,39 @@ class Overlaps:
         self.head_overlaps = self.overlaps = heads.value
         self.slopes = [Slopes(side, None) for side in heads.slopes]
         if x.tail_scatters is not None and y.tail_scatters is not None:
-            tails = diagonal_overlap(torch.stack([x.tail_scatters, y.tail_scatters]))
+            # A cloud that the basis spans has tails of rounding alone, whose slopes would have no bound.
+            least = (LEAST_SPREAD * torch.finfo(rows[0].dtype).eps) ** 2
+            are_real = (x.tail_scatters.sum(-1) > least * x.traces) & (y.tail_scatters.sum(-1) > least * y.traces)
+            tails = diagonal_overlap(torch.stack([x.tail_scatters, y.tail_scatters]) * are_real[..., None])
             self.overlaps = heads.value + tails.value
             self.slopes = [Slopes(*side) for side in zip(heads.slopes, tails.slopes, strict=True)]
+        self.pooled: list[Overlaps] = []
+        if basis is not None and rank > 1 and rows[0].shape[-1] <= POOLED_DIMENSION:
+            residuals = [_less_means(factor, side) for factor, side in zip(factors, rows, strict=True)]
+            x_all, y_all = (Factor((torch.ones_like(each.mass),), each.mass, None, each.pool) for each in factors)
+            zeros = torch.zeros_like(torch.stack(origins))
+            whole = head_directions((x_all, y_all), residuals, zeros.to(like), 0, factors[0].pool)
+            self.pooled = [Overlaps((x_all, y_all), residuals, [*zeros], each, backend) for each in (whole, basis)]
+            self.overlaps = self.overlaps + (self.pooled[0].overlaps - self.pooled[1].overlaps) / rank
 
-    def pulls(self, side: int, cloud: Cloud, slopes: Slopes) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        return pulls(cloud, self.mixtures[side], slopes)
+    def pulls(self, side: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """See `mixture.pulls`."""
+        own = pulls(self.clouds[side], self.mixtures[side], self.slopes[side])
+        if not self.pooled:
+            return own
+        (pull, form), whole, block = (_joined(each) for each in (own, *(each.pulls(side) for each in self.pooled)))
+        pull = pull + _less_means(self.clouds[side].factor, whole[0] - block[0])
+        return iter([(slice(None), pull, form + whole[1] - block[1])])
+
+
+def _less_means(factor: Factor, rows: Tensor) -> Tensor:
+    masses = factor.reduce(torch.ones_like(rows[..., :1])).clamp(min=torch.finfo(rows.dtype).tiny)
+    return rows - factor.expand(factor.reduce(rows) / masses).to(rows.dtype)
+
+
+def _joined(runs: Iterator[tuple[slice, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    _, of_pulls, forms = zip(*runs, strict=True)
+    return torch.cat(of_pulls, -2), torch.cat(forms, -1)
 
 
 class GaussianPairs(Overlaps):
@@ -106,7 +137,7 @@ class GaussianPairs(Overlaps):
             if not (wants_gradient(points) or weights.needs_gradient):
                 continue
             forms, masses = torch.empty_like(weights.shares), -abs(self.cost.INNER) * scale * cloud.factor.mass.mT
-            for run, pull, form in self.pulls(side, cloud, self.slopes[side]):
+            for run, pull, form in self.pulls(side):
                 forms[..., run] = form
                 if wants_gradient(points):
                     gradients.of(points)[..., run, :].addcmul_(pull, masses[..., run, :])
@@ -123,7 +154,7 @@ class GaussianPairs(Overlaps):
             costs = self.cost.over(self.means[1 - side], rows.to(self.means.dtype)).to_dense()
             shares = (self.result.bias(side) - costs / self.result.descent.temperature).softmax(-2)
             bins = Cloud.of(rows, Factor((shares.to(rows.dtype),), cloud.factor.mass), cloud.origin, cloud.basis)
-            of_bins = torch.cat([form for *_, form in self.pulls(side, bins, self._tempered[side])], -1)
+            of_bins = _joined(pulls(bins, self.mixtures[side], self._tempered[side]))[1]
             saving = (half * of_bins).to(saving.dtype).nan_to_num(0, 0, 0).where(empty.mask, saving)
         # The plan's own gradient is rho (1 - ratio).
         return of_plan - saving * (1 - of_plan / self.options.rhos[side])
@@ -148,6 +179,6 @@ def less_overlaps(
     gradients = Gradients()
     for side, points in enumerate(rows):
         if wants_gradient(points):
-            pull = torch.cat([pull for _, pull, _ in found.pulls(side, found.clouds[side], found.slopes[side])], -2)
+            pull = _joined(found.pulls(side))[0]
             gradients.add(points, pull.mul_(factors[side].mass.mT))
     return values.sub(gradients.attach(saving, ~values.isnan()), alpha=inner)

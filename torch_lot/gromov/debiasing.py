@@ -24,7 +24,7 @@ def debiased(cross: Rounds, last: Round, term: Term) -> Term:
     at_start = _at_start(last, term, linear_terms) if cancels else term
     # All that the self terms could then gain is the cross term's slack, which would push points that are in place.
     agree = at_start.value <= slack.maximum(options.tolerance * last.transport_cost)
-    if cancels and options.may_sync and agree:
+    if cancels and agree:
         return at_start
     options = replace(options, rank=len(last.distortion.g))  # the other cloud may have capped it
     at_own_start = [
@@ -36,11 +36,10 @@ def debiased(cross: Rounds, last: Round, term: Term) -> Term:
         rounds = partial(Rounds, (space, space), linear, cross.inputs, options, cross.tick)
         own.append(rounds().solve(init)[1])
         # The components that a collapsed cloud gives the other one coincide, and would never part.
-        if options.may_sync and at_own_start[1 - side] < tuning.COLLAPSED * at_own_start[side]:
+        if at_own_start[1 - side] < tuning.COLLAPSED * at_own_start[side]:
             anew = rounds().solve(None)[1]
             own[side] = anew if anew.value < own[side].value else own[side]
-    found = term.debiased(own[0], own[1], slack if cancels else None)
-    return at_start.where(agree, found) if cancels and not options.may_sync else found
+    return term.debiased(own[0], own[1], slack if cancels else None)
 
 
 def _at_start(last: Round, term: Term, linear_terms: list[Linear | None]) -> Term:

@@ -13,7 +13,6 @@ class GromovOptions(SolverOptions):
     """See `solve_low_rank_gw` for what each one means."""
 
     CEILING = 5000
-    FIXED_BUDGET = 64
 
     rank: int
     fused: float = 1.0
@@ -22,6 +21,8 @@ class GromovOptions(SolverOptions):
     init: str | Solution = "auto"
 
     def __post_init__(self) -> None:
+        if self.tol is None:
+            raise ValueError("tol must be a number for Gromov-Wasserstein, which no fixed budget solves, got None")
         super().__post_init__()
         self.fused = as_number("fused", self.fused, zero=True)
         if not isinstance(self.init, Solution) and self.init != "auto":

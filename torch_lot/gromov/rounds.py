@@ -65,7 +65,7 @@ class Rounds:
         """The last round, and the whole objective."""
         with torch.no_grad():
             last = self._first() if init is None else self._resumed(init)
-            last, converged, residual = (self._until_converged if self.options.may_sync else self._fixed_rounds)(last)
+            last, converged, residual = self._until_converged(last)
         return last, Term(last.objective, converged, (residual,), lambda *given: self._differentiate(last, *given))
 
     def _first(self) -> Round:
@@ -88,9 +88,8 @@ class Rounds:
         """With no `last` plan, it is balanced."""
         options, inputs = self.options, self.inputs._replace(cost=with_linear_term(slope, self.linear))
         left = max(options.budget - self.iterations, 1)
-        share = tuning.ROUND_ITERATIONS if options.may_sync else max(options.budget // tuning.FIXED_ROUNDS, 1)
         damped, rho = (inputs, None) if last is None or options.balanced else self._damped(inputs, last, damping)
-        own = replace(options.of_rounds, init=init, rho=rho, max_iter=min(left, share))
+        own = replace(options.of_rounds, init=init, rho=rho, max_iter=min(left, tuning.ROUND_ITERATIONS))
         result = low_rank.solve(damped, own, self.tick)
         self.iterations += result.iterations
         distortion = Distortion.at(self.spaces, self.linear, factors := result.coupling.factors)
@@ -126,13 +125,6 @@ class Rounds:
         noise = NOISE * torch.finfo(self.inputs.a.shares.dtype).eps * new.distortion.squares
         change = ((old.objective - new.objective).abs() - noise).relu()
         return (change / new.transport_cost.abs().maximum(new.slack + noise)).where(change != 0, 0)
-
-    def _fixed_rounds(self, last: Round) -> tuple[Round, Tensor, Tensor]:
-        residual = last.objective + torch.inf
-        while self.iterations < self.options.budget:
-            old, last = last, self._next(last, damping=0.5)
-            residual = self._residual(old, last)
-        return last, (residual <= self.options.tolerance) & last.converged, residual
 
     def _until_converged(self, best: Round) -> tuple[Round, Tensor, Tensor]:
         """Under costs of negative type the distortion is concave, and a full round never raises it. Others need shorter

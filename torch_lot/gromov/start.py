@@ -32,9 +32,7 @@ from torch_lot.solvers.term import unseen
 
 def first_slope(spaces: tuple[Space, Space], linear: Linear | None, like: Inputs, options: GromovOptions) -> Pair:
     """The two factors of the distortion's gradient, but for offsets. `like` gives the backend."""
-    x, y = (embedded(space, options.seed) for space in spaces)
-    if options.may_sync:
-        x, y = (without_empty_axes(side) for side in (x, y))
+    x, y = (without_empty_axes(embedded(space, options.seed)) for space in spaces)
     in_order, its_distortion = _by_order_of_means(x, y, linear)
     alignments = torch.cat([_guesses(x, y, options.seed), in_order[None]])
 
@@ -103,17 +101,19 @@ class Trial:
         self.sizes = y.bordered.abs().amax(0).clamp(min=torch.finfo(x.means.dtype).tiny)
 
     def entropic(self, alignments: Tensor, temperatures: tuple[float, ...]) -> Pair:
-        tolerance = tuning.TRIAL_TOLERANCE if self.options.may_sync else None
         for temperature in temperatures:
-            own = sinkhorn.SinkhornOptions(epsilon=temperature, tol=tolerance, max_iter=tuning.ROUND_ITERATIONS)
+            own = sinkhorn.SinkhornOptions(
+                epsilon=temperature, tol=tuning.TRIAL_TOLERANCE, max_iter=tuning.ROUND_ITERATIONS
+            )
             plan = sinkhorn.solve(self._inputs(alignments, torch.float32), own, unseen).solution()[0].plan
             alignments, distortions = self._at(plan)
         return alignments, distortions
 
     def low_rank(self, alignments: Tensor) -> Pair:
-        tolerance = tuning.TRIAL_TOLERANCE if self.options.may_sync else None
         rank = min(self.options.rank, tuning.FINAL_RANK)
-        own = LowRankOptions(rank=rank, seed=self.options.seed, tol=tolerance, max_iter=tuning.FINAL_ITERATIONS)
+        own = LowRankOptions(
+            rank=rank, seed=self.options.seed, tol=tuning.TRIAL_TOLERANCE, max_iter=tuning.FINAL_ITERATIONS
+        )
         for _ in range(tuning.FINAL_STEPS):
             plan = low_rank.solve(self._inputs(alignments, alignments.dtype), own, unseen).solution().plan
             alignments, distortions = self._at(plan)

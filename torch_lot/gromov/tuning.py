@@ -22,8 +22,6 @@ LEAST_VARIANCE = 1e-6
 
 # The budget of one linear solve. It need not converge, since the next goes on from where it ends.
 ROUND_ITERATIONS = 100
-# Under `tol=None`, the budget is shared among this many rounds: most of the gain comes in the first few.
-FIXED_ROUNDS = 4
 # Once converged, rounds go on towards the descent's own slack, which the gradient needs: at most this many more.
 POLISHING_ROUNDS = 30
 # A round that raises the objective is tried again with half the change of cost. Below this share, none can gain.

@@ -1,6 +1,7 @@
 """Pairs that a matrix or a user's cost forbids, by infinity or by a cost far above all the others.
 
-The descent sees them capped. A plan of low rank may be unable to avoid them, and then says so.
+The descent sees them capped. A plan of low rank may be unable to avoid them, and then says so. A cost far below all
+the others compels its pair, and is seen capped too.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.passes import factor_cost
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factors
+from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.term import Fault
 
@@ -63,6 +65,19 @@ def with_caps(inputs: Inputs, may_sync: bool) -> tuple[Inputs, Forbidden | None]
     """The problem as the descent sees it, and what it forbids. Only reading the host can tell."""
     forbidden = forbidden_in(inputs.cost) if may_sync else None
     return inputs if forbidden is None else inputs._replace(cost=forbidden.capped(inputs.cost)), forbidden
+
+
+def with_floors(inputs: Inputs, options: LowRankOptions) -> Inputs:
+    """The same best plan, with no cost so low that the rest round away. Its duals are no gradient in the weights."""
+    cost, is_plain = inputs.cost, options.may_sync and options.balanced
+    if not (cost.is_opaque and is_plain) or inputs.a.needs_gradient or inputs.b.needs_gradient:
+        return inputs
+    if (compelled := forbidden_in(_entrywise(cost, torch.neg))) is None:
+        return inputs
+    level, cap = compelled
+    return inputs._replace(
+        cost=_entrywise(cost, lambda block: torch.where(-block >= level, block * (cap / level), block))
+    )
 
 
 def largest_of(cost: CostOperator, function: Callable[[Tensor], Tensor]) -> Tensor:

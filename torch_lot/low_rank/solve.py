@@ -1,6 +1,7 @@
 """One low-rank solve, on whichever backend takes it; and from its result, the loss's term and its solution."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -9,13 +10,15 @@ from torch import Tensor
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.numbers import Number, any_holds, as_numbers, per_item
 from torch_lot._runtime.records import Pair
+from torch_lot.costs.adapted import as_solved
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.sketch import Sketch
 from torch_lot.low_rank import gpu, native, paper, reference, tuning
 from torch_lot.low_rank.extension import AffineMaps, Extension
 from torch_lot.low_rank.factor import Factors, Logits
-from torch_lot.low_rank.forbidden import with_caps
+from torch_lot.low_rank.forbidden import with_caps, with_floors
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.low_rank.problem import Problem, Sums, pose
@@ -155,6 +158,10 @@ class Result:
             values = other if maps is None else torch.linalg.vector_norm(other, dim=-1, keepdim=True)
             targets = (coupling.factors[1 - side].reduce(values) / coupling.g).to(other.dtype)
         partners = other.clone() if coupling.means is None else coupling.means[1 - side]
+        if isinstance(cost, Sketch):
+            cost = replace(cost, distance=as_solved(cost.distance, cost.rows, cost.columns))
+        else:
+            cost = as_solved(cost, *clouds)
         rule = coupling.means is not None, self.bias(side), 1 / self.descent.temperature
         return Extension(cost, side, clouds[side].shape[-1], partners, *rule, targets, maps)
 
@@ -183,12 +190,13 @@ def solve(
     wanted = [wants_gradient(tensor) for tensor in inputs.cost.tensors]
     factors: Factors | Callable[[], Factors]
     with torch.no_grad():
+        seen = with_floors(capped, options)
         # A constant step starts from factors of any form, which features cannot express.
-        problem, start, explicit = pose(capped, options, with_features=options.is_adaptive), None, None
+        problem, start, explicit = pose(seen, options, with_features=options.is_adaptive), None, None
         if not is_cold:
             start, explicit = paper.named_start(problem) if earlier is None else _resumed(problem, earlier)
         if options.is_papers:
-            factors, descent = paper.solve(problem, capped.cost.map(Tensor.detach), start, explicit, steps)
+            factors, descent = paper.solve(problem, seen.cost.map(Tensor.detach), start, explicit, steps)
         elif (found := gpu.solve(capped, problem, start)) is not None:
             factors, descent = found
             steps.finish(descent)

@@ -21,14 +21,14 @@ class Means(NamedTuple):
     noise: Tensor
 
     def take_in(self, members: Tensor, rows: Tensor, window: float) -> tuple[Tensor, Tensor]:
-        """In place. Returns the rows less their means, and each group's degrees of freedom in those."""
+        """In place. Returns the members less their means, and each group's degrees of freedom in those."""
         new, kept = members.sum(1, keepdim=True), self.counts.clamp(least_scale(rows.dtype) ** 0.5, window)
         inverse = torch.add(kept, new, out=self.counts).reciprocal()
         share = new * inverse
         self.values.mul_(kept.mul_(inverse)).addmm_(members * inverse, rows)
         self.noise.mul_(kept.square_()).addcmul_(share, inverse)
         freedom = torch.addcmul(new, new, self.noise).sub_(share, alpha=2).relu_()
-        return torch.addmm(rows, members.T, self.values, alpha=-1), freedom
+        return torch.addmm(rows * members.sum(0)[:, None], members.T, self.values, alpha=-1), freedom
 
 
 def blend(averages: tuple[Tensor, ...], freedom: Tensor, new: tuple[Tensor, ...], added: Tensor, window: float) -> None:
@@ -60,13 +60,13 @@ def squares(rows: Tensor) -> Tensor:
 
 
 class Points(NamedTuple):
-    """`rows` with their `labels`, which need not be given if there is one class."""
+    """`rows` with their `labels`, if there are classes. A point with -1 is a member of none."""
 
     rows: Tensor
     labels: Tensor | None = None
 
     def members(self, classes: int) -> Tensor:
-        if self.labels is None or classes == 1:
+        if self.labels is None:
             return self.rows.new_ones(1, len(self.rows))
         return (self.labels == torch.arange(classes, device=self.rows.device)[:, None]).to(self.rows.dtype)
 

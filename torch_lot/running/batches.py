@@ -50,7 +50,7 @@ def gathered(pool: Pool, batches: list[Tensor], sizes: list[list[int]]) -> list[
 
 
 def checked_labels(name: str, labels: Any, points: Tensor, classes: int | None) -> Tensor | None:
-    """On the device of the points. Their range is checked only where that costs no wait."""
+    """On the device of the points, and -1 for no class. Their range is checked only where that costs no wait."""
     if (labels is None) != (classes is None):
         wanted = "be None unless the loss has classes" if classes is None else f"be given with classes={classes}"
         raise ValueError(f"{name} must {wanted}, got {type(labels).__name__}")
@@ -61,8 +61,8 @@ def checked_labels(name: str, labels: Any, points: Tensor, classes: int | None) 
         raise TypeError(f"{name} must be integers, got {labels.dtype}")
     if labels.shape != points.shape[:-1]:
         raise ValueError(f"{name} must have shape {tuple(points.shape[:-1])}, got {tuple(labels.shape)}")
-    labels = labels.long()
-    if labels.is_cpu and len(wrong := labels[(labels < 0) | (labels >= classes)]):
+    labels = labels.long().clamp(min=-1)
+    if labels.is_cpu and len(wrong := labels[labels >= classes]):
         raise ValueError(f"{name} must be from 0 to classes - 1 = {classes - 1}, got {int(wrong[0])}")
     return labels.to(points.device)
 

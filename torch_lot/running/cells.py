@@ -38,17 +38,17 @@ class Cells(NamedTuple):
     def heads(self, z: Tensor) -> Tensor:
         return z @ self.basis[:, : tuning.HEAD] if self.basis.numel() else z
 
-    def shares(self, side: int, z: Tensor, members: Tensor | None) -> Tensor:
+    def shares(self, side: int, z: Tensor, members: Tensor | None, sharpness: float = 1.0) -> Tensor:
         """`(classes k, n)`."""
         if self.centroids.shape[1] == 1:
             return z.new_ones(1, len(z)) if members is None else members
         products = (self.centroids.flatten(0, 1) @ self.heads(z).T).unflatten(0, self.centroids.shape[:2])
         logits = torch.addcdiv(self.prices[side], products, self.temperature)
-        shares = logits.softmax(1).clamp(min=TRACE)  # denormals would be slow
+        shares = logits.mul_(sharpness).softmax(1).clamp(min=TRACE)  # denormals would be slow
         return (shares if members is None else shares * members[:, None]).flatten(0, 1)
 
-    def place(self, z: Tensor, members: Tensor, seed: int, backend: Chain) -> None:
-        """In place, on the target's points."""
+    def place(self, z: Tensor, members: Tensor, means: Tensor, seed: int, backend: Chain) -> None:
+        """In place, on the target's points. A class that has none of them keeps its cells, at their `means`."""
         if self.basis.numel():
             start = noise(z.new_ones(z.shape[1]), self.basis.shape[1], seed).T.to(z.dtype) - 0.5
             self.basis.copy_(leading_subspace(partial(_covariance_times, z), start, tuning.PLACING_STEPS))
@@ -58,7 +58,8 @@ class Cells(NamedTuple):
             distances = torch.cdist(sample, sample).square_().clamp_(min=tuning.RIDGE**2)  # copies of a point must tie
             found = seeds_of(distances, torch.ones_like(sample.mT[:, :1]), k, 1, seed)
             seeds, features = found[:, 0] @ sample, heads.T.expand(classes, -1, -1)
-            self.centroids.copy_(kmeans(features, weights[:, None], seeds, tuning.PLACING_STEPS, backend).means)
+            found = kmeans(features, weights[:, None], seeds, tuning.PLACING_STEPS, backend).means
+            self.centroids.copy_(found.where(members.sum(1)[:, None, None] > 0, self.heads(means).view(found.shape)))
             size = ((self.centroids @ heads.T).square_().mean(1) * weights).sum() / weights.sum()
             self.temperature.copy_(size.sqrt_().mul_(tuning.TEMPERATURE).add_(torch.finfo(z.dtype).eps))
             self.prices.copy_(self.centroids.square().sum(-1, keepdim=True) / (-2 * self.temperature))

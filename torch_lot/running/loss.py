@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
+from dataclasses import astuple, replace
 from typing import Any
 
 import torch
@@ -24,18 +25,19 @@ from torch_lot._runtime.checks import (
 from torch_lot._runtime.device import keep_tiles_in_heap, require_memory
 from torch_lot._runtime.pool import ALONE, Pool, pool_of
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.records import with_tensors
+from torch_lot._runtime.records import flattened
 from torch_lot._runtime.refusing import first_order_only
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.costs.ground import unit_rows
 from torch_lot.low_rank.tuning import COPIES
 from torch_lot.running import batches as streaming
-from torch_lot.running import streams, tuning
+from torch_lot.running import storing, streams, tuning, validation
 from torch_lot.running.averages import Points
-from torch_lot.running.earlier import take_over
 from torch_lot.running.recent import mapped
 from torch_lot.running.state import Clock, Options, State, blank
 from torch_lot.solvers.options import DEFAULT_RANK
+
+_CURVED = "through RunningOTLoss, whose maps move with the points"
 
 
 class RunningOTLoss(Stateful[State], kind="running loss"):
@@ -50,12 +52,13 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         rank: the number of components. Classes share them out, and each has at least one.
         dim: the dimension of the points. With it the state has its shapes from the start, as tools that load or
             average a checkpoint in place need.
-        classes: the number of classes, if points have `labels`. Transport is then within each class.
+        classes: the number of classes, up to 1,000, if points have `labels`. Transport is then within each class.
         memory: how many of x's latest points count; of y, three times as many do. Keep it at least 32 times the rank.
         cost: "sqeuclidean" or "cosine".
         seed: fixes which points the components start from, and the sample that `fit` takes.
         process_group: in train mode, each process passes its own batches, and all hold the state of the pooled ones.
             The gradients suit `DistributedDataParallel`.
+        save_points: let `state_dict` and pickle store the remembered points, so that a run resumes bit for bit.
 
     Shape:
         x `(n, d)` and y `(m, d)` give a scalar. n and m may change from call to call.
@@ -79,11 +82,14 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         cost: str = "sqeuclidean",
         seed: int = 0,
         process_group: Any = None,
+        save_points: bool = False,
     ) -> None:
         super().__init__()
         self.rank, self.dim, self.classes, self.memory = rank, dim, classes, memory
         self.cost, self.seed, self.process_group = cost, seed, process_group
+        self.save_points = save_points
         pool_of(process_group)
+        check_flag("save_points", save_points)
         self.reset()
 
     def extra_repr(self) -> str:
@@ -99,21 +105,25 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
 
         Args:
             labels: with `classes`, the pair (of x, of y) of integers under that number; with no y, those of x alone.
-                A label that is out of range raises on the CPU, and gives NaN on a device.
+                A negative label leaves its point out. One that is too large raises on the CPU, and gives NaN on a
+                device.
         """
         pool, given = pool_of(self.process_group) if self.training else ALONE, [x] if y is None else [x, y]
         state, clock, labels, sizes = self._checked(pool, given, labels)
         keep_tiles_in_heap()
         with full_precision(x.device, whole=True):
             own, options = [self._rows(batch, state.origin.dtype) for batch in given], self._options(x)
-            wanted = any(map(wants_gradient, own))
+            if not self.training:
+                value = validation.distance(*map(Points, own, labels), held=(state, clock), options=options)
+                value = (value / 2 if self.cost == "cosine" else value).to(working_dtype(*given))
+                return first_order_only(value, _CURVED)
             with torch.inference_mode() if x.is_cpu else torch.no_grad():  # the first makes small operations faster
                 batches = [*map(Points, own, labels)]
                 if pool.group is not None:
                     shards = streaming.gathered(pool, [streaming.packed(*batch) for batch in batches], sizes)
                     batches = [streaming.unpacked(each, self.classes) for each in shards]
                 moving = [each.requires_grad for each in given]
-                value, found, valid = self._step(state, clock, batches, wanted, moving, options)
+                value, found, valid = self._step(state, clock, batches, moving, options)
             # 0 / 0 puts NaN in the gradients too, where a gradient scaler looks for it.
             gradients, unit = Gradients(), 1.0 if valid is None else valid / valid
             unit = unit / 2 if self.cost == "cosine" else unit
@@ -123,7 +133,7 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
                     # DistributedDataParallel divides by the number of processes.
                     gradients.add(rows, pulls[start : start + len(rows)] * (unit * (2 * pool.size / len(pulls))))
             value = gradients.attach((value * unit).to(working_dtype(*given)))
-        return first_order_only(value, "through RunningOTLoss, whose maps move with the points")
+        return first_order_only(value, _CURVED)
 
     @uncompiled
     def fit(self, y: Tensor | Iterable[Any], *, labels: Any = None, progress: bool = False) -> "RunningOTLoss":
@@ -183,6 +193,8 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
 
     def _numbers(self) -> tuple[int, int, int, int]:
         classes = 1 if self.classes is None else as_integer("classes", self.classes)
+        if classes > tuning.MOST_CLASSES:
+            raise ValueError(f"classes must be at most {tuning.MOST_CLASSES:,}, got {classes:,}")
         rank, memory = as_integer("rank", self.rank), as_integer("memory", self.memory)
         return rank, memory, classes, as_integer("seed", self.seed, 0)
 
@@ -234,10 +246,11 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         return state, clock
 
     def _rows(self, points: Tensor, dtype: torch.dtype) -> Tensor:
-        return unit_rows(points.to(dtype)) if self.cost == "cosine" else points.to(dtype)
+        rows = points.to(dtype).contiguous()
+        return unit_rows(rows) if self.cost == "cosine" else rows
 
     def _step(
-        self, state: State, clock: Clock, batches: list[Points], wanted: bool, moving: list[bool], options: Options
+        self, state: State, clock: Clock, batches: list[Points], moving: list[bool], options: Options
     ) -> tuple[Tensor, list[Tensor], Tensor | None]:
         """The value, its gradients, and whether the batches were valid: None if they are known to be.
 
@@ -247,20 +260,27 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         valid: Any = size < torch.inf
         for side, (rows, labels) in enumerate(batches):
             if labels is not None and not labels.is_cpu:
-                batches[side] = Points(rows, inside := labels.clamp(0, options.classes - 1))
+                batches[side] = Points(rows, inside := labels.clamp(max=options.classes - 1))
                 valid = valid & (labels == inside).all()
-        if valid.is_cpu or (self.training and not clock.steps):
+        if valid.is_cpu or not clock.steps:
             if not valid:
                 return size, [batch.rows for batch in batches], valid
             valid = None
-        if self.training:
-            value, gradients = streams.step(state, clock, batches, moving, valid, options)
-            self._keep(state, clock, state.origin)
-            return value, gradients, valid
-        value = streams.distance_between(batches[0], batches[1] if len(batches) > 1 else None, state, clock, options)
-        if not wanted:
-            return value, [], valid
-        return value, streams.step(with_tensors(Tensor.clone, state), clock, batches, moving, valid, options)[1], valid
+        value, gradients = streams.step(state, clock, batches, moving, valid, options)
+        self._keep(state, clock, state.origin)
+        return value, gradients, valid
+
+    def _without_points(self) -> dict[str, Tensor]:
+        found, clock = flattened(storing.without_points(self._record())), self._read_clock()
+        # The draws that refill the memories must not count as new points.
+        taken = replace(clock, taken_x=clock.seen_x, taken_y=clock.seen_y)
+        return found | ({} if taken == clock else {"clock": self.clock.new_tensor(astuple(taken))})
+
+    def _recover(self, clock: Clock, is_stale: bool) -> None:
+        for side, seen in enumerate((clock.seen_x, clock.seen_y)):
+            if seen and (is_stale or not self._record().sides[side].memory.rows.any()):
+                with torch.no_grad():
+                    storing.refill(self._record(), side, self._numbers()[3] + seen)
 
     def _take_over(self, entries: dict[str, Tensor]) -> None:
         """From the entries that release 0.3.0 stored."""
@@ -276,11 +296,13 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
             entries = {name: each.to(like) if each.is_floating_point() else each for name, each in entries.items()}
             with torch.no_grad(), full_precision(like.device):
                 state = self._new(rows.shape[1], like)
-                self._keep(state, take_over(entries, state), state.origin)
+                self._keep(state, storing.from_format_3(entries, state), state.origin)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: Any, strict: bool, *reports: Any) -> None:
         if (old := f"{prefix}state.") + "format" not in state_dict:
-            return super()._load_from_state_dict(state_dict, prefix, metadata, strict, *reports)
+            return super()._load_from_state_dict(
+                storing.from_format_4(state_dict, prefix), prefix, metadata, strict, *reports
+            )
         try:
             self._take_over({key[len(old) :]: each for key, each in state_dict.items() if key.startswith(old)})
         except (KeyError, ValueError) as error:
@@ -288,6 +310,7 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"dim": None, "classes": None} | state)
+        self._buffers = storing.from_format_4(self._buffers, "")
         if (entries := vars(self).pop("_state", None)) is not None:
             self._install(0, entries.get("y.rows", torch.empty(0)))
             self._take_over(entries)

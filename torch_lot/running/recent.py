@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
+from torch.nn.functional import pad, softshrink
 
 from torch_lot._runtime.device import least_scale, point_tiles
 from torch_lot._runtime.records import with_tensors
 from torch_lot.running import tuning
-from torch_lot.running.averages import Frame, Points, squares
+from torch_lot.running.averages import Frame, Points
 from torch_lot.running.slopes import maps_between
 from torch_lot.running.state import State
 
@@ -28,7 +28,7 @@ class Place(NamedTuple):
     def distances(self, other: "Place", shapes: Tensor) -> Tensor:
         """Squared, `(classes, 1)`: between the centres, between the scales, and between the `shapes`."""
         growth = self.scales - other.scales
-        found = squares(self.centres - other.centres).addcmul_(growth, growth)
+        found = (self.centres - other.centres).square().sum(-1, keepdim=True).addcmul_(growth, growth)
         for _, scales, noise in self, other:
             found.addcmul_(scales, scales * noise, value=-1)
         return found.addcmul_(self.scales * other.scales, shapes)
@@ -51,7 +51,8 @@ def standardised(state: State, side: int, points: Points) -> Recent:
         return Recent(z.div_(scale), len(z), Place(centre, scale, 1 / len(z)))
     frame, other = (state.sides[each].summary.frame for each in (side, 1 - side))
     # A class that has shown no spread takes that of the other side. One that has not come yet is left out.
-    scales, is_known = frame.scales.where(frame.variances > 0, other.scales), frame.centres.counts[points.labels] > 1
+    scales = frame.scales.where(frame.variances > 0, other.scales)
+    is_known = pad(frame.centres.counts, (0, 0, 0, 1))[points.labels] > 1
     z = ((points.rows - points.each(frame.centres.values)) / points.each(scales)).clamp_(-tuning.FAR, tuning.FAR)
     count = is_known.sum().clamp_(min=1)
     centre = z.mul_(is_known).sum(0, keepdim=True).div_(count)
@@ -94,14 +95,17 @@ def with_radius_held(images: Tensor, recent: Recent, has_grown: Tensor | None) -
 
 def mapped(state: State, points: Points) -> Tensor:
     """The images of any points, by the last renewal's OT maps. They are differentiable in the points."""
-    maps = maps_between(state.x.summary, state.y.summary, is_tempered=True).without_shared_heads()
+    used, found = maps_between(state.x.summary, state.y.summary, is_tempered=True)
+    maps = with_tensors(torch.zeros_like, state.pulls.slopes)._replace(shared=found.shared).without_shared_heads()
+    maps.heads[used], maps.rest[used] = found.heads, found.rest
     places = tuple(Place.of(stream.summary.frame) for stream in state.sides)
     # Copies, since a later step would change what backward needs.
     cells, anchors, (x, y) = with_tensors(Tensor.clone, (state.cells, state.pulls.anchors, places))
     z, images = (points.rows - points.each(x.centres + state.origin)) / points.each(x.scales), []
     for run in point_tiles(max(len(z), 1), maps.heads[0]):
         part = Points(z[run], None if points.labels is None else points.labels[run])
-        shares = cells.shares(0, part.rows, part.members(len(x.scales)))
+        # A blend of cells would lose some of the variance between them.
+        shares = cells.shares(0, part.rows, part.members(len(x.scales)), tuning.MAP_SHARPNESS)
         residuals = torch.addmm(part.rows, shares.T, anchors[0], alpha=-1)
         # Blending the two main cells' maps keeps the images continuous.
         weights, main = shares.topk(min(2, cells.centroids.shape[1]), 0)

@@ -3,20 +3,21 @@
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.records import Pair, with_tensors
+from torch_lot._runtime.records import Pair
 from torch_lot.running import tuning
 from torch_lot.running.averages import Points
 from torch_lot.running.state import Clock, Options, State
 from torch_lot.running.summary import Estimates
 
 
-def renew_if_due(state: State, clock: Clock, sizes: list[int], options: Options) -> None:
-    """Once x's memory is all new, and whenever the step count doubles.
+def renew_if_due(state: State, clock: Clock, sizes: list[int], is_lost: bool, options: Options) -> None:
+    """Once x's memory is all new, whenever the step count doubles, and if a batch `is_lost` among unknown classes.
 
     Only some renewals take in y, and with that measure the distances.
     """
     age, (least, most) = clock.steps - clock.renewed, tuning.RENEWAL_STEPS
-    if not (age > clock.renewed or age >= most or (age >= least and clock.seen_x - clock.taken_x >= options.memory)):
+    is_new = age >= least and clock.seen_x - clock.taken_x >= options.memory
+    if not (is_lost or is_new or age > clock.renewed or age >= most):
         return
     target = tuning.TARGET_MEMORY * options.points
     # x's earlier points weigh half as much as a memory of new ones, since a class that lags oscillates.
@@ -26,12 +27,12 @@ def renew_if_due(state: State, clock: Clock, sizes: list[int], options: Options)
     period = clock.placed if is_young else tuning.PLACING_PERIOD * options.classes * target
     is_misplaced = clock.seen_y - clock.placed >= period
     takes_y = clock.steps - clock.measured > min(clock.measured, most - 1)
-    takes_y = takes_y or is_misplaced or clock.seen_y - clock.taken_y >= len(state.y.memory.rows)
+    takes_y = takes_y or is_lost or is_misplaced or clock.seen_y - clock.taken_y >= len(state.y.memory.rows)
 
     def latest(side: int, taken: int) -> Points:
-        seen = clock.seen_y if side else clock.seen_x
-        rows, labels = state.sides[side].memory.latest(seen - taken, seen, sizes[min(side, len(sizes) - 1)])
-        return Points(_capped(rows), labels if options.classes > 1 else None)
+        memory, seen = state.sides[side].memory, clock.seen_y if side else clock.seen_x
+        rows, labels = memory.latest(seen - taken, seen, sizes[min(side, len(sizes) - 1)])
+        return Points(_capped(rows, labels, *memory.latest(seen, seen), options.classes), labels)
 
     x = latest(0, clock.taken_x)
     if is_misplaced or not clock.renewed:
@@ -48,31 +49,39 @@ def renew_if_due(state: State, clock: Clock, sizes: list[int], options: Options)
         clock.measured, clock.taken_y = clock.steps, clock.seen_y
 
 
-def _capped(rows: Tensor) -> Tensor:
-    """With any lone far point drawn in."""
-    if len(rows) < 3:
+def _capped(rows: Tensor, labels: Tensor, held: Tensor, of_held: Tensor, classes: int) -> Tensor:
+    """With a point drawn in if it is far from its class, and no other that is `held` is as far from its own."""
+    if len(held) < 3:
         return rows
-    centre = rows[:: len(rows) // 3][:3].sort(0)[0][1:2]  # a median of three
-    radii = torch.linalg.vector_norm(rows - centre, dim=1, keepdim=True)
-    bound = radii.topk(2 + int(len(rows) / tuning.FAR**2), 0)[0][-1]
-    excess = torch.rsub(bound / radii, 1, alpha=tuning.FAR).nan_to_num_(0).relu_()
-    return rows if rows.is_cpu and not excess.any() else rows.lerp(centre, excess)
+    by_class, order = of_held.sort(stable=True)
+    bounds = torch.searchsorted(by_class, torch.arange(-1, classes + 1, device=rows.device))[:, None]
+    thirds = bounds[:-1] + bounds.diff(dim=0) * torch.arange(3, device=rows.device) // 3
+    centres = held[order[thirds.clamp_(max=len(held) - 1)]].sort(1)[0][:, 1]  # a median of three
+    bound = torch.linalg.vector_norm(held - centres[of_held + 1], dim=1).topk(2)[0][1]
+    centres = centres[labels + 1]
+    excess = torch.rsub(bound / torch.linalg.vector_norm(rows - centres, dim=1, keepdim=True), 1, alpha=tuning.FAR)
+    return rows.lerp(centres, excess.nan_to_num_(0).relu_())
 
 
 def start_over(
     state: State, x: Points, y: Points | None, windows: tuple[float, float], seed: int, options: Options
 ) -> None:
     """One half of the points places the cells and gives the first critics, by which the other half is measured."""
-    for _, summary in state.sides[: 1 + (y is not None)]:
-        # With more classes than cells, the memory has too few points of each to find their frames again.
-        lost = (summary.freedom, summary.shared_freedom) if options.classes > options.rank else summary
-        with_tensors(Tensor.zero_, lost)
+    if y is not None:
+        # A class keeps its cells unless both sides have points to fill new ones.
+        in_x, in_y = (side.members(options.classes).sum(1, keepdim=True) for side in (x, y))
+        is_placed = (in_y > 0) & ((in_x > 0) | (state.x.summary.masses.sum(1, keepdim=True) == 0))
+        # y's points are taken in again, and must not count twice.
+        frame = state.y.summary.frame
+        kept = (1 - in_y / frame.centres.counts).nan_to_num_(0).relu_()
+        frame.centres.counts.mul_(kept), frame.freedom.mul_(kept)
+        state.x.summary.forget_cells(~is_placed), state.y.summary.forget_cells(kept * ~is_placed)
     first_x, second_x = x.halves(seed)
     first_y, second_y = (None, None) if y is None else y.halves(seed)
     of_x = standard(state, 0, first_x, windows[0], options)
     if first_y is not None:
         of_y = standard(state, 1, first_y, windows[1], options)
-        state.cells.place(*of_y, seed, options.backend)
+        state.cells.place(of_y[0], of_y[1] * is_placed, state.pulls.anchors[1], seed, options.backend)
         summarise(state, 1, first_y, of_y, windows[1], options)
     state.cells.price(*of_x, state.y.summary.masses, tuning.PRICE_STAGES[0])
     summarise(state, 0, first_x, of_x, windows[0], options)

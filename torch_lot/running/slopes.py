@@ -5,7 +5,7 @@ lies between -1 and 1, and swapping x and y changes only its sign. So does its *
 gives the squared distance between covariances A and B in a form that is linear in them: <C, A - B>.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,30 +46,30 @@ class Pulls(NamedTuple):
         """The critics and y's anchors are made only if the renewal `is_whole`, and so has taken in y."""
         for anchors, side in zip(self.anchors, (x, y) if is_whole else (x,), strict=False):
             anchors.copy_(side.standard(side.means.values).where(side.means.counts > tuning.SMALL, 0))
-        for slope, critic, found in zip(self.slopes, self.critics, maps_between(x, y), strict=True):
-            _cayley(found @ found, slope)
+        cells, maps = maps_between(x, y)
+        for slope, critic, found, own in zip(self.slopes, self.critics, maps, (cells, ..., cells), strict=True):
+            slope[own] = _cayley(found @ found)
             if is_whole:
-                _cayley(found, critic)
+                critic[own] = _cayley(found)
         self.slopes.without_shared_heads()
 
 
-def _cayley(matrices: Tensor, out: Tensor) -> None:
+def _cayley(matrices: Tensor) -> Tensor:
     """(1 - M) / (1 + M)."""
     if matrices.shape[-1] == 1:
-        torch.div(1 - matrices, 1 + matrices, out=out)
-        return
+        return (1 - matrices) / (1 + matrices)
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     inverse = torch.linalg.solve_triangular(
         decomposed(torch.linalg.cholesky_ex, matrices + identity)[0], identity, upper=False
     )
-    torch.baddbmm(identity, inverse.mT, inverse, beta=-1, alpha=2, out=out).nan_to_num_(0, 0, 0)
+    return torch.baddbmm(identity, inverse.mT, inverse, beta=-1, alpha=2).nan_to_num_(0, 0, 0)
 
 
 def _trace(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
 
 
-def _with_ridge(pair: Tensor) -> Tensor:
+def with_ridge(pair: Tensor) -> Tensor:
     pair.diagonal(dim1=-2, dim2=-1).add_(
         _trace(pair)[..., 0].add_(tuning.RIDGE**2), alpha=tuning.RIDGE / pair.shape[-1]
     )
@@ -80,16 +80,21 @@ def _maps(pair: Tensor) -> Tensor:
     return overlap(pair, tuning.RIDGE / pair.shape[-1]).slopes.nan_to_num_(0, 0, 0)
 
 
-def maps_between(x: Summary, y: Summary, is_tempered: bool = False) -> Blocks:
-    """T. The pooled covariances have many points, so their map comes first. It carries each of y's cells back, to be
-    the prior of x's. T has no bound where x's points are too few to span their space, unless it `is_tempered`."""
-    heads, shared, rest = map(torch.stack, zip(x.covariances, y.covariances, strict=True))
+def maps_between(x: Summary, y: Summary, is_tempered: bool = False) -> tuple[Any, Blocks]:
+    """Which cells have had points, or all if finding that out would be a wait; and T for those.
+
+    The pooled covariances have many points, so their map comes first. It carries each of y's cells back, to be the
+    prior of x's. T has no bound where x's points are too few to span their space, unless it `is_tempered`.
+    """
+    cells = (x.masses + y.masses).flatten().nonzero()[:, 0] if x.masses.is_cpu else ...
+    pairs = zip(x.covariances, y.covariances, (cells, ..., cells), strict=True)
+    heads, shared, rest = (torch.stack([of_x[own], of_y[own]]) for of_x, of_y, own in pairs)
     if is_tempered:
         share = (shared.shape[-1] / torch.minimum(x.shared_freedom, y.shared_freedom)).square_().clamp_(max=1)
         shared.diagonal(dim1=-2, dim2=-1).add_(_trace(shared)[..., 0] * share / shared.shape[-1])
-    there, back = _maps(_with_ridge(shared))
+    there, back = _maps(with_ridge(shared))
     pooled, back = (each[:, : tuning.HEAD, : tuning.HEAD] for each in (shared[1], back))
-    heads[1].lerp_(pooled * (_trace(heads[1]) / _trace(pooled)), (y.freedom[:, None] + 1).reciprocal_())
-    share = (x.freedom[:, None] / tuning.COVARIANCE_PRIOR).add_(1).reciprocal_()
-    _with_ridge(heads)[0].lerp_(back @ heads[1] @ back, share)
-    return Blocks(_maps(heads)[0], there, (_with_ridge(rest)[1] / rest[0]).sqrt_())
+    heads[1].lerp_(pooled * (_trace(heads[1]) / _trace(pooled)), (y.freedom[cells, None] + 1).reciprocal_())
+    share = (x.freedom[cells, None] / tuning.COVARIANCE_PRIOR).add_(1).reciprocal_()
+    with_ridge(heads)[0].lerp_(back @ heads[1] @ back, share)
+    return cells, Blocks(_maps(heads)[0], there, (with_ridge(rest)[1] / rest[0]).sqrt_())

@@ -70,9 +70,13 @@ class Clock:
     placed: int = 0
 
 
+def shared_width(dimension: int) -> int:
+    return min(dimension, max(tuning.SHARED**2 // max(dimension, 1), 2 * tuning.HEAD))
+
+
 def blank(rank: int, memory: int, classes: int, dimension: int, like: Tensor) -> State:
     k, p = max(rank // classes, 1), min(dimension, tuning.HEAD)
-    cells, q, zeros = classes * k, min(dimension, max(tuning.SHARED**2 // max(dimension, 1), 2 * p)), like.new_zeros
+    cells, q, zeros = classes * k, shared_width(dimension), like.new_zeros
 
     def means(groups: int) -> Means:
         return Means(zeros(groups, dimension), zeros(groups, 1), zeros(groups, 1))

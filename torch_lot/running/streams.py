@@ -1,17 +1,18 @@
-"""What a call does: a step, which changes the state in place; a validation; or a fit."""
+"""What changes the state: a step, or a fit."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_lot._runtime.records import with_tensors
 from torch_lot.low_rank.tuning import NEGLIGIBLE
 from torch_lot.running import tuning
 from torch_lot.running.averages import Points
 from torch_lot.running.recent import Place, images_of, standardised, with_radius_held
-from torch_lot.running.renewal import renew_if_due, standard, start_over, summarise
-from torch_lot.running.state import Clock, Options, State, blank
+from torch_lot.running.renewal import renew_if_due, standard, summarise
+from torch_lot.running.state import Clock, Options, State
 
 
 def step(
@@ -25,13 +26,15 @@ def step(
     if not clock.seen_y:
         state.origin.copy_(batches[1].rows.sort(0)[0][len(batches[1].rows) // 2])
     elif len(batches) > 1:
-        _follow(state, *batches)
+        _follow(state, clock, *batches)
     batches, seen = [batch._replace(rows=batch.rows - state.origin) for batch in batches], [clock.seen_x, clock.seen_y]
     recent = [_with_past(state, side, batch, seen[side], options) for side, batch in enumerate(batches[: 1 + moves_y])]
     for side, batch in enumerate(batches):
         seen[side] += state.sides[side].memory.take_in(*batch, seen[side], options.seed, valid)
     clock.steps, (clock.seen_x, clock.seen_y) = clock.steps + 1, seen
-    renew_if_due(state, clock, [len(batch.rows) for batch in batches], options)
+    # Only the host can ask without a wait.
+    is_lost = batches[0].labels is not None and batches[0].rows.is_cpu and not weights_of(state, batches[0]).any()
+    renew_if_due(state, clock, [len(batch.rows) for batch in batches], is_lost, options)
 
     found = [standardised(state, side, points) for side, points in enumerate(recent)]
     places = [found[0].place, found[1].place if moves_y else Place.of(state.y.summary.frame)]
@@ -44,33 +47,17 @@ def step(
         torch.addcmul(batch.each(target.centres), batch.each(target.scales), images, out=images)
         pulls = torch.sub(batch.rows, images, out=images)
         gradients.append(pulls if batch.labels is None else pulls.mul_(len(pulls) * weights_of(state, batch)))
-    return _mean(state, batches[0], places).relu_(), gradients
+    distances, x = places[0].distances(places[1], state.pulls.classes), batches[0]
+    return (distances if x.labels is None else x.each(distances) * weights_of(state, x)).sum().relu_(), gradients
 
 
-def weights_of(state: State, points: Points) -> Tensor | float:
+def weights_of(state: State, points: Points) -> Any:
     """Even ones, but 0 in a class that either side lacks. One point shows no spread, so it counts as a last resort."""
     if points.labels is None:
         return 1 / len(points.rows)
-    counts = torch.minimum(*(stream.summary.frame.centres.counts for stream in state.sides)).round_()
+    counts = pad(torch.minimum(*(stream.summary.frame.centres.counts for stream in state.sides)).round_(), (0, 0, 0, 1))
     weights = (counts - 1).clamp_(0, 1).add_(counts.clamp_(max=1), alpha=NEGLIGIBLE)[points.labels]
     return weights / weights.sum().clamp_(min=NEGLIGIBLE)
-
-
-def _mean(state: State, x: Points, places: list[Place]) -> Tensor:
-    distances = places[0].distances(places[1], state.pulls.classes)
-    return distances.view(()) if x.labels is None else (x.each(distances) * weights_of(state, x)).sum()
-
-
-def distance_between(x: Points, y: Points | None, held: State, clock: Clock, options: Options) -> Tensor:
-    """Between the populations of these batches alone or, with no y, to the `held` target. It changes nothing."""
-    origin, frame = (held.origin, held.y.summary.frame) if y is None else (y.rows.mean(0), None)
-    y = Points(*held.y.memory.latest(clock.seen_y, clock.seen_y)) if y is None else y._replace(rows=y.rows - origin)
-    x, cells = x._replace(rows=x.rows - origin), min(len(x.rows), len(y.rows)) // (2 * tuning.CELL_POINTS)
-    state = blank(min(options.rank, cells), 1, options.classes, x.rows.shape[1], x.rows)
-    start_over(state, x, y, (math.inf, math.inf), options.seed, options)
-    if frame is not None:
-        with_tensors(Tensor.copy_, state.y.summary.frame, frame)
-    return _mean(state, x, [Place.of(stream.summary.frame) for stream in state.sides])
 
 
 def fit(state: State, clock: Clock, y: Points, options: Options) -> None:
@@ -83,7 +70,7 @@ def fit(state: State, clock: Clock, y: Points, options: Options) -> None:
             clock.seen_y = clock.taken_y = clock.placed = state.y.memory.take_in(*part, 0, options.seed)
         found = standard(state, 1, part, math.inf, options)
         if not start:
-            state.cells.place(*found, options.seed, options.backend)
+            state.cells.place(*found, state.pulls.anchors[1], options.seed, options.backend)
         summarise(state, 1, part, found, math.inf, options)
 
 
@@ -95,17 +82,18 @@ def _with_past(state: State, side: int, batch: Points, seen: int, options: Optio
     return Points(torch.cat([batch.rows, rows]), None if batch.labels is None else torch.cat([batch.labels, labels]))
 
 
-def _follow(state: State, x: Points, y: Points) -> None:
-    """Move the origin with y's batch, if that has left the held target by more than chance and x's has gone with it."""
-    frame = state.y.summary.frame
+def _follow(state: State, clock: Clock, x: Points, y: Points) -> None:
+    """Move the origin with y's batch, if that has left the held target by more than chance, and a second batch has gone
+    the same way: x's, or y's last."""
+    frame, (rows, labels) = state.y.summary.frame, state.y.memory.latest(len(y.rows), clock.seen_y)
     if len(y.rows) == 1:
         return
-    if y.labels is None:
-        of_x, of_y, spread = x.rows.mean(0), y.rows.mean(0), frame.scales
-        move = (of_y - state.origin).sub_(frame.centres.values)
-    else:
-        centres = frame.centres.values + state.origin
-        of_x, of_y = (((side.rows - side.each(centres)) * weights_of(state, side)).sum(0) for side in (x, y))
-        move, spread = of_y, (y.each(frame.variances) * weights_of(state, y)).sum().sqrt_()
+    centres, last = (
+        frame.centres.values + state.origin,
+        Points(rows + state.origin, None if y.labels is None else labels),
+    )
+    move, *others = (((side.rows - side.each(centres)) * weights_of(state, side)).sum(0) for side in (y, x, last))
+    spread = frame.scales if y.labels is None else (y.each(frame.variances) * weights_of(state, y)).sum().sqrt_()
     beyond_chance = torch.linalg.vector_norm(move).sub(spread, alpha=tuning.JUMP * (len(y.rows) - 1) ** -0.5)
-    state.origin.add_(move.where(beyond_chance.sub_(torch.dist(of_x, of_y), alpha=2) > 0, 0))
+    is_confirmed = beyond_chance > 2 * torch.minimum(*(torch.dist(move, each) for each in others))
+    state.origin.add_(move.where(is_confirmed, 0))

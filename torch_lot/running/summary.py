@@ -74,6 +74,11 @@ class Summary(NamedTuple):
         offsets = of_cells.unflatten(0, self.masses.shape) - self.frame.centres.values[:, None]
         return _in_units(offsets, self.frame.scales[:, None]).flatten(0, 1)
 
+    def forget_cells(self, kept: Tensor) -> None:
+        """All but a share of each class's; and all covariances, since their basis changes."""
+        self.masses.mul_(kept), self.means.counts.view(self.masses.shape).mul_(kept)
+        self.freedom.zero_(), self.shared_freedom.zero_()
+
     def take_in(self, points: Points, shares: Tensor, cells: Cells, window: float, backend: Chain) -> Estimates:
         """In place, after the frame has. The `window` is that of a class."""
         (classes, k), counts, eps = self.masses.shape, shares.sum(1, keepdim=True), torch.finfo(shares.dtype).eps

@@ -56,7 +56,9 @@ def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     rounding = tuning.ROUNDING * torch.finfo(cost.dtype).eps
     if cost.is_opaque:
         block = cost.to_dense().to(wide)
-        return block, rounding * block.abs().nan_to_num_(0, 0, 0), row_mask, column_mask
+        # A row's least entry is taken from itself exactly, however large it is.
+        sizes = block.abs().where(block > block.amin(-1, keepdim=True), 0)
+        return block, rounding * sizes.nan_to_num_(0, 0, 0), row_mask, column_mask
     x, y = (points.abs().amax(-1, keepdim=True).to(wide) for points in cost.tensors)
     block, power = cost.widened().to_dense(), cost.power
     noise = x * y.mT if power is None else x.maximum(y.mT) * block.abs().pow(max(1 - 1 / power, 0))

@@ -78,3 +78,18 @@ def test_scaling_in_float32_agrees_with_anderson_in_float64(device, seed, epsilo
     assert solution.converged.all() and error.max() <= 1.1e-3
     assert_near(solution.marginal_error, error, 1, scale=1e-4)
     assert_near(solution.value / loss(x.double(), y.double(), a, b), 1, 2e-3)
+
+
+def test_a_short_fixed_budget_is_no_worse_than_plain_iterations(plain_backend, device):
+    costs = 4 * normal(40 if (plain_backend, device.type) == ("triton", "cpu") else 16_384, 4, 4, device=device)
+    plan = solve_sinkhorn(DenseCost(costs), epsilon=1.0, tol=None, max_iter=20, backend=plain_backend).plan.to_dense()
+    plain = (-costs).exp()
+    for _ in range(20):
+        plain = plain / plain.sum(-2, keepdim=True)
+        plain = plain / plain.sum(-1, keepdim=True)
+    assert (4 * plan.sum(-2) - 1).abs().max() <= (plain.sum(-2) - 1).abs().max()
+
+
+def test_a_dense_plan_has_its_tiny_entries():
+    plan = solve_sinkhorn(DenseCost(70 * (1 - torch.eye(2, dtype=torch.float64))), epsilon=1.0).plan.to_dense()
+    assert_near((2 * plan[0, 1]).log(), -70)

@@ -15,10 +15,7 @@ from torch_lot.solution import ConvergenceWarning, warn
 NEGATIVE_WEIGHT, NO_WEIGHT, UNCONVERGED, STALLED, UNRESOLVED, BROKEN_TEAM = 0, 2, 4, 5, 6, 7
 _FAULTS = (
     *((f"gave NaN: {name} must be non-negative, got a negative weight", RuntimeWarning) for name in "ab"),
-    *(
-        (f"gave NaN: {name} must have a positive weight in every batch item, got all zeros", RuntimeWarning)
-        for name in "ab"
-    ),
+    *((f"gave NaN: {name} must have a positive weight, got all zeros", RuntimeWarning) for name in "ab"),
     ("did not converge in max_iter iterations. Raise max_iter, tol or epsilon", ConvergenceWarning),
     ("stopped before it met its tolerance, since no step gained anything. Try a larger tol", ConvergenceWarning),
     (

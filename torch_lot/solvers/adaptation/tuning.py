@@ -11,6 +11,10 @@ DEFAULT_MEMORY = 256
 FEATURES, GUESSES = 2.0, 0.7
 # Two random points cost about 2 FEATURES. A point with no partner far nearer than that loses most of its mass.
 EPSILON, RHO = 0.1, 1.0
+# The loss's own weight beside the cross-entropy.
+WEIGHT = 0.5
+# Soft labels in half precision sum to 1 within this.
+LABEL_ROUNDING = 0.02
 # A guess is the mean of this many, at the nearest target points among this many memories. More blur the classes.
 NEIGHBOURS = 4
 # Of each guess, this many numbers are remembered: a regression's outputs, or half as many classes with their scores.

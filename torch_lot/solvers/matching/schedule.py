@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._runtime.backend import Chain
-from torch_lot._runtime.device import fits_whole
+from torch_lot._runtime.device import fits_whole, point_tiles
 from torch_lot._runtime.tuning import DENSE_LIMIT
 from torch_lot.solvers.matching import tuning
 from torch_lot.solvers.matching.blocks import VACANT, Slots, assign, solve_blocks
@@ -55,7 +55,9 @@ def match_all(
 ) -> list[Tensor]:
     """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
     whole = [
-        _among_more(x, y, sweeps, seed, backend, tick) if len(x) < len(y) else match_whole(x[None], y[None], backend)
+        _among_candidates(x, y, sweeps, seed, backend, tick)
+        if len(x) < len(y)
+        else match_whole(x[None], y[None], backend)
         for x, y in problems
     ]
     unsolved = [pair for pair, found in zip(problems, whole, strict=True) if found is None]
@@ -63,11 +65,41 @@ def match_all(
     return [next(rest) if found is None else found.flatten() for found in whole]
 
 
+def _among_candidates(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Chain, tick: Tick) -> Tensor:
+    """A different point of y for each point of x, from a few times as many candidates as x has points.
+
+    A path that improves a matching ends at a free point, and is best if that is the nearest free one. So a matching
+    that is optimal among its own points and those is optimal among all.
+    """
+    n, m = len(x), len(y)
+    if m <= tuning.CANDIDATES * n or n > tuning.SPARE_POINTS:
+        return _among_more(x, y, sweeps, seed, backend, tick)
+    origin = y[:: -(-m // tuning.SAMPLE)].double().median(0)[0]
+    left, right = x - origin, y - origin
+    halves, partners, costs = right.square().sum(1) / 2, torch.arange(0), torch.zeros(n, dtype=torch.float64)
+    for _ in range(tuning.MOST_SWEEPS):
+        # Each point's nearest free ones; and in case those are all the same, the free ones that would save the most.
+        prices, nearest, losses = halves.index_fill(0, partners, torch.inf), [], torch.full_like(halves, torch.inf)
+        for run in point_tiles(n, prices):
+            block = torch.addmm(prices, left[run], right.T, alpha=-1)
+            least, places = block.topk(tuning.CANDIDATES // 2, largest=False)
+            losses = losses.minimum(block.sub_((costs[run] if len(partners) else least[:, 0])[:, None]).amin(0))
+            nearest.append(places.flatten())
+        candidates = torch.cat([partners, *nearest, losses.topk(n, largest=False)[1]]).unique()
+        found = candidates[_among_more(x, y[candidates], sweeps, seed, backend, tick)]
+        new = halves[found] - (left * right[found]).sum(1)
+        if len(partners) and new.sum() >= costs.sum():
+            break
+        partners, costs = found, new
+    return partners
+
+
 def _among_more(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Chain, tick: Tick) -> Tensor:
     """A different point of y for each point of x."""
     (n, width), m, dtype, origin = x.shape, len(y), x.dtype, y.double().median(0)[0]
     x, y = x - origin, y - origin
-    if n <= max(tuning.EXACT_POINTS, tuning.WARM_RATIO * width) and fits_whole(torch.Size((n, m))):
+    most = tuning.SPARE_POINTS if m >= 2 * n else tuning.EXACT_POINTS
+    if n <= max(most, tuning.WARM_RATIO * width) and fits_whole(torch.Size((n, m))):
         return assign(torch.addmm(y.square().sum(1) / 2, x, y.T, alpha=-1))
     # With one more coordinate, -<x, y> has the term in y too. The points of y that are left over go to zeros.
     size = float(torch.linalg.vector_norm(y, dim=1).median()) or 1.0

@@ -2,6 +2,9 @@
 
 # Exact assignment takes up to cubic time. Up to this many points that is short, so the problem is one block.
 EXACT_POINTS = 1024
+# With as many points of y to spare, paths are shorter, and it is short up to SPARE_POINTS. Past those, a pass over all
+# pairs also takes longer than sweeps. For each point of x, about CANDIDATES of y are in the running at a time.
+SPARE_POINTS, CANDIDATES = 2048, 6
 # With over WARM_RATIO slots a dimension its augmenting paths are long, so sweeps of a few blocks find its prices first.
 WARM_RATIO, WARM_SWEEPS, WARM_BLOCKS = 16, 6, 4
 # From WIDE dimensions on, the products are most of the time. So they keep the points' own type, unless they would round

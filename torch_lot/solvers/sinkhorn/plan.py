@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.backend import TORCH, Chain
+from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.sampling import take_rows
 from torch_lot._runtime.storing import Stored
@@ -50,6 +51,12 @@ class SinkhornExtension(Stored, kind="Sinkhorn's rule for unseen points"):
         return (found[..., 1:] / found[..., :1]).to(v.dtype)
 
 
+def _every_entry(block: Tensor, rows: Tensor, columns: Tensor, out: Tensor | None = None) -> Tensor:
+    """Unlike `gibbs.entries`, down to the least that the type holds."""
+    exponents = gibbs.logits(block, rows, columns, out).add_(rows[..., 1:2])
+    return exponents.clamp_(max=-least_log_share(block.dtype)).exp_()
+
+
 def _best_gain(block: Tensor, rows: Tensor, prices: Tensor) -> Tensor:
     return (prices.mT - block).amax(-1, keepdim=True)
 
@@ -81,7 +88,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
         return self.solved_on[gibbs.row_means](self.cost, Gibbs(*self.rows), v, self.solved_on)
 
     def entries(self) -> Tensor:
-        matrix = tiling.fill(self.cost, gibbs.entries, *Gibbs(*self.rows).packed())
+        matrix = tiling.fill(self.cost, _every_entry, *Gibbs(*self.rows).packed())
         sums = matrix.sum(-1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
         return matrix.mul_(self.row_mass[..., None] / sums)
 

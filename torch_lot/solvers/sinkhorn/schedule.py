@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.device import fits_whole
-from torch_lot._runtime.numbers import Number, as_numbers, at_most, log, ratio, where
+from torch_lot._runtime.numbers import Number, as_numbers, at_least, at_most, log, ratio, where
 from torch_lot._runtime.records import Pair, select, with_tensors
 from torch_lot.solvers.sinkhorn import tuning
 from torch_lot.solvers.sinkhorn.iteration import Aim, Sweep, iterate
@@ -88,14 +88,16 @@ def solve_annealed(
 
     allowance = int(tuning.COOLING_BUDGET * options.budget)
     most = allowance // tuning.LEAST_STAGE
-    most = most if options.may_sync else min(most, tuning.ROUGH_STAGES)
+    most = most if options.may_sync else min(allowance // tuning.FIXED_STAGE, tuning.ROUGH_STAGES)
     stages = at_most((log_range / math.log(COOLING) + 0.5) // 1, most)
     most = int(stages.max() if isinstance(stages, Tensor) else stages) if options.may_sync else most
     goals = Goals.of(options.tolerance, f.dtype)
     spent, rough = 0, goals.deep if most > tuning.ROUGH_STAGES else goals.rough
     for stage in range(most, 0, -1):
-        epsilon = target * math.e ** (log_range * at_most(ratio(stage, stages), 1))
-        aim = Aim(rough, rough, (allowance - spent) // stage, stages < stage)
+        # A fixed budget is spent in any case, so there an item with fewer stages ends them early, and does not rest.
+        own = stage if options.may_sync else at_least(stage - most + stages, 0)
+        epsilon = target * math.e ** (log_range * at_most(ratio(own, at_least(stages, 1)), 1))
+        aim = Aim(rough, rough, (allowance - spent) // stage, options.may_sync and stages < stage)
         fixed = _stage(problem, f, g, epsilon, aim, tick)
         if fixed.iterations == aim.limit:
             fixed = _without_surpluses(problem, fixed, allowance - spent - fixed.iterations, tick)

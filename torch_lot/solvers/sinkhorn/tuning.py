@@ -27,6 +27,8 @@ ROUGH_STAGES, DEEP_STAGE_ERROR = 4, 1e-4
 COOLING_BUDGET = 0.5
 # A stage of fewer iterations gains nothing. Under `tol=None`, a stored matrix is also rebuilt this often.
 LEAST_STAGE = 4
+# Each stage empties Anderson's memory, so a fixed budget gives each at least this many.
+FIXED_STAGE = 10
 # The iterations of the last stage's first round. Most solves need no second.
 FIRST_ROUND = 256
 # Potentials converge later than the plan. So where they are the weights' gradient, or the problem has at most

@@ -13,8 +13,10 @@ from torch_lot._runtime.numbers import Number, as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import LARGEST_EXPONENT
 from torch_lot.costs import tiling
+from torch_lot.costs.adapted import as_solved
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
+from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.norms import SQUARED
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solution import Solution
@@ -215,7 +217,9 @@ class SinkhornResult:
             mean = shares.unsqueeze(-2) @ clouds[side].detach().to(shares.dtype) / shares.sum(-1)[..., None, None]
             potential = potential - offsets + (partners - mean).square().sum(-1)
         prices = potential + epsilon * weights.to(potential.dtype).log()
-        return SinkhornExtension(cost, side, clouds[side].shape[-1], partners, prices[..., None], epsilon[..., None])
+        return SinkhornExtension(
+            as_solved(cost, *clouds), side, clouds[side].shape[-1], partners, prices[..., None], epsilon[..., None]
+        )
 
     def solution(self) -> tuple[Solution, tuple[Fault, ...]]:
         """With the marginal error of the plan as it is returned, and a fault if that is not the solver's."""
@@ -224,7 +228,10 @@ class SinkhornResult:
         faults: tuple[Fault, ...] = ()
         converged = error <= problem.options.tolerance
         extensions = None if clouds is None else (self._extension(0, clouds), self._extension(1, clouds))
-        plan = SinkhornPlan(problem.lean, tuple(rows), tuple(self._normalised(1)), *masses, problem.backend, extensions)
+        lean, given = problem.lean, self.inputs.cost
+        if isinstance(lean, LazyCost):
+            lean = lean.calling(as_solved(lean.function, *(given.T if lean.is_swapped else given).tensors))
+        plan = SinkhornPlan(lean, tuple(rows), tuple(self._normalised(1)), *masses, problem.backend, extensions)
         cost = self._transport_cost()
         with torch.no_grad():
             if problem.lean is not problem.cost and self.inputs.cost.is_opaque:  # a function may not repeat itself
