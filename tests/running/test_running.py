@@ -94,7 +94,7 @@ def fit_a_generator(loss, target, steps, size, is_collapsed=False):
 @pytest.mark.parametrize("is_collapsed", [False, True])
 def test_batches_of_8_keep_the_variance_that_sinkhorn_loses(is_collapsed):
     target = normal(20_000, 16) * spreads(16)[0] + 3
-    ours, rival = (fit_a_generator(loss, target, 1000, 8, is_collapsed) for loss in (RunningOTLoss(), SinkhornLoss()))
+    ours, rival = (fit_a_generator(loss, target, 1500, 8, is_collapsed) for loss in (RunningOTLoss(), SinkhornLoss()))
     assert 0.85 < ours.var(0).sum() / target.var(0).sum() < 1.15
     assert rival.var(0).sum() < 0.7 * target.var(0).sum()
     assert_near(ours.mean(0), target.mean(0), 0.05)
