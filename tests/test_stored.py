@@ -206,7 +206,7 @@ def test_what_the_third_release_added(path):
     stored = torch.load(path, weights_only=False)
     for loss, state, steps, _ in stored["running"].values():
         fresh = torch_lot.RunningOTLoss(loss.rank, memory=loss.memory, cost=loss.cost)
-        fresh.load_state_dict(state)
+        fresh.load_state_dict(state := copy.deepcopy(state))  # it shares its tensors with the loss
         for resumed in loss, fresh:
             if "state.format" in state:
                 assert_streams_are_whole(resumed, state)
