@@ -17,14 +17,16 @@ pytestmark = KEOPS
 
 
 @pytest.mark.parametrize("options", [{}, {"cost": "euclidean"}, {"rho": 2.0}])
-def test_a_batch_against_one_target(make_plain, device, options):
-    x, y = normal(3, 21, 2, device=device), normal(17, 2, seed=1, device=device)
+def test_a_batch_against_one_target(make_plain, kind, device, options):
+    # This low-rank plan is flat in one point's shares, which float32 settles only to the root of its rounding.
+    dtype, tolerance = (torch.float64, 1e-9) if kind == "lowrank" and "rho" in options else (torch.float32, 3e-3)
+    x, y = normal(3, 21, 2, device=device, dtype=dtype), normal(17, 2, seed=1, device=device, dtype=dtype)
     results = (
         value_and_gradients(make_plain(rank=4, backend=name, reduction="none", **options), x, y)
         for name in ("keops", "torch")
     )
     for found, wanted in zip(*results, strict=True):
-        assert_near(found, wanted, 3e-3)
+        assert_near(found, wanted, tolerance)
 
 
 @pytest.mark.parametrize("is_operator", [False, True], ids=["default", "FactoredCost"])
