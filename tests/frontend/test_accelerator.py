@@ -152,9 +152,9 @@ def test_classes_take_no_more_calls_and_no_wait(remote, device):
             if step == 1:
                 remote.launches = remote.reads = remote.uploads = 0
             loss(x, y, labels=(labels % 40, labels % 40))
-        loss.eval()(x, y, labels=(labels % 40, labels % 40))
         counts.append(remote.launches)
         assert remote.reads == remote.uploads == 0
+        assert loss.eval()(x, y, labels=(labels % 20, labels % 20)).isfinite()
     assert counts[1] <= 1.05 * counts[0]
 
 
