@@ -47,7 +47,7 @@ def standardised(state: State, side: int, points: Points) -> Recent:
     floor = least_scale(points.rows.dtype)
     if points.labels is None:
         z = points.rows - (centre := points.rows.mean(0, keepdim=True))
-        scale = torch.linalg.vector_norm(z).mul_(max(len(z) - 1, 1) ** -0.5).add_(floor).view(1, 1)
+        scale = torch.rsub(torch.linalg.vector_norm(z), floor, alpha=-(max(len(z) - 1, 1) ** -0.5)).view(1, 1)
         return Recent(z.div_(scale), len(z), Place(centre, scale, 1 / len(z)))
     frame, other = (state.sides[each].summary.frame for each in (side, 1 - side))
     # A class that has shown no spread takes that of the other side. One that has not come yet is left out.

@@ -26,7 +26,7 @@ def step(
     if not clock.seen_y:
         state.origin.copy_(batches[1].rows.sort(0)[0][len(batches[1].rows) // 2])
     elif len(batches) > 1:
-        _follow(state, clock, *batches)
+        _follow(state, clock, batches[0], batches[1], moves_y)
     batches, seen = [batch._replace(rows=batch.rows - state.origin) for batch in batches], [clock.seen_x, clock.seen_y]
     recent = [_with_past(state, side, batch, seen[side], options) for side, batch in enumerate(batches[: 1 + moves_y])]
     for side, batch in enumerate(batches):
@@ -48,7 +48,8 @@ def step(
         pulls = torch.sub(batch.rows, images, out=images)
         gradients.append(pulls if batch.labels is None else pulls.mul_(len(pulls) * weights_of(state, batch)))
     distances, x = places[0].distances(places[1], state.pulls.classes), batches[0]
-    return (distances if x.labels is None else x.each(distances) * weights_of(state, x)).sum().relu_(), gradients
+    value = distances[0, 0] if x.labels is None else (x.each(distances) * weights_of(state, x)).sum()
+    return value.relu_(), gradients
 
 
 def weights_of(state: State, points: Points) -> Any:
@@ -82,18 +83,23 @@ def _with_past(state: State, side: int, batch: Points, seen: int, options: Optio
     return Points(torch.cat([batch.rows, rows]), None if batch.labels is None else torch.cat([batch.labels, labels]))
 
 
-def _follow(state: State, clock: Clock, x: Points, y: Points) -> None:
+def _follow(state: State, clock: Clock, x: Points, y: Points, moves_y: bool) -> None:
     """Move the origin with y's batch, if that has left the held target by more than chance, and a second batch has gone
-    the same way: x's, or y's last."""
-    frame, (rows, labels) = state.y.summary.frame, state.y.memory.latest(len(y.rows), clock.seen_y)
+    the same way: x's, or else y's last. A y that is learnt is followed in any case."""
     if len(y.rows) == 1:
         return
-    centres, last = (
-        frame.centres.values + state.origin,
-        Points(rows + state.origin, None if y.labels is None else labels),
-    )
-    move, *others = (((side.rows - side.each(centres)) * weights_of(state, side)).sum(0) for side in (y, x, last))
+    frame = state.y.summary.frame
+    centres = frame.centres.values + state.origin
+
+    def move_of(side: Points) -> Tensor:
+        offsets = side.rows - side.each(centres)
+        return offsets.mean(0) if side.labels is None else (offsets * weights_of(state, side)).sum(0)
+
+    doubt = torch.dist(move := move_of(y), move_of(x))
+    if not moves_y:
+        rows, labels = state.y.memory.latest(len(y.rows), clock.seen_y)
+        last = Points(rows + state.origin, None if y.labels is None else labels)
+        doubt = doubt.minimum(torch.dist(move, move_of(last)))
     spread = frame.scales if y.labels is None else (y.each(frame.variances) * weights_of(state, y)).sum().sqrt_()
     beyond_chance = torch.linalg.vector_norm(move).sub(spread, alpha=tuning.JUMP * (len(y.rows) - 1) ** -0.5)
-    is_confirmed = beyond_chance > 2 * torch.minimum(*(torch.dist(move, each) for each in others))
-    state.origin.add_(move.where(is_confirmed, 0))
+    state.origin.add_(move.where(beyond_chance > 2 * doubt, 0))

@@ -33,12 +33,12 @@ class Blocks(NamedTuple):
     def times(self, rows: Tensor, index: Tensor, basis: Tensor) -> Tensor:
         """Each row times the slope of its cell, `index`."""
         turned = rows @ basis if basis.numel() else rows
-        heads = turned[:, : tuning.HEAD].unsqueeze(1).bmm(self.heads.index_select(0, index)).squeeze(1)
+        heads = turned[:, : tuning.HEAD].unsqueeze(1), self.heads.index_select(0, index)
         if not basis.numel():
-            return heads
+            return torch.bmm(*heads).squeeze(1)
         rest = self.rest.index_select(0, index)[:, 0]
         inside = (turned @ self.shared[0]).addcmul_(turned, rest, value=-1)
-        inside[:, : tuning.HEAD].add_(heads)
+        inside[:, : tuning.HEAD].unsqueeze(1).baddbmm_(*heads)
         return torch.addmm(rows * rest, inside, basis.T)
 
 
