@@ -225,7 +225,7 @@ def pose(inputs: Inputs, options: LowRankOptions, with_features: bool = True) ->
     entries = tuning.SQUARE_ARRAYS * rank**2 + tuning.COPIES * (start**2 + (0 if has_features else rank * sum(counts)))
     what = f"rank={options.rank} on {counts[0]:,} and {counts[1]:,} points"
     require_memory(inputs.valid.numel() * entries, x.weights, what, "Use a lower rank or a smaller batch.")
-    is_lazy = has_features and backend.name == "keops"
+    is_lazy = has_features and backend.name == "keops" and rank > 1  # it would compile anew for an axis of length 1
     return Problem(
         x, y, None if has_features else cost, counts, rank, options, pool, backend, is_lazy, inputs.may_widen
     )
