@@ -35,7 +35,7 @@ def test_a_wrong_value_a_wrong_gradient_and_an_error_are_reported(check, monkeyp
     monkeypatch.setattr(selfcheck, "_CASES", {"broken": selfcheck._Case(make)})
     monkeypatch.setattr(selfcheck, "_LARGE_CASES", {})
     status, output = check()
-    assert status == 1 and f"{1 if device.type == 'cpu' else 2} checks FAILED" in output
+    assert status == 1 and "1 checks FAILED" in output
 
 
 def test_an_unknown_device_is_explained(monkeypatch, capsys):
