@@ -27,8 +27,8 @@ def same_state(one, other):
 
 
 def state_of(module):
-    """A copy, since a `state_dict` has the buffers themselves."""
-    return {name: each.clone() for name, each in module.state_dict().items()}
+    """A copy of the buffers, with the points that a `state_dict` leaves out."""
+    return {name: each.clone() for name, each in module.named_buffers()}
 
 
 def picker(data, size, seed=0):

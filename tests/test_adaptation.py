@@ -84,9 +84,9 @@ def test_the_plan_sees_the_remembered_points(device, classes):
 def test_no_memory_and_eval_mode_keep_nothing():
     stateless, loss = AdaptationLoss(memory=0), AdaptationLoss(save_points=True)
     stateless(*batch(1)), loss(*batch(1))
-    before = copy.deepcopy(loss.state_dict())
+    before = copy.deepcopy(dict(loss.named_buffers()))
     assert not stateless.state_dict() and stateless(*batch()) == loss.eval()(*batch()) == AdaptationLoss()(*batch())
-    assert all(torch.equal(each, before[name]) for name, each in loss.state_dict().items())
+    assert all(torch.equal(each, before[name]) for name, each in loss.named_buffers())
 
 
 @pytest.mark.parametrize("dim", [None, 5])

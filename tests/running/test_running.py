@@ -172,7 +172,7 @@ def test_a_fitted_target_stays_until_another_comes():
     loss, pairs = trained(d=3).fit(normal(5000, 3) + 2), batches(40, 64, 3, seed=1)
     target = {name: each for name, each in state_of(loss).items() if name.startswith("y_")}
     assert_near(torch.stack([loss(x) for x, _ in pairs])[20:].mean(), 12, 0.08)
-    assert same_state(target, {name: loss.state_dict()[name] for name in target})
+    assert same_state(target, {name: loss.get_buffer(name) for name in target})
     assert streamed(loss, pairs)[-1] < 0.3
 
 
@@ -180,9 +180,9 @@ def test_eval_mode_changes_nothing(device):
     x, y = clouds(16, 16, 5, device=device)
     for loss in RunningOTLoss(4).to(device).eval(), trained().to(device).eval():
         before, _ = state_of(loss), value_and_gradients(loss, x, y)
-        assert same_state(before, loss.state_dict())
+        assert same_state(before, state_of(loss))
         loss.train()(x, y)
-        assert not same_state(before, loss.state_dict())
+        assert not same_state(before, state_of(loss))
 
 
 def through_a_file(loss):
@@ -261,7 +261,7 @@ def test_half_precision_never_reaches_the_state(device):
     (x, y), loss = clouds(16, 16, 5, device=device), trained().to(device)
     x, y, before = x.bfloat16(), y.bfloat16(), state_of(loss)
     wanted = value_and_gradients(copy.deepcopy(loss), x.float(), y.float())[0]
-    assert same_state(nn.Sequential(loss).half().bfloat16()[0].state_dict(), before)
+    assert same_state(state_of(nn.Sequential(loss).half().bfloat16()[0]), before)
     with torch.autocast(device.type, torch.bfloat16):
         value, gradient, _ = value_and_gradients(loss, x, y)
     assert value == wanted and gradient.dtype == torch.bfloat16
@@ -279,7 +279,7 @@ def test_a_batch_that_is_not_finite_gives_nan_and_is_forgotten(device, poison, s
     assert value.isnan() and gradient.isnan().all()
     # An accelerator is not waited for, so its clock goes on, and with it the renewals.
     kept = [name for name in before if device.type == "cpu" or "memory" in name or name == "origin"]
-    assert all(torch.equal(before[name], loss.state_dict()[name]) for name in kept)
+    assert all(torch.equal(before[name], loss.get_buffer(name)) for name in kept)
     assert streamed(loss, batches(10, 16, 5, device=device)).isfinite().all()
 
 
@@ -290,7 +290,7 @@ def test_checkpointing_is_refused_and_counts_nothing_twice(is_reentrant):
     before = state_of(loss)
     with pytest.raises(RuntimeError, match=r"checkpointing it would count the batch twice"):
         value.backward()
-    assert same_state(before, loss.state_dict())
+    assert same_state(before, state_of(loss))
 
 
 def test_a_compiled_model_holds_it():
@@ -307,7 +307,7 @@ def test_nothing_of_the_callers_changes():
         loss.fit(y)(x)
     assert all(map(torch.equal, (x, y, random), (*clouds(16, 16, 5), torch.get_rng_state())))
     before, _ = state_of(loss), (x.zero_(), y.zero_())
-    assert same_state(before, loss.state_dict())
+    assert same_state(before, state_of(loss))
     with torch.device("meta"):
         assert value_and_gradients(loss, x + 1)[1].isfinite().all()
 

@@ -274,7 +274,9 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         found, clock = flattened(storing.without_points(self._record())), self._read_clock()
         # The draws that refill the memories must not count as new points.
         taken = replace(clock, taken_x=clock.seen_x, taken_y=clock.seen_y)
-        return found | ({} if taken == clock else {"clock": self.clock.new_tensor(astuple(taken))})
+        return found | (
+            {} if taken == clock else {"clock": torch.tensor(astuple(taken), device="cpu").to(self.clock.device)}
+        )
 
     def _recover(self, clock: Clock, is_stale: bool) -> None:
         for side, seen in enumerate((clock.seen_x, clock.seen_y)):
