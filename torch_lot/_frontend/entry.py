@@ -66,7 +66,7 @@ def _with_traces(tensors: Tensors, keywords: dict[str, Any]) -> Tensors:
     rho, found = keywords.get("rho"), list(tensors)
     if rho is None or keywords.get("process_group") is not None:
         return tensors
-    for side, other_rho in enumerate(rho[::-1][:2] if isinstance(rho, tuple | list) else (rho, rho)):
+    for side, other_rho in enumerate(rho[::-1][:2] if isinstance(rho, (tuple, list)) else (rho, rho)):
         points, weights = tensors[side], tensors[2 + side]
         is_batch = isinstance(points, Tensor) and isinstance(weights, Tensor) and weights.ndim > 1
         if is_batch and other_rho is not None and points.ndim > 1 and weights.shape[-1] == points.shape[-2]:
