@@ -158,7 +158,7 @@ def multiply(
     team: Team, left: Matrix, right: Matrix, out: Matrix, LEFT_TRANSPOSED: tl.constexpr, RIGHT_TRANSPOSED: tl.constexpr
 ) -> None:
     """out = left @ right, with either of them transposed. The team meets before and after."""
-    DEPTH: tl.constexpr = LONG if out.AT.dtype.element_ty == tl.float32 else 16
+    DEPTH: tl.constexpr = LONG if out.AT.dtype.element_ty == tl.float32 and cuda_capability_geq(8) else 16
     meet(team)
     across = (out.columns + LONG - 1) // LONG
     for job in range(team.member, across * ((out.rows + SHORT - 1) // SHORT), team.size):

@@ -256,12 +256,11 @@ def _pair(work: Work, sample: Sample, flip: tl.tensor, epsilon: tl.tensor, peak:
             masses = tl.exp(_softmax(tl.log(a) + (peaks - offsets_a) / (rho_a + epsilon).to(REAL), a > 0))
             change = _softmax(tl.log(b) - (potential + offsets_b) / (rho_b + epsilon).to(REAL), b > 0)
             wanted, change = tl.exp(change), tl.where(b > 0, change - tl.log(b), 0.0)
-        row_sums, column_sums, v = a, b, wanted
-        for turn in range(tuning.PAIRING_SWEEPS + 1):
-            row_sums = times(team, kernel, v)
-            if turn < tuning.PAIRING_SWEEPS:
-                column_sums = times(team, kernel, masses / _power(row_sums, power_a), True)
-                v = wanted / _power(column_sums, power_b)
+        row_sums, column_sums = times(team, kernel, wanted), b
+        for _ in range(tuning.PAIRING_SWEEPS):
+            column_sums = times(team, kernel, masses / _power(row_sums, power_a), True)
+            row_sums = times(team, kernel, wanted / _power(column_sums, power_b))
+        v = wanted / _power(column_sums, power_b)
         masses *= _power(row_sums, 1 - power_a)
         masses /= tl.where(is_relaxed, tl.sum(masses, 0), 1.0)
         potential += epsilon.to(REAL) * (change - power_b * tl.log(column_sums))
