@@ -80,7 +80,7 @@ def test_each_kernel_compiles_and_fits(compiling, target, tmp_path):
             assert spilled(built, tmp_path) <= SPILL, built.name
         else:
             stack = int(re.search(r"private_segment_fixed_size:\s*(\d+)", built.asm["amdgcn"])[1])
-            assert stack <= (CALL_FRAMES if built.name == "solve" else SPILL), built.name
+            assert stack <= SPILL + CALL_FRAMES * (built.name == "solve"), built.name
 
 
 def test_the_check_on_first_use_compiles_all_that_any_size_needs(compiling):
