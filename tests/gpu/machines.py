@@ -25,6 +25,9 @@ def compiled_for(name, kernel, *arguments, **options):
     import triton
     from triton.backends.compiler import GPUTarget
 
+    from torch_lot._backends.gpu.launching import ON_AMD
+
+    options |= {} if name.startswith("sm_") else ON_AMD
     target = GPUTarget("cuda", int(name[3:]), 32) if name.startswith("sm_") else GPUTarget("hip", name, 64)
     driver = SimpleNamespace(
         get_current_device=lambda: name, get_current_stream=lambda _: 0, get_current_target=lambda: target

@@ -15,6 +15,8 @@ from torch_lot._backends.gpu.availability import KernelFailure, is_interpreted
 # Each thread holds a copy of a sum. Fused multiply-adds would round the copies differently, and threads could then
 # disagree on a stop test.
 _COMPILER_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
+# AMD's default matrix tiles are too large to share out a small block, whose copies then spill.
+ON_AMD = {"matrix_instr_nonkdim": 16}
 
 
 def precision_on(device: torch.device) -> str:
@@ -60,7 +62,7 @@ def launch(kernel: Any, grid: tuple[int, ...], device: torch.device, /, *argumen
                 stack.enter_context(torch.cuda.device(device))
             if is_interpreted():
                 stack.enter_context(_interpreting())
-            kernel[grid](*arguments, **named, **_COMPILER_OPTIONS)
+            kernel[grid](*arguments, **named, **_COMPILER_OPTIONS, **(ON_AMD if torch.version.hip else {}))
     except Exception as error:
         raise KernelFailure(f"{kernel.fn.__name__} raised {type(error).__name__}: {error}") from error
 

@@ -89,10 +89,16 @@ def in_memory(team: Team, slot: tl.constexpr, vector: tl.tensor) -> tl.tensor:
     return COPY
 
 
+@triton.constexpr_function
+def has_tensor_cores(dtype: tl.dtype) -> bool:
+    """Without them, a product holds its whole depth in registers, and so must be shallow."""
+    return bool(dtype == tl.float32 and cuda_capability_geq(8))
+
+
 @triton.jit
 def dot(left: tl.tensor, right: tl.tensor) -> tl.tensor:
     """Three TF32 products are about as exact as one in float32. NVIDIA has them from Ampere on."""
-    if left.dtype == tl.float32 and cuda_capability_geq(8):
+    if has_tensor_cores(left.dtype):
         # Triton's "tf32x3" also guards against infinities, which takes as long as the products.
         high_left, high_right = _in_tf32(left), _in_tf32(right)
         found = tl.dot(high_left, right - high_right, input_precision="tf32")
@@ -158,7 +164,7 @@ def multiply(
     team: Team, left: Matrix, right: Matrix, out: Matrix, LEFT_TRANSPOSED: tl.constexpr, RIGHT_TRANSPOSED: tl.constexpr
 ) -> None:
     """out = left @ right, with either of them transposed. The team meets before and after."""
-    DEPTH: tl.constexpr = LONG if out.AT.dtype.element_ty == tl.float32 and cuda_capability_geq(8) else 16
+    DEPTH: tl.constexpr = LONG if has_tensor_cores(out.AT.dtype.element_ty) else 16
     meet(team)
     across = (out.columns + LONG - 1) // LONG
     for job in range(team.member, across * ((out.rows + SHORT - 1) // SHORT), team.size):

@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from torch_lot._backends.gpu import status
-from torch_lot._backends.gpu.team import LARGEST_TEAM, LONG, SHORT, dot, gather, largest, meet, total
+from torch_lot._backends.gpu.team import LARGEST_TEAM, LONG, SHORT, dot, gather, has_tensor_cores, largest, meet, total
 from torch_lot._runtime import tuning as limits
 from torch_lot.low_rank.kernels.layout import (
     COSINE,
@@ -331,7 +331,7 @@ def shares_of(
     The cross term's are a softmax against the other side's means. A self term gives each point to its nearest own mean.
     """
     REAL: tl.constexpr = plan.MEANS.dtype.element_ty
-    DEPTH: tl.constexpr = SHORT if R <= LONG and tl.float32 == REAL else 16
+    DEPTH: tl.constexpr = SHORT if R <= LONG and has_tensor_cores(REAL) else 16
     k = tl.arange(0, R)[:, None]
     is_cross = term == CROSS
     MEANS = plan.MEANS + tl.where(is_cross, 1 - side, 2 + side) * R * clouds.D + k
@@ -497,7 +497,7 @@ def _add_block(work: Work, sample: Sample, term: tl.tensor, side: tl.tensor, blo
     """One part of one block of Q^T [features, shares], over the chunk of points from `start`."""
     clouds, plan, chunk = work.clouds, work.plan, work.sizes.chunk
     R: tl.constexpr = work.R
-    STEP: tl.constexpr = SHORT if plan.MEANS.dtype.element_ty == tl.float32 else 16
+    STEP: tl.constexpr = SHORT if has_tensor_cores(plan.MEANS.dtype.element_ty) else 16
     k, left = tl.arange(0, SHORT) + block % (R // SHORT) * SHORT, block // (R // SHORT) * COLUMNS
     c = tl.arange(0, COLUMNS) + left
     is_share, sums = ((c >= clouds.D) & (c < clouds.D + R))[None, :], tl.full([SHORT, COLUMNS], 0, tl.float64)
