@@ -52,10 +52,6 @@ def log(value: Number) -> Number:
     return value.log() if isinstance(value, Tensor) else math.log(value)
 
 
-def as_constant(value: float, like: Number) -> Number:
-    return torch.full_like(like, value) if isinstance(like, Tensor) else value
-
-
 def as_tensor(value: Number, like: Tensor) -> Tensor:
     if isinstance(value, Tensor):
         return value
