@@ -1,4 +1,4 @@
-"""A training step on a GPU, beside GeomLoss and FlashSinkhorn, written into docs/benchmarks.md."""
+"""A low-rank step on a GPU, beside GeomLoss and FlashSinkhorn, written into docs/benchmarks.md."""
 
 import argparse
 import statistics
@@ -20,7 +20,7 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 # Batch, points a side, dimension.
 SHAPES = [(1, 128, 64), (1, 1024, 64), (1, 4096, 64), (1, 4096, 768), (1, 16_384, 64), (1, 65_536, 64)]
 SHAPES += [(1, 10**6, 10), (1, 10**6, 64), (32, 2048, 3)]
-COLUMNS = "`LowRankOTLoss()`", "the same in torch", "`SinkhornLoss()`", "GeomLoss", "FlashSinkhorn"
+COLUMNS = "`LowRankOTLoss()`", "the same in torch", "GeomLoss", "FlashSinkhorn"
 # The quadratic losses are run up to this many pairs of points.
 PAIRS = 2**28
 
@@ -28,10 +28,10 @@ PAIRS = 2**28
 def losses_for(x: Tensor, y: Tensor) -> Iterator[Loss | None]:
     yield from (LowRankOTLoss(), LowRankOTLoss(backend="torch"))
     if x.shape[:-1].numel() * y.shape[-2] > PAIRS:
-        yield from (None, None, None)
+        yield from (None, None)
         return
     epsilon = float(SinkhornLoss().solve(x[..., :2048, :], y[..., :2048, :]).epsilon.mean())
-    yield from (SinkhornLoss(epsilon), geomloss((epsilon / 2) ** 0.5))  # GeomLoss's cost is half of ours
+    yield geomloss((epsilon / 2) ** 0.5)  # GeomLoss's cost is half of ours
     if not x.is_cuda:
         yield None
         return

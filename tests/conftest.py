@@ -107,7 +107,7 @@ def time_limit():
 def pytest_addoption(parser):
     parser.addoption("--left-out", action="store_true", help="run only the slow cases that a plain run leaves out")
     parser.addoption("--stand-in", action="store_true", help="run the tests of a device on stand_in.py's")
-    machines = "interpreter", "sm_75", "sm_86"
+    machines = "interpreter", "compiler"
     parser.addoption("--triton", choices=machines, help="run the Triton kernels on one of gpu/machines.py's")
 
 

@@ -88,9 +88,9 @@ def assert_matches_finite_differences(function, *inputs, tolerance=1e-3):
 
 
 def await_faults(device):
-    """The low-rank kernels' warnings would otherwise come in a later call, or another test."""
-    if device.type == "cuda":
-        status_of("Low-rank OT", device).wait()
+    """The kernels' warnings would otherwise come in a later call, or another test."""
+    for solver in ("Sinkhorn", "Low-rank OT") if device.type == "cuda" else ():
+        status_of(solver, device).wait()
 
 
 def run_python(*arguments, cwd=ROOT, env=None, check=True):

@@ -21,6 +21,7 @@ from torch_lot.low_rank.extension import Extension
 from torch_lot.low_rank.factor import Factor
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.sampler import OTPlanSampler
+from torch_lot.sinkhorn.plan import SinkhornPlan
 from torch_lot.solvers.options import DEFAULT_TOL
 
 Fields = dict[str, Any]
@@ -55,6 +56,7 @@ _OLD_PATHS = {
     "torch_lot.solvers.low_rank.extension.Extension": Extension,
     "torch_lot.solvers.low_rank.factor.Factor": Factor,
     "torch_lot.solvers.low_rank.plan.LowRankPlan": LowRankPlan,
+    "torch_lot.solvers.sinkhorn.plan.SinkhornPlan": SinkhornPlan,
     **{f"torch_lot.solvers.api.{name}": getattr(solving, name) for name in solving.__all__},
 }
 

@@ -26,8 +26,8 @@ from torch_lot.costs.norms import SQUARED
 from torch_lot.functional import sinkhorn_solution
 from torch_lot.low_rank.tuning import EMPTY
 from torch_lot.matching import checked_options, match
+from torch_lot.sinkhorn.plan import SinkhornPlan
 from torch_lot.solution import warn
-from torch_lot.solvers.sinkhorn.plan import SinkhornPlan
 
 
 class OTPlanSampler(Stored, kind="plan sampler"):

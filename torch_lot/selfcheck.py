@@ -55,7 +55,7 @@ def _with_labels(make: Callable[..., Any], backend: str) -> _Loss:
 
 def _replayed(backend: str) -> _Loss:
     """On CUDA, from a graph that was captured on other clouds."""
-    loss = SinkhornLoss(tol=None, backend=backend)
+    loss = SinkhornLoss(backend=backend) if backend == "triton" else SinkhornLoss(tol=None, backend=backend)
 
     def call(x: Tensor, y: Tensor) -> Tensor:
         others = y.detach().requires_grad_(), 2 * y
@@ -75,7 +75,7 @@ _CASES = {
     "Sinkhorn, bfloat16": _Case(SinkhornLoss, dtype=torch.bfloat16),
     "Sinkhorn, labels": _Case(partial(_with_labels, SinkhornLoss)),
     "Sinkhorn, plan": _Case(_by_plan),
-    "Sinkhorn, tol=None": _Case(_replayed),
+    "Sinkhorn, CUDA graph": _Case(_replayed),
     "low rank": _Case(_LOW_RANK),
     "low rank, moments=2": _Case(partial(_LOW_RANK, moments=2)),
     "low rank, unbalanced": _Case(partial(_LOW_RANK, rho=300.0)),
@@ -87,7 +87,7 @@ _CASES = {
 }
 # These reach the branches that only a large problem takes on an accelerator.
 _LARGE_CASES = {
-    "Sinkhorn, a launch a turn": _Case(SinkhornLoss, 1000, 100),
+    "Sinkhorn, a team": _Case(SinkhornLoss, 1000, 100),
     "Sinkhorn, streamed": _Case(partial(SinkhornLoss, debias=False), 6000),
     "low rank, subsampled": _Case(_LOW_RANK, 40_000, 40),
     "low rank, rank 100": _Case(partial(LowRankOTLoss, 100, epsilon=1.0, debias=False), 4000),

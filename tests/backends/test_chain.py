@@ -3,14 +3,13 @@
 import re
 
 import pytest
-import torch
 from support import NATIVE, ROOT, assert_near, clouds
 
 from torch_lot import SinkhornLoss
 from torch_lot._backends import choice
 from torch_lot._backends.declared import PASSES, Backend
 from torch_lot._runtime.backend import DECLINED, Chain
-from torch_lot.solvers.sinkhorn.iteration import iterate
+from torch_lot.costs.passes import centre
 
 
 def test_a_declined_call_falls_to_the_next_backend_and_then_to_torch():
@@ -34,19 +33,18 @@ def test_only_a_listed_pass_can_be_replaced():
 
 @pytest.mark.parametrize(
     ("kind_of_device", "has_core", "wanted"),
-    [("cpu", True, True), ("cpu", False, False), ("mps", True, False), ("cuda", False, True)],
+    [("cpu", True, True), ("cpu", False, False), ("mps", True, False), ("cuda", False, False)],
 )
 def test_a_backend_gets_only_the_devices_that_it_serves(kind_of_device, has_core, wanted):
-    assert (iterate in choice.chain_for("auto", kind_of_device, has_core)) == wanted
+    assert (centre in choice.chain_for("auto", kind_of_device, has_core)) == wanted
 
 
 @pytest.mark.parametrize("behind", [pytest.param("native", marks=NATIVE), "torch"])
 def test_a_backend_that_declines_changes_nothing_behind_it(monkeypatch, behind):
-    """Torch solves the two self terms as one batch, and the core solves each alone."""
-    (x, y), shapes = clouds(30, 30), []
-    wanted = SinkhornLoss(backend=behind)(x, y)
-    declining = {iterate: lambda problem, f, *_: shapes.append(f.shape) or DECLINED}
-    chain = Chain(declining, *(each.replacements for each in choice.ORDERS[behind]))
+    (x, y), calls = clouds(30, 30), []
+    wanted = SinkhornLoss(backend=behind).solve(x, y).value
+    declining = {centre: lambda *given: calls.append(given) or DECLINED}
+    chain = Chain(declining, *(each.replacements for each in choice.ORDERS[behind]), has_core=behind == "native")
     monkeypatch.setattr(choice, "chain_for", lambda *_: chain)
-    assert_near(SinkhornLoss(backend=behind)(x, y), wanted, 0)
-    assert (torch.Size((2, 30)) in shapes) == (behind == "torch")
+    assert_near(SinkhornLoss(backend=behind).solve(x, y).value, wanted, 0)
+    assert len(calls) == 3

@@ -95,11 +95,11 @@ def test_ctrl_c_stops_a_kernel(threads, batch, monkeypatch):
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
 
     def run(kernel, *arguments, **named):
-        if kernel == "iterate" and timer.ident is None:  # setting up can itself take longer than the timer
+        if kernel == "sinkhorn_anneal" and timer.ident is None:  # setting up can itself take longer than the timer
             timer.start()
         return library.run(kernel, *arguments, **named)
 
-    monkeypatch.setattr("torch_lot._backends.native.run", run)
+    monkeypatch.setattr("torch_lot.sinkhorn.native.run", run)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import ot
 import pytest
@@ -35,16 +36,13 @@ from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product,
 from torch_lot.gaussians.quadratics import quadratic_forms, second_moments
 from torch_lot.low_rank.factor import Factor, Logits
 from torch_lot.low_rank.kmeans import kmeans
+from torch_lot.sinkhorn import native
+from torch_lot.sinkhorn import problem as sinkhorn
+from torch_lot.sinkhorn.options import SinkhornOptions
+from torch_lot.sinkhorn.solve import anneal
 from torch_lot.solvers.fine_scale import fine_scale
+from torch_lot.solvers.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums, row_means
 from torch_lot.solvers.matching.blocks import assign, group_points, slots_of, solve_blocks
-from torch_lot.solvers.sinkhorn import problem as sinkhorn
-from torch_lot.solvers.sinkhorn.fused import Step, fused_step
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums, row_means
-from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
-from torch_lot.solvers.sinkhorn.schedule import solve_annealed, stack_self_terms
-from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
-from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
-from torch_lot.solvers.term import unseen
 
 # (batch, n, m, d): smaller than a vector; threads over items; threads over points, in several tiles.
 SIZES = [((), 5, 3, 1), ((2, 3), 37, 43, 3), ((), 611, 579, 19)]
@@ -161,8 +159,8 @@ def logits_of(size, dtype, has_features=True, rank=7):
 
 def test_every_pass_and_kernel_has_a_test():
     assert set(CONTENDERS) == set(ORDERS) - {"auto", "torch", "triton"}  # tests/gpu has Triton's twins
-    # These two choose a route, and compute nothing.
-    assert set().union(*map(served_by, CONTENDERS)) - TESTED == {stores, stack_self_terms}
+    # This one chooses a route, and computes nothing.
+    assert set().union(*map(served_by, CONTENDERS)) - TESTED == {stores}
     kernels = set(re.findall(r"KERNEL\((?!name)(\w+)\)", (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
     with open(__file__) as file:
         tested = set(re.findall(r'(?:agree\(\s*|calls\[|library\.run\()"(\w+)"', file.read()))
@@ -172,13 +170,11 @@ def test_every_pass_and_kernel_has_a_test():
 
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product"])
-@twins(centre, sinkhorn.factored_spread)
-def test_centring_and_its_spread(agree, dtype, size, cost):
+@twins(centre)
+def test_centring(agree, dtype, size, cost):
     x, y, a, b = weighted_clouds(size, dtype)
     agree("centre", lambda backend: [(each := backend[centre](COSTS[cost](x + 3, y), a, b)).cost.tensors, each[1:]])
     agree("centre", lambda backend: backend[centre](COSTS[cost](x, x), a, a)[1:])
-    problem = sinkhorn.pose(inputs_of(cost, size, dtype, SinkhornOptions()), SinkhornOptions())
-    agree("factored_spread", lambda backend: backend[sinkhorn.factored_spread](problem, a, b))
 
 
 @sizes
@@ -205,8 +201,8 @@ def test_fine_scale(agree, dtype, size, cost, far, may_sync):
 @pytest.mark.parametrize("size", [((2,), 6, 4, 1), ((2, 3), 38, 44, 3), ((2,), 212, 178, 77)], ids=str)
 @pytest.mark.parametrize("cost", ["sqeuclidean", "cosine"])
 @pytest.mark.parametrize(("debias", "epsilon"), [(False, None), (False, 1.0), ("split", None)])
-@twins(fused_step)
-def test_fused_step(contender, dtype, size, cost, debias, epsilon):
+@in_the_core
+def test_a_sinkhorn_step(contender, dtype, size, cost, debias, epsilon):
     """Its twin is the solve in stages. Here it must leave no item to that."""
     (batch, n, m, d), tol = size, 1e-5 if dtype == torch.float32 else 1e-9
     x, y = clouds(n, m, d + (cost == "cosine"), batch=batch, dtype=dtype)
@@ -216,9 +212,9 @@ def test_fused_step(contender, dtype, size, cost, debias, epsilon):
     plain.backend, plain.reduction = "torch", "none"
 
     def fused(x, y):
-        found = contender.chain[fused_step](Step(x, y, a, b, torch.Size(batch), resolve(cost), debias, options))
-        assert found.is_whole
-        return found.values
+        values, is_whole = native.step((x, y, a, b), resolve(cost), debias, options, None)
+        assert is_whole
+        return values
 
     def in_stages(x, y):
         if not debias:
@@ -229,7 +225,7 @@ def test_fused_step(contender, dtype, size, cost, debias, epsilon):
 
     for found, wanted in zip(*(value_and_gradients(each, x, y) for each in (fused, in_stages)), strict=True):
         assert_near(found, wanted, 30 * tol)
-    assert contender.calls["fused_step"] == 1
+    assert contender.calls["sinkhorn_step"] == 1
 
 
 @sizes
@@ -362,11 +358,18 @@ def test_distances_under_an_entropic_plan(agree, dtype, size):
     )
 
 
+def three_sweeps(problem, start, epsilon, backend):
+    schedule = problem.options.schedules[epsilon.dtype]._replace(tolerance=0.0, goal=0.0, budget=3, most_stages=0)
+    with mock.patch("torch_lot.sinkhorn.tuning.PLAIN_ITERATIONS", 1):  # as the core has it
+        fixed = anneal(problem._replace(backend=backend), start, epsilon, epsilon, schedule)
+    return fixed.sweep._replace(v=fixed.sweep.v * (problem.b > 0)), fixed.iterations
+
+
 @pytest.mark.parametrize("size", [*SIZES[:2], ((), 311, 279, 2), ((), 71, 131, 19)], ids=str)
 @pytest.mark.parametrize("is_stored", [True, False])
 @pytest.mark.parametrize("cost", ["squared", "matrix", "transposed matrix", "distance"])
 @pytest.mark.parametrize("rho", [None, (3.0, 8.0)], ids=str)
-@twins(iterate)
+@in_the_core
 def test_sweeps(agree, dtype, size, is_stored, cost, rho, monkeypatch):
     if not is_stored:
         monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
@@ -374,48 +377,21 @@ def test_sweeps(agree, dtype, size, is_stored, cost, rho, monkeypatch):
     inputs = inputs_of(cost, size, dtype, options)
     problem = sinkhorn.pose(inputs, options)
     problem = problem._replace(cost=problem.lean)
-    epsilon = 0.15 * sinkhorn.spread_of(inputs, problem, is_rough=False)
-
-    def swept(backend):
-        f, g = -0 * problem.row, 0 * problem.column
-        own = problem._replace(backend=backend)
-        sweep, taken = backend[iterate](own, f, g, epsilon, Aim(0, 0, 3), lambda count: None)
-        return sweep._replace(v=sweep.v * (problem.b > 0)), taken
-
-    agree("iterate", swept, slack=50)
+    epsilon = 0.15 * sinkhorn.spread_of(inputs, problem)
+    agree("sinkhorn_anneal", partial(three_sweeps, problem, (0 * problem.row, 0 * problem.column), epsilon), slack=50)
 
 
 @pytest.mark.parametrize("is_stored", [True, False])
 @pytest.mark.parametrize("rho", [None, 3.0])
-@twins(iterate)
+@in_the_core
 def test_symmetric_sweeps(agree, dtype, is_stored, rho, monkeypatch):
     if not is_stored:
         monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
     options, x = SinkhornOptions(rho=rho), normal(2, 203, 3, dtype=dtype)
     cost = SquaredDistances(x, x)
-    problem = sinkhorn.pose(prepared(cost, None, None, options), options)
-    arguments = -problem.row, -problem.row, torch.full((2, 1), 0.2, dtype=dtype), Aim(0, 0, 3, is_symmetric=True), id
-    agree("iterate", lambda backend: backend[iterate](problem._replace(backend=backend), *arguments), slack=5)
-
-
-@sizes
-@pytest.mark.parametrize("cost", ["squared", "product"])
-@pytest.mark.parametrize("is_balanced", [True, False])
-@twins(dual_value, add_factored_gradient)
-def test_sinkhorns_value_and_gradient(agree, dtype, size, cost, is_balanced):
-    inputs = inputs_of(cost, size, dtype, SinkhornOptions())
-    problem, (x, _) = sinkhorn.pose(inputs, SinkhornOptions()), inputs.cost.tensors
-    matrix, scale = normalised(problem.cost, size, dtype), size[1] * weights(*size[0], 1, 1, dtype=dtype)
-    fixed = solve_annealed(problem, matrix.epsilon, 0 * matrix.epsilon if size[0] else 0.0, False, unseen)
-    agree("dual_value", lambda backend: backend[dual_value](problem, fixed))
-
-    def added(backend):
-        out = torch.ones_like(x)
-        plan = PlanFromRows(problem.cost, matrix, problem.a, problem.b, is_balanced, backend)
-        backend[add_factored_gradient](out, inputs.cost, plan, scale)
-        return out
-
-    agree("add_factored_gradient", added)
+    problem = sinkhorn.pose(prepared(cost, None, None, options), options, is_symmetric=True)
+    start, epsilon = (-problem.row, -problem.row), torch.full((2, 1), 0.2, dtype=dtype)
+    agree("sinkhorn_anneal", partial(three_sweeps, problem, start, epsilon), slack=5)
 
 
 @pytest.mark.parametrize("seed", range(12))

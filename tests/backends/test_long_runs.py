@@ -16,9 +16,10 @@ from torch_lot._frontend.cleaning import prepare
 from torch_lot._runtime.backend import TORCH
 from torch_lot.costs.factored import SquaredDistances
 from torch_lot.low_rank import tuning as low_rank
-from torch_lot.solvers import sinkhorn
-from torch_lot.solvers.sinkhorn.iteration import Aim, iterate
-from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
+from torch_lot.sinkhorn import tuning as sinkhorn
+from torch_lot.sinkhorn.options import Schedule, SinkhornOptions
+from torch_lot.sinkhorn.problem import pose, spread_of
+from torch_lot.sinkhorn.solve import anneal
 
 pytestmark = NEEDS_CORE
 NATIVE = chain_for("native", "cpu", True)
@@ -60,35 +61,38 @@ def kind(request):
     return request.param
 
 
-def swept(kind, rho, share, aim):
+def swept(kind, rho, share, budget, tolerance=0.0, goal=0.0, stages=0):
     options = SinkhornOptions(rho=rho)
     inputs = inputs_of(kind, options)
-    problem = sinkhorn.problem.pose(inputs, options)
-    start = 0 * problem.a, 0 * problem.b, share * sinkhorn.problem.spread_of(inputs, problem, is_rough=False)
+    problem, schedule = pose(inputs, options), Schedule(tolerance, goal, goal, budget, stages, 0.9, 1e-3, 0)
+    spread = spread_of(inputs, problem)
 
     def call(backend):
-        sweep, taken = backend[iterate](problem._replace(backend=backend), *start, aim, id)
-        return sweep.v - sweep.v.mean(), sweep.error, taken
+        start = 0 * problem.a, 0 * problem.b
+        fixed = anneal(problem._replace(backend=backend), start, share * spread, spread, schedule)
+        return (g := fixed.potentials()[1]) - g.mean(), fixed.sweep.error, fixed.iterations
 
     return call
 
 
 @pytest.mark.parametrize(
     ("kind", "rho", "share", "count"),
-    [("clustered", None, 0.01, 80), ("clustered", 1e4, 0.03, 40), ("badly scaled", None, 0.1, 40)],
+    [("clustered", None, 0.01, 80), ("clustered", 1e4, 0.03, 40), ("badly scaled", None, 0.1, 80)],
 )
 def test_andersons_safeguards(agree, kind, rho, share, count):
     """From a cold start, v moves by more than a stored matrix allows, and extrapolations fail."""
-    call = swept(kind, rho, share, Aim(0, 0, count))
-    assert call(TORCH)[0].abs().max() > sinkhorn.tuning.REBUILD
-    agree(call, sinkhorn.tuning, 1e-5, SETBACK=torch.inf, JUMP=torch.inf, MEMORY=40)
+    agree(swept(kind, rho, share, count), sinkhorn, 1e-5, SETBACK=torch.inf, JUMP=torch.inf, MEMORY=40)
 
 
 def test_sinkhorns_stop_rule(agree, kind):
-    agree(swept(kind, None, 0.02, Aim(0.3, 0, 500)), sinkhorn.tuning, 1e-4, POLISH_ITERATIONS=60)
-    at_goal = swept(kind, None, 1.0, Aim(1e-2, 1e-4, 500))
+    agree(swept(kind, None, 0.02, 500, tolerance=0.3), sinkhorn, 1e-4, POLISH_ITERATIONS=60)
+    at_goal = swept(kind, None, 1.0, 500, tolerance=1e-2, goal=1e-4)
     assert at_goal(TORCH)[1] <= 1e-4
-    agree(at_goal, sinkhorn.tuning, 1e-4)
+    agree(at_goal, sinkhorn, 1e-4)
+
+
+def test_sinkhorns_stages(agree, kind):
+    agree(swept(kind, None, 3e-4, 100, stages=9), sinkhorn, 1e-4, ANNEALING_BUDGET=0.3, ROUGH_STAGES=9)
 
 
 def descended(kind, rank, skew=0.6, far=0, **options):

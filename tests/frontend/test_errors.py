@@ -30,8 +30,8 @@ X, Y = clouds(6, 5)
         ({"x": X.to("meta"), "y": Y.to("meta")}, "tol must be None for meta tensors"),
     ],
 )
-def test_bad_input(make, kind, backend, arguments, message):
-    if (kind, backend) == ("lowrank", "triton") and ("non-negative" in message or "positive weight" in message):
+def test_bad_input(make, backend, arguments, message):
+    if backend == "triton" and ("non-negative" in message or "positive weight" in message):
         with pytest.warns(RuntimeWarning, match=message.removesuffix(" -0.5")):  # the kernels never wait to raise
             assert make()(**{"x": X, "y": Y, **arguments}).isnan()
         return

@@ -1,16 +1,19 @@
 import pytest
 import torch
+from support import await_faults
 
 
 @pytest.fixture
 def place(request, accelerator):
     """The device that the kernels run on: a GPU, or with `--triton` the host or the stand-in."""
-    if request.config.getoption("--triton"):
-        return torch.device("cpu" if accelerator is None else "remote:0")
+    if request.config.getoption("--triton") == "interpreter":
+        yield torch.device("cpu" if accelerator is None else "remote:0")
+        return
     if not torch.cuda.is_available():
-        pytest.skip("needs a CUDA device, or --triton")
+        pytest.skip("needs a CUDA device, or --triton=interpreter")
     pytest.importorskip("triton")
-    return torch.device("cuda:0")
+    yield (device := torch.device("cuda:0"))
+    await_faults(device)
 
 
 @pytest.fixture

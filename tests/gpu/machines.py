@@ -1,7 +1,7 @@
 """Where the Triton kernels run under `pytest --triton=...`. A process can have only one of these.
 
 interpreter: Triton's own, which runs the kernels' Python in NumPy.
-sm_75, sm_86: the code that Triton compiles for that GPU, on `emulator.py`.
+compiler: they are compiled for a GPU that need not be there, and never run.
 """
 
 import math
@@ -17,10 +17,6 @@ import torch
 TARGETS = {"sm_75": 64, "sm_86": 99, "sm_90": 227, "gfx942": 64}
 
 
-def precision_for(name):
-    return "tf32x3" if name in ("sm_86", "sm_90") else "ieee"
-
-
 def compiled_for(name, kernel, *arguments, **options):
     import triton
     from triton.backends.compiler import GPUTarget
@@ -33,25 +29,17 @@ def compiled_for(name, kernel, *arguments, **options):
         get_current_device=lambda: name, get_current_stream=lambda _: 0, get_current_target=lambda: target
     )
     triton.runtime.driver.set_active(driver)
-    options |= {"PRECISION": precision_for(name)} if "PRECISION" in options else {}
     return kernel.warmup(*arguments, grid=(1,), **options)
 
 
 def install(name):
     """Before Triton is imported."""
     os.environ["TRITON_INTERPRET"] = str(int(name == "interpreter"))
-    import triton
-
     from torch_lot._backends.gpu import availability, backend, launching
 
     if name != "interpreter":
         backend.obstacle = lambda _: availability.obstacle(torch.device("cuda"))
-        triton.JITFunction.__getitem__ = lambda kernel, grid: (
-            lambda *given, **options: _emulate(name, kernel, grid, given, options)
-        )
     # Whatever a kernel reads before any has written it then spoils the result.
-    new = launching.Launcher.new
-    launching.Launcher.new = lambda *given, **named: _poisoned(new(*given, **named))
     scratch = launching.scratch
     launching.scratch = lambda *given: _poisoned(scratch(*given))
 
@@ -61,22 +49,12 @@ def _poisoned(array):
     return array
 
 
-def _emulate(name, kernel, grid, arguments, options):
-    from gpu import emulator
-
-    emulator.launch(
-        compiled_for(name, kernel, *arguments, **options), grid, dict(zip(kernel.arg_names, arguments, strict=False))
-    )
-
-
-def run_side_by_side(monkeypatch, processors):
-    """The interpreter runs the low-rank solver's programs in threads, so that they can meet."""
+def run_side_by_side(monkeypatch, processors, module, name):
+    """The interpreter runs a kernel's programs in threads from their call of this function, so that they can meet."""
     import numpy as np
     from triton.runtime import interpreter
 
-    from torch_lot.low_rank.kernels import launch
-
-    builder, stage, place, running = interpreter.interpreter_builder, launch._stage, threading.local(), []
+    builder, stage, place, running = interpreter.interpreter_builder, getattr(module, name), threading.local(), []
     index = property(lambda _: getattr(place, "index", None), lambda _, index: setattr(place, "index", index))
     monkeypatch.setattr(type(builder), "grid_idx", index, raising=False)
     add = type(builder).create_atomic_rmw
@@ -98,5 +76,5 @@ def run_side_by_side(monkeypatch, processors):
 
     pool = ThreadPoolExecutor(processors)
     monkeypatch.setattr(type(builder), "create_atomic_rmw", taking_turns)
-    monkeypatch.setattr(launch, "_stage", in_a_thread)
+    monkeypatch.setattr(module, name, in_a_thread)
     monkeypatch.setattr("torch_lot._backends.gpu.launching.processors", lambda _: processors)

@@ -46,12 +46,9 @@ def every_kernel():
     return {name for source in sources for name in re.findall(r"@kernel\ndef (\w+)", source)}
 
 
-def launch_all(dtype):
-    """What Sinkhorn's check on first use launches."""
-    from torch_lot._backends.gpu.sinkhorn import trial
-
-    for case in trial.CASES.values():
-        case.on_device(torch.device("cpu"), dtype)
+def launch_sinkhorn(n, m, d, batch=(), **options):
+    x, y = clouds(n, m, d, batch=batch)
+    SinkhornLoss(backend="triton", **options)(x.requires_grad_(), y.mT.contiguous().mT, weights(n)).backward()
 
 
 def launch_low_rank(n, m, d, batch=(), **options):
@@ -70,8 +67,11 @@ def spilled(built, folder):
 @pytest.mark.parametrize("target", TARGETS)
 def test_each_kernel_compiles_and_fits(compiling, target, tmp_path):
     found = compiling(target)
-    for dtype in torch.float32, torch.float16, torch.bfloat16:
-        launch_all(dtype)
+    launch_sinkhorn(1024, 1024, 64)
+    launch_sinkhorn(6000, 6000, 64)
+    if target == "sm_86":  # each takes half a minute
+        launch_sinkhorn(128, 128, 3, cost="euclidean")
+        launch_sinkhorn(128, 128, 3, cost=lambda x, y: x @ y.mT)
     launch_low_rank(9, 8, 2, moments=2)
     assert {built.name for built in found.values()} == every_kernel()
     for built in found.values():
@@ -80,18 +80,23 @@ def test_each_kernel_compiles_and_fits(compiling, target, tmp_path):
             assert spilled(built, tmp_path) <= SPILL, built.name
         else:
             stack = int(re.search(r"private_segment_fixed_size:\s*(\d+)", built.asm["amdgcn"])[1])
-            assert stack <= SPILL + CALL_FRAMES * (built.name == "solve"), built.name
+            assert stack <= SPILL + CALL_FRAMES * (built.name in ("solve", "sinkhorn")), built.name
 
 
-def test_the_check_on_first_use_compiles_all_that_any_size_needs(compiling):
+def test_low_rank_compiles_once_for_any_size(compiling):
     found = compiling("sm_86")
-    launch_all(torch.float32)
     launch_low_rank(9, 8, 2)
-    checked = set(found)
+    first = set(found)
     for batch, n, m, d in (1, 1, 1, 1), (3, 16, 32, 16), (2, 65, 513, 17), (1, 5000, 4097, 3), (1, 70, 2, 1025):
-        x, y = clouds(n, m, d, batch=(batch,))
-        for options in {}, {"cost": "cosine", "debias": False}, {"rho": 2.0, "epsilon": 1.0}:
-            loss = SinkhornLoss(backend="triton", **options)
-            loss(x.requires_grad_(), y.mT.contiguous().mT, weights(n)).backward()
         launch_low_rank(n, m, d, (batch,), rank=1, cost="cosine", rho=1.0, seed=n)
-    assert set(found) == checked
+    assert set(found) == first
+
+
+def test_sinkhorn_compiles_once_for_sizes_up_to_one_power_of_two(compiling):
+    found = compiling("sm_86")
+    launch_sinkhorn(1024, 1024, 64)
+    first = set(found)
+    for batch, n, m, d in (1, 513, 1, 1), (3, 16, 1000, 16), (2, 1024, 513, 17), (1, 700, 2, 1025):
+        for options in {}, {"cost": "cosine", "tol": None}, {"rho": 2.0, "epsilon": 1.0}:
+            launch_sinkhorn(n, m, d, (batch,), **options)
+    assert set(found) == first

@@ -56,8 +56,8 @@ class Graph(TorchDispatchMode):
 
 
 RECORDED = {
-    f"{backend} {options}": SinkhornLoss(tol=None, max_iter=12, backend=backend, **options)
-    for backend in ("triton", "torch")
+    f"{backend} {options}": SinkhornLoss(backend=backend, **budget, **options)
+    for backend, budget in (("triton", {}), ("torch", {"tol": None, "max_iter": 12}))
     for options in ({}, {"debias": "split"}, {"cost": "cosine", "rho": 1.0}, {"cost": "euclidean"})
 } | {"low rank": LowRankOTLoss(backend="triton")}
 
@@ -107,6 +107,13 @@ def test_the_compiler_need_not_cut_its_graph_without_a_tolerance():
 
 
 @needs_tag
+def test_with_the_kernels_it_need_not_at_the_defaults(monkeypatch):
+    monkeypatch.setattr("torch_lot._backends.gpu.backend.is_usable", lambda _: True)
+    assert operators_of(SinkhornLoss(), None) == operators_of(LowRankOTLoss(), 0.0) == [False]
+    assert operators_of(SinkhornLoss(backend="torch"), None) == [True]
+
+
+@needs_tag
 def test_the_operator_for_graphs_gives_the_plain_calls_results(monkeypatch):
     monkeypatch.setattr("torch_lot._frontend.registered._is_capturable", lambda *_: True)
     torch.compiler.reset()
@@ -139,14 +146,20 @@ def test_a_first_use_is_refused(place, monkeypatch):
     monkeypatch.setattr(devices, "is_capturing", lambda _: True)
     monkeypatch.setattr("torch_lot._backends.gpu.backend._checked", set())
     with pytest.raises(RuntimeError, match="Take one step before the capture"):
-        SinkhornLoss(tol=None, backend="triton")(*clouds(device=place))
+        SinkhornLoss(backend="triton")(*clouds(device=place))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("loss", [SinkhornLoss(tol=None), LowRankOTLoss()], ids=["sinkhorn", "lowrank"])
-def test_a_real_graph(loss):
+@pytest.mark.parametrize("loss", [SinkhornLoss(), LowRankOTLoss()], ids=["sinkhorn", "lowrank"])
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_a_real_graph(loss, is_compiled):
     x, y = clouds(device="cuda")
-    graphed = torch.cuda.make_graphed_callables(lambda x, y: loss(x, y), (x.requires_grad_(), y.requires_grad_()))
+    if is_compiled:
+        graphed = torch.compile(loss, mode="reduce-overhead", fullgraph=True)
+        for _ in range(3):  # it warms up, and then records
+            value_and_gradients(graphed, x, y)
+    else:
+        graphed = torch.cuda.make_graphed_callables(lambda x, y: loss(x, y), (x.requires_grad_(), y.requires_grad_()))
     inputs = clouds(seed=3, device="cuda")
     for found, wanted in zip(value_and_gradients(graphed, *inputs), value_and_gradients(loss, *inputs), strict=True):
         assert_near(found, wanted.cpu(), 1e-5)

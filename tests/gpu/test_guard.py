@@ -2,15 +2,16 @@
 
 import sys
 import warnings
+from functools import partial
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
 from support import assert_near, clouds, run_python
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
-from torch_lot._backends import choice
-from torch_lot._backends.gpu import availability, backend
+from torch_lot._backends.gpu import availability, backend, launching
 from torch_lot._backends.gpu.tuning import AGREEMENT
 
 CUDA = torch.device("cuda")
@@ -27,6 +28,21 @@ torch_lot.match(x, y)
 assert not {"triton", "torch._dynamo", "sympy"} & set(sys.modules)
 """
     run_python("-c", script)
+
+
+def test_no_module_needs_numpy():
+    """torch.hub installs no requirements."""
+    pytest.importorskip("triton")
+    script = """
+import importlib, pkgutil, sys
+sys.modules["numpy"] = None
+import torch_lot
+for module in pkgutil.walk_packages(torch_lot.__path__, "torch_lot."):
+    if module.module_finder.find_spec(module.name).origin.endswith(".py"):
+        importlib.import_module(module.name)
+assert "torch_lot.sinkhorn.kernels.launch" in sys.modules
+"""
+    run_python("-c", script, env={"TRITON_INTERPRET": "0"})
 
 
 @pytest.mark.parametrize(
@@ -54,32 +70,35 @@ def test_the_host_is_refused(request):
         SinkhornLoss(backend="triton")(*clouds())
 
 
-def fails_to_compile(launch, work, kernel, *arguments, **given):
-    launch(work, kernel, *arguments, **given | {"warps": 3, "SHARES": "no tensor"})
+def fails_to_compile(launch, *arguments, **given):
+    launch(*arguments, **given | {"SCRATCH": "no tensor"})
 
 
-def is_wrong(launch, work, kernel, *arguments, **given):
-    launch(work, kernel, *arguments, **given)
-    if "out" in given:
-        given["out"].mul_(1.02)
+def has_no_c_compiler(launch, kernel, *arguments, **given):
+    def build(*_):
+        raise RuntimeError("Failed to find C compiler. Please specify via CC environment variable.")
+
+    with mock.patch.object(type(kernel), "__getitem__", build):
+        launch(kernel, *arguments, **given)
+
+
+def is_wrong(launch, *arguments, **given):
+    launch(*arguments, **given)
+    if given["REAL"].is_fp64():
+        given["in_x"].mul_(1.02)
 
 
 @pytest.fixture
 def spoiled(request, place, monkeypatch):
     """A first use, in which each launch goes through the test's parameter. "auto" takes the kernels, as on a GPU."""
-    from torch_lot._backends.gpu.launching import Launcher
-
-    launch = Launcher.launch
-    monkeypatch.setattr(Launcher, "launch", lambda *given, **named: request.param(launch, *given, **named))
+    monkeypatch.setattr(launching, "launch", partial(request.param, launching.launch))
     monkeypatch.setattr(backend, "_checked", set())
     monkeypatch.setattr(backend, "_failures", {})
     monkeypatch.setattr(backend, "is_usable", lambda device: device not in backend._failures)
-    chain = choice.Chain(backend.WHERE_USABLE.replacements)
-    choose = choice.chain_for
-    monkeypatch.setattr(choice, "chain_for", lambda name, *rest: chain if name == "auto" else choose(name, *rest))
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
 
 
-FAULTS = [(fails_to_compile, "raised"), (is_wrong, "differs from torch's by 2e-02")]
+FAULTS = [(fails_to_compile, "raised"), (has_no_c_compiler, "C compiler"), (is_wrong, "differs from torch's by 2e-02")]
 
 
 @pytest.mark.parametrize(("spoiled", "words"), FAULTS, indirect=["spoiled"])

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from importlib import import_module
 
 import pytest
 import torch
@@ -99,7 +100,7 @@ def test_a_subsample_and_several_chunks(place, monkeypatch):
 def test_a_team_gives_what_one_program_gives(request, place, monkeypatch, options):
     """With few distinct points, both self terms start afresh, in two smaller teams."""
     if request.config.getoption("--triton") == "interpreter":
-        machines.run_side_by_side(monkeypatch, 4)
+        machines.run_side_by_side(monkeypatch, 4, import_module("torch_lot.low_rank.kernels.launch"), "_stage")
     monkeypatch.setattr("torch_lot._backends.gpu.tuning.NUMBERS_A_MEMBER", 1)
     x, y, a, b = weighted(140, 70, 3)
     if "rho" not in options:  # with it, two steps end where rounding broke the copies' ties, in the reference too

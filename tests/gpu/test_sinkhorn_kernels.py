@@ -1,33 +1,28 @@
-"""Each Sinkhorn kernel against its twin, and the losses that go through them against float64 on the host."""
+"""Sinkhorn's kernel, and the losses that go through it, against float64 on the host."""
 
 from functools import partial
+from importlib import import_module
 
 import pytest
 import torch
-from support import assert_near, clouds, normal, squared_distances, value_and_gradients, weights
+from support import assert_near, await_faults, clouds, normal, squared_distances, value_and_gradients, weights
 
-from torch_lot import AdaptationLoss, ConvergenceWarning, SinkhornLoss, solve_sinkhorn
-from torch_lot._runtime.backend import DECLINED, TORCH
-from torch_lot._runtime.pool import ALONE
-from torch_lot.costs import DenseCost, FactoredCost, PNorm, passes
-from torch_lot.costs.ground import Clouds, operator_between, resolve
-from torch_lot.solvers.fine_scale import sample_of
-from torch_lot.solvers.inputs import Inputs, Weights
-from torch_lot.solvers.sinkhorn.problem import pose
-from torch_lot.solvers.sinkhorn.schedule import Goals
-from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
-from torch_lot.solvers.sinkhorn.temperature import temperature_of
-
-# Whether the costs are stored, and whether one launch takes all the turns.
-ROUTES = {"whole": (True, True), "stored": (True, False), "streamed": (False, False)}
+from gpu import machines
+from torch_lot import AdaptationLoss, ConvergenceWarning, RunningOTLoss, SinkhornLoss, solve_sinkhorn
+from torch_lot._backends.gpu.tuning import SCRATCH_BYTES
+from torch_lot.costs import DenseCost, FactoredCost, PNorm
 
 
-@pytest.fixture(params=ROUTES)
+@pytest.fixture
+def kernels(place):
+    return import_module("torch_lot.sinkhorn.kernels.launch")
+
+
+@pytest.fixture(params=["stored", "streamed"])
 def route(request, monkeypatch):
-    monkeypatch.setattr("torch_lot._backends.gpu.tuning.WHOLE_POINTS", 512 * (request.param == "whole"))
     if request.param == "streamed":
         monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
-    return request.param
+        monkeypatch.setattr("torch_lot.sinkhorn.tuning.COARSE_POINTS", 16)
 
 
 def assert_as_on_host(options, inputs, place, tolerance=3e-3, constants=()):
@@ -45,43 +40,6 @@ def assert_as_on_host(options, inputs, place, tolerance=3e-3, constants=()):
         assert_near(found, truth, tolerance)
 
 
-@pytest.mark.parametrize("cost", ["sqeuclidean", "cosine"])
-@pytest.mark.parametrize(("n", "m", "d", "far"), [(5, 3, 2, 0), (150, 67, 19, 0), (40, 70, 3, 100.0)])
-def test_weights_centring_costs_and_epsilon(place, cost, n, m, d, far):
-    from torch_lot._backends.gpu.sinkhorn import tiles
-    from torch_lot._backends.gpu.sinkhorn.workspace import Workspace
-
-    (x, y), options = clouds(n, m, d, batch=(2,)), SinkhornOptions(tol=None)
-    x[:, 2] += far
-    y[:, 0] += far
-    given = [3 * weights(2, k, seed=k) * (torch.arange(k) % 5 != 1) for k in (n, m)]
-    work, (a, b) = Workspace(x.to(place), 2, n, m, d, 3, options), (side / side.sum(-1, True) for side in given)
-    for cloud, (side, shares) in enumerate(zip(given, (a, b), strict=True)):
-        work.weigh(cloud, side.to(place))
-        index, is_real = sample_of(shares)
-        assert_near(work.SHARES[:, cloud, : side.shape[1]], shares, 1e-6)
-        assert work.SAMPLES[:, cloud, 64].tolist() == is_real.sum(-1).tolist()
-        assert torch.equal(work.SAMPLES.cpu()[:, cloud, : index.shape[1]][is_real].long(), index[is_real])
-
-    work.take_points([x.to(place), y.mT.contiguous().mT.to(place)], is_cosine=cost == "cosine")
-    work.begin(None, Goals.of(1e-3, torch.float32))
-    sides, one = (Weights(side, side[:, :1], None) for side in (a, b)), torch.ones(2, dtype=torch.bool)
-    cross = Inputs(
-        operator_between(resolve(cost), x, y), *sides, one, ALONE, TORCH, clouds=Clouds(resolve(cost), (x, y))
-    )
-    terms = [cross, cross.own(0), cross.own(1)]
-    for term, inputs in enumerate(terms):
-        centred, row, column, _ = passes.centred(inputs.cost, inputs.a.shares, inputs.b.shares, TORCH)
-        for side, (matrix, offsets) in enumerate([(centred.to_dense(), row), (centred.to_dense().mT, column)]):
-            (rows, columns), masks = matrix.shape[1:], [each.shares[0] > 0 for each in inputs.weights][:: 1 - 2 * side]
-            width = -(-columns // 64) * 64
-            found = work.COSTS.cpu()[:, term, side, : rows * width].view(2, rows, width)[..., :columns]
-            assert_near(found[:, masks[0]][..., masks[1]], matrix[:, masks[0]][..., masks[1]], 1e-5)
-            assert_near(work.OFFSETS.cpu()[:, term, side, :rows][:, masks[0]], offsets[:, masks[0]], 1e-5)
-    wanted = temperature_of(terms, [pose(each, options) for each in terms], None, True).epsilon
-    assert_near(work.SETTINGS.cpu()[:, :, tiles.COLD.value] / wanted, 1, 0.02 if far else 1e-4)
-
-
 @pytest.mark.parametrize(
     "options",
     [{}, {"cost": "cosine", "debias": False}, {"epsilon": 0.5, "rho": 2.0}, {"rho": (None, 3.0), "debias": False}],
@@ -89,9 +47,34 @@ def test_weights_centring_costs_and_epsilon(place, cost, n, m, d, far):
 )
 def test_every_route(place, staged, route, options):
     """Past one tile each way, with padding that holds NaN."""
-    (x, y), a = clouds(131, 129, 5), 2 * weights(131) * (torch.arange(131) % 9 != 0)
+    (x, y), a = clouds(67, 65, 5), 2 * weights(67) * (torch.arange(67) % 9 != 0)
     assert_as_on_host(options, (x.where(a[:, None] > 0, torch.nan), y), place, constants=(a,))
     assert not staged
+
+
+@pytest.mark.parametrize("options", [{}, {"cost": "euclidean", "rho": 2.0, "debias": False}], ids=str)
+def test_a_team_gives_the_same_bits_twice(request, place, kernels, route, monkeypatch, options):
+    if request.config.getoption("--triton") == "interpreter":
+        machines.run_side_by_side(monkeypatch, 3, kernels, "_solve")
+        monkeypatch.setattr("torch_lot._backends.gpu.backend.check", lambda *_: None)
+    x, y = clouds(260, 70 if options else 60, 2)
+    assert kernels.route_of(kernels.Cost(0), (1, len(x), len(y), 2), 1 if options else 3, x.dtype, place).programs > 1
+    loss = SinkhornLoss(1.0, backend="triton", **options)
+    found, again = (value_and_gradients(loss, x.to(place), y.to(place)) for _ in range(2))
+    wanted = value_and_gradients(SinkhornLoss(1.0, tol=1e-7, **options), x.double(), y.double())
+    for result, second, truth in zip(found, again, wanted, strict=True):
+        assert torch.equal(result, second)
+        assert_near(result, truth, 3e-3)
+
+
+@pytest.mark.parametrize("processors", [20, 132])
+@pytest.mark.parametrize("family", range(3))
+@pytest.mark.parametrize("sizes", [(1, 5760, 5760, 3), (1, 4096, 4096, 64), (200_000, 8, 8, 3), (64, 1024, 1024, 64)])
+def test_the_workspace_is_bounded(place, kernels, monkeypatch, processors, family, sizes):
+    """Beyond a padded copy in float64 of the clouds that are being solved."""
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.processors", lambda _: processors)
+    route = kernels.route_of(kernels.Cost(family), sizes, 3, torch.float32, place)
+    assert 8 * route.words <= SCRATCH_BYTES == 128 * 2**20
 
 
 @pytest.mark.parametrize("size", [(1, 1, 1), (1, 5, 3), (2, 2, 2), (64, 65, 16), (20, 9, 131)], ids=str)
@@ -116,7 +99,7 @@ def lopsided(u, v):
     [{"cost": "euclidean"}, {"cost": PNorm(1), "rho": 2.0}, {"cost": lopsided}],
     ids=["euclidean", "l1", "function"],
 )
-def test_other_costs_are_solved_from_their_matrices(place, staged, options):
+def test_other_costs(place, staged, options):
     (x, y), b = clouds(23, 18, 3), weights(18) * (torch.arange(18) != 4)
     assert_as_on_host(options, (x, y.where(b[:, None] > 0, torch.nan)), place, constants=(None, b))
     assert not staged
@@ -137,15 +120,21 @@ def test_split_labels_and_adaptation(place, staged):
 
 @pytest.mark.parametrize("rho", [None, 1.0])
 @pytest.mark.parametrize("build", [FactoredCost, lambda x, y: DenseCost(squared_distances(x, y))])
-def test_a_solve_in_stages_iterates_in_the_kernels(place, monkeypatch, build, rho):
+def test_a_plan_is_solved_in_the_kernel(place, monkeypatch, build, rho):
     wanted = solve_sinkhorn(build(*clouds(batch=(2,))), rho=rho, backend="torch")
-    from torch_lot._backends.gpu.sinkhorn import passes as sinkhorn
-
-    results, iterate = [], sinkhorn.iterate
-    monkeypatch.setattr(sinkhorn, "iterate", lambda *given: results.append(iterate(*given)) or results[-1])
+    monkeypatch.setattr("torch_lot.sinkhorn.native.anneal", pytest.fail)
     found = solve_sinkhorn(build(*clouds(batch=(2,), device=place)), rho=rho, backend="triton")
-    assert found.converged.all() and results and all(each is not DECLINED for each in results)
+    assert found.converged.all()
     assert_near(found.plan.to_dense(), wanted.plan.to_dense(), 3e-3)
+
+
+def test_the_running_loss_prices_its_cells_in_the_kernel(place, monkeypatch):
+    x, y = clouds(40, 40)
+    wanted = value_and_gradients(RunningOTLoss(3), x, y)
+    monkeypatch.setattr("torch_lot._backends.gpu.backend.is_usable", lambda _: True)
+    monkeypatch.setattr("torch_lot.sinkhorn.native.anneal", pytest.fail)
+    for found, truth in zip(value_and_gradients(RunningOTLoss(3), x.to(place), y.to(place)), wanted, strict=True):
+        assert_near(found, truth, 0.02)
 
 
 def with_an_outlier(x, y):
@@ -159,33 +148,40 @@ def with_nan(x, y):
 @pytest.mark.parametrize(
     "spoil", [with_an_outlier, with_nan, lambda x, y: y.copy_(x + 1e-5), lambda x, y: (x.mul_(1e-17), y.mul_(1e-17))]
 )
-def test_only_the_item_that_cannot_be_resolved_is_left(place, staged, spoil):
+def test_hard_items_stay_on_the_device(place, staged, spoil):
     x, y = clouds(12, 12, batch=(2,))
     spoil(x[1], y[1])
     found, wanted = (
         value_and_gradients(SinkhornLoss(reduction="none", backend=backend), x.to(where), y.to(where))
         for backend, where in (("triton", place), ("torch", "cpu"))
     )
-    assert staged == [(1,)]
+    assert not staged
     for result, truth in zip(found, wanted, strict=True):
         assert torch.equal(result.isnan().cpu(), truth.isnan())
         for item in 0, 1:
             assert_near(result[item].nan_to_num(), truth[item].nan_to_num(), 0.01)
 
 
-def test_warnings_errors_and_float64_are_the_next_backends(place, staged):
+def test_faults_come_as_warnings(place, staged):
     x, y = clouds(device=place)
-    with pytest.warns(ConvergenceWarning, match="did not converge in max_iter=2 "):
+    with pytest.warns(ConvergenceWarning, match="Sinkhorn did not converge in max_iter"):
         SinkhornLoss(backend="triton", max_iter=2)(x, y)
-    with pytest.raises(ValueError, match="a must be non-negative"):
-        SinkhornLoss(backend="triton")(x, y, weights(30, device=place) - 0.02)
-    assert SinkhornLoss(backend="triton")(x.double(), y).dtype == torch.float64
-    assert len(staged) == 3
+        await_faults(place)
+    with pytest.warns(RuntimeWarning, match="gave NaN: a must be non-negative"):
+        assert SinkhornLoss(backend="triton")(x, y, weights(30, device=place) - 0.02).isnan()
+        await_faults(place)
+    assert not staged
+
+
+def test_float64(place, staged):
+    x, y = clouds(dtype=torch.float64)
+    assert_as_on_host({"tol": 1e-7}, (x, y), place, 1e-6)
+    assert not staged
 
 
 @pytest.mark.parametrize("scale", [1e-10, 1e10])
 def test_no_tolerance(place, staged, scale):
-    """Nothing can be left then. An item that is not finite gives NaN, and one of several scales gets their epsilon."""
+    """An item that is not finite gives NaN, and one of several scales gets their epsilon."""
     x, y = clouds(30, 30, batch=(3,))
     x[1, 0, 0], x[2, 0], y[2, 0] = torch.inf, 30, 30
     loss = SinkhornLoss(tol=None, reduction="none", backend="triton")

@@ -310,6 +310,13 @@ def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")
 
 
+@pytest.mark.left_out
+def test_the_peers_solve_the_same_sinkhorn_problem():
+    printed = run_python("-m", "benchmarks.sinkhorn_peers", "--quick").stdout
+    ours, tensorized, in_keops, by_ott = map(float, re.findall(r"([\d.]+)%", printed.splitlines()[-1]))
+    assert max(ours, by_ott) < 0.5 and abs(tensorized - in_keops) < 0.1  # GeomLoss does not iterate to convergence
+
+
 @pytest.mark.parametrize(("script", "rows"), [("sketch", 3), ("rounding", 6), ("budget", 3)])
 def test_tables_of_other_pages(run, device, script, rows):
     assert run(f"benchmarks/{script}.py", "--quick", "--device", device).count("\n|") == rows + 2

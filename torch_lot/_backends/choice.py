@@ -12,11 +12,10 @@ from torch_lot._backends.gpu import backend as triton
 from torch_lot._runtime.backend import Chain
 from torch_lot.costs.adapted import Source
 
-_AFTER_TRITON = keops.FOR_LARGE_COSTS, native.BACKEND
-# For each value of `backend=`, who gets a call first. Torch takes what they all decline.
+# For each value of `backend=`, who gets a pass first. Torch takes what they all decline.
 ORDERS: dict[str, tuple[Backend, ...]] = {
-    "auto": (triton.WHERE_USABLE, *_AFTER_TRITON),
-    "triton": (triton.ON_DEMAND, *_AFTER_TRITON),
+    "auto": (keops.FOR_LARGE_COSTS, native.BACKEND),
+    "triton": (native.BACKEND,),
     "native": (native.BACKEND,),
     "keops": (keops.ON_DEMAND,),
     "torch": (),

@@ -7,18 +7,15 @@ from typing import Any
 from torch_lot._runtime import sampling
 from torch_lot._runtime.backend import Pass
 from torch_lot.costs import passes
-from torch_lot.solvers import fine_scale
+from torch_lot.solvers import fine_scale, gibbs
 from torch_lot.solvers.matching import blocks
-from torch_lot.solvers.sinkhorn import fused, gibbs, iteration, problem, schedule, value
 
 PASSES = {
     # Any cost
     *(passes.centre, passes.stores, passes.stored, passes.multiplied_out, passes.product, passes.factor_cost),
     *(sampling.subsample, fine_scale.fine_scale),
-    # Sinkhorn
-    *(fused.fused_step, problem.factored_spread, schedule.stack_self_terms, iteration.iterate),
+    # Gibbs matrices
     *(gibbs.log_sums, gibbs.gibbs_product, gibbs.row_means, gibbs.gibbs_cost),
-    *(value.dual_value, value.add_factored_gradient),
     # Matching
     *(blocks.assign, blocks.group_points, blocks.solve_blocks),
 }

@@ -18,8 +18,8 @@ from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.operator import CostOperator
-from torch_lot.solvers.sinkhorn import gibbs
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs
+from torch_lot.solvers import gibbs
+from torch_lot.solvers.gibbs import Gibbs
 
 
 def require(device: torch.device, source: Source | None) -> None:

@@ -1,4 +1,4 @@
-"""The compiled core's passes over costs, and those of Sinkhorn and of matching."""
+"""The compiled core's passes over costs, and those of matching."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,29 +12,19 @@ from torch_lot._backends.library import can_read, run
 from torch_lot._runtime import sampling
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.backend import DECLINED, Chain
-from torch_lot._runtime.checks import working_dtype
-from torch_lot._runtime.device import fits_whole, tile_entries
-from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import passes
 from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.ground import is_factored
 from torch_lot.costs.lazy import LazyCost
-from torch_lot.costs.norms import EUCLIDEAN, SQUARED
+from torch_lot.costs.norms import EUCLIDEAN
 from torch_lot.costs.operator import CostOperator
 from torch_lot.costs.tuning import CHEAP_DISTANCE
+from torch_lot.solvers import gibbs
 from torch_lot.solvers.fine_scale import FineScale, fine_scale, sampled_block
+from torch_lot.solvers.gibbs import Gibbs
 from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
-from torch_lot.solvers.sinkhorn import gibbs
-from torch_lot.solvers.sinkhorn.fused import Step, Stepped, fused_step
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs
-from torch_lot.solvers.sinkhorn.iteration import Aim, Progress, Sweep, iterate
-from torch_lot.solvers.sinkhorn.problem import SinkhornProblem, factored_spread
-from torch_lot.solvers.sinkhorn.schedule import stack_self_terms
-from torch_lot.solvers.sinkhorn.tuning import FIRST_ROUND
-from torch_lot.solvers.sinkhorn.value import PlanFromRows, add_factored_gradient, dual_value
 
 BACKEND = Backend(serves=lambda device: device == "cpu", needs_core=True)
 
@@ -54,7 +44,7 @@ def _dtype_of(record: Any) -> torch.dtype:
     return _dtype_of(record[0]) if isinstance(record, tuple) else record.dtype
 
 
-takes_as_they_are(dual_value, factored_spread, assign, group_points, solve_blocks)
+takes_as_they_are(assign, group_points, solve_blocks)
 
 
 class Computable(NamedTuple):
@@ -141,53 +131,6 @@ def _row_means(cost: CostOperator, matrix: Gibbs, v: Tensor, backend: Chain) -> 
     if entries is None or not (is_plain and can_read([v])):
         return DECLINED
     return run("row_means", v.dtype, cost=entries, matrix=matrix, v=v.expand(*batch, -1, -1))["out"]
-
-
-@BACKEND.replaces(add_factored_gradient)
-def _add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRows, scale: Number) -> None:
-    arguments: dict[str, Any] = plan._asdict() | {"cost": computable(plan.cost)}
-    run("add_factored_gradient", out.dtype, out=out, factored=factored, scale=scale, **arguments)
-
-
-@BACKEND.replaces(iterate)
-def _iterate(
-    problem: SinkhornProblem, f: Tensor, g: Tensor, epsilon: Tensor, aim: Aim, report: Progress
-) -> tuple[Sweep, int]:
-    if (cost := computable(problem.cost)) is None:
-        return DECLINED
-    # Each thread has a matrix of its own.
-    stores = fits_whole(torch.Size((min(epsilon.numel(), torch.get_num_threads()), f.shape[-1], g.shape[-1])))
-    found = run(
-        "iterate", f.dtype, report, cost=cost, problem=problem, f=f, g=g, epsilon=epsilon, aim=aim, stores=stores
-    )
-    taken = found.pop("taken")
-    return Sweep(**found), taken
-
-
-@BACKEND.replaces(fused_step)
-def _fused_step(step: Step) -> Stepped | None:
-    """For problems that stay in a thread's cache. Threads share a single one better in stages."""
-    (x, y, a, b, batch, function, debias, options), is_split = step, step.debias == "split"
-    is_small = x.shape[-2] * y.shape[-2] <= tile_entries(x.device) * (4 if is_split else 1)
-    is_many = x.shape[:-2] == y.shape[:-2] == batch and (is_split or (batch.numel() > 1 and not debias))
-    if not (is_small and is_many and is_factored(function) and options.balanced and options.may_sync):
-        return DECLINED
-    dtype, gradients = working_dtype(x, y), Gradients()
-    x, y = (side.to(dtype).resolve_neg() for side in (x, y))
-    a, b = (None if side is None else side.to(dtype).resolve_neg().expand(*batch, -1) for side in (a, b))
-    given: dict[str, Any] = dict(x=x, y=y, a=a, b=b, wanted=[*map(wants_gradient, (x, y))], is_split=is_split)
-    given |= dict(goals=step.goals(dtype), limit=min(options.budget, FIRST_ROUND), epsilon=options.epsilon or 0.0)
-    found = run("fused_step", dtype, is_cosine=function != SQUARED, **given)
-    for name, side in ("in_x", x), ("in_y", y):
-        if name in found:
-            gradients.add(side, found[name])
-    return Stepped(gradients.attach(found["value"]), not found["value"].isnan().any())
-
-
-@BACKEND.replaces(stack_self_terms)
-def _stack_self_terms(one: SinkhornProblem, other: SinkhornProblem) -> SinkhornProblem | None:
-    """The core solves each in one call, so stacking would only add copies."""
-    return DECLINED if computable(one.cost) is None else None
 
 
 @BACKEND.replaces(fine_scale)

@@ -15,6 +15,7 @@ from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._runtime.device import refuse_capture, tile_entries
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.records import sent
+from torch_lot._runtime.sampling import added_at
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solution import Solution, warn
 
@@ -119,7 +120,8 @@ def within_classes(call: Call, tensors: Tensors, labels: Any, values_of: Callabl
             side / side.sum(-1, True) * (given[name].reshape(len(total), -1).sum(-1, True)[own] if name in given else 1)
             for name, side in zip("ab", weights, strict=True)
         ]
-        total, mass = total.index_add(0, own, shares * values_of((*points, *weights))), mass.index_add(0, own, shares)
+        total = total + added_at(shares * values_of((*points, *weights)), own, len(total))
+        mass = mass + added_at(shares, own, len(mass))
     return (total / mass.where(mass != 0, 1)).view(batch)
 
 

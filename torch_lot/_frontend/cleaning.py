@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import sent
+from torch_lot._runtime.sampling import padding_index
 from torch_lot._runtime.variation import is_transformed, needs_a_rule
 from torch_lot.costs import user_gradients
 from torch_lot.costs.adapted import Source, Sources, adapted, as_operator, finite
@@ -19,6 +21,7 @@ from torch_lot.costs.dense import DenseCost
 from torch_lot.costs.operator import CostOperator
 from torch_lot.solvers.inputs import EmptyBins, Inputs, Weights
 from torch_lot.solvers.options import SolverOptions
+from torch_lot.solvers.tuning import TRACE_WEIGHT
 
 _Given = Sequence[Tensor | None]
 _NAMES = {(0, 1): "the points or cost", (0, 0): "x", (1, 1): "y"}
@@ -50,6 +53,35 @@ def plan_shape(sources: Sources, weights: _Given, options: SolverOptions) -> tor
             raise ValueError(f"{name} must be on the device of the points or cost, {device}, got {side.device}")
         batches[name] = side.shape[:-1]
     return torch.Size((*batch_shape(batches), *counts))
+
+
+def may_be_empty(tensors: Sequence[Any], keywords: dict[str, Any]) -> list[bool]:
+    """For x and y: whether it is in a batch with weights, and the other side may lose all its mass."""
+    rho = None if keywords.get("process_group") is not None else keywords.get("rho")
+    if rho is None:
+        return [False, False]
+    others = rho[::-1][:2] if isinstance(rho, tuple | list) else (rho, rho)
+    return [
+        other is not None and getattr(weights, "ndim", 0) > 1
+        for other, weights in zip(others, tensors[2:], strict=False)
+    ]
+
+
+def with_traces(tensors: Sequence[Any], keywords: dict[str, Any]) -> Sequence[Any]:
+    """x, y, a and b, where an empty cloud that `may_be_empty` is the limit of a light one."""
+    found = list(tensors)
+    for side, is_allowed in enumerate(may_be_empty(tensors, keywords)):
+        points, weights = tensors[side], tensors[2 + side]
+        if (
+            is_allowed
+            and isinstance(points, Tensor)
+            and isinstance(weights, Tensor)
+            and weights.shape[-1:] == points.shape[-2:-1]
+        ):
+            is_empty = (weights == 0).all(-1, keepdim=True)
+            found[side] = points.where(~is_empty[..., None], 0)
+            found[2 + side] = weights.to(working_dtype(weights)).where(~is_empty, TRACE_WEIGHT)
+    return found
 
 
 def prepare(
@@ -119,7 +151,7 @@ def _weighted(
         like.new_ones(*batch, count) if side is None else side.detach()
         for side, count in zip(given, raw.shape[-2:], strict=True)
     ]
-    indices = [None if side is None or options.PADDING_REPEATS else _padding_index(side) for side in given]
+    indices = [None if side is None or options.PADDING_REPEATS else padding_index(side) for side in given]
     cost = raw.take(*indices)
     if pool.group is not None:  # a shard may be all padding
         pairs = zip(weights, cost.tensors, strict=True)
@@ -200,12 +232,6 @@ def _zeroed_unless(cost: CostOperator, valid: Tensor) -> CostOperator:
 
 def _broadcast(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:
     return tensor if tensor.shape[:-trailing] == batch else tensor.expand(*batch, *tensor.shape[-trailing:])
-
-
-def _padding_index(weights: Tensor) -> Tensor:
-    """Sends each point of weight 0 to the heaviest point, so that whatever pads a cloud is never read."""
-    index = torch.arange(weights.shape[-1], device=weights.device)
-    return index.where(weights != 0, weights.detach().argmax(-1, keepdim=True))
 
 
 def _raise_for_bad_weights(

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend import ragged, registered, transforms, tuning
+from torch_lot._frontend import ragged, registered, transforms
 from torch_lot._frontend.classes import within_classes
+from torch_lot._frontend.cleaning import with_traces
 from torch_lot._frontend.method import Tensors
 from torch_lot._frontend.pipeline import solution_of
 from torch_lot._frontend.whole import METHODS, Call
-from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.torch_private import is_traced, uncompiled, under_torch_func
 from torch_lot.solution import Solution
 
@@ -24,8 +24,6 @@ def loss_values(solver: str, tensors: Tensors, keywords: dict[str, Any], labels:
     # Classes become batch items, which then take any of the other routes.
     if labels is not None:
         return within_classes(call, tensors, labels, partial(loss_values, solver, keywords=keywords))
-
-    tensors = _with_traces(tensors, keywords)
 
     # A compiler records one operator, if the options can be written down. It traces none of the other routes.
     is_recorded = (torch.compiler.is_compiling() or is_traced()) and not under_torch_func()
@@ -55,22 +53,7 @@ def loss_values(solver: str, tensors: Tensors, keywords: dict[str, Any], labels:
 def loss_solution(solver: str, tensors: Tensors, keywords: dict[str, Any], differentiable: bool = False) -> Solution:
     """A split loss has four plans. Its solution has its value, and the plan between the whole clouds."""
     call = Call(solver, keywords)
-    tensors = _with_traces(tensors, keywords)
+    tensors = with_traces(tensors, keywords)
     own = call.plain if call.is_split else call
     solution = solution_of(METHODS[solver], own.keywords, tensors[:2], tensors[2:], differentiable)
     return replace(solution, value=call.values(*tensors)) if call.is_split else solution
-
-
-def _with_traces(tensors: Tensors, keywords: dict[str, Any]) -> Tensors:
-    """Under `rho`, an empty cloud is the limit of a light one: the other side loses all its mass, if it may."""
-    rho, found = keywords.get("rho"), list(tensors)
-    if rho is None or keywords.get("process_group") is not None:
-        return tensors
-    for side, other_rho in enumerate(rho[::-1][:2] if isinstance(rho, (tuple, list)) else (rho, rho)):
-        points, weights = tensors[side], tensors[2 + side]
-        is_batch = isinstance(points, Tensor) and isinstance(weights, Tensor) and weights.ndim > 1
-        if is_batch and other_rho is not None and points.ndim > 1 and weights.shape[-1] == points.shape[-2]:
-            is_empty = (weights == 0).all(-1, keepdim=True)
-            found[side] = points.where(~is_empty[..., None], 0)
-            found[2 + side] = weights.to(working_dtype(weights)).where(~is_empty, tuning.TRACE_WEIGHT)
-    return tuple(found)

@@ -18,16 +18,17 @@ from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.device import is_capturing
 from torch_lot._runtime.pool import pool_of
-from torch_lot._runtime.records import sent
-from torch_lot._runtime.sampling import uniform
+from torch_lot._runtime.records import Pair, sent
+from torch_lot._runtime.sampling import added_at, uniform
 
 Values = Callable[..., Tensor]
 
 
 def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors, of_halves: Values) -> Tensor:
-    """The mean of `of_halves` over the windows. It takes x, y, a and b, with one even number of rows, and its
-    halves are the even and the odd ones."""
-    (x, y, a, b), pool = tensors, pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None)
+    """The mean of `of_halves` over the windows. It takes x, y, a and b, with one even number of rows; and any
+    orders of those rows. The halves are at the even and the odd places."""
+    x, y, a, b = tensors
+    pool = pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None, x)
     with pool.sharing_errors():
         method = parsed(kind, keywords)
         shape = plan_shape(method.sources(x, y), (a, b), method)
@@ -38,7 +39,7 @@ def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors,
             _require_two(*(int(side.count_nonzero(-1).max()) for side in on_host))
     if is_uniform and n == m and n % 2 == 0:
         orders = (_orders.__wrapped__ if is_capturing(x.device) else _orders)(n, x.device)  # a graph keeps its own
-        return of_halves(x.index_select(-2, orders[0]), y.index_select(-2, orders[1]), None, None)
+        return of_halves(tensors, orders)
     x, y, *given = _flattened(tensors)
     real = [side != 0 for side in (on_host if is_read else given)]
     items, rows, is_used, windows = sent(_windows(real, is_read), x.device)
@@ -50,8 +51,8 @@ def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors,
     shares = own[0] * own[1][:, swapped]
     shares = shares / shares.sum(-1, keepdim=True).where(is_used[0, :, 1:2], torch.nan)  # each half needs a point
     weights = shares * given[0].sum(-1, True)[items], shares[:, swapped] * given[1].sum(-1, True)[items]
-    values = of_halves(x[items[:, None], rows[0]], y[items[:, None], rows[1]], *weights)
-    return (values.new_zeros(len(x)).index_add(0, items, values) / windows).view(shape[:-2])
+    values = of_halves((x[items[:, None], rows[0]], y[items[:, None], rows[1]], *weights), None)
+    return (added_at(values, items, len(x)) / windows).view(shape[:-2])
 
 
 def _flattened(tensors: Tensors) -> list[Tensor]:
@@ -104,22 +105,32 @@ def _orders(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The rows of the one window that two clouds of this even size have."""
     with torch.inference_mode(False):
         x, y = _keys(count, device).argsort(dim=-1, stable=True)
-        return x, y.view(-1, 2).flip(1).flatten()
+        return x.contiguous(), y.reshape(-1, 2).flip(1).flatten()
 
 
-def by_stacking(plain: Values, tensors: Tensors) -> Tensor:
+def by_stacking(plain: Values, tensors: Tensors, orders: Pair | None) -> Tensor:
     """From one batched call of the `plain` loss, on the four pairs of halves."""
     x, y, a, b = on_one_batch(tensors)
-    clouds = _pairs(*(side.unflatten(-2, (-1, 2)).movedim(-2, 0) for side in (x, y)))
-    weights = [None, None] if a is None else _pairs(*map(_with_the_whole_mass, (a, b)))
-    values = plain(*clouds, *weights)
-    return (values[:2] - values[2:]).mean(0)
+    is_kept = not is_capturing(x.device)
+    places, signs = (_pairings if is_kept else _pairings.__wrapped__)(x.shape[-2], orders is not None, x.device)
+    # Each row is taken twice, and a sum of two does not depend on their order.
+    clouds = torch.cat([x, y], -2).index_select(-2, places).unflatten(-2, (2, 4, -1)).unbind(-4)
+    weights: Any = None, None
+    if a is not None:
+        weights = torch.cat([*map(_with_the_whole_mass, (a, b))], -1).index_select(-1, places)
+        weights = weights.unflatten(-1, (2, 4, -1)).unbind(-3)
+    return (plain(*clouds, *weights) * signs).sum(-1)
 
 
 def _with_the_whole_mass(weights: Tensor) -> Tensor:
-    halves = weights.unflatten(-1, (-1, 2)).movedim(-1, 0)
-    return halves * (weights.sum(-1, keepdim=True) / halves.sum(-1, keepdim=True))
+    halves = weights.unflatten(-1, (-1, 2))
+    return (halves * (weights.sum(-1)[..., None, None] / halves.sum(-2, keepdim=True))).flatten(-2)
 
 
-def _pairs(x: Tensor, y: Tensor) -> list[Tensor]:
-    return [torch.cat([x, x[:1], y[:1]]), torch.cat([y, x[1:], y[1:]])]
+@lru_cache(maxsize=16)
+def _pairings(count: int, is_shuffled: bool, device: torch.device) -> Pair:
+    """Among x's rows and then y's, those of (x1, x2, x1, y1) and of (y1, y2, x2, y2); and those four terms' weights."""
+    with torch.inference_mode(False):
+        x, y = _orders.__wrapped__(count, device) if is_shuffled else [torch.arange(count, device=device)] * 2
+        x1, x2, y1, y2 = x[::2], x[1::2], y[::2] + count, y[1::2] + count
+        return torch.cat([x1, x2, x1, y1, y1, y2, x2, y2]), 0.5 - (torch.arange(4, device=device) // 2).float()

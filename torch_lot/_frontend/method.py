@@ -44,7 +44,7 @@ class Method(SolverOptions, ABC):
     def check_device(self, device: torch.device, source: Source | None) -> None:
         choice.check(self.backend, device, source)
         if not may_be_captured(vars(self)):
-            remedy = "Use tol=None, with no progress bar or process_group, and backend='auto', 'triton' or 'torch'."
+            remedy = "Only the Triton kernels can be, or torch with tol=None; with no progress bar or process_group."
             refuse_capture(device, f"this call of {self.TITLE}", remedy)
 
     def second_order_obstacle(self) -> str | None:

@@ -42,7 +42,7 @@ def run(
 ) -> Outcome:
     """Solve by the method `kind` with these options. A compiler must not trace it."""
     # Check.
-    pool = pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None)
+    pool = pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None, operands[0])
     with pool.sharing_errors():
         method = parsed(kind, keywords)
         sources = method.sources(*operands)

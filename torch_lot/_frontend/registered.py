@@ -10,22 +10,27 @@ import inspect
 import json
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_lot._backends.gpu import backend as gpu
+from torch_lot._backends.gpu.status import status_of
+from torch_lot._frontend.fused import takes_whole_step
 from torch_lot._frontend.method import TRAILING, Tensors, may_be_captured, on_one_batch
-from torch_lot._frontend.whole import Call, scaled
-from torch_lot._runtime.autograd import savable, wants_gradient
+from torch_lot._frontend.whole import Call
+from torch_lot._runtime.autograd import placed_at, savable, scaled, wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.refusing import barred, refusal
+from torch_lot._runtime.torch_private import constant_when_compiled
 from torch_lot.costs.norms import PNorm
 
 
 def as_operator(call: Call, tensors: Tensors) -> Tensor | None:
     """The values, or None if the schema cannot hold the call."""
-    (x, y, a, b), numbers = tensors, _Numbers(writes_reals=_is_capturable(call, tensors[0]))
+    (x, y, a, b), numbers = tensors, _Numbers(writes_reals=_is_capturable(call, tensors))
     options = numbers.encoded(call.keywords)
     are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
     if not (numbers.is_complete and are_tensors):
@@ -36,9 +41,28 @@ def as_operator(call: Call, tensors: Tensors) -> Tensor | None:
     return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, call.solver, options, flags)[0]
 
 
-def _is_capturable(call: Call, x: Any) -> bool:
-    is_wanted = _HAS_TAG and not (getattr(x, "is_cpu", True) or torch.compiler.is_exporting())
-    return is_wanted and call.solver == "sinkhorn" and may_be_captured(call.keywords)
+def _is_capturable(call: Call, tensors: Tensors) -> bool:
+    """Whether the call never waits: in torch with `tol=None`, and in the kernels at any tolerance."""
+    (x, y, a, b), options = tensors, call.keywords
+    # A split loss keeps its shuffle from call to call, which must not be made in a graph's own memory.
+    if not (_HAS_TAG and isinstance(x, Tensor) and isinstance(y, Tensor)) or x.is_cpu or call.is_split:
+        return False
+    is_plain = options.get("backend", "auto") in ("auto", "triton") and not (
+        options.get("progress") or wants_gradient(a) or wants_gradient(b)
+    )
+    if call.solver == "low_rank":
+        is_plain = is_plain and takes_whole_step(options)
+    has_kernels = is_plain and not torch.compiler.is_exporting() and _has_kernels(x.device)
+    return has_kernels or (call.solver == "sinkhorn" and may_be_captured(options) and not torch.compiler.is_exporting())
+
+
+@constant_when_compiled
+def _has_kernels(device: torch.device) -> bool:
+    """A compiler asks this once, as it traces. So what the kernels keep is made then, and not in a graph's memory."""
+    if is_usable := gpu.is_usable(device):
+        for solver in "Sinkhorn", "Low-rank OT":
+            status_of(solver, device)
+    return is_usable
 
 
 class _Numbers:
@@ -139,10 +163,8 @@ def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Any, ...]:
             _, *gradients = (_captured_loss if gradients[4] is None else _loss)(*gradients, *ctx.options, ctx.needs)
     if torch.is_grad_enabled():
         upstream = barred(refusal("through a compiled or exported loss"), upstream, value)
-    found = (
-        scaled(upstream, gradient).sum_to_size(shape) if need else None
-        for gradient, shape, need in zip(gradients, ctx.shapes, ctx.needs, strict=True)
-    )
+    pairs = zip(scaled(upstream, placed_at(compress(gradients, ctx.needs), ctx.needs)), ctx.shapes, strict=True)
+    found = (each if each is None else each.sum_to_size(shape) for each, shape in pairs)
     return *found, None, None, None, None, None
 
 

@@ -10,12 +10,13 @@ from torch_lot._frontend.method import Method, check_debias, checked_clouds
 from torch_lot.costs import ground
 from torch_lot.costs.adapted import Sources
 from torch_lot.costs.dense import DenseCost
+from torch_lot.sinkhorn.differentiable import differentiable
+from torch_lot.sinkhorn.options import SinkhornOptions
+from torch_lot.sinkhorn.solve import Divergence, solve, solve_with_self_terms
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.options import Debias
 from torch_lot.solvers.scales import require_resolved
-from torch_lot.solvers.sinkhorn.differentiable import differentiable
-from torch_lot.solvers.sinkhorn.solve import Divergence, SinkhornOptions, solve, solve_with_self_terms
 from torch_lot.solvers.term import Term, Tick
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend.method import Tensors, on_one_batch
-from torch_lot._frontend.whole import Call, scaled
-from torch_lot._runtime.autograd import placed_at
+from torch_lot._frontend.whole import Call
+from torch_lot._runtime.autograd import placed_at, scaled
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_curvature
 from torch_lot._runtime.torch_private import forward_mode_on, uncompiled
@@ -59,7 +59,7 @@ class _WholeSolve(Batched):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
-        found = (None if upstream is None else scaled(upstream, each) for each in ctx.saved_tensors)
+        found = [None] * len(ctx.saved_tensors) if upstream is None else scaled(upstream, ctx.saved_tensors)
         return None, None, *placed_at(found, ctx.has_gradient)
 
     @staticmethod

@@ -10,5 +10,3 @@ BLOCK_OVERHEAD = 64
 BLOCK_TILES, NARROW_GROWTH = 2, 32
 # A divergence below this share of its cross term would be lost in shared self terms' error, so it solves its own.
 CANCELLING = 1e-3
-# The weight of a point in an empty cloud. The plan's mass goes as its root, which is far below rounding.
-TRACE_WEIGHT = 1e-30

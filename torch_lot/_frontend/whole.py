@@ -13,13 +13,15 @@ import torch
 from torch import Tensor
 
 from torch_lot._frontend import halves, pipeline
+from torch_lot._frontend.cleaning import with_traces
 from torch_lot._frontend.fused import low_rank_values, sinkhorn_values
 from torch_lot._frontend.low_rank import LowRankOnClouds
 from torch_lot._frontend.method import TRAILING, Method, Tensors
 from torch_lot._frontend.sinkhorn import SinkhornOnClouds
-from torch_lot._runtime.autograd import against, pulled_back
+from torch_lot._runtime.autograd import pulled_back
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature
+from torch_lot._runtime.records import Pair
 from torch_lot._runtime.torch_private import uncompiled
 
 # Exported programs store these names.
@@ -44,25 +46,24 @@ class Call:
     @uncompiled
     def values(self, *tensors: Any, may_fuse: bool = True) -> Tensor:
         if self.is_split:
-            return halves.over_windows(METHODS[self.solver], self.keywords, tensors, partial(self._of_halves, may_fuse))
+            filled = with_traces(tensors, self.keywords)
+            return halves.over_windows(METHODS[self.solver], self.keywords, filled, partial(self._of_halves, may_fuse))
         if may_fuse and (values := self.fused(tensors)) is not None:
             return values
-        return pipeline.run(METHODS[self.solver], self.keywords, tensors[:2], tensors[2:]).value
+        x, y, *weights = with_traces(tensors, self.keywords)
+        return pipeline.run(METHODS[self.solver], self.keywords, (x, y), weights).value
 
     @uncompiled
     def fused(self, tensors: Tensors) -> Tensor | None:
-        in_stages, clouds = partial(self.values, may_fuse=False), tensors[:2]
-        is_on_host = self.keywords.get("backend") != "triton" and all(getattr(each, "is_cpu", True) for each in clouds)
-        if self.solver == "low_rank":
-            return None if is_on_host else low_rank_values(self.keywords, tensors, in_stages)
-        is_one = all(getattr(each, "ndim", 0) <= 2 for each in clouds)
-        return None if is_on_host and is_one else sinkhorn_values(self.keywords, tensors, in_stages)
+        step = low_rank_values if self.solver == "low_rank" else sinkhorn_values
+        return step(self.keywords, tensors, partial(self.values, may_fuse=False))
 
-    def _of_halves(self, may_fuse: bool, *tensors: Any) -> Tensor:
+    def _of_halves(self, may_fuse: bool, tensors: Tensors, orders: Pair | None) -> Tensor:
         def stacked(*tensors: Any, may_fuse: bool = False) -> Tensor:
-            return halves.by_stacking(partial(self.plain.values, may_fuse=may_fuse), tensors)
+            return halves.by_stacking(partial(self.plain.values, may_fuse=may_fuse), tensors, orders)
 
-        values = sinkhorn_values(self.keywords, tensors, stacked) if may_fuse and self.solver == "sinkhorn" else None
+        is_whole = may_fuse and self.solver == "sinkhorn"
+        values = sinkhorn_values(self.keywords, tensors, stacked, orders) if is_whole else None
         return stacked(*tensors, may_fuse=may_fuse) if values is None else values
 
     def curvature(self, has_gradient: Sequence[bool]) -> Curvature:
@@ -80,9 +81,3 @@ class Call:
         inputs: list[Any] = [*compress(leaves, has_gradient)]
         gradients = pulled_back([value], inputs, [torch.ones_like(value)])
         return value.detach().contiguous(), *(each.to(value.dtype).contiguous() for each in gradients)
-
-
-def scaled(upstream: Tensor, gradient: Tensor) -> Tensor:
-    """An item that the caller left out gets zero, even if it is NaN."""
-    upstream = against(upstream, gradient)
-    return upstream * gradient.where(upstream != 0, 0)

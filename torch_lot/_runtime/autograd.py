@@ -80,6 +80,34 @@ class _FirstOrder(Function):
         return None, None, *(against(upstream, each) * each for each in gradients), *(None for _ in gradients)
 
 
+def with_gradients(values: Tensor, tensors: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> Tensor:
+    """`values`, with the constant gradient in each tensor that has one. An invalid item's gradient is NaN."""
+    return values if all(each is None for each in gradients) else _Known.apply([values, *gradients], *tensors)
+
+
+class _Known(Function):
+    @staticmethod
+    def forward(known: list[Any], *tensors: Tensor) -> Tensor:
+        return known[0].detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[0][1:])
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *scaled(upstream, ctx.saved_tensors)
+
+
+def scaled(upstream: Tensor, gradients: Sequence[Any]) -> list[Any]:
+    """An item that the caller left out gets zero, even if its gradient is NaN."""
+    is_left_out = upstream == 0
+    return [
+        each if each is None else against(upstream, each) * each.masked_fill(against(is_left_out, each), 0)
+        for each in gradients
+    ]
+
+
 def against(per_item: Tensor, tensor: Tensor) -> Tensor:
     """A number for each batch item, shaped to multiply `tensor`."""
     return per_item.reshape(*per_item.shape, *(1,) * (tensor.ndim - per_item.ndim)) if per_item.ndim else per_item

@@ -16,6 +16,8 @@ from torch_lot._runtime.storing import Stored
 @dataclass(frozen=True)
 class Pool(Stored, kind="processes"):
     group: Any = None
+    # NCCL exchanges objects on the current GPU, which before `set_device` is not the tensors'. -1 changes nothing.
+    gpu: int = -1
 
     @property
     def size(self) -> int:
@@ -23,8 +25,9 @@ class Pool(Stored, kind="processes"):
 
     def device_for(self, wanted: torch.device) -> torch.device:
         """`wanted`, unless it is the host and the group can exchange only a GPU's tensors."""
-        is_refused = wanted.type == "cpu" and self.group is not None and dist.get_backend(self.group) == "nccl"
-        return torch.device("cuda", torch.cuda.current_device()) if is_refused else wanted
+        if wanted.type != "cpu" or self.group is None or "cpu:" in dist.get_backend_config(self.group):
+            return wanted
+        return torch.device("cuda", torch.cuda.current_device())
 
     def sum(self, local: Tensor) -> Tensor:
         """The sum over processes. Its gradient is scaled by their number, which DDP's average undoes."""
@@ -88,7 +91,8 @@ class Pool(Stored, kind="processes"):
 
     def _exchange(self, report: object) -> list[Any]:
         reports: list[Any] = [None] * self.size
-        dist.all_gather_object(reports, report, group=self.group)
+        with torch.cuda.device(self.gpu):
+            dist.all_gather_object(reports, report, group=self.group)
         return reports
 
 
@@ -110,7 +114,8 @@ def _unpacked(packed: Tensor, like: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 ALONE = Pool()
 
 
-def pool_of(group: Any) -> Pool:
+def pool_of(group: Any, near: Any = None) -> Pool:
+    """`near` is an input of the call, not yet checked."""
     if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
         raise TypeError(f"process_group must be a torch.distributed.ProcessGroup or None, got {group!r}")
-    return ALONE if group is None else Pool(group)
+    return ALONE if group is None else Pool(group, near.device.index if getattr(near, "is_cuda", False) else -1)

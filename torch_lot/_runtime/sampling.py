@@ -92,9 +92,29 @@ def subsample(
     return compact(thin(weights[..., 0, :], leverage[..., 0, :], size, seed, pool), length)
 
 
+def padding_index(weights: Tensor) -> Tensor:
+    """Sends each point of weight 0 to the heaviest point, so that whatever pads a cloud is never read."""
+    index = torch.arange(weights.shape[-1], device=weights.device)
+    return index.where(
+        weights != 0, (weights.byte() if weights.dtype == torch.bool else weights).argmax(-1, keepdim=True)
+    )
+
+
+def added_at(values: Tensor, index: Tensor, count: int) -> Tensor:
+    """`count` sums of the `values` that have each `index`, in a fixed order. CUDA's `index_add` has none."""
+    zeros = values.new_zeros(count, *values.shape[1:])
+    return zeros.index_add(0, index, values) if values.is_cpu else zeros.index_put((index,), values, accumulate=True)
+
+
 def take_rows(points: Tensor, index: Tensor | None) -> Tensor:
     """Rows `index` `(..., k)` of `points` `(..., n, d)`; None takes them all."""
-    return points if index is None else points.gather(-2, index[..., None].expand(*index.shape, points.shape[-1]))
+    if index is None:
+        return points
+    if points.is_cpu or not points.requires_grad:
+        return points.gather(-2, index[..., None].expand(*index.shape, points.shape[-1]))
+    # On CUDA, the backward of `gather` adds up a row's copies in no fixed order, and that of indexing does.
+    items = torch.arange(index.shape[:-1].numel(), device=index.device).view(*index.shape[:-1], 1)
+    return points.reshape(-1, *points.shape[-2:])[items, index]
 
 
 def take_columns(matrix: Tensor, index: Tensor) -> Tensor:

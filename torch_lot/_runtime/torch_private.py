@@ -68,6 +68,12 @@ def uncompiled(function: _Function) -> _Function:
     return cast(_Function, wraps(function)(call))
 
 
+def constant_when_compiled(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, which would take a second to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def under_torch_func() -> bool:
     # Written out, so that torch.compile can trace it.
     return getattr(torch._C, "_are_functorch_transforms_active", bool)()

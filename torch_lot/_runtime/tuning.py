@@ -2,8 +2,9 @@
 
 # An n x m array is kept whole only up to this many entries, batch included: 128 MiB in float32.
 DENSE_LIMIT = 2**25
-# A CPU tile and its temporaries should stay in cache. A GPU tile must take longer than its launch.
-CPU_TILE, ACCELERATOR_TILE = 2**19, 2**24
+# A CPU tile and its temporaries should stay in cache. A GPU tile must take longer than its launch; and
+# `cdist` launches a block of 256 threads an entry, of which ROCm allows under 2^32 threads.
+CPU_TILE, ACCELERATOR_TILE = 2**19, 2**23
 # Backward recomputes this many tiles under one graph node: a node for each would fragment the heap.
 TILES_PER_GROUP = 8
 # No tile is narrower than this, however large the batch.

@@ -9,9 +9,9 @@ from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.checks import as_integer, as_number
 from torch_lot.costs.adapted import Sources
 from torch_lot.costs.lazy import CostFunction
+from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 from torch_lot.solvers.term import Term
 
 

@@ -13,10 +13,10 @@ from torch_lot.costs.norms import SQUARED
 from torch_lot.low_rank.factor import Factor
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.low_rank.value import coupled
+from torch_lot.sinkhorn.solve import solve
 from torch_lot.solution import Solution
 from torch_lot.solvers.inputs import Weights
 from torch_lot.solvers.options import DEFAULT_TOL
-from torch_lot.solvers.sinkhorn.solve import solve
 from torch_lot.solvers.term import unseen
 
 

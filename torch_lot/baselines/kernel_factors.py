@@ -13,10 +13,10 @@ from torch_lot._runtime.sampling import draw, take_rows, uniform
 from torch_lot.baselines.common import checked, finished
 from torch_lot.costs import ground
 from torch_lot.costs.norms import SQUARED
+from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.solution import Plan, Solution, warn
 from torch_lot.solvers.inputs import Inputs
 from torch_lot.solvers.options import DEFAULT_TOL
-from torch_lot.solvers.sinkhorn.solve import SinkhornOptions
 
 # Eigenvalues below this many machine epsilons of the largest are rounding noise.
 NOISE = 10

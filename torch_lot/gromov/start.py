@@ -23,10 +23,10 @@ from torch_lot.gromov.options import GromovOptions
 from torch_lot.gromov.spaces import Space
 from torch_lot.low_rank import solve as low_rank
 from torch_lot.low_rank.options import LowRankOptions
+from torch_lot.sinkhorn import solve as sinkhorn
 from torch_lot.solution import Plan
 from torch_lot.solvers.inputs import Inputs, Weights
 from torch_lot.solvers.iterations import nearest_rotation
-from torch_lot.solvers.sinkhorn import solve as sinkhorn
 from torch_lot.solvers.term import unseen
 
 

@@ -9,11 +9,18 @@ from torch.nn.functional import normalize
 
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.sampling import draw, noise
+from torch_lot.costs.dense import DenseCost
 from torch_lot.low_rank.kmeans import kmeans, seeds_of
 from torch_lot.low_rank.tuning import START_POINTS, TRACE
 from torch_lot.running import tuning
-from torch_lot.solvers.iterations import gibbs_kernel, leading_subspace, sinkhorn_scalings
+from torch_lot.sinkhorn.options import SinkhornOptions
+from torch_lot.sinkhorn.problem import SinkhornProblem
+from torch_lot.sinkhorn.solve import anneal
+from torch_lot.sinkhorn.tuning import PLAIN_ITERATIONS
+from torch_lot.solvers.iterations import leading_subspace
 from torch_lot.solvers.tuning import COOLING
+
+_NO_WAIT = SinkhornOptions(tol=None)
 
 
 def _covariance_times(z: Tensor, basis: Tensor) -> Tensor:
@@ -64,13 +71,18 @@ class Cells(NamedTuple):
             self.temperature.copy_(size.sqrt_().mul_(tuning.TEMPERATURE).add_(torch.finfo(z.dtype).eps))
             self.prices.copy_(self.centroids.square().sum(-1, keepdim=True) / (-2 * self.temperature))
 
-    def price(self, z: Tensor, members: Tensor, masses: Tensor, stages: int) -> None:
-        """Move x's prices, so that these points give the cells shares in the ratios of `masses` `(classes, k)`."""
+    def price(self, z: Tensor, members: Tensor, masses: Tensor, stages: int, backend: Chain) -> None:
+        """Move x's prices, so that these points give the cells shares in the ratios of `masses` `(classes, k)`.
+
+        They are the potentials of entropic OT from points to cells, at an epsilon of 1 after so many hotter `stages`.
+        """
         if self.centroids.shape[1] == 1:
             return
-        gains, prices = (self.heads(z) @ self.centroids.mT).div_(self.temperature), self.prices[0].mT
-        a, b = (normalize(each + TRACE, 1)[:, None] for each in (members, masses))
-        for stage in reversed(range(stages)):
-            kernel, _ = gibbs_kernel(gains + prices, COOLING**stage)
-            scalings = sinkhorn_scalings(kernel, a, b, 2 * stages, start=torch.ones_like(b))[1]
-            prices.add_(scalings.log_(), alpha=COOLING**stage)
+        cost = DenseCost.unchecked((self.heads(z) @ self.centroids.mT).div_(-self.temperature))
+        a, b = (normalize(each + TRACE, 1) for each in (members, masses))
+        prices, log_b, one = self.prices[0, ..., 0], b.log(), torch.ones_like(b[:, :1])
+        problem = SinkhornProblem(cost, cost, torch.zeros_like(a), torch.zeros_like(b), a, b, _NO_WAIT, backend)
+        budget = PLAIN_ITERATIONS * (2 if stages else 1)  # the stages get half
+        schedule = _NO_WAIT.schedules[z.dtype]._replace(most_stages=stages, budget=budget)
+        fixed = anneal(problem, (problem.row, prices - log_b), one, one * COOLING**stages, schedule)
+        torch.add(fixed.g + fixed.sweep.v, log_b, out=prices)

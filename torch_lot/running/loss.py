@@ -108,7 +108,7 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
                 A negative label leaves its point out. One that is too large raises on the CPU, and gives NaN on a
                 device.
         """
-        pool, given = pool_of(self.process_group) if self.training else ALONE, [x] if y is None else [x, y]
+        pool, given = pool_of(self.process_group, x) if self.training else ALONE, [x] if y is None else [x, y]
         state, clock, labels, sizes = self._checked(pool, given, labels)
         keep_tiles_in_heap()
         with full_precision(x.device, whole=True):
@@ -147,7 +147,8 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
             progress: count the points on a progress bar.
         """
         check_flag("progress", progress)
-        (_, memory, _, seed), pool = self._numbers(), pool_of(self.process_group)
+        _, memory, _, seed = self._numbers()
+        pool = pool_of(self.process_group, y if isinstance(y, Tensor) else self.meaning)
         least, place = tuning.TARGET_MEMORY * memory, dist.get_rank(pool.group) if pool.group else 0
         with torch.no_grad():
             with pool.sharing_errors():

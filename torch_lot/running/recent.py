@@ -64,9 +64,6 @@ def standardised(state: State, side: int, points: Points) -> Recent:
 def images_of(state: State, side: int, z: Tensor, members: Tensor | None) -> Tensor:
     """Of a stream's recent points, in standard units."""
     pulls, shares = state.pulls, state.cells.shares(side, z, members)
-    if state.cells.centroids.shape[1] > 1:  # the prices are a few steps old, so take one of Sinkhorn's sweeps
-        shares = shares.mul_(state.y.summary.masses.view(-1, 1) / shares.sum(1, keepdim=True).add_(tuning.SMALL))
-        shares = shares.div_(shares.sum(0) if members is None else shares.sum(0).add_(least_scale(z.dtype)))
     # A point's own mean is that of the others in its cell. With itself among them, it would be drawn inwards.
     weights = shares / (shares.sum(1, keepdim=True).add_(tuning.SMALL) - shares)
     sums = torch.addmm(pulls.anchors[1 - side], shares, z, beta=tuning.SMALL)

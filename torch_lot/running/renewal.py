@@ -83,7 +83,7 @@ def start_over(
         of_y = standard(state, 1, first_y, windows[1], options)
         state.cells.place(of_y[0], of_y[1] * is_placed, state.pulls.anchors[1], seed, options.backend)
         summarise(state, 1, first_y, of_y, windows[1], options)
-    state.cells.price(*of_x, state.y.summary.masses, tuning.PRICE_STAGES[0])
+    state.cells.price(*of_x, state.y.summary.masses, tuning.PRICE_STAGES, options.backend)
     summarise(state, 0, first_x, of_x, windows[0], options)
     state.pulls.renew(state.x.summary, state.y.summary, is_whole=True)
     _take_in(state, second_x, second_y, (max(windows[0], len(x.rows)), windows[1]), True, options)
@@ -97,7 +97,7 @@ def _take_in(
         of_y = summarise(state, 1, y, standard(state, 1, y, windows[1], options), windows[1], options)
     if len(x.rows):
         found = standard(state, 0, x, windows[0], options)
-        state.cells.price(*found, state.y.summary.masses, tuning.PRICE_STAGES[1])
+        state.cells.price(*found, state.y.summary.masses, 0, options.backend)
         of_x = summarise(state, 0, x, found, windows[0], options)
         if is_whole:
             state.pulls.measure(of_x, of_y or state.y.summary.estimates(), state.y.summary.g)

@@ -22,8 +22,8 @@ FIT_POINTS = 2**16
 # Shares are a softmax at this temperature, in root mean square logits: nearly hard, yet tied points are split.
 # `map` has no masses to balance, and divides it by MAP_SHARPNESS.
 TEMPERATURE, MAP_SHARPNESS = 0.05, 8.0
-# x's prices cool to it in stages: enough at first to reach a mode that is far away, and then to follow x.
-PRICE_STAGES = 4, 2
+# For new cells, x's prices cool to it in enough stages to reach a mode that is far away.
+PRICE_STAGES = 3
 # So small a share of a point biases no estimate. It stands in for the points of an empty cell, and may be dropped.
 SMALL = 0.1
 # No file gets the Gaussian of fewer points than this.

@@ -46,9 +46,7 @@ def distance(x: Points, y: Points | None = None, *, held: tuple[State, Clock], o
 
 
 def _between(call: Call, tensors: Tensors) -> Tensor:
-    def of_halves(*own: Tensor) -> Tensor:
-        return by_stacking(partial(_between_shapes, call.plain.keywords), own)
-
+    of_halves = partial(by_stacking, partial(_between_shapes, call.plain.keywords))
     x, y = (_standardised(points, weights)[1] for points, weights in zip(tensors[:2], tensors[2:], strict=True))
     shapes = torch.zeros_like(x.scales)
     if min(tensors[0].shape[-2], tensors[1].shape[-2]) > 1:

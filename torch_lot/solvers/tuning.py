@@ -8,6 +8,8 @@ RIDGE = 16
 COOLING = 4.0
 # Stands for log 0 where an infinity would turn into NaN.
 LOG_ZERO = -1e30
+# The weight of a point in an empty cloud. The plan's mass goes as its root, which is far below rounding.
+TRACE_WEIGHT = 1e-30
 # Costs must round to within the temperature over this, or a plan cannot meet a tolerance of 1e-3.
 DIGITS = 1000
 # A value must be this many machine epsilons of the spread, to be right to about a percent.

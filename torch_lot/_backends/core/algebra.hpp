@@ -173,10 +173,12 @@ class SparseRow {
     each_above(row, length, threshold, [&](Index j) { entries_.push_back({j, row[j]}); });
   }
 
-  Real total() const {
-    double found = 0;
-    for (const Entry& entry : entries_) found += double(entry.value);
-    return Real(found);
+  // The same, scaled to sum to 1.
+  void assign_shares(const Real* row, Index length, Real threshold) {
+    assign(row, length, threshold);
+    double total = 0;
+    for (const Entry& entry : entries_) total += double(entry.value);
+    for (Entry& entry : entries_) entry.value *= Real(1 / total);
   }
 
   // out = this row times the matrix at `from`, whose rows are `stride` apart.

@@ -170,6 +170,18 @@ class Call::Argument {
     return call_.items<T>(static_cast<char*>(found.data) + found.byte_offset, dims, layout);
   }
 
+  // An order of `count` rows, which all batch items share.
+  const std::int64_t* permutation(Index count) const {
+    const dlpack::Tensor& found = tensor();
+    if (!(found.type == dlpack::Type::of<std::int64_t>()) || found.ndim != 1 || size(-1) != count ||
+        !found.is_dense(false))
+      fail("must be " + std::to_string(count) + " contiguous integers");
+    const auto* rows = reinterpret_cast<const std::int64_t*>(static_cast<char*>(found.data) + found.byte_offset);
+    if (std::any_of(rows, rows + count, [&](std::int64_t row) { return row < 0 || row >= count; }))
+      fail("is out of range");
+    return rows;
+  }
+
   // A number, or a tensor whose shape is the batch and up to two 1s. None is 0.
   template <class T = Real>
   PerItem<T> per_item() const {

@@ -116,45 +116,6 @@ inline void centre(Call& call) {
   });
 }
 
-// The standard deviation of a centred product of features. The twin is in solvers/sinkhorn/problem.py.
-inline void factored_spread(Call& call) {
-  call.batch_like(call["a"], 1);
-  const Argument problem = call["problem"], factors = problem["cost"]["tensors"];
-  const Index width = factors.item(0).size(-1), counts[2] = {call["a"].size(-1), call["b"].size(-1)};
-  const Items<const Real> features[2] = {factors.item(0).in({counts[0], width}, TRANSPOSED),
-                                         factors.item(1).in({counts[1], width}, TRANSPOSED)};
-  const Items<const Real> weights[2] = {call["a"].in({counts[0]}), call["b"].in({counts[1]})};
-  const Items<const Real> offsets[2] = {problem["row"].in({counts[0]}), problem["column"].in({counts[1]})};
-  const auto out = call.out("out", {1});
-  call.each_item((counts[0] + counts[1]) * width * width / 4, [&](Index item, const Team& team) {
-    std::vector<double> covariances[2];
-    double sizes[2] = {0, 0}, variance = 0;
-    team.split(2, (counts[0] + counts[1]) * width * width / 4, [&](Range sides) {
-      for (Index side = sides.begin; side < sides.end; ++side) {
-        const Index count = counts[side];
-        const Real* weight = weights[side][item];
-        covariances[side].resize(std::size_t(width * width));
-        Matrix tile(width, std::min(count, TILE));
-        each_tile({0, count}, team.watch, [&](Range points) {
-          const Buffer shares(weight + points.begin, points.end - points.begin);
-          tile.assign(features[side][item] + points.begin, count, width, points.end - points.begin);
-          for (Index j = 0; j < shares.padded_size(); j += LANES) {
-            const Vec root = sqrt(load(shares + j));
-            for (Index t = 0; t < width; ++t) store(tile[t] + j, load(tile[t] + j) * root);
-          }
-          add_dots(Rows::of(tile), Rows::of(tile), width, width, shares.padded_size(), covariances[side].data(), true);
-        });
-        for (Index i = 0; i < count; ++i) sizes[side] += double(weight[i] * std::abs(offsets[side][item][i]));
-      }
-    });
-    for (std::size_t t = 0, size = std::size_t(width); t < size; ++t) {
-      for (std::size_t s = t; s < size; ++s)
-        variance += (s == t ? 1 : 2) * covariances[0][t * size + s] * covariances[1][t * size + s];
-    }
-    *out[item] = Real(std::max(std::sqrt(std::max(variance, 0.0)), sinkhorn::OFFSET_SPREAD * (sizes[0] + sizes[1])));
-  });
-}
-
 // Writes the `index` and the weights of about `size` points, padded to `length` with the last at weight 0.
 inline void draw_subsample(const Real* weights, const Real* leverage, Index count, Index size, Index length,
                            std::uint32_t offset, std::int64_t* index, Real* kept) {

@@ -1,4 +1,4 @@
-// Passes over a whole cost. Their twins are in costs/passes.py, and in gibbs.py and value.py of solvers/sinkhorn.
+// Passes over a whole cost. Their twins are in costs/passes.py and solvers/gibbs.py.
 #pragma once
 
 #include "cloud.hpp"
@@ -76,49 +76,41 @@ class BatchOfGibbs {
   Items<const Real> f_, g_, v_, epsilon_;
 };
 
-// Each row's mean of `count` values a column. A few go by dot products, and more by the entries above rounding error.
-inline void write_row_means(const Cost& cost, const Gibbs& matrix, const Real* values, Index count, Real* out,
-                            const Team& team) {
-  const Index padded_count = round_up(count, PANEL);
+// Calls `take(i, mean)` with each row's mean of `values`, which has `count` numbers for each column and is padded with
+// zeros. A few go by dot products, and more by the entries above rounding error.
+template <class Take>
+inline void each_row_mean(const Cost& cost, const Gibbs& matrix, const Matrix& values, Index count, const Team& team,
+                          const Take& take) {
   const bool is_narrow = count < 2 * PANEL;
   constexpr Real NEGLIGIBLE = EPSILON / 16;
-  Matrix copy;
-  if (is_narrow) {  // transposed, with a last row of ones
-    copy = Matrix(count + 1, cost.m);
-    for (Index j = 0; j < copy.width; ++j) {
-      for (Index k = 0; k <= count; ++k) copy[k][j] = j >= cost.m ? 0 : k < count ? values[j * count + k] : 1;
-    }
-  } else if (count < padded_count) {
-    copy = Matrix(values, cost.m, count);
+  Matrix turned(is_narrow ? count + 1 : 0, cost.m);  // with a last row of ones
+  for (Index j = 0; is_narrow && j < turned.width; ++j) {
+    for (Index k = 0; k <= count; ++k) turned[k][j] = j >= cost.m ? 0 : k < count ? values[j][k] : 1;
   }
-  const Rows source = copy.width ? Rows::of(copy) : Rows{values, count};
-
   team.split(cost.n, cost.m * (cost.width + count + EXPONENTIAL_WORK), [&](Range range) {
     std::vector<double> totals;
     std::vector<SparseRow> plan(std::size_t(is_narrow ? 0 : cost.band_height()));
-    Matrix sums(Index(plan.size()), count);
+    Matrix means(cost.band_height(), count);
     cost.each_band(range, team.watch, [&](Range rows, Real* band, Index stride) {
       const Index height = rows.end - rows.begin;
-      Real* to = out + rows.begin * count;
       for (Index i = 0; i < height; ++i) matrix.exponentiate(rows.begin + i, band + i * stride, cost.length);
       if (is_narrow) {
         totals.assign(std::size_t(height * (count + 1)), 0);
-        add_dots({band, stride}, source, height, count + 1, cost.length, totals.data());
-        for (const double* row = totals.data(); row < totals.data() + totals.size(); row += count + 1) {
-          for (Index k = 0; k < count; ++k) *to++ = Real(row[k] / row[count]);
+        add_dots({band, stride}, Rows::of(turned), height, count + 1, cost.length, totals.data());
+        for (Index i = 0; i < height; ++i) {
+          const double* row = totals.data() + i * (count + 1);
+          for (Index k = 0; k < count; ++k) means[i][k] = Real(row[k] / row[count]);
         }
-        return;
-      }
-      for (Index i = 0; i < height; ++i) plan[std::size_t(i)].assign(band + i * stride, cost.length, NEGLIGIBLE);
-      for (Index k = 0; k < padded_count; k += SparseRow::BLOCK) {
-        const Index block = std::min(SparseRow::BLOCK, padded_count - k);
+      } else {
         for (Index i = 0; i < height; ++i)
-          plan[std::size_t(i)].times(source.data + k, source.stride, block, sums[i] + k);
+          plan[std::size_t(i)].assign_shares(band + i * stride, cost.length, NEGLIGIBLE);
+        for (Index k = 0; k < means.width; k += SparseRow::BLOCK) {
+          const Index block = std::min(SparseRow::BLOCK, means.width - k);
+          for (Index i = 0; i < height; ++i)
+            plan[std::size_t(i)].times(values[0] + k, values.stride, block, means[i] + k);
+        }
       }
-      for (Index i = 0; i < height; ++i) {
-        const Real inverse = 1 / plan[std::size_t(i)].total();
-        for (Index k = 0; k < count; ++k) *to++ = sums[i][k] * inverse;
-      }
+      for (Index i = 0; i < height; ++i) take(rows.begin + i, means[i]);
     });
   });
 }
@@ -130,38 +122,8 @@ inline void row_means(Call& call) {
   const auto values = call["v"].in({batch.m, count});
   const auto out = call.out("out", {batch.n, count});
   call.each_item(batch.work(count + EXPONENTIAL_WORK), [&](Index item, const Team& team) {
-    write_row_means(Cost(batch[item]), matrices[item].matrix, values[item], count, out[item], team);
-  });
-}
-
-inline void add_factored_gradient(Call& call) {
-  const BatchOfCosts batch(call, call["cost"]);
-  const BatchOfGibbs matrices(call["matrix"], batch.n, batch.m);
-  const Argument factored = call["factored"];
-  const Index n = batch.n, m = batch.m, width = call["out"].size(-1);
-  const auto x = factored["tensors"].item(0).in({n, width}), y = factored["tensors"].item(1).in({m, width});
-  const auto mass = call["mass"].in({n}), shares = call["shares"].in({m});
-  const auto scale = call["scale"].per_item();
-  const auto out = call["out"].in_place({n, width});
-  const Real curvature = Real(2 * factored["CURVATURE"].number()), inner = Real(factored["INNER"].number());
-  const bool is_balanced = call["is_balanced"].flag();
-  call.each_item(batch.work(width + EXPONENTIAL_WORK), [&](Index item, const Team& team) {
-    std::vector<double> shift = mean_row(y[item], shares[item], m, width, team);
-    Buffer origin(width), constant(width), centred(m * width), means(n * width);
-    for (Index t = 0; t < width; ++t) shift[std::size_t(t)] -= double(origin[t] = Real(shift[std::size_t(t)]));
-    for (Index j = 0; j < m; ++j) {
-      for (Index t = 0; t < width; ++t) centred[j * width + t] = y[item][j * width + t] - origin[t];
-    }
-    write_row_means(Cost(batch[item]), matrices[item].matrix, centred, width, means, team);
-    const std::vector<double> found = is_balanced ? mean_row(means, mass[item], n, width, team) : shift;
-    for (std::size_t t = 0; t < std::size_t(width); ++t)
-      constant[t] = inner * Real(shift[t] - found[t]) + (curvature + inner) * origin[t];
-    for (Index i = 0; i < n; ++i) {
-      const Real weight = scale[item] * mass[item][i], *row = x[item] + i * width, *mean = means + i * width;
-      Real* __restrict to = out[item] + i * width;
-      for (Index t = 0; t < width; ++t)
-        to[t] += weight * (curvature * (row[t] - origin[t]) + inner * mean[t] + constant[t]);
-    }
+    each_row_mean(Cost(batch[item]), matrices[item].matrix, Matrix(values[item], batch.m, count), count, team,
+                  [&](Index i, const Real* mean) { std::copy_n(mean, count, out[item] + i * count); });
   });
 }
 

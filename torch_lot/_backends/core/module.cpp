@@ -7,11 +7,10 @@
 #include "cost_passes.hpp"
 #include "exact.hpp"
 #include "fine_scale.hpp"
-#include "fused.hpp"
 #include "gaussians/core/quadratics.hpp"
 #include "grouping.hpp"
 #include "low_rank/core/solve.hpp"
-#include "sinkhorn.hpp"
+#include "sinkhorn/core/step.hpp"
 
 namespace torch_lot {
 namespace {
@@ -24,11 +23,10 @@ struct NamedKernel {
 // clang-format off
 #define KERNEL(name) NamedKernel{#name, name}
 constexpr NamedKernel KERNELS[] = {
-    KERNEL(add_factored_gradient), KERNEL(add_slopes), KERNEL(assign), KERNEL(centre), KERNEL(distance_cost),
-    KERNEL(dual_value), KERNEL(entries), KERNEL(exact_shares), KERNEL(factored_spread), KERNEL(fine_scale),
-    KERNEL(fused_step), KERNEL(group_points), KERNEL(iterate), KERNEL(lloyd), KERNEL(moments), KERNEL(product),
-    KERNEL(quadratic_forms), KERNEL(row_means), KERNEL(second_moments), KERNEL(softmax), KERNEL(solve_blocks),
-    KERNEL(solve_low_rank), KERNEL(subsample)};
+    KERNEL(add_slopes), KERNEL(assign), KERNEL(centre), KERNEL(distance_cost), KERNEL(entries), KERNEL(exact_shares),
+    KERNEL(fine_scale), KERNEL(group_points), KERNEL(lloyd), KERNEL(moments), KERNEL(product), KERNEL(quadratic_forms),
+    KERNEL(row_means), KERNEL(second_moments), KERNEL(sinkhorn_anneal), KERNEL(sinkhorn_step), KERNEL(softmax),
+    KERNEL(solve_blocks), KERNEL(solve_low_rank), KERNEL(subsample)};
 // clang-format on
 
 PyObject* run(PyObject*, PyObject* positional) {

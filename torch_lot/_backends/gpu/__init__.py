@@ -1,8 +1,8 @@
-"""The Triton backend. Only `backend.py` is imported with the package; it imports the rest, and Triton, on first use.
+"""What the solvers' Triton kernels share. Triton itself is imported on first use.
 
-Sinkhorn's kernels are here, and low rank's in `low_rank/kernels`. `team.py` lets the programs of one launch meet, and
-`status.py` reports their faults with no wait.
+`backend.py` decides whether a call gets the kernels, `team.py` lets the programs of one launch meet, and `status.py`
+reports their faults with no wait.
 
 Names in capitals are constants, or arrays and sizes that are aligned. Triton compiles for no property of any other
-argument, so a new size needs no compiling.
+argument.
 """

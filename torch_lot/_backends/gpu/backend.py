@@ -1,14 +1,11 @@
-"""The passes that Triton takes, each behind a check of the kernels on first use."""
+"""Whether a call gets the Triton kernels, and what happens if they fail."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from importlib import import_module
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_lot._backends.declared import Backend
 from torch_lot._backends.gpu import trial
 from torch_lot._backends.gpu.availability import SWITCH, KernelFailure, is_interpreted, obstacle
 from torch_lot._runtime.backend import DECLINED
@@ -16,20 +13,12 @@ from torch_lot._runtime.captures import saving_plainly
 from torch_lot._runtime.device import refuse_capture
 from torch_lot._runtime.torch_private import is_traced, under_torch_func
 from torch_lot.solution import warn
-from torch_lot.solvers.sinkhorn.fused import fused_step
-from torch_lot.solvers.sinkhorn.iteration import iterate
 
 _Tensors = Sequence[Tensor | None]
 _Cases = dict[str, trial.Case]
 # The solvers, devices and types whose kernels have agreed with their twins; and why a device's have failed.
-_checked: set[tuple[str, torch.device, torch.dtype]] = set()
+_checked: set[tuple[Hashable, torch.device, torch.dtype]] = set()
 _failures: dict[torch.device, str] = {}
-
-
-# For each solver's passes, the tensors that the kernels would read, points first. With no points, they decline.
-_PASSES: dict[str, dict[Any, Callable[..., _Tensors]]] = {
-    "sinkhorn": {fused_step: lambda step: step[:4], iterate: lambda problem, f, *_: (f, *problem.cost.tensors)},
-}
 
 
 def require(device: torch.device) -> None:
@@ -42,32 +31,13 @@ def is_usable(device: torch.device) -> bool:
     return device.type == "cuda" and not is_interpreted() and obstacle(device) is None and device not in _failures
 
 
-def _module(name: str) -> Any:
-    return import_module(f"{__package__}.{name}")
-
-
-def check(solver: str, cases: Callable[[], _Cases], device: torch.device, dtype: torch.dtype) -> None:
+def check(solver: Hashable, cases: Callable[[], _Cases], device: torch.device, dtype: torch.dtype) -> None:
     """Once, and in a graph of its own, whatever the caller's grad mode."""
     if (solver, device, dtype) not in _checked:
         refuse_capture(device, "the check of the kernels on first use", "Take one step before the capture.")
         with torch.inference_mode(False), torch.enable_grad(), saving_plainly():
             trial.check(cases(), device, dtype)
         _checked.add((solver, device, dtype))
-
-
-def _guarded(is_demanded: bool, solver: str, twin: Any, *arguments: Any, **named: Any) -> Any:
-    """The kernels' version of `twin`."""
-    given = _PASSES[solver][twin](*arguments)
-    dtypes = {each.dtype for each in [each for each in given if each is not None][:2]}
-    if not given or given[0] is None or not dtypes <= {torch.float32, torch.float16, torch.bfloat16}:
-        return DECLINED
-
-    def run(device: torch.device) -> Any:
-        for dtype in dtypes:
-            check(solver, lambda: _module(f"{solver}.trial").CASES, device, dtype)
-        return getattr(_module(f"{solver}.passes"), twin.__name__)(*arguments, **named)
-
-    return attempt("triton" if is_demanded else "auto", given, run)
 
 
 def attempt(backend: str, tensors: _Tensors, run: Callable[[torch.device], Any]) -> Any:
@@ -90,14 +60,3 @@ def attempt(backend: str, tensors: _Tensors, run: Callable[[torch.device], Any])
         RuntimeWarning,
     )
     return DECLINED
-
-
-def _declared(is_demanded: bool) -> Backend:
-    backend = Backend(serves=lambda device: is_demanded or device == "cuda")
-    for solver, twins in _PASSES.items():
-        for twin in twins:
-            backend.replaces(twin)(partial(_guarded, is_demanded, solver, twin))
-    return backend
-
-
-ON_DEMAND, WHERE_USABLE = _declared(is_demanded=True), _declared(is_demanded=False)

@@ -1,68 +1,34 @@
 """Launches, and the arrays that they share."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import torch
-import triton.language as tl
 from torch import Tensor
 
 from torch_lot._backends.gpu.availability import KernelFailure, is_interpreted
 
-# Each thread holds a copy of a sum. Fused multiply-adds would round the copies differently, and threads could then
-# disagree on a stop test.
-_COMPILER_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
 # AMD's default matrix tiles are too large to share out a small block, whose copies then spill.
 ON_AMD = {"matrix_instr_nonkdim": 16}
+# Each thread holds a copy of a sum. Fused multiply-adds would round the copies differently, and threads could then
+# disagree on a stop test.
+_COMPILER_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False} | (ON_AMD if torch.version.hip else {})
 
 
-def precision_on(device: torch.device) -> str:
-    """Three TF32 products are as exact as one in IEEE's float32. NVIDIA has them from Ampere on."""
-    is_lacking = device.type == "cuda" and (torch.version.hip or torch.cuda.get_device_capability(device) < (8, 0))
-    return "ieee" if is_lacking else "tf32x3"
-
-
-def flat(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:
-    """With one batch dimension in front of its `trailing` ones."""
-    return tensor.expand(*batch, *tensor.shape[-trailing:]).reshape(-1, *tensor.shape[-trailing:])
-
-
-def strided(tensor: Tensor) -> dict[str, Any]:
-    return dict(zip(("item_stride", "step", "stride"), tensor.stride(), strict=True))
-
-
-class Launcher:
-    """For a batch of `items`. A kernel gets each argument by its name, from the launch or else from the attributes."""
-
-    def __init__(self, device: torch.device, items: int) -> None:
-        self.device, self.items, self.PRECISION = device, items, precision_on(device)
-
-    def new(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Never empty, since a kernel needs an address even for what it does not read."""
-        return torch.empty(self.items, *(max(size, 1) for size in shape), dtype=dtype, device=self.device)
-
-    def launch(self, kernel: Any, programs: int, rounds: int = 1, /, **given: Any) -> None:
-        """With `programs` for each batch item, `rounds` times over, on the tensors' device and its current stream."""
-        known, kinds = vars(self) | given, kernel.fn.__annotations__
-        arguments = [known[name] for name in kernel.arg_names if kinds[name] is not tl.constexpr]
-        options = {name: known[name] for name in kernel.arg_names[len(arguments) :]}
-        launch(
-            kernel, (self.items * programs, rounds), self.device, *arguments, **options, num_warps=known.get("warps", 4)
-        )
-
-
-def launch(kernel: Any, grid: tuple[int, ...], device: torch.device, /, *arguments: Any, **named: Any) -> None:
-    """On the tensors' device and its current stream."""
+def launch(
+    kernel: Any, grid: tuple[int, ...], device: torch.device, /, is_team: bool = False, **arguments: Any
+) -> None:
+    """On the tensors' device and its current stream. The programs of a team must all run at once."""
     try:
-        with ExitStack() as stack:
-            if device.type == "cuda":
-                stack.enter_context(torch.cuda.device(device))
-            if is_interpreted():
-                stack.enter_context(_interpreting())
-            kernel[grid](*arguments, **named, **_COMPILER_OPTIONS, **(ON_AMD if torch.version.hip else {}))
+        if device.type != "cuda" or is_interpreted():
+            with _interpreting() if is_interpreted() else nullcontext():
+                kernel[grid](**arguments, **_COMPILER_OPTIONS)
+        else:
+            with torch.cuda.device(device):
+                kernel[grid](**arguments, **_COMPILER_OPTIONS, launch_cooperative_grid=is_team)
     except Exception as error:
         raise KernelFailure(f"{kernel.fn.__name__} raised {type(error).__name__}: {error}") from error
 
@@ -74,7 +40,7 @@ def _interpreting() -> Iterator[None]:
     from unittest import mock
 
     import numpy
-    from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
+    from triton.runtime.interpreter import InterpretedFunction, TensorHandle, interpreter_builder
 
     call, patched = InterpretedFunction.__call__, set()
 
@@ -84,11 +50,15 @@ def _interpreting() -> Iterator[None]:
         patched.add(function.fn.__module__)
         return call(function, *arguments, **named)
 
+    def splat(shape: Any, scalar: Any) -> Any:  # it would give a comparison the type of the numbers compared
+        return TensorHandle(numpy.full(shape.shape, scalar.data, scalar.data.dtype), scalar.dtype.scalar)
+
     options = replace(interpreter_builder.options, sanitize_overflow=False)
     with (
         numpy.errstate(all="ignore"),
         mock.patch.object(InterpretedFunction, "__call__", patching_once),
         mock.patch.object(interpreter_builder, "options", options),
+        mock.patch.object(interpreter_builder, "create_splat", splat),
     ):
         yield
 

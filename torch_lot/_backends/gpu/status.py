@@ -32,6 +32,8 @@ class Status:
         self.solver, self.seen = solver, [0] * len(_FAULTS)
         with torch.inference_mode(False):
             self.counts = torch.zeros(len(_FAULTS), dtype=torch.int32, device=device)
+            # A team of one never reads its counter of meetings, but needs a pointer of that type.
+            self.unused = torch.zeros(1, dtype=torch.int64, device=device)
             self.mirror = torch.zeros(len(_FAULTS), dtype=torch.int32, device="cpu", pin_memory=device.type == "cuda")
         if device.type == "cuda":
             atexit.register(self.wait)

@@ -16,8 +16,6 @@ from torch_lot._backends.gpu import tuning
 LARGEST_TEAM, SPINS = tl.constexpr(tuning.LARGEST_TEAM), tl.constexpr(tuning.SPINS)
 # How many vectors a member can have `in_memory`.
 SLOTS = tl.constexpr(7)
-# A counter from here up marks a team that a member never joined.
-BROKEN = tl.constexpr(2**30)
 # A block of a product has SHORT x LONG entries: from 64 rows up, Hopper's instruction is one that runs slowly in a
 # kernel that makes calls. A *strip* of whole rows has this many entries in float32.
 SHORT, LONG, STRIP = tl.constexpr(32), tl.constexpr(64), tl.constexpr(4096)
@@ -33,11 +31,18 @@ class Team(NamedTuple):
     size: tl.tensor
 
 
-@triton.jit(noinline=True)
-def meet(team: Team) -> None:
+@triton.constexpr_function
+def broken_count(dtype: tl.dtype) -> int:
+    """A counter from here up marks a team that a member never joined."""
+    return 1 << (dtype.primitive_bitwidth - 2)
+
+
+@triton.jit
+def meet_inline(team: Team) -> None:
     """A barrier. The counter only grows. The wait is bounded, so that a fault cannot hang the device."""
     tl.debug_barrier()
     if team.size > 1:
+        BROKEN: tl.constexpr = broken_count(team.COUNTER.dtype.element_ty)
         seen = tl.atomic_add(team.COUNTER, 1, sem="acq_rel") + 1
         target, spins = tl.minimum((seen + team.size - 1) // team.size * team.size, BROKEN), 0
         while (seen < target) & (spins < SPINS):
@@ -45,6 +50,17 @@ def meet(team: Team) -> None:
         if seen < target:
             tl.atomic_max(team.COUNTER, BROKEN)
         tl.debug_barrier()
+
+
+@triton.jit(noinline=True)
+def meet(team: Team) -> None:
+    """The same as a call, for code that meets in many places."""
+    meet_inline(team)
+
+
+@triton.jit
+def is_broken(team: Team) -> tl.tensor:
+    return tl.load(team.COUNTER, team.size > 1, 0, volatile=True) >= broken_count(team.COUNTER.dtype.element_ty)
 
 
 @triton.jit

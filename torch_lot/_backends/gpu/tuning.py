@@ -1,9 +1,5 @@
 """The constants of the Triton kernels."""
 
-# Up to this many points a side, one program passes over a Sinkhorn problem in about the time that a launch takes.
-WHOLE_POINTS = 512
-# Larger problems are read after twice this many turns, which few do without, and then after each such run.
-TURNS_A_WAIT = 32
 # A team has at most this many programs, and one for each processor. A member waits for the others this many times.
 LARGEST_TEAM, SPINS = 256, 2**22
 # A member is worth its meetings if it gets this many of the numbers in a pass.

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torch_lot._backends.gpu import launching, status
 from torch_lot._backends.gpu import tuning as gpu_tuning
-from torch_lot._backends.gpu.kernel import kernel
-from torch_lot._backends.gpu.team import BROKEN, SHORT, SLOTS, Team, meet
+from torch_lot._backends.gpu.kernel import fingerprint, kernel
+from torch_lot._backends.gpu.team import SHORT, SLOTS, Team, broken_count, meet
 from torch_lot._runtime import tuning as limits
 from torch_lot._runtime.autograd import against, savable
 from torch_lot._runtime.checks import working_dtype
@@ -59,15 +59,7 @@ from torch_lot.solvers import tuning as common
 
 _COSTS = {"product": layout.PRODUCT.value, "squared": layout.SQUARED.value, "cosine": COSINE.value}
 _WARPS = 8
-# Triton's cache of compiled kernels does not see the constants that they take from other modules.
-_CONSTANTS = hash(
-    tuple(
-        each
-        for module in (tuning, limits, common, status)
-        for each in vars(module).values()
-        if type(each) in (int, float)
-    )
-)
+_CONSTANTS = fingerprint(tuning, limits, common, status)
 
 
 @triton.jit
@@ -150,7 +142,7 @@ def _stage(work: Work, A: tl.tensor, B: tl.tensor, VALUE: tl.tensor, own: tl.ten
 def _fail_if_broken(work: Work, VALUE: tl.tensor) -> None:
     counters = tl.arange(0, 4)
     meetings = tl.max(tl.load(work.team.COUNTER + counters, counters < COUNTER_COUNT, 0, volatile=True), 0)
-    if (meetings >= BROKEN) & (work.team.member == 0) & (tl.load(work.NUMBERS + STATE) != ABANDONED):
+    if (meetings >= broken_count(tl.int32)) & (work.team.member == 0) & (tl.load(work.NUMBERS + STATE) != ABANDONED):
         report(work, status.BROKEN_TEAM)
         record(work, STATE, ABANDONED)
         tl.store(VALUE, float("nan"))
@@ -308,7 +300,7 @@ class Solve:
                     solve, (programs, together), device, **arguments, first=first, first_side=first_side,
                     team_size=size, may_widen=int(may_widen and real == tl.float32), is_restart=is_restart,
                     a=a if is_start else x, b=b if is_start else x,  # so the weights' type compiles no new descent
-                    IS_START=is_start, REAL=real, **({"launch_cooperative_grid": True} if x.is_cuda else {}),
+                    IS_START=is_start, REAL=real, is_team=True,
                 )  # fmt: skip
         self.status.post()
         return values
@@ -327,7 +319,7 @@ def _write_out(
         PLANS=plans, plan_size=len(plans) // items, NUMBERS=numbers, OUT_X=out_x, OUT_Y=out_y,
         tiles_x=tiles[0], tiles_y=tiles[1], upstream=x if upstream is None else upstream,
         upstream_step=0 if upstream is None else upstream.stride(0),
-        IS_GRADIENT=upstream is not None, CONSTANTS=_CONSTANTS, num_warps=_WARPS,
+        IS_GRADIENT=upstream is not None, CONSTANTS=_CONSTANTS, num_warps=_WARPS, is_team=False,
     )  # fmt: skip
 
 

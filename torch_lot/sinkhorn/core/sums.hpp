@@ -1,4 +1,4 @@
-// Sums over the matrix a_i b_j exp((f_i + g_j - C_ij) / epsilon). The twin of solvers/sinkhorn/sums.py.
+// Sums over the matrix a_i b_j exp((f_i + g_j - C_ij) / epsilon). The reference is sums.py.
 #pragma once
 
 #include <optional>
@@ -16,33 +16,35 @@ inline Buffer log_weights(const Buffer& weights) {
   return logs;
 }
 
-// The matrix seen from its rows. If it `stores`, it keeps its entries until v has moved by REBUILD.
+// The matrix seen from its rows. If it `stores`, it keeps its entries, which hold while v moves by ABSORBING.
 class GibbsSums {
  public:
   // `g` and `weights`, of the columns, are padded with zeros.
-  GibbsSums(CostView view, const Real* f, const Real* g, const Buffer& weights, Real epsilon, bool stores,
-            const Team& team)
+  GibbsSums(CostView view, const Real* f, const Real* g, const Buffer& weights, bool stores, const Team& team)
       : cost_(view),
         team_(team),
         chunks_(cost_.chunks(team, stores ? LANES : EXPONENTIAL_WORK)),
         stores_(stores),
         weights_(weights),
         log_weights_(log_weights(weights)),
-        gibbs_{f, g, shifted_, epsilon} {
+        gibbs_{f, g, shifted_, 0} {
     if (!stores && Screen::suits(view)) screen_.emplace(view);
   }
+
+  // After the potentials or epsilon have changed.
+  void renew(Real epsilon) { gibbs_.epsilon = epsilon, is_built_ = false; }
+
+  // With the last v that `sum_rows` got, unless it stores.
+  const Gibbs& matrix() const { return gibbs_; }
 
   // The log of each row's sum, over the columns' weights times exp(v). With the rows scaled to a `mass`, the same
   // pass gives the columns' masses too.
   void sum_rows(const Real* v, const Real* mass, Real* log_sums) {
     const Index length = cost_.length;
-    Vec drift{};
-    for (Index j = 0; is_built_ && j < length; j += LANES) {
-      const Vec change = load(weights_ + j) > 0 ? load(v + j) - load(origin_ + j) : Vec{};
-      drift = max(abs(change), drift);
-      store(scaling_ + j, exp(min(splat(REBUILD), change)));
+    const bool is_fresh = !is_built_;
+    for (Index j = 0; !is_fresh && j < length; j += LANES) {
+      store(scaling_ + j, load(weights_ + j) > 0 ? exp(load(v + j) - load(origin_ + j)) : Vec{});
     }
-    const bool is_fresh = !is_built_ || largest(drift) > REBUILD;
     for (Index j = 0; is_fresh && j < length; j += LANES) {
       store(origin_ + j, load(v + j));
       store(shifted_ + j, load(v + j) + load(log_weights_ + j));
@@ -73,10 +75,10 @@ class GibbsSums {
   // After `sum_rows` with a mass of at most about 1 a row: the log of each column's sum, without its weight or its
   // v, plus `shift`. Returns false if a weighted column has too little mass for that to be exact.
   bool sum_columns(Real shift, Real* log_sums) {
-    // Entries are at least exp(LEAST_EXPONENT), and scalings since then are within exp(REBUILD) of 1.
+    // Entries are at least exp(LEAST_EXPONENT), and scalings since then are within exp(ABSORBING) of 1.
     // A screen leaves out less than NEGLIGIBLE of the whole mass from any column.
     const Real least =
-        screen_ ? SAFETY * Screen::NEGLIGIBLE : std::exp(LEAST_EXPONENT + REBUILD) / EPSILON * Real(cost_.n);
+        screen_ ? SAFETY * Screen::NEGLIGIBLE : std::exp(LEAST_EXPONENT + ABSORBING) / EPSILON * Real(cost_.n);
     int lacking = 0;
     for (Index chunk = 1; chunk < chunks_; ++chunk) add_scaled(totals_[0], 1, totals_[chunk], cost_.length);
     for (Index j = 0; j < cost_.length; j += LANES) {
@@ -88,7 +90,7 @@ class GibbsSums {
   }
 
  private:
-  static constexpr Real SAFETY = 16, REBUILD = Real(sinkhorn::REBUILD);
+  static constexpr Real SAFETY = 16, ABSORBING = Real(sinkhorn::ABSORBING);
 
   void sum_screened(Index chunk, const Real* mass) {
     Screen::Part part(cost_);

@@ -1,13 +1,11 @@
 """From the fixed point to the plan, the potentials, the objective and its gradient."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import Gradients, wants_gradient
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import least_scale, widest_float
 from torch_lot._runtime.numbers import Number, as_numbers
 from torch_lot._runtime.records import Pair
@@ -18,15 +16,14 @@ from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.norms import SQUARED
-from torch_lot.costs.operator import CostOperator
+from torch_lot.sinkhorn import tuning
+from torch_lot.sinkhorn.implicit import Implicit
+from torch_lot.sinkhorn.plan import SinkhornExtension, SinkhornPlan
+from torch_lot.sinkhorn.problem import SinkhornProblem
+from torch_lot.sinkhorn.reference import FixedPoint
 from torch_lot.solution import Solution
+from torch_lot.solvers.gibbs import Gibbs, entries, gibbs_cost, log_sums, log_weights, row_means
 from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs, entries, gibbs_cost, log_sums, log_weights, row_means
-from torch_lot.solvers.sinkhorn.implicit import Implicit
-from torch_lot.solvers.sinkhorn.plan import SinkhornExtension, SinkhornPlan
-from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
-from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.term import Fault, Term, worth
 
 _UNREPEATABLE = (
@@ -44,53 +41,22 @@ def _whole_potentials(problem: SinkhornProblem, fixed: FixedPoint) -> Pair:
     )
 
 
-def dual_value(problem: SinkhornProblem, fixed: FixedPoint) -> Tensor:
+def _dual_value(problem: SinkhornProblem, fixed: FixedPoint) -> Tensor:
     """The dual objective of a balanced problem, whose error is of second order in the marginals'."""
     pairs = zip((problem.a, problem.b), _whole_potentials(problem, fixed), strict=True)
     x, y = ((side * f).sum(-1).div_(side.sum(-1, dtype=f.dtype)) for side, f in pairs)
     return x + y
 
 
-class PlanFromRows(NamedTuple):
-    """diag(`mass`) `matrix`, on the centred `cost`. The columns' weights are in proportion to `shares`."""
-
-    cost: CostOperator
-    matrix: Gibbs
-    mass: Tensor
-    shares: Tensor
-    is_balanced: bool
-    backend: Chain
-
-
-def add_factored_gradient(out: Tensor, factored: FactoredCost, plan: PlanFromRows, scale: Number) -> None:
-    """out_i += scale mass_i slope(row_i, the mean of the rows that the plan sends it to)."""
-    cost, matrix, mass, shares, is_balanced, backend = plan
-    (own, other), mass, shares = map(Tensor.detach, factored.tensors), mass.unsqueeze(-2), shares.unsqueeze(-2)
-    origin = shares @ other
-    other = other - origin
-    means = backend[row_means](cost, matrix, other, backend)
-    if is_balanced:  # as if both marginals were met, so that a translation's gradient is exact
-        means += shares @ other - mass @ means
-    mass = mass.mT * scale
-    if factored.CURVATURE:  # such a cost depends on differences alone
-        out.addcmul_(own - origin, mass, value=2 * factored.CURVATURE)
-    out.addcmul_(means if factored.CURVATURE else means.add_(origin), mass, value=factored.INNER)
-
-
 class SinkhornResult:
-    """One solve. If it `is_symmetric`, the gradient through the cost's columns is that through its rows."""
+    """One solve. If it is symmetric, the gradient through the cost's columns is that through its rows."""
 
     def __init__(
-        self,
-        inputs: Inputs,
-        problem: SinkhornProblem,
-        fixed: FixedPoint,
-        is_symmetric: bool = False,
-        faults: tuple[Fault, ...] = (),
+        self, inputs: Inputs, problem: SinkhornProblem, fixed: FixedPoint, faults: tuple[Fault, ...] = ()
     ) -> None:
         self.inputs, self.problem, self.fixed = inputs, problem, fixed
-        self.is_symmetric, self.faults = is_symmetric, faults
-        self.value = problem.backend[dual_value](problem, fixed) if problem.options.balanced else self._relaxed_dual()
+        self.is_symmetric, self.faults = problem.is_symmetric, faults
+        self.value = _dual_value(problem, fixed) if problem.options.balanced else self._relaxed_dual()
 
     @cached_property
     def potentials(self) -> Pair:
@@ -156,12 +122,7 @@ class SinkhornResult:
         if isinstance(cost, FactoredCost):
             for side in range(1 if self.is_symmetric else 2):
                 if wants_gradient(cost.tensors[side]):
-                    factored, centred = (cost.T, problem.cost.T) if side else (cost, problem.cost)
-                    weights = sides[side].shares if is_balanced else self._mass(side), sides[1 - side].shares
-                    plan = PlanFromRows(centred, self._normalised(side), *weights, is_balanced, problem.backend)
-                    problem.backend[add_factored_gradient](
-                        gradients.of(cost.tensors[side]), factored, plan, through_cost
-                    )
+                    self._add_factored_gradient(gradients.of(cost.tensors[side]), cost, side, through_cost)
         elif cost.matrix is not None:
             if wants_gradient(cost.matrix):
                 plan_entries = tiling.fill(problem.cost, entries, *self._normalised(0).packed())
@@ -173,6 +134,21 @@ class SinkhornResult:
             found = self._with_empty_bins()
             for each, gradient in zip(sides, found if is_balanced else self._relaxed_gradients(found), strict=True):
                 each.add_gradient(gradients, gradient, scale, is_balanced)
+
+    def _add_factored_gradient(self, out: Tensor, cost: FactoredCost, side: int, scale: Number) -> None:
+        """out_i += scale mass_i slope(row_i, the mean of the rows that the plan sends it to)."""
+        problem, own, other = self.problem, cost.tensors[side].detach(), cost.tensors[1 - side].detach()
+        mass = self.inputs.weights[side].shares if problem.options.balanced else self._mass(side)
+        mass, shares = mass.unsqueeze(-2), self.inputs.weights[1 - side].shares.unsqueeze(-2)
+        origin = shares @ other
+        other, facing = other - origin, problem.cost.T if side else problem.cost
+        means = problem.backend[row_means](facing, self._normalised(side), other, problem.backend)
+        if problem.options.balanced:  # as if both marginals were met, so that a translation's gradient is exact
+            means += shares @ other - mass @ means
+        mass = mass.mT * scale
+        if cost.CURVATURE:  # such a cost depends on differences alone
+            out.addcmul_(own - origin, mass, value=2 * cost.CURVATURE)
+        out.addcmul_(means if cost.CURVATURE else means.add_(origin), mass, value=cost.INNER)
 
     def _row_means(self, v: Tensor) -> Tensor:
         return self.problem.backend[row_means](self.problem.cost, self._normalised(0), v, self.problem.backend)

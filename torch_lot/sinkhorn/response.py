@@ -22,10 +22,11 @@ from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.refusing import barred, refusal
 from torch_lot.costs import tiling
 from torch_lot.costs.operator import CostOperator
+from torch_lot.sinkhorn import tuning
 from torch_lot.solution import warn
+from torch_lot.solvers import gibbs
+from torch_lot.solvers.gibbs import Gibbs
 from torch_lot.solvers.options import SolverOptions
-from torch_lot.solvers.sinkhorn import gibbs, tuning
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs
 from torch_lot.solvers.tuning import NOISE
 
 Means = Callable[[Tensor], Tensor]

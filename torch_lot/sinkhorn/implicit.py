@@ -19,12 +19,12 @@ from torch_lot._runtime.records import Pair, with_tensors
 from torch_lot.costs import tiling
 from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.operator import CostOperator
+from torch_lot.sinkhorn import tuning
+from torch_lot.sinkhorn.problem import SinkhornProblem
+from torch_lot.sinkhorn.reference import FixedPoint
+from torch_lot.sinkhorn.response import Response
+from torch_lot.solvers.gibbs import Gibbs, log_weights
 from torch_lot.solvers.inputs import Inputs, Weights
-from torch_lot.solvers.sinkhorn import tuning
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs, log_weights
-from torch_lot.solvers.sinkhorn.problem import SinkhornProblem
-from torch_lot.solvers.sinkhorn.response import Response
-from torch_lot.solvers.sinkhorn.schedule import FixedPoint
 from torch_lot.solvers.term import worth
 
 

@@ -14,10 +14,10 @@ from torch_lot.costs import tiling
 from torch_lot.costs.ground import is_built_in, operator_between
 from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.operator import CostOperator
+from torch_lot.sinkhorn.implicit import sums
 from torch_lot.solution import Placement, Plan
-from torch_lot.solvers.sinkhorn import gibbs
-from torch_lot.solvers.sinkhorn.gibbs import Gibbs
-from torch_lot.solvers.sinkhorn.implicit import sums
+from torch_lot.solvers import gibbs
+from torch_lot.solvers.gibbs import Gibbs
 
 
 @dataclass(frozen=True, eq=False)
