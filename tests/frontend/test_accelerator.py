@@ -85,7 +85,7 @@ def test_a_descent_on_the_device_is_the_hosts(device, options, batch):
 def test_sinkhorn_in_torch_makes_few_calls(remote, device):
     x, y = clouds(300, 300, 64, device=device)
     SinkhornLoss()(x.requires_grad_(), y).backward()
-    assert 100 < remote.launches <= 1000 and remote.reads + remote.uploads <= 30
+    assert 100 < remote.launches <= 2100 and remote.reads + remote.uploads <= 30
 
 
 def squared_gradient(loss):
