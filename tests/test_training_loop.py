@@ -243,7 +243,8 @@ def test_functional_twins(device):
     assert functional.low_rank_ot_loss(x, y, rank=3, cost="cosine") == LowRankOTLoss(3, cost="cosine")(x, y)
     # On CUDA, the kernels sum the loss, and torch sums a solution's value.
     assert_near(functional.low_rank_ot_solution(x, y).value, LowRankOTLoss()(x, y), 1e-6 * (device.type == "cuda"))
-    assert functional.sinkhorn_loss(x, y, epsilon=0.3) == SinkhornLoss(0.3).solve(x, y).value
+    assert functional.sinkhorn_loss(x, y, epsilon=0.3) == SinkhornLoss(0.3)(x, y)
+    assert_near(SinkhornLoss(0.3).solve(x, y).value, SinkhornLoss(0.3)(x, y), 1e-6)
 
 
 def test_options_can_be_changed(device):
