@@ -79,7 +79,7 @@ def test_the_workspace_is_bounded(place, kernels, monkeypatch, processors, famil
 
 @pytest.mark.parametrize("size", [(1, 1, 1), (1, 5, 3), (2, 2, 2), (64, 65, 16), (20, 9, 131)], ids=str)
 def test_sizes(place, staged, size):
-    assert_as_on_host({}, clouds(*size), place)
+    assert_as_on_host({"tol": 1e-4}, clouds(*size), place)
     assert not staged
 
 
