@@ -2,6 +2,7 @@
 
 import triton
 import triton.language as tl
+from triton.language.target_info import cuda_capability_geq, is_cuda
 
 from torch_lot._backends.gpu import status
 from torch_lot._backends.gpu.team import dot, meet_inline
@@ -51,6 +52,12 @@ NEGATIVE_WEIGHT, NO_WEIGHT = tl.constexpr(status.NEGATIVE_WEIGHT), tl.constexpr(
 HALF_EXTENT = tl.constexpr(256.0)
 # Passes that are linear in the points take this many coordinates at a time.
 RUN = tl.constexpr(8)
+
+
+@triton.constexpr_function
+def lacks_half_cores() -> bool:
+    """Before Ampere, Triton multiplies float16 in plain registers, which hold only a shallow product."""
+    return bool(is_cuda() and not cuda_capability_geq(8))
 
 
 @triton.constexpr_function
@@ -240,7 +247,11 @@ def stored_points(work: Task, cloud: tl.tensor, i: tl.tensor, k: tl.tensor) -> t
 @triton.jit
 def exact_dot(left: tl.tensor, left_rest: tl.tensor, right: tl.tensor, right_rest: tl.tensor) -> tl.tensor:
     """Three float16 products are about as exact as one in float32."""
-    return tl.dot(left, right, tl.dot(left_rest, right, tl.dot(left, right_rest)))
+    if lacks_half_cores():
+        found = dot(left.to(tl.float32) + left_rest, right.to(tl.float32) + right_rest)
+    else:
+        found = tl.dot(left, right, tl.dot(left_rest, right, tl.dot(left, right_rest)))
+    return found
 
 
 @triton.jit
@@ -249,7 +260,7 @@ def products(
 ) -> tl.tensor:
     """Of stored points."""
     D, found = work.arrays.D, real(work, tl.full([i.shape[0], j.shape[0]], 0, tl.float32))
-    STEP: tl.constexpr = 16 if found.dtype == tl.float64 or work.DEPTH == 16 else 32
+    STEP: tl.constexpr = 16 if found.dtype == tl.float64 or work.DEPTH == 16 or lacks_half_cores() else 32
     for start in tl.range(0, D, STEP, num_stages=2):
         k = tl.arange(0, STEP) + start
         LEFT, RIGHT = stored_points(work, own, i, k), stored_points(work, other, j, k)

@@ -10,7 +10,7 @@ import triton.language as tl
 
 from torch_lot._backends.gpu.team import dot, meet_inline
 from torch_lot.sinkhorn import tuning
-from torch_lot.sinkhorn.kernels.costs import product_unit, products, stored_points, tile, tile_width
+from torch_lot.sinkhorn.kernels.costs import lacks_half_cores, product_unit, products, stored_points, tile, tile_width
 from torch_lot.sinkhorn.kernels.layout import (
     BLOCK,
     CELL_COUNT,
@@ -214,12 +214,13 @@ def _half_log_sums(work: Task, term: Subproblem, side: tl.tensor, i: tl.tensor, 
     own, other, rate = cloud_of(term, side), cloud_of(term, 1 - side), 1 / epsilon
     peaks, totals = tl.full([BLOCK], LOG_ZERO, tl.float32), tl.full([BLOCK], 0, tl.float32)
     sharpness = (-product_unit(work, term) * rate * LOG2E).to(tl.float32)
-    if work.DEPTH > 0:
+    HOLDS_POINTS: tl.constexpr = work.DEPTH > 0 and not lacks_half_cores()
+    if HOLDS_POINTS:
         k = tl.arange(0, work.DEPTH)
         points = tl.load(stored_points(work, own, i, k))
     for start in tl.range(0, count_of(term, 1 - side), 64, num_stages=3):
         j = tl.arange(0, 64) + start
-        if work.DEPTH > 0:
+        if HOLDS_POINTS:
             block = tl.dot(points, tl.trans(tl.load(stored_points(work, other, j, k))))
         else:
             block = products(work, own, other, i, j, False)

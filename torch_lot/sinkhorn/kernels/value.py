@@ -11,6 +11,7 @@ from torch_lot.sinkhorn.kernels.costs import (
     coordinate,
     exact_dot,
     inner_of,
+    lacks_half_cores,
     matrix_width,
     raised,
     read_points,
@@ -103,7 +104,8 @@ def conclude(work: Task, term: Subproblem, epsilon: tl.tensor, shift: tl.tensor)
 @triton.constexpr_function
 def gradient_depth(family: int, dtype: tl.dtype, held: int) -> int:
     """The coordinates of the gradient that are summed at once, where a program has `held` so many of its points'."""
-    return (held or 64) if family == FACTORED.value and dtype == tl.float32 else RUN.value
+    depth = 16 if lacks_half_cores() else held or 64
+    return depth if family == FACTORED.value and dtype == tl.float32 else RUN.value
 
 
 @triton.jit
