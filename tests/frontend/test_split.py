@@ -147,3 +147,8 @@ def test_errors(make_plain):
         functional.low_rank_ot_loss(x, y, debias="split", init=LowRankOTLoss().solve(x, y))
     with pytest.raises(ValueError, match="SinkhornLoss takes that"):
         SamplesLoss(debias="split")
+
+
+def test_a_negative_weight_gives_nan_where_it_cannot_raise():
+    a = weights(30).index_fill(0, torch.tensor(4), -0.01)
+    assert SinkhornLoss(debias="split", tol=None)(*clouds(30, 30), a).isnan()

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_lot import LowRankGWLoss, LowRankOTLoss, SinkhornLoss, align, match
+from torch_lot._backends.gpu.launching import _interpreting
 from torch_lot._runtime import device as devices
 
 needs_tag = pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
@@ -42,7 +43,7 @@ class Graph(TorchDispatchMode):
         from triton.runtime.interpreter import InterpretedFunction
 
         def recorded(*given, **named):
-            self.calls.append(partial(run, *given, **named))
+            self.calls.append(_interpreting()(partial(run, *given, **named)))
             run(*given, **named)
 
         run = InterpretedFunction.run
@@ -56,9 +57,9 @@ class Graph(TorchDispatchMode):
 
 
 RECORDED = {
-    f"{backend} {options}": SinkhornLoss(backend=backend, **budget, **options)
+    f"{backend} {options}": SinkhornLoss(backend=backend, **budget | options)
     for backend, budget in (("triton", {}), ("torch", {"tol": None, "max_iter": 12}))
-    for options in ({}, {"debias": "split"}, {"cost": "cosine", "rho": 1.0}, {"cost": "euclidean"})
+    for options in ({}, {"debias": "split", "tol": None}, {"cost": "cosine", "rho": 1.0}, {"cost": "euclidean"})
 } | {"low rank": LowRankOTLoss(backend="triton")}
 
 
@@ -125,7 +126,8 @@ def test_the_operator_for_graphs_gives_the_plain_calls_results(monkeypatch):
 
 LABELS = torch.arange(30) % 2, torch.arange(25) % 2
 WAITING = {
-    "this call of Sinkhorn": SinkhornLoss(),
+    "this call of Sinkhorn": SinkhornLoss(backend="torch"),
+    "debias='split' with weights": partial(SinkhornLoss(debias="split"), a=weights(30)),
     "this call of Low-rank OT": LowRankOTLoss(tol=None, backend="native"),
     "this call of .*Gromov": LowRankGWLoss(),
     "a loss with labels": partial(SinkhornLoss(tol=None), labels=LABELS),

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_lot._frontend.cleaning import checked_on_host, plan_shape
 from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
 from torch_lot._runtime.checks import working_dtype
-from torch_lot._runtime.device import is_capturing
+from torch_lot._runtime.device import is_capturing, refuse_capture
 from torch_lot._runtime.pool import pool_of
 from torch_lot._runtime.records import Pair, sent
 from torch_lot._runtime.sampling import added_at, uniform
@@ -35,6 +35,7 @@ def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors,
         (n, m), is_uniform = shape[-2:], a is None and b is None
         _require_two(n, m)
         if is_read := method.may_sync and not is_uniform:
+            refuse_capture(x.device, "debias='split' with weights", "Use tol=None.")
             on_host = checked_on_host(**dict(zip("ab", _flattened(tensors)[2:], strict=True)))
             _require_two(*(int(side.count_nonzero(-1).max()) for side in on_host))
     if is_uniform and n == m and n % 2 == 0:
@@ -45,6 +46,7 @@ def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors,
     items, rows, is_used, windows = sent(_windows(real, is_read), x.device)
     own = [whole[items[:, None], rows[side]].where(is_used[side], 0) for side, whole in enumerate(given)]
     least = torch.finfo(own[0].dtype).tiny ** (1 / 3)  # so that no product underflows
+    own = [each.where(each >= 0, torch.nan) for each in own]
     own = [(each / each.sum(-1, True)).clamp(min=least) * used for each, used in zip(own, is_used, strict=True)]
     # x's first half gets the weights of y's second, so that no term has the same on both sides.
     swapped = torch.arange(rows.shape[-1], device=x.device) ^ 1
