@@ -93,3 +93,16 @@ def test_a_short_fixed_budget_is_no_worse_than_plain_iterations(plain_backend, d
 def test_a_dense_plan_has_its_tiny_entries():
     plan = solve_sinkhorn(DenseCost(70 * (1 - torch.eye(2, dtype=torch.float64))), epsilon=1.0).plan.to_dense()
     assert_near((2 * plan[0, 1]).log(), -70)
+
+
+def test_the_coarse_correction_removes_the_slow_modes(monkeypatch):
+    """Between tight clusters of unequal mass."""
+    monkeypatch.setattr("torch_lot._runtime.tuning.DENSE_LIMIT", 0)
+    centres, noise = normal(10, 16), normal(2, 2048, 16, seed=1)
+    x, y = centres[normal(2, 2048, 10, seed=2).argmax(-1)] + 0.3 * noise
+    found = [SinkhornLoss(debias=False, backend=name).solve(x, y) for name in ("auto", "torch")]
+    monkeypatch.setattr("torch_lot.sinkhorn.tuning.COARSE_POINTS", 10**9)
+    plain = SinkhornLoss(debias=False, backend="torch").solve(x, y)
+    for solution in found:
+        assert solution.iterations < 0.7 * plain.iterations
+        assert_near(solution.value, plain.value)

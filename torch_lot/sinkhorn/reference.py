@@ -116,8 +116,10 @@ def iterate(
             step = (measured - v).add_(plain, alpha=averaging(count - 1))
         else:
             plain = residual = plain if measured is v else plain + (measured - v)
-            if is_large and count.bit_length() % 2 == 0 and count & (count - 1) == 0:
+            if is_large and count in (tuning.COARSE_FIRST, tuning.COARSE_AGAIN):
                 coarse, anderson = CoarseCorrection(sums, current), None
+            elif coarse is not None and count == tuning.COARSE_END:
+                coarse = anderson = None
             residual = plain if coarse is None else plain + coarse.step(excess)
             anderson = anderson or Anderson(problem.b)
             step, is_setback = anderson.step(residual, plain, current.error, is_last=count + run >= aim.budget)

@@ -63,8 +63,11 @@ SETBACK = 2.0
 PLAIN_ITERATIONS = 8
 
 # The coarse correction, for a cost that is too large to store and has at least COARSE_POINTS a side. Its Hessian on
-# CELLS is estimated from COARSE_ROWS rows, at the second iteration of a stage and whenever the count has quadrupled.
+# CELLS is estimated from COARSE_ROWS rows.
 COARSE_POINTS, CELLS, COARSE_ROWS = 2048, 32, 512
+# It is made at these two iterations of a stage: any sooner, the fast modes would mislead it. Unlike a plain step it
+# need not converge, so it ends at the third.
+COARSE_FIRST, COARSE_AGAIN, COARSE_END = 8, 32, 128
 # The Hessian's ridge is this share of the error, and at least LEAST_COARSE_RIDGE. A cell moves by at most COARSE_STEP.
 COARSE_RIDGE, LEAST_COARSE_RIDGE, COARSE_STEP = 0.3, 3e-3, 2.0
 

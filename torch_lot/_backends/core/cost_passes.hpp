@@ -82,7 +82,8 @@ template <class Take>
 inline void each_row_mean(const Cost& cost, const Gibbs& matrix, const Matrix& values, Index count, const Team& team,
                           const Take& take) {
   const bool is_narrow = count < 2 * PANEL;
-  constexpr Real NEGLIGIBLE = EPSILON / 16;
+  // Beside a row's peak of 1. A short row can drop more of each entry, and still lose only a few roundings in all.
+  const Real negligible = EPSILON * std::clamp(64 / Real(cost.m), Real(1) / 16, Real(1));
   Matrix turned(is_narrow ? count + 1 : 0, cost.m);  // with a last row of ones
   for (Index j = 0; is_narrow && j < turned.width; ++j) {
     for (Index k = 0; k <= count; ++k) turned[k][j] = j >= cost.m ? 0 : k < count ? values[j][k] : 1;
@@ -103,7 +104,7 @@ inline void each_row_mean(const Cost& cost, const Gibbs& matrix, const Matrix& v
         }
       } else {
         for (Index i = 0; i < height; ++i)
-          plan[std::size_t(i)].assign_shares(band + i * stride, cost.length, NEGLIGIBLE);
+          plan[std::size_t(i)].assign_shares(band + i * stride, cost.length, negligible);
         for (Index k = 0; k < means.width; k += SparseRow::BLOCK) {
           const Index block = std::min(SparseRow::BLOCK, means.width - k);
           for (Index i = 0; i < height; ++i)

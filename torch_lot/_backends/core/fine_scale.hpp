@@ -26,19 +26,19 @@ class Excess {
       : n_(rows), m_(columns), values_(rows, columns), noise_(std::move(noise)) {
     const std::size_t n = std::size_t(rows), m = std::size_t(columns);
     constexpr double FAR = std::numeric_limits<double>::infinity();
+    const auto lesser = [](double one, double other) { return std::min(one, other); };
     // The least of each row and column; then the least of what the other side's least leaves.
     std::vector<double> row(n, FAR), column(m, FAR), row_rest(n, FAR), column_rest(m, FAR);
     for (std::size_t i = 0; i < n; ++i) {
       for (std::size_t j = 0; j < m; ++j) column[j] = std::min(column[j], block[i * m + j]);
-      row[i] = *std::min_element(&block[i * m], &block[i * m] + m);
+      row[i] = folded(m, FAR, lesser, [&](std::size_t j) { return block[i * m + j]; });
     }
     for (std::size_t i = 0; i < n; ++i) {
       for (std::size_t j = 0; j < m; ++j) column_rest[j] = std::min(column_rest[j], block[i * m + j] - row[i]);
-      for (std::size_t j = 0; j < m; ++j) row_rest[i] = std::min(row_rest[i], block[i * m + j] - column[j]);
+      row_rest[i] = folded(m, FAR, lesser, [&](std::size_t j) { return block[i * m + j] - column[j]; });
     }
     const double least = *std::min_element(row.begin(), row.end());
-    double bound = 0;
-    for (double cost : block) bound += cost - least;
+    double bound = folded(n * m, 0, std::plus<>(), [&](std::size_t k) { return block[k] - least; });
     bound /= double(n * m) * solvers::REACH;
     const auto near = std::count_if(block.begin(), block.end(), [&](double cost) { return cost - least < bound; });
     is_split_ = double(near) > solvers::NEAR_SHARE * double(n * m), bound_ = is_split_ ? Real(bound) : INFINITE;
@@ -121,6 +121,19 @@ class Excess {
   }
 
  private:
+  // In several chains, since each step of one waits for the last.
+  template <class Merge, class Term>
+  static double folded(std::size_t count, double identity, const Merge& merge, const Term& term) {
+    constexpr std::size_t CHAINS = 8;
+    double chains[CHAINS];
+    std::fill_n(chains, CHAINS, identity);
+    for (std::size_t k = 0; k + CHAINS <= count; k += CHAINS) {
+      for (std::size_t chain = 0; chain < CHAINS; ++chain) chains[chain] = merge(chains[chain], term(k + chain));
+    }
+    for (std::size_t k = count - count % CHAINS; k < count; ++k) identity = merge(identity, term(k));
+    return std::accumulate(chains, chains + CHAINS, identity, merge);
+  }
+
   // Takes off the mean of two fits: rows and then columns, and columns and then rows.
   void centre(const Matrix& near) {
     const Index width = values_.width;

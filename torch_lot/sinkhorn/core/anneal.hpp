@@ -103,9 +103,10 @@ class Sinkhorn {
       if (problem.is_symmetric) {
         add_scaled(v, Real(count % 2 ? sinkhorn::SMOOTH_AVERAGING : sinkhorn::ROUGH_AVERAGING), plain_, length);
       } else {
-        if (is_large && (count & (count - 1)) == 0 && __builtin_ctzll(std::uint64_t(count)) % 2) {
+        if (is_large && (count == sinkhorn::COARSE_FIRST || count == sinkhorn::COARSE_AGAIN)) {
           coarse.emplace(problem.cost, rows_.matrix(), u, a, b, error, team_), anderson_.forget();
         }
+        if (coarse && count == sinkhorn::COARSE_END) coarse.reset(), anderson_.forget();
         if (coarse) residual_.assign(plain_), coarse->add_step(excess_, residual_);
         const bool is_setback = anderson_.step(coarse ? residual_ : plain_, plain_, error, count + 1 >= limit, step_);
         if (is_setback) coarse.reset();

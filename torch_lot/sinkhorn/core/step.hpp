@@ -178,18 +178,20 @@ class SinkhornTerm {
     const Index n = Index(rows.size()), m = Index(columns.size());
     std::vector<double> block(std::size_t(n * m));
     Matrix noise(n, m);
-    Buffer lengths(m);
+    Buffer lengths(m, Real(0)), offsets(m), costs(m);
+    for (Index l = 0; l < m; ++l) {
+      lengths[l] = std::sqrt(y.norms[columns[std::size_t(l)]]), offsets[l] = offsets_[1][columns[std::size_t(l)]];
+    }
     noise.fill(0);
-    for (Index l = 0; l < m; ++l) lengths[l] = std::sqrt(y.norms[columns[std::size_t(l)]]);
     for (Index k = 0; k < n; ++k) {
       const Index i = rows[std::size_t(k)];
-      const Real size = Real(solvers::ROUNDING) * EPSILON * std::sqrt(x.norms[i]);
       for (Index l = 0; l < m; ++l) {
         const Index j = columns[std::size_t(l)];
-        const Real cost =
-            cost_.width ? options_.inner() * dot(x.points[i], y.points[j], x.points.width) : left_[i * y.n + j];
-        block[std::size_t(k * m + l)] = cost + offsets_[0][i] + offsets_[1][j], noise[k][l] = size * lengths[l];
+        costs[l] = cost_.width ? options_.inner() * dot(x.points[i], y.points[j], x.points.width) : left_[i * y.n + j];
       }
+      const Real own = offsets_[0][i];
+      for (Index l = 0; l < m; ++l) block[std::size_t(k * m + l)] = costs[l] + own + offsets[l];
+      add_scaled(noise[k], Real(solvers::ROUNDING) * EPSILON * std::sqrt(x.norms[i]), lengths, noise.width);
     }
     Excess excess(block, std::move(noise), n, m);
     const Real fine = excess.spread_within(excess.reach());

@@ -70,6 +70,8 @@ PATIENCE, RELEASE_GROWTH, RELEASES = map(tl.constexpr, (tuning.PATIENCE, tuning.
 SMOOTH_AVERAGING, ROUGH_AVERAGING = tl.constexpr(tuning.SMOOTH_AVERAGING), tl.constexpr(tuning.ROUGH_AVERAGING)
 MEMORY, JUMP, SETBACK = map(tl.constexpr, (tuning.MEMORY, tuning.JUMP, tuning.SETBACK))
 ANDERSON_RIDGE, LEAST_RIDGE = tl.constexpr(tuning.ANDERSON_RIDGE), tl.constexpr(tuning.LEAST_RIDGE)
+COARSE_FIRST, COARSE_AGAIN = tl.constexpr(tuning.COARSE_FIRST), tl.constexpr(tuning.COARSE_AGAIN)
+COARSE_END = tl.constexpr(tuning.COARSE_END)
 COARSE_ROWS, COARSE_STEP = map(tl.constexpr, (tuning.COARSE_ROWS, tuning.COARSE_STEP))
 COARSE_RIDGE, LEAST_COARSE_RIDGE = tl.constexpr(tuning.COARSE_RIDGE), tl.constexpr(tuning.LEAST_COARSE_RIDGE)
 # The coarse correction's shares are summed over the columns in up to this many parts.
@@ -163,10 +165,12 @@ def _iterate(
         is_solved = tl.where(polished > POLISH_ITERATIONS, error <= tolerance, (error <= goal) & ~has_surplus)
         goes_on = ~is_solved & (count < limit) & (error < INFINITY)
         if goes_on:
-            if work.WIDTH == 0 and epsilon.dtype == tl.float32:  # noqa: SIM102 (the outer test is made by the compiler)
-                if is_large & (count & (count - 1) == 0) & (count & 0x2AAAAAAA != 0):  # 2, 8, 32, ...
+            if work.WIDTH == 0 and epsilon.dtype == tl.float32:
+                if is_large & ((count == COARSE_FIRST) | (count == COARSE_AGAIN)):
                     _invert_coarse_hessian(work, term, epsilon, error)
                     is_coarse, least_error = is_large, zero + INFINITY
+                is_over = is_coarse & (count == COARSE_END)
+                is_coarse, least_error = is_coarse & ~is_over, tl.where(is_over, INFINITY, least_error)
             is_setback, is_best = (error > least_error * SETBACK) & ~term.is_symmetric, error < least_error
             changes = tl.where(least_error < INFINITY, changes + 1, 0)
             least_error = tl.where(is_setback, INFINITY, tl.minimum(least_error, error))
