@@ -177,13 +177,15 @@ class Anderson:
         self.least_error = torch.full_like(weights[..., :1], torch.inf)
 
     def step(self, residual: Tensor, plain: Tensor, error: Tensor, is_last: bool) -> Pair:
-        """From a point that has this `error`; and whether it is a setback. The last step is never a guess."""
+        """From a point that has this `error`; and whether it is a setback. The last step leaves from the best."""
         is_setback, has_past = error > tuning.SETBACK * self.least_error, self.least_error < torch.inf
         self.way_back = plain.where(error < self.least_error, self.way_back)
         self.least_error = self.least_error.minimum(error).masked_fill_(is_setback, torch.inf)
-        if is_last or self.residual is None:
+        if is_last:
+            return self.way_back, is_setback
+        if self.residual is None:
             self.residual = residual
-            return self.way_back.where(is_setback, plain if is_last else residual), is_setback
+            return residual, is_setback
         (of_residuals, of_images), change = self.changes, residual - self.residual
         of_residuals[..., self.slot, :] = change
         torch.add(change, self.last_step, out=of_images[..., self.slot, :])

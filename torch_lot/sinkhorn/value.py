@@ -144,7 +144,7 @@ class SinkhornResult:
         other, facing = other - origin, problem.cost.T if side else problem.cost
         means = problem.backend[row_means](facing, self._normalised(side), other, problem.backend)
         if problem.options.balanced:  # as if both marginals were met, so that a translation's gradient is exact
-            means += shares @ other - mass @ means
+            means = means + (shares @ other - mass @ means)
         mass = mass.mT * scale
         if cost.CURVATURE:  # such a cost depends on differences alone
             out.addcmul_(own - origin, mass, value=2 * cost.CURVATURE)

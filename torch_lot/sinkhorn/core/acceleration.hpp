@@ -36,7 +36,7 @@ class Anderson {
     if (least_error_ == INFINITE) known_ = 0, slot_ = -1;
     if (error < least_error_) least_error_ = error, std::copy_n(plain, length_, rows_[WAY_BACK]);
     if (is_setback) forget();
-    if (is_setback || is_last) return std::copy_n(is_setback ? rows_[WAY_BACK] : plain, length_, step), is_setback;
+    if (is_setback || is_last) return std::copy_n(rows_[WAY_BACK], length_, step), is_setback;
 
     Real *last = rows_[RESIDUAL], *weighted = rows_[WEIGHTED], *jump = rows_[JUMP];
     const Index slot = std::max<Index>(slot_, 0);

@@ -182,11 +182,11 @@ def _iterate(
                 term.is_symmetric, tl.where(count % 2 == 1, zero + SMOOTH_AVERAGING, zero + ROUGH_AVERAGING), 1.0
             )
             beyond = tl.where(is_released & ~is_setback, release - 1, 0.0)
-            _move(work, term, epsilon, damping, share, jump_scale, beyond, is_plain, is_setback, is_best, has_drifted)
-            releases, is_coarse = (
-                tl.where(is_released & (releases < RELEASES), releases + 1, 0),
-                is_coarse & ~is_setback,
-            )
+            # The last step leaves from the best point.
+            goes_back = is_plain & ~is_best & ~term.is_symmetric
+            _move(work, term, epsilon, damping, share, jump_scale, beyond, is_plain, goes_back, is_best, has_drifted)
+            releases = tl.where(is_released & (releases < RELEASES), releases + 1, 0)
+            is_coarse = is_coarse & ~is_setback
             release = tl.where(releases == 0, 1.0, release * RELEASE_GROWTH)
     return error, shift, count
 
@@ -466,7 +466,7 @@ def _extrapolate(
 @triton.jit(noinline=True)
 def _move(
     work: Task, term: Subproblem, epsilon: tl.tensor, damping: tl.tensor, share: tl.tensor, jump_scale: tl.tensor,
-    beyond: tl.tensor, is_plain: tl.tensor, is_setback: tl.tensor, is_best: tl.tensor, has_drifted: tl.tensor,
+    beyond: tl.tensor, is_plain: tl.tensor, goes_back: tl.tensor, is_best: tl.tensor, has_drifted: tl.tensor,
 ) -> None:  # fmt: skip
     """Takes the step. If v `has_drifted`, the potentials then absorb it."""
     team = work.team
@@ -475,7 +475,7 @@ def _move(
         excess, way_back, g = entries(work, EXCESS, j), entries(work, WAY_BACK, j), entries(work, POTENTIALS + 1, j)
         plain = damping * excess
         step = tl.where(is_plain, share * plain, entries(work, RESIDUAL, j) + jump_scale * entries(work, JUMPS, j))
-        step = tl.where(is_setback, way_back, step) - tl.where(excess > LARGEST_SURPLUS, beyond * excess, 0.0)
+        step = tl.where(goes_back, way_back, step) - tl.where(excess > LARGEST_SURPLUS, beyond * excess, 0.0)
         v = entries(work, SCALINGS + 1, j) + step
         moved = tl.where(has_drifted, g + epsilon * v, g)
         v -= (moved - g) / epsilon
