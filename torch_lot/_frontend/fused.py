@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends import choice
+from torch_lot._frontend import halves
 from torch_lot._frontend.cleaning import may_be_empty, plan_shape, with_traces
 from torch_lot._frontend.low_rank import LowRankOnClouds
 from torch_lot._frontend.method import Tensors, on_one_batch, parsed
@@ -17,7 +18,6 @@ from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import wants_gradient
 from torch_lot._runtime.curvature import Curvature, with_curvature
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.records import Pair
 from torch_lot._runtime.variation import is_transformed
 from torch_lot.costs.ground import Clouds, is_factored
 from torch_lot.gaussians.value import less_overlaps
@@ -76,9 +76,9 @@ def low_rank_values(keywords: dict[str, Any], tensors: Tensors, in_stages: Calla
 
 
 def sinkhorn_values(
-    keywords: dict[str, Any], tensors: Tensors, in_stages: Callable[..., Tensor], orders: Pair | None = None
+    keywords: dict[str, Any], tensors: Tensors, in_stages: Callable[..., Tensor], is_shuffled: bool = False
 ) -> Tensor | None:
-    """The items that the core leaves are solved `in_stages`. A split loss has the `orders` of `halves.over_windows`."""
+    """The items that the core leaves are solved `in_stages`. `is_shuffled` is as in `halves.over_windows`."""
     (x, y, a, b), method = tensors, parsed(SinkhornOnClouds, keywords)
     if method.progress or is_transformed():
         return None
@@ -103,6 +103,7 @@ def sinkhorn_values(
     ):
         return None
     with full_precision(x.device, whole=True):
+        orders = halves.orders(x.shape[-2], x.device) if is_shuffled else None
         values, is_whole = native.step(given, function, method.debias, method, orders)
     if is_whole:
         return _curved(values, given, in_stages)

@@ -22,11 +22,13 @@ from torch_lot._runtime.records import Pair, sent
 from torch_lot._runtime.sampling import added_at, uniform
 
 Values = Callable[..., Tensor]
+# A shuffle's keys serve every smaller size, so that batches of changing size need only a sort.
+_KEPT_KEYS = 4096
 
 
 def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors, of_halves: Values) -> Tensor:
-    """The mean of `of_halves` over the windows. It takes x, y, a and b, with one even number of rows; and any
-    orders of those rows. The halves are at the even and the odd places."""
+    """The mean of `of_halves` over the windows. It takes x, y, a and b, with one even number of rows; and whether
+    those are yet to be put in their `orders`. The halves are at the even and the odd places."""
     x, y, a, b = tensors
     pool = pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None, x)
     with pool.sharing_errors():
@@ -39,8 +41,7 @@ def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors,
             on_host = checked_on_host(**dict(zip("ab", _flattened(tensors)[2:], strict=True)))
             _require_two(*(int(side.count_nonzero(-1).max()) for side in on_host))
     if is_uniform and n == m and n % 2 == 0:
-        orders = (_orders.__wrapped__ if is_capturing(x.device) else _orders)(n, x.device)  # a graph keeps its own
-        return of_halves(tensors, orders)
+        return of_halves(tensors, True)
     x, y, *given = _flattened(tensors)
     real = [side != 0 for side in (on_host if is_read else given)]
     items, rows, is_used, windows = sent(_windows(real, is_read), x.device)
@@ -53,7 +54,7 @@ def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors,
     shares = own[0] * own[1][:, swapped]
     shares = shares / shares.sum(-1, keepdim=True).where(is_used[0, :, 1:2], torch.nan)  # each half needs a point
     weights = shares * given[0].sum(-1, True)[items], shares[:, swapped] * given[1].sum(-1, True)[items]
-    values = of_halves((x[items[:, None], rows[0]], y[items[:, None], rows[1]], *weights), None)
+    values = of_halves((x[items[:, None], rows[0]], y[items[:, None], rows[1]], *weights), False)
     return (added_at(values, items, len(x)) / windows).view(shape[:-2])
 
 
@@ -103,24 +104,23 @@ def _keys(count: int, device: torch.device) -> Tensor:
 
 
 @lru_cache(maxsize=16)
-def _orders(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def orders(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The rows of the one window that two clouds of this even size have."""
     with torch.inference_mode(False):
         x, y = _keys(count, device).argsort(dim=-1, stable=True)
         return x.contiguous(), y.reshape(-1, 2).flip(1).flatten()
 
 
-def by_stacking(plain: Values, tensors: Tensors, orders: Pair | None) -> Tensor:
+def by_stacking(plain: Values, tensors: Tensors, is_shuffled: bool) -> Tensor:
     """From one batched call of the `plain` loss, on the four pairs of halves."""
     x, y, a, b = on_one_batch(tensors)
-    is_kept = not is_capturing(x.device)
-    places, signs = (_pairings if is_kept else _pairings.__wrapped__)(x.shape[-2], orders is not None, x.device)
+    places, signs = _kept(_pairings, x.shape[-2], is_shuffled, x.device)
     # Each row is taken twice, and a sum of two does not depend on their order.
-    clouds = torch.cat([x, y], -2).index_select(-2, places).unflatten(-2, (2, 4, -1)).unbind(-4)
+    clouds = torch.stack([x, y], -2).flatten(-3, -2).index_select(-2, places).unflatten(-2, (4, 2, -1)).unbind(-3)
     weights: Any = None, None
     if a is not None:
-        weights = torch.cat([*map(_with_the_whole_mass, (a, b))], -1).index_select(-1, places)
-        weights = weights.unflatten(-1, (2, 4, -1)).unbind(-3)
+        weights = torch.stack([*map(_with_the_whole_mass, (a, b))], -1).flatten(-2).index_select(-1, places)
+        weights = weights.unflatten(-1, (4, 2, -1)).unbind(-2)
     return (plain(*clouds, *weights) * signs).sum(-1)
 
 
@@ -129,10 +129,25 @@ def _with_the_whole_mass(weights: Tensor) -> Tensor:
     return (halves * (weights.sum(-1)[..., None, None] / halves.sum(-2, keepdim=True))).flatten(-2)
 
 
+def _kept(cached: Any, *arguments: Any) -> Any:
+    """The last argument is a device. A CUDA graph must have tensors of its own."""
+    with torch.inference_mode(False):
+        return (cached.__wrapped__ if is_capturing(arguments[-1]) else cached)(*arguments)
+
+
 @lru_cache(maxsize=16)
 def _pairings(count: int, is_shuffled: bool, device: torch.device) -> Pair:
-    """Among x's rows and then y's, those of (x1, x2, x1, y1) and of (y1, y2, x2, y2); and those four terms' weights."""
-    with torch.inference_mode(False):
-        x, y = _orders.__wrapped__(count, device) if is_shuffled else [torch.arange(count, device=device)] * 2
-        x1, x2, y1, y2 = x[::2], x[1::2], y[::2] + count, y[1::2] + count
-        return torch.cat([x1, x2, x1, y1, y1, y2, x2, y2]), 0.5 - (torch.arange(4, device=device) // 2).float()
+    """Among the interleaved rows, those of (x1, y1), (x2, y2), (x1, x2) and (y1, y2); and those four terms' weights."""
+    keys, signs = _kept(_interleaved_keys, max(1 << count.bit_length(), _KEPT_KEYS), device)
+    if is_shuffled:
+        (x1, x2), (y2, y1) = keys[: 2 * count].argsort(stable=True).view(2, -1, 2).mT
+    else:
+        x1, y1, x2, y2 = torch.arange(2 * count, device=device).view(-1, 4).T
+    return torch.cat([x1, y1, x2, y2, x1, x2, y1, y2]), signs
+
+
+@lru_cache(maxsize=4)
+def _interleaved_keys(count: int, device: torch.device) -> Pair:
+    """x's are scaled exactly to below all of y's, so that one sort orders both. And the signs, which suit any size."""
+    x, y = _keys(count, device)
+    return torch.stack([x * 2.0**-64, y], -1).flatten(), 0.5 - (torch.arange(4, device=device) // 2).float()

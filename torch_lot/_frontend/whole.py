@@ -21,7 +21,6 @@ from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import pulled_back
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature
-from torch_lot._runtime.records import Pair
 from torch_lot._runtime.torch_private import uncompiled
 
 # Exported programs store these names.
@@ -58,12 +57,12 @@ class Call:
         step = low_rank_values if self.solver == "low_rank" else sinkhorn_values
         return step(self.keywords, tensors, partial(self.values, may_fuse=False))
 
-    def _of_halves(self, may_fuse: bool, tensors: Tensors, orders: Pair | None) -> Tensor:
+    def _of_halves(self, may_fuse: bool, tensors: Tensors, is_shuffled: bool) -> Tensor:
         def stacked(*tensors: Any, may_fuse: bool = False) -> Tensor:
-            return halves.by_stacking(partial(self.plain.values, may_fuse=may_fuse), tensors, orders)
+            return halves.by_stacking(partial(self.plain.values, may_fuse=may_fuse), tensors, is_shuffled)
 
         is_whole = may_fuse and self.solver == "sinkhorn"
-        values = sinkhorn_values(self.keywords, tensors, stacked, orders) if is_whole else None
+        values = sinkhorn_values(self.keywords, tensors, stacked, is_shuffled) if is_whole else None
         return stacked(*tensors, may_fuse=may_fuse) if values is None else values
 
     def curvature(self, has_gradient: Sequence[bool]) -> Curvature:

@@ -390,7 +390,8 @@ inline void sinkhorn_step(Call& call) {
     SinkhornTerm& wider = own[spread_of(1) > spread_of(0)];
     const bool is_flat = Real(sinkhorn::SELF_SPREAD) * std::max(spread_of(0), spread_of(1)) > cross.spread();
     const Real epsilon = epsilon_for(cross, is_flat ? wider : cross, is_flat ? Real(sinkhorn::SELF_SPREAD) : 1);
-    if (!(epsilon > 0) || !((own[0].solve(epsilon) & own[1].solve(epsilon)) || !needs_convergence)) return double(NAN);
+    const auto solves = [&](SinkhornTerm& term) { return term.solve(epsilon) || !needs_convergence; };
+    if (!(epsilon > 0) || !(solves(own[0]) && solves(own[1]))) return double(NAN);
     const double spread = cross.spread(), gap = std::abs(own[0].value - own[1].value);
     const bool may_be_equal =
         gap <= sinkhorn::EQUAL_SPREADS * spread + sinkhorn::EQUAL_VALUES * std::abs(own[0].value) &&
