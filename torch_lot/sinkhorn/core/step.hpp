@@ -39,7 +39,7 @@ struct CentredCloud {
         const Real* __restrict point = from + rows[std::size_t(i)] * width;
         const Real square = is_cosine ? dot_unpadded(point, point, width) : 0;
         if (square != 0)
-          inverse_lengths[i] = square > TINY / EPSILON && square < INFINITE ? 1 / std::sqrt(square) : NAN;
+          inverse_lengths[i] = square > TINY / EPSILON && square < INFINITE ? 1 / std::sqrt(square) : Real(NAN);
         const Real scale = inverse_lengths[i];
         const double share = shares[i] = Real((given ? double(given[rows[std::size_t(i)]]) : 1) / own);
         for (Index t = 0; t < width; ++t) sums[t] += share * double(scale * point[t]);
