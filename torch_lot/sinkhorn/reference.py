@@ -108,8 +108,6 @@ def iterate(
             has_surplus = surplus.any(-1, keepdim=True)
             is_solved = is_solved & (is_polished >= has_surplus)  # a surplus is polished too
         is_open = (is_open > is_solved) & (current.error < torch.inf)
-        if options.may_sync and not is_open.any():
-            break
 
         plain = -excess if options.balanced else excess / (-1 - epsilon / options.rhos[1])
         if problem.is_symmetric:
@@ -133,7 +131,11 @@ def iterate(
 
         # u and v stay apart from f and g while they are small: at a small epsilon, adding them would round them away.
         has_drifted = is_open & (torch.linalg.vector_norm(v, torch.inf, -1, keepdim=True) > tuning.ABSORBING)
-        if not options.may_sync or listed(has_drifted.any()):
+        # One read serves both, since a device is waited for at each.
+        goes_on, absorbs = listed(torch.stack([is_open, has_drifted]).flatten(1).any(1)) if options.may_sync else (1, 1)
+        if not goes_on:
+            break
+        if absorbs:
             moved = torch.addcmul(g, epsilon, v).where(has_drifted, g)
             f = moved if problem.is_symmetric else torch.addcmul(f, epsilon, current.u).where(has_drifted, f)
             g, v = moved, v - (moved - g) / epsilon
