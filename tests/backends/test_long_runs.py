@@ -70,7 +70,7 @@ def swept(kind, rho, share, budget, tolerance=0.0, goal=0.0, stages=0):
     def call(backend):
         start = 0 * problem.a, 0 * problem.b
         fixed = anneal(problem._replace(backend=backend), start, share * spread, spread, schedule)
-        return (g := fixed.potentials()[1]) - g.mean(), fixed.sweep.error, fixed.iterations
+        return (g := fixed.potentials()[1] / fixed.epsilon) - g.mean(), fixed.sweep.error, fixed.iterations
 
     return call
 
@@ -81,7 +81,9 @@ def swept(kind, rho, share, budget, tolerance=0.0, goal=0.0, stages=0):
 )
 def test_andersons_safeguards(agree, kind, rho, share, count):
     """From a cold start, v moves by more than a stored matrix allows, and extrapolations fail."""
-    agree(swept(kind, rho, share, count), sinkhorn, 1e-5, SETBACK=torch.inf, JUMP=torch.inf, MEMORY=40)
+    call = swept(kind, rho, share, count)
+    assert call(TORCH)[0].abs().max() > sinkhorn.ABSORBING
+    agree(call, sinkhorn, 1e-5, SETBACK=torch.inf, JUMP=torch.inf, MEMORY=40)
 
 
 def test_sinkhorns_stop_rule(agree, kind):

@@ -27,14 +27,6 @@ def where(flag: Number, chosen: Number, other: Number) -> Number:
     return chosen if flag is True else other if flag is False else torch.where(flag, chosen, other)
 
 
-def negated(flag: Number) -> Number:
-    return not flag if type(flag) is bool else ~flag
-
-
-def at_least(value: Number, bound: Number) -> Number:
-    return value.clamp(min=bound) if isinstance(value, Tensor) else max(value, bound)
-
-
 def at_most(value: Number, bound: Number) -> Number:
     return value.clamp(max=bound) if isinstance(value, Tensor) else min(value, bound)
 
@@ -78,10 +70,3 @@ def as_numbers(tensors: tuple[Tensor, ...], may_sync: bool) -> list[Number]:
 def any_holds(flag: Number) -> bool:
     """For some batch item. It reads the host."""
     return flag if isinstance(flag, bool) else bool(flag.any())
-
-
-def all_hold(may_sync: bool, *flags: Number) -> list[bool]:
-    """Whether each flag holds for the whole batch, in one host read. If the host may not be read, False."""
-    if not isinstance(flags[0], Tensor):
-        return list(flags)
-    return [*map(all, listed(torch.stack(flags).flatten(1)))] if may_sync else [False] * len(flags)
