@@ -49,63 +49,49 @@ class Gradients:
             self.of(term).add_(scale[..., 0, 0] if isinstance(scale, Tensor) else scale)
 
     def attach(self, value: Tensor, valid: Tensor | None = None) -> Tensor:
-        """`value` with these gradients, which are constants. Where not `valid`, both are NaN."""
-        if not self._pairs:
-            return _FirstOrder.forward(value, valid)
-        tensors, gradients = zip(*self._pairs.values(), strict=True)
-        return _FirstOrder.apply(value, valid, *tensors, *gradients)
+        """`value` with these gradients. Where not `valid`, both are NaN, which a gradient scaler looks for."""
+        tensors, gradients = zip(*self._pairs.values(), strict=True) if self._pairs else ((), ())
+        if valid is not None:
+            value = value.where(valid, torch.nan)
+            gradients = tuple(each.where(against(valid, each), torch.nan) for each in gradients)
+        return with_gradients(value, tensors, gradients, may_be_nan=valid is not None)
+
+
+def with_gradients(
+    values: Tensor, tensors: Sequence[Tensor], gradients: Sequence[Tensor | None], may_be_nan: bool = True
+) -> Tensor:
+    """`values`, with the constant gradient in each tensor that has one. The result shares their memory."""
+    if all(each is None for each in gradients):
+        return values.detach()
+    return _FirstOrder.apply(may_be_nan, values, *tensors, *gradients)
 
 
 class _FirstOrder(Function):
-    """Takes a value, its validity, some tensors, and then the gradient in each."""
+    """Takes whether an item's gradient may be NaN, the values, some tensors, and then the gradient in each."""
 
     generate_vmap_rule = True
 
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
-        value, valid = inputs[:2]
-        return value.clone() if valid is None else value.where(valid, torch.nan)
+        return inputs[1].detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[1], *inputs[len(inputs) // 2 + 1 :])
+        ctx.may_be_nan = inputs[0]
+        ctx.save_for_backward(*inputs[len(inputs) // 2 + 1 :])
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        valid, *gradients = ctx.saved_tensors
-        if valid is not None:
-            # A gradient scaler looks for NaN in gradients; an item the caller left out must not spread it.
-            upstream = upstream.where(valid | (upstream == 0), torch.nan)
-            gradients = [each.where(against(valid, each), 0) for each in gradients]
-        return None, None, *(against(upstream, each) * each for each in gradients), *(None for _ in gradients)
+        gradients = ctx.saved_tensors
+        return None, None, *scaled(upstream, gradients, ctx.may_be_nan), *(None for _ in gradients)
 
 
-def with_gradients(values: Tensor, tensors: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> Tensor:
-    """`values`, with the constant gradient in each tensor that has one. An invalid item's gradient is NaN."""
-    return values if all(each is None for each in gradients) else _Known.apply([values, *gradients], *tensors)
-
-
-class _Known(Function):
-    @staticmethod
-    def forward(known: list[Any], *tensors: Tensor) -> Tensor:
-        return known[0].detach()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[0][1:])
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *scaled(upstream, ctx.saved_tensors)
-
-
-def scaled(upstream: Tensor, gradients: Sequence[Any]) -> list[Any]:
+def scaled(upstream: Tensor, gradients: Sequence[Any], may_be_nan: bool = True) -> list[Any]:
     """An item that the caller left out gets zero, even if its gradient is NaN."""
-    is_left_out = upstream == 0
-    return [
-        each if each is None else against(upstream, each) * each.masked_fill(against(is_left_out, each), 0)
-        for each in gradients
-    ]
+    if may_be_nan:
+        is_left_out = upstream == 0
+        gradients = [each if each is None else each.masked_fill(against(is_left_out, each), 0) for each in gradients]
+    return [each if each is None else against(upstream, each) * each for each in gradients]
 
 
 def against(per_item: Tensor, tensor: Tensor) -> Tensor:
