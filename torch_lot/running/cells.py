@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.sampling import draw, noise
@@ -79,7 +78,7 @@ class Cells(NamedTuple):
         if self.centroids.shape[1] == 1:
             return
         cost = DenseCost.unchecked((self.heads(z) @ self.centroids.mT).div_(-self.temperature))
-        a, b = (normalize(each + TRACE, 1) for each in (members, masses))
+        a, b = (each / each.sum(1, keepdim=True) for each in (members + TRACE, masses + TRACE))
         prices, log_b, one = self.prices[0, ..., 0], b.log(), torch.ones_like(b[:, :1])
         problem = SinkhornProblem(cost, cost, torch.zeros_like(a), torch.zeros_like(b), a, b, _NO_WAIT, backend)
         budget = PLAIN_ITERATIONS * (2 if stages else 1)  # the stages get half

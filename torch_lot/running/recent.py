@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softshrink
+from torch.nn.functional import mse_loss, pad, softshrink
 
 from torch_lot._runtime.device import least_scale, point_tiles
 from torch_lot._runtime.records import with_tensors
@@ -28,9 +28,10 @@ class Place(NamedTuple):
     def distances(self, other: "Place", shapes: Tensor) -> Tensor:
         """Squared, `(classes, 1)`: between the centres, between the scales, and between the `shapes`."""
         growth = self.scales - other.scales
-        found = (self.centres - other.centres).square().sum(-1, keepdim=True).addcmul_(growth, growth)
+        found = mse_loss(self.centres, other.centres, reduction="none").sum(-1, keepdim=True).addcmul_(growth, growth)
         for _, scales, noise in self, other:
-            found.addcmul_(scales, scales * noise, value=-1)
+            factor, value = (scales * noise, -1.0) if isinstance(noise, Tensor) else (scales, -noise)
+            found.addcmul_(scales, factor, value=value)
         return found.addcmul_(self.scales * other.scales, shapes)
 
 

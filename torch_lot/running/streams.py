@@ -91,15 +91,15 @@ def _follow(state: State, clock: Clock, x: Points, y: Points, moves_y: bool) -> 
     frame = state.y.summary.frame
     centres = frame.centres.values + state.origin
 
-    def move_of(side: Points) -> Tensor:
+    def move_of(side: Points, centres: Tensor) -> Tensor:
         offsets = side.rows - side.each(centres)
         return offsets.mean(0) if side.labels is None else (offsets * weights_of(state, side)).sum(0)
 
-    doubt = torch.dist(move := move_of(y), move_of(x))
+    doubt = torch.dist(move := move_of(y, centres), move_of(x, centres))
     if not moves_y:
         rows, labels = state.y.memory.latest(len(y.rows), clock.seen_y)
-        last = Points(rows + state.origin, None if y.labels is None else labels)
-        doubt = doubt.minimum(torch.dist(move, move_of(last)))
+        last = Points(rows, None if y.labels is None else labels)
+        doubt = doubt.minimum(torch.dist(move, move_of(last, frame.centres.values)))
     spread = frame.scales if y.labels is None else (y.each(frame.variances) * weights_of(state, y)).sum().sqrt_()
     beyond_chance = torch.linalg.vector_norm(move).sub(spread, alpha=tuning.JUMP * (len(y.rows) - 1) ** -0.5)
-    state.origin.add_(move.where(beyond_chance > 2 * doubt, 0))
+    state.origin.addcmul_(move.nan_to_num_(0, 0, 0), beyond_chance > 2 * doubt)
