@@ -10,7 +10,7 @@ from torch_lot._frontend import halves
 
 def by_formula(plain):
     def value(x, y):
-        orders = zip((x, y), halves.orders(x.shape[-2], x.device), strict=True)
+        orders = zip((x, y), halves.orders(x.device, x.shape[-2]), strict=True)
         (x1, x2), (y1, y2) = ((z[..., order[::2], :], z[..., order[1::2], :]) for z, order in orders)
         return (plain(x1, y1) + plain(x2, y2) - plain(x1, x2) - plain(y1, y2)) / 2
 

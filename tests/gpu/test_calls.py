@@ -13,7 +13,7 @@ from torch_lot import LowRankOTLoss, SinkhornLoss
     [
         (SinkhornLoss(backend="triton"), (70, 70, 8), 10, 0),
         (SinkhornLoss(backend="triton", tol=None, max_iter=20), (30, 30, 8), 10, 0),
-        (SinkhornLoss(backend="triton", debias="split"), (40, 40, 8), 30, 0),
+        (SinkhornLoss(backend="triton", debias="split"), (40, 40, 8), 20, 0),
         (LowRankOTLoss(20, backend="triton"), (100, 100, 8), 14, 0),
         (LowRankOTLoss(4, backend="triton", moments=2), (100, 100, 8), 160, 0),
     ],

@@ -103,7 +103,7 @@ def sinkhorn_values(
     ):
         return None
     with full_precision(x.device, whole=True):
-        orders = halves.orders(x.shape[-2], x.device) if is_shuffled else None
+        orders = halves.constant(halves.orders, x.device, x.shape[-2]).unbind() if is_shuffled else None
         values, is_whole = native.step(given, function, method.debias, method, orders)
     if is_whole:
         return _curved(values, given, in_stages)

@@ -18,12 +18,11 @@ from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.device import is_capturing, refuse_capture
 from torch_lot._runtime.pool import pool_of
-from torch_lot._runtime.records import Pair, sent
+from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.records import sent
 from torch_lot._runtime.sampling import added_at, uniform
 
 Values = Callable[..., Tensor]
-# A shuffle's keys serve every smaller size, so that batches of changing size need only a sort.
-_KEPT_KEYS = 4096
 
 
 def over_windows(kind: type[Method], keywords: dict[str, Any], tensors: Tensors, of_halves: Values) -> Tensor:
@@ -103,25 +102,25 @@ def _keys(count: int, device: torch.device) -> Tensor:
     return uniform(torch.arange(2 * count, device=device), 0).view(count, 2).T
 
 
-@lru_cache(maxsize=16)
-def orders(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The rows of the one window that two clouds of this even size have."""
-    with torch.inference_mode(False):
-        x, y = _keys(count, device).argsort(dim=-1, stable=True)
-        return x.contiguous(), y.reshape(-1, 2).flip(1).flatten()
+def orders(device: torch.device, count: int) -> Tensor:
+    """Each side's rows `(2, count)` in the one window that two clouds of this even size have."""
+    x, y = _keys(count, device).argsort(dim=-1, stable=True)
+    return torch.stack([x, y.reshape(-1, 2).flip(1).flatten()])
 
 
 def by_stacking(plain: Values, tensors: Tensors, is_shuffled: bool) -> Tensor:
     """From one batched call of the `plain` loss, on the four pairs of halves."""
     x, y, a, b = on_one_batch(tensors)
-    places, signs = _kept(_pairings, x.shape[-2], is_shuffled, x.device)
+    places = constant(_pairings, x.device, x.shape[-2], is_shuffled)
     # Each row is taken twice, and a sum of two does not depend on their order.
     clouds = torch.stack([x, y], -2).flatten(-3, -2).index_select(-2, places).unflatten(-2, (4, 2, -1)).unbind(-3)
     weights: Any = None, None
     if a is not None:
         weights = torch.stack([*map(_with_the_whole_mass, (a, b))], -1).flatten(-2).index_select(-1, places)
         weights = weights.unflatten(-1, (4, 2, -1)).unbind(-2)
-    return (plain(*clouds, *weights) * signs).sum(-1)
+    values = plain(*clouds, *weights)
+    with full_precision(x.device):
+        return values @ constant(_signs, x.device, values.dtype)
 
 
 def _with_the_whole_mass(weights: Tensor) -> Tensor:
@@ -129,25 +128,24 @@ def _with_the_whole_mass(weights: Tensor) -> Tensor:
     return (halves * (weights.sum(-1)[..., None, None] / halves.sum(-2, keepdim=True))).flatten(-2)
 
 
-def _kept(cached: Any, *arguments: Any) -> Any:
-    """The last argument is a device. A CUDA graph must have tensors of its own."""
+def _pairings(device: torch.device, count: int, is_shuffled: bool) -> Tensor:
+    """Among the interleaved rows of x and y, those of (x1, y1), (x2, y2), (x1, x2) and (y1, y2)."""
+    x, y = orders(device, count) if is_shuffled else torch.arange(count, device=device).expand(2, -1)
+    (x1, x2), (y1, y2) = (2 * x).view(-1, 2).T, (2 * y + 1).view(-1, 2).T
+    return torch.cat([x1, y1, x2, y2, x1, x2, y1, y2])
+
+
+def _signs(device: torch.device, dtype: torch.dtype) -> Tensor:
+    return 0.5 - (torch.arange(4, device=device) // 2).to(dtype)
+
+
+def constant(make: Callable[..., Tensor], device: torch.device, *arguments: Any) -> Tensor:
+    """`make` on the host, once, and uploaded with no wait. A CUDA graph must make a tensor of its own."""
+    return make(device, *arguments) if is_capturing(device) else _uploaded(make, device, *arguments)
+
+
+@lru_cache(maxsize=32)
+def _uploaded(make: Callable[..., Tensor], device: torch.device, *arguments: Any) -> Tensor:
     with torch.inference_mode(False):
-        return (cached.__wrapped__ if is_capturing(arguments[-1]) else cached)(*arguments)
-
-
-@lru_cache(maxsize=16)
-def _pairings(count: int, is_shuffled: bool, device: torch.device) -> Pair:
-    """Among the interleaved rows, those of (x1, y1), (x2, y2), (x1, x2) and (y1, y2); and those four terms' weights."""
-    keys, signs = _kept(_interleaved_keys, max(1 << count.bit_length(), _KEPT_KEYS), device)
-    if is_shuffled:
-        (x1, x2), (y2, y1) = keys[: 2 * count].argsort(stable=True).view(2, -1, 2).mT
-    else:
-        x1, y1, x2, y2 = torch.arange(2 * count, device=device).view(-1, 4).T
-    return torch.cat([x1, y1, x2, y2, x1, x2, y1, y2]), signs
-
-
-@lru_cache(maxsize=4)
-def _interleaved_keys(count: int, device: torch.device) -> Pair:
-    """x's are scaled exactly to below all of y's, so that one sort orders both. And the signs, which suit any size."""
-    x, y = _keys(count, device)
-    return torch.stack([x * 2.0**-64, y], -1).flatten(), 0.5 - (torch.arange(4, device=device) // 2).float()
+        found = make(torch.device("cpu"), *arguments)
+        return (found.pin_memory() if device.type == "cuda" else found).to(device, non_blocking=True)
