@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss, one_hot
 
 from torch_lot import AdaptationLoss
-from torch_lot.solvers.adaptation import tuning
+from torch_lot.adaptation import tuning
 
 
 def batch(seed=0, n=16, m=12, d=5, classes=3, **where):

@@ -1,11 +1,11 @@
 """Optimal transport as a PyTorch training loss, in time and memory linear in the number of points."""
 
-from torch_lot import _stored, costs, functional
+from torch_lot import _stored, costs, functional  # noqa: F401 (importing _stored lets old files open)
 from torch_lot._runtime.storing import restore
-from torch_lot.adaptation import AdaptationLoss
-from torch_lot.alignment import Alignment, align
+from torch_lot.adaptation.loss import AdaptationLoss
+from torch_lot.alignment.aligning import Alignment, align
+from torch_lot.assignment.matching import match
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
-from torch_lot.matching import match
 from torch_lot.running.loss import RunningOTLoss
 from torch_lot.sampler import OTPlanSampler
 from torch_lot.samples_loss import SamplesLoss
@@ -33,5 +33,3 @@ __all__ = [
     "solve_low_rank_gw",
     "solve_sinkhorn",
 ]
-
-_stored.open_old_paths()

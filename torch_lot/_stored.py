@@ -1,12 +1,13 @@
 """The one place that knows old pickles.
 
-Release 0.1.0 (format 1) named classes by their paths, private ones included. `open_old_paths` keeps those paths
-importable, and `_upgraded` turns an old object's fields into today's. Every format names functions by path.
+Release 0.1.0 (format 1) named classes by their paths, private ones included, and every format names functions by path.
+`OldPathLoader` serves those paths when a pickle asks for one. `_upgraded` turns an old object's fields into today's.
 """
 
-import importlib
 import sys
 from collections.abc import Callable
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -14,15 +15,18 @@ import torch
 
 from torch_lot import solving
 from torch_lot._backends.choice import automatic
+from torch_lot._call.options import DEFAULT_TOL
 from torch_lot._runtime.pool import Pool
 from torch_lot._runtime.storing import ON_OPENING
+from torch_lot.assignment.matching import match
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.on_points import LazyCost
+from torch_lot.costs.operators import DenseCost, FactoredCost, SquaredDistances
 from torch_lot.low_rank.extension import Extension
 from torch_lot.low_rank.factor import Factor
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.sampler import OTPlanSampler
 from torch_lot.sinkhorn.plan import SinkhornPlan
-from torch_lot.solvers.options import DEFAULT_TOL
 
 Fields = dict[str, Any]
 
@@ -46,35 +50,33 @@ class _LessOffsets:
     function: Any
 
 
-# What is no longer at its path. Everything else that a release named still is.
-_OLD_PATHS = {
-    "torch_lot._pool.Pool": Pool,
-    "torch_lot.costs.operator.Gibbs": _OldGibbs,
-    "torch_lot.costs.lazy._Swapped": _Swapped,
-    "torch_lot.costs.lazy._LessOffsets": _LessOffsets,
-    "torch_lot.matching.OTPlanSampler": OTPlanSampler,
-    "torch_lot.solvers.low_rank.extension.Extension": Extension,
-    "torch_lot.solvers.low_rank.factor.Factor": Factor,
-    "torch_lot.solvers.low_rank.plan.LowRankPlan": LowRankPlan,
-    "torch_lot.solvers.sinkhorn.plan.SinkhornPlan": SinkhornPlan,
-    **{f"torch_lot.solvers.api.{name}": getattr(solving, name) for name in solving.__all__},
+# The modules that a release had and this one lacks, with what stored files name in them.
+_OLD_MODULES: dict[str, dict[str, Any]] = {
+    "torch_lot._pool": {"Pool": Pool},
+    "torch_lot.costs.dense": {"DenseCost": DenseCost},
+    "torch_lot.costs.factored": {"FactoredCost": FactoredCost, "SquaredDistances": SquaredDistances},
+    "torch_lot.costs.lazy": {"LazyCost": LazyCost, "_Swapped": _Swapped, "_LessOffsets": _LessOffsets},
+    "torch_lot.costs.operator": {"Gibbs": _OldGibbs},
+    "torch_lot.matching": {"match": match, "OTPlanSampler": OTPlanSampler},
+    "torch_lot.solvers": {},
+    "torch_lot.solvers.api": {name: getattr(solving, name) for name in solving.__all__},
+    "torch_lot.solvers.low_rank": {},
+    "torch_lot.solvers.low_rank.extension": {"Extension": Extension},
+    "torch_lot.solvers.low_rank.factor": {"Factor": Factor},
+    "torch_lot.solvers.low_rank.plan": {"LowRankPlan": LowRankPlan},
+    "torch_lot.solvers.sinkhorn": {},
+    "torch_lot.solvers.sinkhorn.plan": {"SinkhornPlan": SinkhornPlan},
 }
 
 
-def _module_at(path: str) -> ModuleType:
-    try:
-        return importlib.import_module(path)
-    except ModuleNotFoundError:
-        parent, _, child = path.rpartition(".")
-        module = sys.modules[path] = ModuleType(path, "A path that stored objects name.")
-        setattr(_module_at(parent), child, module)
-        return module
+class OldPathLoader(Loader):
+    """A finder and loader for `sys.meta_path`. No old module exists until a pickle imports it."""
 
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self, is_package=True) if fullname in _OLD_MODULES else None
 
-def open_old_paths() -> None:
-    for path, thing in _OLD_PATHS.items():
-        module, _, name = path.rpartition(".")
-        setattr(_module_at(module), name, thing)
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module).update(_OLD_MODULES[module.__name__])
 
 
 def _upgraded(blank: object, state: Fields, version: int) -> Fields:
@@ -154,3 +156,4 @@ _FROM_FORMAT_4: dict[str, Callable[[Fields], Fields]] = {
     "RunningOTLoss": lambda state: state | {"save_points": False},
 }
 ON_OPENING.extend([_upgraded, _with_backend])
+sys.meta_path.append(OldPathLoader())

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_lot._call.options import DEFAULT_RANK, REDUCTIONS
+from torch_lot._call.stages import solution_of
 from torch_lot._frontend.entry import loss_solution, loss_values
-from torch_lot._frontend.gromov import Features, GromovOnClouds
-from torch_lot._frontend.pipeline import solution_of
 from torch_lot._runtime.checks import check_choice
+from torch_lot.gromov.method import Features, GromovOnClouds
 from torch_lot.solution import Solution
-from torch_lot.solvers.options import DEFAULT_RANK, REDUCTIONS
 
 __all__ = [
     "low_rank_gw_loss",

@@ -5,15 +5,15 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_lot import functional
-from torch_lot._frontend.gromov import Features, GromovOnClouds
-from torch_lot._frontend.low_rank import LowRankOnClouds
-from torch_lot._frontend.method import parsed
-from torch_lot._frontend.sinkhorn import SinkhornOnClouds
+from torch_lot._call.method import parsed
+from torch_lot._call.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Debias, Rho
 from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.storing import FORMAT, StoredModule
 from torch_lot.costs.ground import GroundCost
+from torch_lot.gromov.method import Features, GromovOnClouds
+from torch_lot.low_rank.method import LowRankOnClouds
+from torch_lot.sinkhorn.method import SinkhornOnClouds
 from torch_lot.solution import Solution
-from torch_lot.solvers.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Debias, Rho
 
 
 class _OptionsModule(StoredModule):

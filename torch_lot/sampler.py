@@ -18,14 +18,14 @@ from torch_lot._runtime.checks import (
     check_tensor,
 )
 from torch_lot._runtime.device import point_tiles, require_memory, widest_float
-from torch_lot._runtime.pairs import columns_of, distinct_pairs, pairs_by_rows
+from torch_lot._runtime.sampling import columns_of, distinct_pairs, pairs_by_rows
 from torch_lot._runtime.storing import Stored
+from torch_lot.assignment.matching import checked_options, match
 from torch_lot.costs import tiling
 from torch_lot.costs.ground import operator_between
 from torch_lot.costs.norms import SQUARED
 from torch_lot.functional import sinkhorn_solution
 from torch_lot.low_rank.tuning import EMPTY
-from torch_lot.matching import checked_options, match
 from torch_lot.sinkhorn.plan import SinkhornPlan
 from torch_lot.solution import warn
 

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_lot import functional
-from torch_lot._frontend import hosting, pipeline
-from torch_lot._frontend.low_rank import LowRankOnClouds
-from torch_lot._frontend.method import parsed
-from torch_lot._frontend.sinkhorn import SinkhornOnClouds, SinkhornOnMatrices
+from torch_lot._call import stages
+from torch_lot._call.method import parsed
+from torch_lot._call.options import DEFAULT_RANK
 from torch_lot._runtime.checks import as_number, check_choice, check_flag, check_matrices, check_tensor, working_dtype
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot._runtime.torch_private import uncompiled
-from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import PNorm
-from torch_lot.solvers.options import DEFAULT_RANK
+from torch_lot.costs.on_points import CostFunction
+from torch_lot.low_rank.method import LowRankOnClouds
+from torch_lot.sinkhorn.method import SinkhornOnClouds, SinkhornOnMatrices
 
 _OURS = ("sinkhorn", "lowrank")
 _THEIRS = ("hausdorff", "energy", "gaussian", "laplacian")
@@ -158,7 +158,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
         )
         with torch.no_grad():
             value, _, solved = _sinkhorn(x, y, a, b, options)
-            potentials = hosting.moved(tuple(solved.potentials()), value.device)
+            potentials = stages.moved(tuple(solved.potentials()), value.device)
         shift = 0 * value  # NaN for an item that is not finite
         if self.reach is None and not self.debias:
             shift = shift + options["epsilon"] / 2 * _log(_mass(a, b))
@@ -219,11 +219,11 @@ def _takes_blocks(cost: CostFunction, x: Tensor, y: Tensor) -> bool:
 
 
 @uncompiled
-def _sinkhorn(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any]) -> pipeline.Outcome:
+def _sinkhorn(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any]) -> stages.Outcome:
     if _takes_blocks(options["cost"], x, y):
-        return pipeline.run(SinkhornOnClouds, options, (x, y), (a, b))
+        return stages.run(SinkhornOnClouds, options, (x, y), (a, b))
     pairs = [(x, y), (x, x), (y, y)] if options["debias"] else [(x, y)]
-    return pipeline.run(SinkhornOnMatrices, options, [options["cost"].whole(*pair) for pair in pairs], (a, b))
+    return stages.run(SinkhornOnMatrices, options, [options["cost"].whole(*pair) for pair in pairs], (a, b))
 
 
 def _flat_weights(name: str, weights: Tensor | None, points: Tensor) -> Tensor | None:

@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_lot._frontend.gromov import GromovOnOperators
-from torch_lot._frontend.low_rank import LowRankOnOperator
-from torch_lot._frontend.pipeline import solution_of
-from torch_lot._frontend.sinkhorn import SinkhornOnOperator
-from torch_lot.costs.operator import CostOperator
+from torch_lot._call.options import DEFAULT_TOL, Rho
+from torch_lot._call.stages import solution_of
+from torch_lot.costs.operators import CostOperator
+from torch_lot.gromov.method import GromovOnOperators
+from torch_lot.low_rank.method import LowRankOnOperator
+from torch_lot.sinkhorn.method import SinkhornOnOperator
 from torch_lot.solution import Solution
-from torch_lot.solvers.options import DEFAULT_TOL, Rho
 
 __all__ = ["solve_low_rank", "solve_low_rank_gw", "solve_sinkhorn"]
 

@@ -118,7 +118,7 @@ def test_ctrl_c_stops_a_kernel(threads, batch, monkeypatch):
 def test_bad_numbers_that_pass_the_checks_hang_nothing(poison, options, is_streamed, request, monkeypatch):
     if is_streamed:
         request.getfixturevalue("streamed")
-    monkeypatch.setattr("torch_lot._frontend.cleaning._total", lambda tensors: 0.0)
+    monkeypatch.setattr("torch_lot._call.inputs._total", lambda tensors: 0.0)
     x, y = clouds(150, 9)
     x[3], matrix = poison, normal(150, 9)
     matrix[3] = -poison  # in a matrix, +inf is no bad number: it forbids a pair

@@ -26,23 +26,23 @@ from torch.utils._pytree import tree_leaves
 from torch_lot import LowRankOTLoss, SinkhornLoss, solve_low_rank
 from torch_lot._backends import library
 from torch_lot._backends.choice import ORDERS, check
-from torch_lot._frontend.cleaning import plan_shape, prepare
+from torch_lot._call.inputs import plan_shape, prepare
 from torch_lot._runtime.backend import DECLINED, TORCH, Chain
 from torch_lot._runtime.sampling import subsample
+from torch_lot.assignment.blocks import assign, group_points, slots_of, solve_blocks
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
-from torch_lot.costs.factored import SquaredDistances
 from torch_lot.costs.ground import resolve
+from torch_lot.costs.operators import SquaredDistances
 from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored, stores
 from torch_lot.gaussians.quadratics import quadratic_forms, second_moments
 from torch_lot.low_rank.factor import Factor, Logits
 from torch_lot.low_rank.kmeans import kmeans
 from torch_lot.sinkhorn import native
 from torch_lot.sinkhorn import problem as sinkhorn
+from torch_lot.sinkhorn.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums, row_means
 from torch_lot.sinkhorn.options import SinkhornOptions
+from torch_lot.sinkhorn.scales import fine_scale
 from torch_lot.sinkhorn.solve import anneal
-from torch_lot.solvers.fine_scale import fine_scale
-from torch_lot.solvers.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums, row_means
-from torch_lot.solvers.matching.blocks import assign, group_points, slots_of, solve_blocks
 
 # (batch, n, m, d): smaller than a vector; threads over items; threads over points, in several tiles.
 SIZES = [((), 5, 3, 1), ((2, 3), 37, 43, 3), ((), 611, 579, 19)]

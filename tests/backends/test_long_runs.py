@@ -12,9 +12,9 @@ from torch.utils._pytree import tree_leaves
 
 from torch_lot import LowRankOTLoss
 from torch_lot._backends.choice import chain_for
-from torch_lot._frontend.cleaning import prepare
+from torch_lot._call.inputs import prepare
 from torch_lot._runtime.backend import TORCH
-from torch_lot.costs.factored import SquaredDistances
+from torch_lot.costs.operators import SquaredDistances
 from torch_lot.low_rank import tuning as low_rank
 from torch_lot.sinkhorn import tuning as sinkhorn
 from torch_lot.sinkhorn.options import Schedule, SinkhornOptions

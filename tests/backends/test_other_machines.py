@@ -11,7 +11,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_lot import LowRankOTLoss, SinkhornLoss, match
 from torch_lot._backends import keops, lazy_tensors, library
-from torch_lot.costs.factored import SquaredDistances
+from torch_lot.costs.operators import SquaredDistances
 
 LINUX = pytest.mark.skipif(sys.platform != "linux", reason="reads the process's state as Linux gives it")
 

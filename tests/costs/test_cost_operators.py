@@ -9,7 +9,7 @@ from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.ground import operator_between, resolve
 from torch_lot.costs.passes import centred, factor_cost, product
 from torch_lot.costs.sketch import lr_distance
-from torch_lot.solvers.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums
+from torch_lot.sinkhorn.gibbs import Gibbs, gibbs_cost, gibbs_product, log_sums
 
 
 def uphill(x, y):

@@ -5,7 +5,7 @@ import torch
 from support import assert_matches_finite_differences, assert_near, clouds, normal, value_and_gradients, weights
 
 from torch_lot import LowRankOTLoss, OTPlanSampler, RunningOTLoss, SinkhornLoss, functional, match
-from torch_lot._frontend import pipeline
+from torch_lot._call import stages
 
 # Class 0 has one point of x, class 5 is x's alone, and class 9 is y's alone.
 OF_X = torch.tensor([3, 1, 5, 1, 3, 3, 0, 1, 3, 5, 1, 3, 3, 1, 3])
@@ -47,8 +47,8 @@ def test_each_batch_item_has_its_own_classes(make_plain):
 
 
 def test_all_classes_are_one_solve(monkeypatch):
-    solves, run = [], pipeline.run
-    monkeypatch.setattr(pipeline, "run", lambda *arguments: solves.append(1) or run(*arguments))
+    solves, run = [], stages.run
+    monkeypatch.setattr(stages, "run", lambda *arguments: solves.append(1) or run(*arguments))
     labels = torch.arange(400) % 37
     functional.low_rank_ot_loss(*clouds(400, 400), rank=2, labels=(labels, labels))
     assert len(solves) == 1

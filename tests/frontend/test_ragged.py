@@ -12,21 +12,22 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
-from torch_lot._frontend import packing, pipeline
+from torch_lot._call import stages
+from torch_lot._frontend import packing
 
 
 @pytest.fixture
 def solves(monkeypatch):
     """Makes small batches worth cutting, and lists the batch of each solve."""
-    monkeypatch.setattr("torch_lot._frontend.tuning.BLOCK_OVERHEAD", 0.05)
+    monkeypatch.setattr("torch_lot._call.tuning.BLOCK_OVERHEAD", 0.05)
     monkeypatch.setattr("torch_lot._frontend.ragged.tile_entries", lambda device: 2**19)
-    found, run = [], pipeline.run
+    found, run = [], stages.run
 
     def listing(*arguments):
         found.append((outcome := run(*arguments)).value.shape)
         return outcome
 
-    monkeypatch.setattr(pipeline, "run", listing)
+    monkeypatch.setattr(stages, "run", listing)
     return found
 
 

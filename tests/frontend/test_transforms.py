@@ -10,7 +10,7 @@ from torch import func
 from torch.autograd import forward_ad
 
 from torch_lot import LowRankGWLoss, LowRankOTLoss, SamplesLoss, SinkhornLoss
-from torch_lot._frontend import pipeline
+from torch_lot._call import stages
 from torch_lot.costs import PNorm
 
 DOUBLE = {"dtype": torch.float64}
@@ -18,8 +18,8 @@ DOUBLE = {"dtype": torch.float64}
 
 @pytest.fixture
 def solves(monkeypatch):
-    shapes, prepare = [], pipeline.prepare
-    monkeypatch.setattr(pipeline, "prepare", lambda *given: shapes.append(given[2]) or prepare(*given))
+    shapes, prepare = [], stages.prepare
+    monkeypatch.setattr(stages, "prepare", lambda *given: shapes.append(given[2]) or prepare(*given))
     return shapes
 
 

@@ -19,16 +19,16 @@ def place(request, accelerator):
 @pytest.fixture
 def staged(monkeypatch):
     """The batch shapes that were left to a solve in stages."""
-    from torch_lot._frontend import pipeline
+    from torch_lot._call import stages
 
-    found, run = [], pipeline.run
+    found, run = [], stages.run
 
     def listing(kind, keywords, operands, *others):
         if keywords.get("backend") == "triton":
             found.append(operands[0].shape[:-2])
         return run(kind, keywords, operands, *others)
 
-    monkeypatch.setattr(pipeline, "run", listing)
+    monkeypatch.setattr(stages, "run", listing)
     return found
 
 

@@ -35,10 +35,11 @@ def compiled_for(name, kernel, *arguments, **options):
 def install(name):
     """Before Triton is imported."""
     os.environ["TRITON_INTERPRET"] = str(int(name == "interpreter"))
-    from torch_lot._backends.gpu import availability, backend, launching
+    from torch_lot._backends.gpu import launching
 
     if name != "interpreter":
-        backend.obstacle = lambda _: availability.obstacle(torch.device("cuda"))
+        obstacle = launching.obstacle
+        launching.obstacle = lambda _: obstacle(torch.device("cuda"))
     # Whatever a kernel reads before any has written it then spoils the result.
     scratch = launching.scratch
     launching.scratch = lambda *given: _poisoned(scratch(*given))

@@ -26,7 +26,7 @@ def compiling(request, monkeypatch):
         pytest.skip("a process either interprets or compiles")
     import triton
 
-    monkeypatch.setattr("torch_lot._backends.gpu.backend.check", lambda *_: None)
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.check", lambda *_: None)
     monkeypatch.setattr("gpu.machines._poisoned", torch.Tensor.zero_)
 
     def start(target):

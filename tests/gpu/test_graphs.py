@@ -109,7 +109,7 @@ def test_the_compiler_need_not_cut_its_graph_without_a_tolerance():
 
 @needs_tag
 def test_with_the_kernels_it_need_not_at_the_defaults(monkeypatch):
-    monkeypatch.setattr("torch_lot._backends.gpu.backend.is_usable", lambda _: True)
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.is_usable", lambda _: True)
     assert operators_of(SinkhornLoss(), None) == operators_of(LowRankOTLoss(), 0.0) == [False]
     assert operators_of(SinkhornLoss(backend="torch"), None) == [True]
 
@@ -146,7 +146,7 @@ def test_whatever_waits_is_refused(monkeypatch, what):
 
 def test_a_first_use_is_refused(place, monkeypatch):
     monkeypatch.setattr(devices, "is_capturing", lambda _: True)
-    monkeypatch.setattr("torch_lot._backends.gpu.backend._checked", set())
+    monkeypatch.setattr("torch_lot._backends.gpu.launching._checked", set())
     with pytest.raises(RuntimeError, match="Take one step before the capture"):
         SinkhornLoss(backend="triton")(*clouds(device=place))
 

@@ -11,7 +11,7 @@ import torch
 from support import assert_near, clouds, run_python
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
-from torch_lot._backends.gpu import availability, backend, launching
+from torch_lot._backends.gpu import launching
 from torch_lot._backends.gpu.tuning import AGREEMENT
 
 CUDA = torch.device("cuda")
@@ -54,13 +54,13 @@ assert "torch_lot.sinkhorn.kernels.launch" in sys.modules
     ],
 )
 def test_auto_passes_over_what_triton_refuses(monkeypatch, switch, triton, words):
-    monkeypatch.setenv(availability.SWITCH, switch)
+    monkeypatch.setenv(launching.SWITCH, switch)
     monkeypatch.setenv("TRITON_INTERPRET", "0")
     monkeypatch.setitem(sys.modules, "triton", triton)
-    monkeypatch.setattr(availability, "_obstacle_to_importing", availability._obstacle_to_importing.__wrapped__)
-    assert not backend.is_usable(CUDA)
+    monkeypatch.setattr(launching, "_obstacle_to_importing", launching._obstacle_to_importing.__wrapped__)
+    assert not launching.is_usable(CUDA)
     with pytest.raises(RuntimeError, match=f"backend='triton' cannot run on cuda: .*{words}"):
-        backend.require(CUDA)
+        launching.require(CUDA)
 
 
 def test_the_host_is_refused(request):
@@ -92,9 +92,9 @@ def is_wrong(launch, *arguments, **given):
 def spoiled(request, place, monkeypatch):
     """A first use, in which each launch goes through the test's parameter. "auto" takes the kernels, as on a GPU."""
     monkeypatch.setattr(launching, "launch", partial(request.param, launching.launch))
-    monkeypatch.setattr(backend, "_checked", set())
-    monkeypatch.setattr(backend, "_failures", {})
-    monkeypatch.setattr(backend, "is_usable", lambda device: device not in backend._failures)
+    monkeypatch.setattr(launching, "_checked", set())
+    monkeypatch.setattr(launching, "_failures", {})
+    monkeypatch.setattr(launching, "is_usable", lambda device: device not in launching._failures)
     monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
 
 
@@ -125,20 +125,20 @@ def test_triton_raises_with_the_cause(place, spoiled, words):
     ids=["sinkhorn", "low_rank"],
 )
 def test_sound_kernels_pass_on_first_use_with_room_to_spare(place, monkeypatch, loss, checks):
-    monkeypatch.setattr(backend, "_checked", set())
+    monkeypatch.setattr(launching, "_checked", set())
     monkeypatch.setattr("torch_lot._backends.gpu.tuning.AGREEMENT", AGREEMENT / 4)
     assert loss(*clouds(device=place)) > 0
-    assert len(backend._checked) == checks
+    assert len(launching._checked) == checks
 
 
 def test_low_rank_goes_on_without_kernels_that_fail(place, monkeypatch):
     def failing(*_, **__):
-        raise availability.KernelFailure("solve raised")
+        raise launching.KernelFailure("solve raised")
 
     monkeypatch.setattr("torch_lot._backends.gpu.launching.launch", failing)
-    monkeypatch.setattr(backend, "_checked", set())
-    monkeypatch.setattr(backend, "_failures", {})
-    monkeypatch.setattr(backend, "is_usable", lambda device: device not in backend._failures)
+    monkeypatch.setattr(launching, "_checked", set())
+    monkeypatch.setattr(launching, "_failures", {})
+    monkeypatch.setattr(launching, "is_usable", lambda device: device not in launching._failures)
     monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
     with pytest.warns(RuntimeWarning, match="without its Triton kernels.*solve raised"):
         value = LowRankOTLoss(3)(*clouds(device=place))

@@ -18,7 +18,7 @@ DOUBLE = {"dtype": torch.float64}
 
 @pytest.fixture(autouse=True)
 def unchecked(monkeypatch):
-    monkeypatch.setattr("torch_lot._backends.gpu.backend.check", lambda *_: None)
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.check", lambda *_: None)
 
 
 def assert_agrees(place, tensors, tolerance=1e-7, **options):

@@ -56,7 +56,7 @@ def test_every_route(place, staged, route, options):
 def test_a_team_gives_the_same_bits_twice(request, place, kernels, route, monkeypatch, options):
     if request.config.getoption("--triton") == "interpreter":
         machines.run_side_by_side(monkeypatch, 3, kernels, "_solve")
-        monkeypatch.setattr("torch_lot._backends.gpu.backend.check", lambda *_: None)
+        monkeypatch.setattr("torch_lot._backends.gpu.launching.check", lambda *_: None)
     x, y = clouds(260, 70 if options else 60, 2)
     assert kernels.route_of(kernels.Cost(0), (1, len(x), len(y), 2), 1 if options else 3, x.dtype, place).programs > 1
     loss = SinkhornLoss(1.0, backend="triton", **options)
@@ -131,7 +131,7 @@ def test_a_plan_is_solved_in_the_kernel(place, monkeypatch, build, rho):
 def test_the_running_loss_prices_its_cells_in_the_kernel(place, monkeypatch):
     x, y = clouds(40, 40)
     wanted = value_and_gradients(RunningOTLoss(3), x, y)
-    monkeypatch.setattr("torch_lot._backends.gpu.backend.is_usable", lambda _: True)
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.is_usable", lambda _: True)
     monkeypatch.setattr("torch_lot.sinkhorn.native.anneal", pytest.fail)
     for found, truth in zip(value_and_gradients(RunningOTLoss(3), x.to(place), y.to(place)), wanted, strict=True):
         assert_near(found, truth, 0.02)

@@ -61,7 +61,7 @@ def test_two_models(seed):
 
 @pytest.mark.parametrize(("n", "m"), [(400, 400), (330, 400), (400, 330)])
 def test_known_pairs_are_kept_and_need_no_search(monkeypatch, n, m):
-    monkeypatch.setattr("torch_lot.solvers.alignment.tuning.ATTEMPTS", ())
+    monkeypatch.setattr("torch_lot.alignment.tuning.ATTEMPTS", ())
     x, y = two_models(400)
     found = align(x[:n], y[:m], known=([*range(15), 20], [*range(15), 21]))
     assert found.partners[20] == 21
@@ -71,7 +71,7 @@ def test_known_pairs_are_kept_and_need_no_search(monkeypatch, n, m):
 
 @pytest.mark.parametrize("n", [60, 400])
 def test_unrelated_spaces_give_a_warning(monkeypatch, n):
-    monkeypatch.setattr("torch_lot.solvers.alignment.tuning.ATTEMPTS", [(0.5, [(12, 32, 1)])])
+    monkeypatch.setattr("torch_lot.alignment.tuning.ATTEMPTS", [(0.5, [(12, 32, 1)])])
     with pytest.warns(ConvergenceWarning, match="no alignment.*known="):
         found = align(normal(n, 100), normal(n, 80, seed=1))
     assert sorted(found.partners.tolist()) == [*range(n)]

@@ -21,7 +21,10 @@ from support import (
 )
 
 from torch_lot import ConvergenceWarning, LowRankGWLoss, functional, solve_low_rank_gw
-from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm, ground
+from torch_lot.costs import ground
+from torch_lot.costs.norms import PNorm
+from torch_lot.costs.on_points import LazyCost
+from torch_lot.costs.operators import DenseCost, FactoredCost
 
 WIDE = {"dtype": torch.float64}
 

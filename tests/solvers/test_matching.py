@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_lot import OTPlanSampler, match
 from torch_lot._backends import library
-from torch_lot.solvers.matching import tuning
+from torch_lot.assignment import tuning
 
 
 @pytest.fixture(params=[pytest.param("core", marks=NATIVE), "SciPy"])

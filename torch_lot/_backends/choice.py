@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_lot._backends import keops, library, native
 from torch_lot._backends.declared import Backend
-from torch_lot._backends.gpu import backend as triton
+from torch_lot._backends.gpu import launching
 from torch_lot._runtime.backend import Chain
 from torch_lot.costs.adapted import Source
 
@@ -46,4 +46,4 @@ def check(name: str, device: torch.device, source: Source | None) -> None:
     elif name == "native":
         library.require(device)
     elif name == "triton":
-        triton.require(device)
+        launching.require(device)

@@ -6,14 +6,14 @@ from typing import Any
 
 from torch_lot._runtime import sampling
 from torch_lot._runtime.backend import Pass
+from torch_lot.assignment import blocks
 from torch_lot.costs import passes
-from torch_lot.solvers import fine_scale, gibbs
-from torch_lot.solvers.matching import blocks
+from torch_lot.sinkhorn import gibbs, scales
 
 PASSES = {
     # Any cost
     *(passes.centre, passes.stores, passes.stored, passes.multiplied_out, passes.product, passes.factor_cost),
-    *(sampling.subsample, fine_scale.fine_scale),
+    *(sampling.subsample, scales.fine_scale),
     # Gibbs matrices
     *(gibbs.log_sums, gibbs.gibbs_product, gibbs.row_means, gibbs.gibbs_cost),
     # Matching

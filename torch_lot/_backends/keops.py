@@ -14,12 +14,11 @@ from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.device import fits_whole, is_capturing
 from torch_lot.costs import passes
 from torch_lot.costs.adapted import Source, as_operator
-from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
-from torch_lot.costs.lazy import LazyCost
-from torch_lot.costs.operator import CostOperator
-from torch_lot.solvers import gibbs
-from torch_lot.solvers.gibbs import Gibbs
+from torch_lot.costs.on_points import LazyCost
+from torch_lot.costs.operators import CostOperator, FactoredCost
+from torch_lot.sinkhorn import gibbs
+from torch_lot.sinkhorn.gibbs import Gibbs
 
 
 def require(device: torch.device, source: Source | None) -> None:

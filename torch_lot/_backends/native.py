@@ -14,17 +14,15 @@ from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.backend import DECLINED, Chain
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import Pair
+from torch_lot.assignment.blocks import assign, group_points, solve_blocks
 from torch_lot.costs import passes
-from torch_lot.costs.dense import DenseCost
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.norms import EUCLIDEAN
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.on_points import LazyCost
+from torch_lot.costs.operators import CostOperator, DenseCost, FactoredCost
 from torch_lot.costs.tuning import CHEAP_DISTANCE
-from torch_lot.solvers import gibbs
-from torch_lot.solvers.fine_scale import FineScale, fine_scale, sampled_block
-from torch_lot.solvers.gibbs import Gibbs
-from torch_lot.solvers.matching.blocks import assign, group_points, solve_blocks
+from torch_lot.sinkhorn import gibbs
+from torch_lot.sinkhorn.gibbs import Gibbs
+from torch_lot.sinkhorn.scales import FineScale, fine_scale, sampled_block
 
 BACKEND = Backend(serves=lambda device: device == "cpu", needs_core=True)
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.cleaning import checked_on_host, plan_shape
-from torch_lot._frontend.method import Tensors, parsed
+from torch_lot._call.inputs import checked_on_host, plan_shape
+from torch_lot._call.method import Tensors, parsed
 from torch_lot._frontend.packing import runs
 from torch_lot._frontend.whole import METHODS, Call
 from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype

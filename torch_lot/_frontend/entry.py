@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import with_traces
+from torch_lot._call.method import Tensors
+from torch_lot._call.stages import solution_of
 from torch_lot._frontend import ragged, registered, transforms
 from torch_lot._frontend.classes import within_classes
-from torch_lot._frontend.cleaning import with_traces
-from torch_lot._frontend.method import Tensors
-from torch_lot._frontend.pipeline import solution_of
 from torch_lot._frontend.whole import METHODS, Call
 from torch_lot._runtime.torch_private import is_traced, uncompiled, under_torch_func
 from torch_lot.solution import Solution

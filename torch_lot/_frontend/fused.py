@@ -10,21 +10,20 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends import choice
+from torch_lot._call.inputs import may_be_empty, plan_shape, with_traces
+from torch_lot._call.method import Tensors, on_one_batch, parsed
 from torch_lot._frontend import halves
-from torch_lot._frontend.cleaning import may_be_empty, plan_shape, with_traces
-from torch_lot._frontend.low_rank import LowRankOnClouds
-from torch_lot._frontend.method import Tensors, on_one_batch, parsed
-from torch_lot._frontend.sinkhorn import SinkhornOnClouds
-from torch_lot._runtime.autograd import wants_gradient
+from torch_lot._runtime.autograd import is_transformed, wants_gradient
 from torch_lot._runtime.curvature import Curvature, with_curvature
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.variation import is_transformed
 from torch_lot.costs.ground import Clouds, is_factored
 from torch_lot.gaussians.value import less_overlaps
 from torch_lot.low_rank import gpu
+from torch_lot.low_rank.method import LowRankOnClouds
 from torch_lot.low_rank.tuning import KERNEL_RANK
 from torch_lot.sinkhorn import gpu as sinkhorn_gpu
 from torch_lot.sinkhorn import native
+from torch_lot.sinkhorn.method import SinkhornOnClouds
 
 _PLAIN_OPTIONS = (
     *("rank", "moments", "cost", "epsilon", "debias", "rho", "cost_rank"),
@@ -103,7 +102,7 @@ def sinkhorn_values(
     ):
         return None
     with full_precision(x.device, whole=True):
-        orders = halves.constant(halves.orders, x.device, x.shape[-2]).unbind() if is_shuffled else None
+        orders = halves.constant(halves.orders, x.device, x.shape[-2]) if is_shuffled else None
         values, is_whole = native.step(given, function, method.debias, method, orders)
     if is_whole:
         return _curved(values, given, in_stages)

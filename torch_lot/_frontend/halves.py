@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.cleaning import checked_on_host, plan_shape
-from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
+from torch_lot._call.inputs import checked_on_host, plan_shape
+from torch_lot._call.method import Method, Tensors, on_one_batch, parsed
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.device import is_capturing, refuse_capture
 from torch_lot._runtime.pool import pool_of

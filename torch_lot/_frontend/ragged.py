@@ -6,23 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend import pipeline, tuning
-from torch_lot._frontend.cleaning import plan_shape
-from torch_lot._frontend.low_rank import LowRankOnClouds
-from torch_lot._frontend.method import Method, Tensors, on_one_batch, parsed
+from torch_lot._call import stages, tuning
+from torch_lot._call.inputs import plan_shape
+from torch_lot._call.method import Method, Tensors, on_one_batch, parsed
 from torch_lot._frontend.packing import Axes, Packed, packed, runs
-from torch_lot._frontend.sinkhorn import SinkhornOnBlocks, SinkhornOnClouds
 from torch_lot._frontend.whole import METHODS, Call
-from torch_lot._runtime.autograd import wants_gradient
+from torch_lot._runtime.autograd import is_transformed, wants_gradient
 from torch_lot._runtime.checks import broadcast, working_dtype
 from torch_lot._runtime.curvature import with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, tile_entries
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.torch_private import uncompiled
-from torch_lot._runtime.variation import is_transformed
+from torch_lot._runtime.tuning import DIGITS, VALUE_DIGITS
 from torch_lot.costs import ground
-from torch_lot.solvers.tuning import DIGITS, VALUE_DIGITS
+from torch_lot.low_rank.method import LowRankOnClouds
+from torch_lot.sinkhorn.method import SinkhornOnBlocks, SinkhornOnClouds
 
 
 def is_uneven(tensors: Tensors) -> bool:
@@ -149,7 +148,7 @@ class _Blocks:
                 if keywords.get("debias", True):
                     matrices += [self._matrix(z.points, z.points).unsqueeze(axis) for z, axis in ((x, 2), (y, 1))]
                 weights = x.weights.unsqueeze(2), y.weights.unsqueeze(1)
-                value, _, solved = pipeline.run(SinkhornOnBlocks, keywords, matrices, weights)
+                value, _, solved = stages.run(SinkhornOnBlocks, keywords, matrices, weights)
                 # A matrix is rounded before it is centred, where clouds are centred first.
                 rounding = torch.finfo(costs.dtype).eps * largest.view(-1, 1, 1)
                 is_sound = converted(solved.cross.fixed.epsilon[..., 0], costs.device, costs.dtype) > DIGITS * rounding
@@ -168,6 +167,6 @@ class _Blocks:
             if len(pairs):
                 shared, rows, columns = pairs.unbind(1)
                 clouds, weights = ((u[shared, rows], v[shared, columns]) for u, v in zip(x, y, strict=True))
-                found = pipeline.run(type(self.method), keywords, clouds, weights).value
+                found = stages.run(type(self.method), keywords, clouds, weights).value
                 values = values.index_put((shared, rows, columns), found)
         return values

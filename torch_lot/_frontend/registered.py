@@ -16,14 +16,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._backends.gpu import backend as gpu
+from torch_lot._backends.gpu import launching
 from torch_lot._backends.gpu.status import status_of
+from torch_lot._call.method import TRAILING, Tensors, may_be_captured, on_one_batch
 from torch_lot._frontend.fused import takes_whole_step
-from torch_lot._frontend.method import TRAILING, Tensors, may_be_captured, on_one_batch
 from torch_lot._frontend.whole import Call
-from torch_lot._runtime.autograd import placed_at, savable, scaled, wants_gradient
+from torch_lot._runtime.autograd import barred, placed_at, refusal, savable, scaled, wants_gradient
 from torch_lot._runtime.checks import working_dtype
-from torch_lot._runtime.refusing import barred, refusal
 from torch_lot._runtime.torch_private import constant_when_compiled
 from torch_lot.costs.norms import PNorm
 
@@ -59,7 +58,7 @@ def _is_capturable(call: Call, tensors: Tensors) -> bool:
 @constant_when_compiled
 def _has_kernels(device: torch.device) -> bool:
     """A compiler asks this once, as it traces. So what the kernels keep is made then, and not in a graph's memory."""
-    if is_usable := gpu.is_usable(device):
+    if is_usable := launching.is_usable(device):
         for solver in "Sinkhorn", "Low-rank OT":
             status_of(solver, device)
     return is_usable

@@ -6,13 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.method import Tensors, on_one_batch
+from torch_lot._call.method import Tensors, on_one_batch
 from torch_lot._frontend.whole import Call
-from torch_lot._runtime.autograd import placed_at, scaled
+from torch_lot._runtime.autograd import (
+    Batched,
+    Variation,
+    is_transformed,
+    needs_a_rule,
+    placed_at,
+    scaled,
+    variation_of,
+)
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature, with_curvature
 from torch_lot._runtime.torch_private import forward_mode_on, uncompiled
-from torch_lot._runtime.variation import Batched, Variation, is_transformed, needs_a_rule, variation_of
 from torch_lot.costs.ground import is_built_in
 from torch_lot.solution import Solution
 

@@ -12,16 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend import halves, pipeline
-from torch_lot._frontend.cleaning import with_traces
+from torch_lot._call import stages
+from torch_lot._call.inputs import with_traces
+from torch_lot._call.method import TRAILING, Method, Tensors
+from torch_lot._frontend import halves
 from torch_lot._frontend.fused import low_rank_values, sinkhorn_values
-from torch_lot._frontend.low_rank import LowRankOnClouds
-from torch_lot._frontend.method import TRAILING, Method, Tensors
-from torch_lot._frontend.sinkhorn import SinkhornOnClouds
 from torch_lot._runtime.autograd import pulled_back
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.curvature import Curvature
 from torch_lot._runtime.torch_private import uncompiled
+from torch_lot.low_rank.method import LowRankOnClouds
+from torch_lot.sinkhorn.method import SinkhornOnClouds
 
 # Exported programs store these names.
 METHODS: dict[str, type[Method]] = {"low_rank": LowRankOnClouds, "sinkhorn": SinkhornOnClouds}
@@ -50,7 +51,7 @@ class Call:
         if may_fuse and (values := self.fused(tensors)) is not None:
             return values
         x, y, *weights = with_traces(tensors, self.keywords)
-        return pipeline.run(METHODS[self.solver], self.keywords, (x, y), weights).value
+        return stages.run(METHODS[self.solver], self.keywords, (x, y), weights).value
 
     @uncompiled
     def fused(self, tensors: Tensors) -> Tensor | None:

@@ -1,16 +1,19 @@
-"""Gradients at a frozen plan, and recomputation in place of saved tiles."""
+"""Gradients at a frozen plan, recomputed tiles, refusals of wrong derivatives, and what `torch.func` is doing."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from enum import Flag, auto
 from functools import partial
 from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.torch_private import under_torch_func
+from torch_lot._runtime.torch_private import innermost_transform, may_be_in_forward_mode, under_torch_func
 
 
 class Function(torch.autograd.Function):
@@ -169,3 +172,102 @@ def recomputed(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     there, which KeOps needs. It does not differentiate what `function` captures.
     """
     return _Recomputed.apply(function, *tensors)
+
+
+@contextmanager
+def saving_plainly() -> Iterator[None]:
+    """For a graph that is used at once: under a caller's checkpoint, using it would rerun their whole forward."""
+    with ExitStack() as stack:
+        with suppress(RuntimeError):  # torch.func forbids these hooks
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
+        yield
+
+
+def refusal(what: str) -> str:
+    return f"torch_lot does not support a second backward (double backward) {what}."
+
+
+class _Barrier(Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(message: str, tensor: Tensor, *sources: Tensor) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(ctx.message)
+
+    jvp = backward
+
+
+def barred(message: str, tensor: Tensor, *sources: Tensor) -> Tensor:
+    """`tensor`. A derivative of it, in what it or the `sources` depend on, raises `message`."""
+    return _Barrier.apply(message, tensor, *sources)
+
+
+class _FirstOrderOnly(_Barrier):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[0]
+        ctx.save_for_backward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        # Through the saved tensor, the barrier lies on every path of a second backward.
+        return None, barred(ctx.message, *gradients, *ctx.saved_tensors) if torch.is_grad_enabled() else gradients[0]
+
+
+def first_order_only(tensor: Tensor, what: str) -> Tensor:
+    """`tensor`, through which a second backward raises. `what` completes the message."""
+    return _FirstOrderOnly.apply(refusal(what), tensor) if tensor.requires_grad else tensor
+
+
+class Variation(Flag):
+    NONE = 0
+    GRADIENT = auto()
+    TANGENT = auto()
+    MAPPED = auto()
+
+
+def is_transformed() -> bool:
+    return under_torch_func() or may_be_in_forward_mode()
+
+
+def variation_of(tensor: Tensor | None) -> Variation:
+    """Over all the nested transforms, each of which wraps the tensor that the next one sees."""
+    if tensor is None:
+        return Variation.NONE
+    found = Variation.GRADIENT if tensor.requires_grad and torch.is_grad_enabled() else Variation.NONE
+    if not under_torch_func():
+        return found | _tangent_of(tensor)
+    is_jvp, is_mapped, inner, next_transform = innermost_transform(tensor)
+    found |= (_tangent_of(tensor) if is_jvp else Variation.NONE) | (Variation.MAPPED if is_mapped else Variation.NONE)
+    with next_transform:
+        return found | variation_of(inner)
+
+
+def _tangent_of(tensor: Tensor) -> Variation:
+    return Variation.NONE if forward_ad.unpack_dual(tensor).tangent is None else Variation.TANGENT
+
+
+def needs_a_rule(tensor: Tensor | None) -> bool:
+    """Whether `vmap` or forward mode acts on it. A solver's own operations can follow neither."""
+    return bool(variation_of(tensor) & (Variation.TANGENT | Variation.MAPPED))
+
+
+class Batched(Function):
+    """Its tensors all start with the batch, so `vmap` only puts one more dimension in front."""
+
+    @classmethod
+    def vmap(cls, info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
+        def in_front(each: Any, dim: int | None) -> Any:
+            if not isinstance(each, Tensor):
+                return each
+            return each.expand(info.batch_size, *each.shape) if dim is None else each.movedim(dim, 0)
+
+        return cls.apply(*map(in_front, inputs, dims)), 0

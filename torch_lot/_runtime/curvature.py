@@ -13,11 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._runtime.autograd import placed_at, pulled_back, savable
+from torch_lot._runtime.autograd import Batched, barred, placed_at, pulled_back, savable
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.refusing import barred
 from torch_lot._runtime.torch_private import forward_mode_on
-from torch_lot._runtime.variation import Batched
 
 _THIRD = "torch_lot does not support a third derivative: its losses are exact to second order only."
 MaybeTensors = Sequence[Any]  # Tensor | None

@@ -17,6 +17,21 @@ LARGEST_EXPONENT = 600
 # exp of these is below rounding error, yet a product of two such is no denormal (those are slow).
 LEAST_LOG_SHARE_32, LEAST_LOG_SHARE_64 = -30.0, -60.0
 
+# A sum of a thousand costs rounds to about this many machine epsilons. No temperature or tolerance goes below it.
+NOISE = 32
+# Added to a matrix's diagonal, in machine epsilons of its size, so that rounding cannot make it indefinite.
+RIDGE = 16
+# Epsilon changes by this factor between stages: the potentials of one stage are still a good start for the next.
+COOLING = 4.0
+# Stands for log 0 where an infinity would turn into NaN.
+LOG_ZERO = -1e30
+# The weight of a point in an empty cloud. The plan's mass goes as its root, which is far below rounding.
+TRACE_WEIGHT = 1e-30
+# Costs must round to within the temperature over this, or a plan cannot meet a tolerance of 1e-3.
+DIGITS = 1000
+# A value must be this many machine epsilons of the spread, to be right to about a percent.
+VALUE_DIGITS = 200
+
 # 2^32 / golden ratio, whose multiples cover the circle evenly; and an odd multiplier that keeps products inside int64.
 GOLDEN_STEP, MIXER = 2654435769, 73244475
 # A float32 holds the top 23 of a word's 32 bits, and half a step more.

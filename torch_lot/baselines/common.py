@@ -2,17 +2,16 @@
 
 from torch import Tensor
 
-from torch_lot._frontend.cleaning import plan_shape, prepare
-from torch_lot._frontend.method import checked_clouds
-from torch_lot._frontend.outcome import loss_value, reported
+from torch_lot._call.inputs import Inputs, plan_shape, prepare
+from torch_lot._call.method import checked_clouds
+from torch_lot._call.stages import loss_value, reported
+from torch_lot._call.term import Term
 from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.checks import as_integer, as_number
 from torch_lot.costs.adapted import Sources
-from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.on_points import CostFunction
 from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.solution import Solution
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.term import Term
 
 
 def checked(

@@ -5,19 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Weights
+from torch_lot._call.options import DEFAULT_TOL
+from torch_lot._call.term import unseen
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.sampling import draw, take_rows
 from torch_lot.baselines.common import checked, finished
-from torch_lot.costs.factored import SquaredDistances
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.operators import SquaredDistances
 from torch_lot.low_rank.factor import Factor
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.low_rank.value import coupled
 from torch_lot.sinkhorn.solve import solve
 from torch_lot.solution import Solution
-from torch_lot.solvers.inputs import Weights
-from torch_lot.solvers.options import DEFAULT_TOL
-from torch_lot.solvers.term import unseen
 
 
 @torch.no_grad()

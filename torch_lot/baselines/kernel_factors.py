@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
+from torch_lot._call.options import DEFAULT_TOL
 from torch_lot._runtime.device import decomposed
-from torch_lot._runtime.pairs import pairs_by_rows
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.sampling import draw, take_rows, uniform
+from torch_lot._runtime.sampling import draw, pairs_by_rows, take_rows, uniform
 from torch_lot.baselines.common import checked, finished
 from torch_lot.costs import ground
 from torch_lot.costs.norms import SQUARED
 from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.solution import Plan, Solution, warn
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.options import DEFAULT_TOL
 
 # Eigenvalues below this many machine epsilons of the largest are rounding noise.
 NOISE = 10

@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.captures import Substitution
 from torch_lot._runtime.device import converted
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs.ground import Clouds
-from torch_lot.costs.lazy import CostFunction, LazyCost
 from torch_lot.costs.norms import BuiltIn
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.on_points import CostFunction, LazyCost
+from torch_lot.costs.operators import CostOperator
 from torch_lot.costs.tuning import HUGE, SAME, WITNESSES
+from torch_lot.costs.user_gradients import Substitution
 
 Source = Clouds | CostOperator
 # Each cost of a call, under the sides of its rows and of its columns: 0 for x and 1 for y.

@@ -9,10 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._runtime.checks import check_choice
-from torch_lot.costs.factored import FactoredCost, SquaredDistances
-from torch_lot.costs.lazy import CostFunction, LazyCost
 from torch_lot.costs.norms import EUCLIDEAN, SQUARED, BuiltIn, PNorm
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.on_points import CostFunction, LazyCost
+from torch_lot.costs.operators import CostOperator, FactoredCost, SquaredDistances
 from torch_lot.costs.sketch import Sketch
 
 

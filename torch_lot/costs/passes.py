@@ -8,9 +8,7 @@ from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot.costs import tiling
-from torch_lot.costs.dense import DenseCost
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operators import CostOperator, DenseCost, FactoredCost
 
 
 class Centred(NamedTuple):

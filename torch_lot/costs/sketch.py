@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_lot._runtime.device import decomposed, widest_float
 from torch_lot._runtime.sampling import draw, take_rows
 from torch_lot._runtime.storing import Stored
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.lazy import CostFunction, LazyCost
+from torch_lot.costs.on_points import CostFunction, LazyCost
+from torch_lot.costs.operators import FactoredCost
 from torch_lot.costs.tuning import CUTOFF, OVERSAMPLING
 
 

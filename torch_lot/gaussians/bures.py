@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends.gpu import backend as gpu
+from torch_lot._backends.gpu import launching
+from torch_lot._runtime.algebra import nearest_rotation
 from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.device import decomposed
+from torch_lot._runtime.tuning import NOISE
 from torch_lot.gaussians import tuning
 from torch_lot.low_rank.tuning import TRACE
-from torch_lot.solvers.iterations import nearest_rotation
-from torch_lot.solvers.tuning import NOISE
 
 
 class Overlap(NamedTuple):
@@ -60,10 +60,10 @@ def _polar_factor(product: Tensor, inverses: Tensor, least: float, backend: str)
         def by_kernel(device: torch.device) -> Tensor:
             from torch_lot.gaussians import kernels
 
-            gpu.check("Gaussians", lambda: kernels.CASES, device, torch.float64)
+            launching.check("Gaussians", lambda: kernels.CASES, device, torch.float64)
             return kernels.polar_factor(factor, least, goal)
 
-        if (found := gpu.attempt(backend, [factor], by_kernel)) is not DECLINED:
+        if (found := launching.attempt(backend, [factor], by_kernel)) is not DECLINED:
             return found.reshape(product.shape)
     while 1 - least > goal:
         bound = max(least, tuning.POLAR_BOUND)

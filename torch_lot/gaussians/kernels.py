@@ -5,9 +5,8 @@ import triton.language as tl
 from torch import Tensor
 
 from torch_lot._backends.gpu import launching
-from torch_lot._backends.gpu.kernel import kernel
-from torch_lot._backends.gpu.team import SHORT, Matrix, dot, read, write
-from torch_lot._backends.gpu.trial import Case
+from torch_lot._backends.gpu.launching import Case
+from torch_lot._backends.gpu.team import SHORT, Matrix, dot, kernel, read, write
 from torch_lot.gaussians import tuning
 
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.algebra import leading_subspace
 from torch_lot._runtime.device import decomposed, point_tiles
 from torch_lot._runtime.pool import Pool
+from torch_lot._runtime.tuning import RIDGE
 from torch_lot.gaussians import tuning
 from torch_lot.gaussians.quadratics import narrowed, quadratic_forms, second_moments
 from torch_lot.low_rank.factor import Factor, Factors
-from torch_lot.solvers.iterations import leading_subspace
-from torch_lot.solvers.tuning import RIDGE
 
 
 class Cloud(NamedTuple):

@@ -7,14 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_lot._call.term import Term
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import require_memory, widest_float
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE
-from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import unit_rows
-from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.on_points import CostFunction
+from torch_lot.costs.operators import FactoredCost
 from torch_lot.gaussians.bures import diagonal_overlap, overlap
 from torch_lot.gaussians.map import posterior_temperature, tempered_slopes
 from torch_lot.gaussians.mixture import Cloud, Slopes, head_directions, mixture_of, pulls
@@ -25,7 +26,6 @@ from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.solve import Result
 from torch_lot.low_rank.tuning import SQUARE_ARRAYS
 from torch_lot.low_rank.value import marginal_penalties
-from torch_lot.solvers.term import Term
 
 
 class Overlaps:

@@ -8,13 +8,13 @@ from functools import partial
 
 import torch
 
+from torch_lot._call.term import Term
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.numbers import Number
 from torch_lot.gromov import tuning
 from torch_lot.gromov.objective import Distortion, Linear
 from torch_lot.gromov.rounds import Round, Rounds
 from torch_lot.low_rank.plan import LowRankPlan
-from torch_lot.solvers.term import Term
 
 
 def debiased(cross: Rounds, last: Round, term: Term) -> Term:

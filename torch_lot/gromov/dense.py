@@ -12,11 +12,15 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends.library import run
+from torch_lot._call.inputs import Inputs, Weights
+from torch_lot._call.term import Fault, Term, Tick, unseen
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.device import decomposed, fits_whole, least_log_share, widest_float
 from torch_lot._runtime.numbers import Number, listed
 from torch_lot._runtime.sampling import noise
-from torch_lot.costs.dense import DenseCost
+from torch_lot._runtime.tuning import NOISE
+from torch_lot.assignment.blocks import assign
+from torch_lot.costs.operators import DenseCost
 from torch_lot.gromov import tuning
 from torch_lot.gromov.copies import copy_between
 from torch_lot.gromov.embedding import all_signs
@@ -25,10 +29,6 @@ from torch_lot.low_rank import solve as low_rank
 from torch_lot.low_rank.factor import Factor
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.solution import Solution
-from torch_lot.solvers.inputs import Inputs, Weights
-from torch_lot.solvers.matching.blocks import assign
-from torch_lot.solvers.term import Fault, Term, Tick, unseen
-from torch_lot.solvers.tuning import NOISE
 
 _DOUBTFUL = (
     "may have stopped at a local minimum: the two spaces look alike from every point, but no plan without distortion "

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.algebra import leading_subspace
 from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import draw, noise
 from torch_lot.gromov import tuning
 from torch_lot.gromov.spaces import Space
-from torch_lot.solvers.iterations import leading_subspace
 
 
 class Embedding(NamedTuple):

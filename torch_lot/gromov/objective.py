@@ -5,15 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import EmptyBins, Inputs
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.lazy import LazyCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.on_points import LazyCost
+from torch_lot.costs.operators import CostOperator, FactoredCost
 from torch_lot.gromov.spaces import Space, wide_factors
 from torch_lot.low_rank.factor import Factors
-from torch_lot.solvers.inputs import EmptyBins, Inputs
 
 
 class Linear:

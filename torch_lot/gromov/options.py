@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from torch_lot._call.options import SolverOptions
 from torch_lot._runtime.checks import as_number
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.solution import Solution
-from torch_lot.solvers.options import SolverOptions
 
 
 @dataclass(kw_only=True)

@@ -12,10 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
+from torch_lot._call.options import Rho
+from torch_lot._call.term import Term, Tick, worth
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot._runtime.records import Pair
+from torch_lot._runtime.tuning import NOISE
 from torch_lot.gromov import tuning
 from torch_lot.gromov.objective import Distortion, Linear, with_linear_term
 from torch_lot.gromov.options import GromovOptions
@@ -26,10 +30,6 @@ from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.low_rank.tuning import NEGLIGIBLE
 from torch_lot.low_rank.value import marginal_penalties
 from torch_lot.solution import Solution
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.options import Rho
-from torch_lot.solvers.term import Term, Tick, worth
-from torch_lot.solvers.tuning import NOISE
 
 
 class Round(NamedTuple):

@@ -5,14 +5,13 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import tiling
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operators import CostOperator, FactoredCost
 from torch_lot.costs.passes import stored
-from torch_lot.solvers.inputs import Inputs
 
 
 class Space(ABC):

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torch_lot._call.inputs import Inputs, Weights
+from torch_lot._call.term import unseen
+from torch_lot._runtime.algebra import nearest_rotation
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import draw, running_shares
-from torch_lot.costs.dense import DenseCost
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operators import CostOperator, DenseCost, FactoredCost
 from torch_lot.gromov import tuning
 from torch_lot.gromov.embedding import (
     Embedding,
@@ -25,9 +26,6 @@ from torch_lot.low_rank import solve as low_rank
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.sinkhorn import solve as sinkhorn
 from torch_lot.solution import Plan
-from torch_lot.solvers.inputs import Inputs, Weights
-from torch_lot.solvers.iterations import nearest_rotation
-from torch_lot.solvers.term import unseen
 
 
 def first_slope(spaces: tuple[Space, Space], linear: Linear | None, like: Inputs, options: GromovOptions) -> Pair:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._call.term import Term, unseen
 from torch_lot._runtime.numbers import as_numbers, as_tensor
 from torch_lot._runtime.records import select
 from torch_lot.costs.ground import is_negative_type
@@ -27,7 +28,6 @@ from torch_lot.low_rank.problem import Problem, pose, start_size
 from torch_lot.low_rank.solve import Result, solve, term_of
 from torch_lot.low_rank.start import swap_costs
 from torch_lot.low_rank.value import coupled, weight_gradients, with_penalties
-from torch_lot.solvers.term import Term, unseen
 
 
 class SelfTerm:

@@ -8,8 +8,8 @@ from torch.nn.functional import normalize
 from torch_lot._runtime.storing import Stored
 from torch_lot._runtime.tuning import LEAST_LOG_SHARE_32
 from torch_lot.costs.ground import operator_between
-from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.on_points import CostFunction
 from torch_lot.low_rank.factor import Factor
 from torch_lot.solution import Placement
 

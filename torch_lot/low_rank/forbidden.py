@@ -10,15 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
+from torch_lot._call.term import Fault
 from torch_lot.costs import tiling
-from torch_lot.costs.lazy import LazyCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.on_points import LazyCost
+from torch_lot.costs.operators import CostOperator
 from torch_lot.costs.passes import factor_cost
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factors
 from torch_lot.low_rank.options import LowRankOptions
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.term import Fault
 
 _CAUSE = (
     "puts mass on forbidden pairs, those whose cost is infinite or far above the rest: a plan of this rank cannot "

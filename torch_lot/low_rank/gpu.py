@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends.gpu import backend
-from torch_lot._backends.gpu.trial import Case
+from torch_lot._backends.gpu import launching
+from torch_lot._backends.gpu.launching import Case
+from torch_lot._call.inputs import Inputs
 from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.device import fits_whole
-from torch_lot.costs.factored import FactoredCost, SquaredDistances
 from torch_lot.costs.ground import is_factored
-from torch_lot.costs.lazy import CostFunction
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.on_points import CostFunction
+from torch_lot.costs.operators import FactoredCost, SquaredDistances
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factor, Factors, Logits
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.problem import Problem
 from torch_lot.low_rank.reference import Descent
 from torch_lot.low_rank.start import Start
-from torch_lot.solvers.inputs import Inputs
 
 
 class Loss(NamedTuple):
@@ -82,10 +82,10 @@ def _attempt(tensors: Sequence[Any], options: LowRankOptions, run: Callable[[Any
 
     def checked(device: torch.device) -> Any:
         launches = import_module(f"{__package__}.kernels.launch")
-        backend.check(f"low rank {width}", partial(_cases, launches, width), device, dtype)
+        launching.check(f"low rank {width}", partial(_cases, launches, width), device, dtype)
         return run(launches, width)
 
-    found = backend.attempt(name or options.backend, tensors, checked)
+    found = launching.attempt(name or options.backend, tensors, checked)
     return None if found is DECLINED else found
 
 

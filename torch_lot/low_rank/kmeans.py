@@ -10,7 +10,7 @@ from torch_lot._backends.library import run
 from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.records import select
 from torch_lot._runtime.sampling import noise
-from torch_lot.costs.dense import DenseCost
+from torch_lot.costs.operators import DenseCost
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Logits
 from torch_lot.low_rank.options import LowRankOptions

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torch_lot._backends.library import run
 from torch_lot._backends.native import Computable, computable
+from torch_lot._call.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.sampling import key_offset, level_offset
-from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import is_factored
+from torch_lot.costs.operators import FactoredCost
 from torch_lot.costs.passes import multiplied_out
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factor, Factors, Logits
@@ -20,7 +21,6 @@ from torch_lot.low_rank.kmeans import tries_at
 from torch_lot.low_rank.problem import Problem, annealing_size, start_size
 from torch_lot.low_rank.reference import Descent
 from torch_lot.low_rank.start import Start
-from torch_lot.solvers.inputs import Inputs
 
 Divergence = tuple[Tensor, Callable[[Gradients, Number], None]]
 

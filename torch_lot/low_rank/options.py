@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_lot._call.options import SolverOptions
 from torch_lot._runtime.checks import as_integer, as_number, check_choice, check_flag
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.solution import Solution
-from torch_lot.solvers.options import SolverOptions
 
 
 @dataclass(kw_only=True)

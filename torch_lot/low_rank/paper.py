@@ -10,18 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.algebra import leading_subspace, sinkhorn_scalings
 from torch_lot._runtime.device import decomposed, widest_float
 from torch_lot._runtime.records import Pair, select
 from torch_lot._runtime.sampling import noise, uniform
-from torch_lot.costs.operator import CostOperator
+from torch_lot._runtime.tuning import COOLING, LOG_ZERO, RIDGE
+from torch_lot.costs.operators import CostOperator
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factor, Factors, Logits
 from torch_lot.low_rank.kmeans import cluster
 from torch_lot.low_rank.problem import Problem, Sums
 from torch_lot.low_rank.reference import Descent, Observer, solve_positive
 from torch_lot.low_rank.start import Block, Start, pair, swap_costs
-from torch_lot.solvers.iterations import leading_subspace, sinkhorn_scalings
-from torch_lot.solvers.tuning import COOLING, LOG_ZERO, RIDGE
 
 
 def _total(per_component: Tensor) -> Tensor:

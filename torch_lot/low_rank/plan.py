@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.pairs import column_at
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.sampling import column_at
 from torch_lot.low_rank.extension import Extension
 from torch_lot.low_rank.factor import Factor
 from torch_lot.solution import Placement, Plan

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import least_log_share, require_memory, widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import compact, draw, subsample, take_columns
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operators import CostOperator
 from torch_lot.costs.passes import centred, product, stored
 from torch_lot.low_rank import keops, tuning
 from torch_lot.low_rank.factor import Logits
 from torch_lot.low_rank.options import LowRankOptions
-from torch_lot.solvers.inputs import Inputs
 
 
 class Side(NamedTuple):

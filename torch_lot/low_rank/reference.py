@@ -22,11 +22,11 @@ from torch import Tensor
 
 from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.records import Pair, select
+from torch_lot._runtime.tuning import COOLING, LOG_ZERO
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factor, Factors, Logits
 from torch_lot.low_rank.problem import Problem, Sums, annealing_size
 from torch_lot.low_rank.start import Block, Start
-from torch_lot.solvers.tuning import COOLING, LOG_ZERO
 
 
 class Descent(NamedTuple):

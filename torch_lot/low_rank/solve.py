@@ -7,13 +7,16 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
+from torch_lot._call.term import Fault, NeedsFloat64, Term, Tick, unresolved
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.numbers import Number, any_holds, as_numbers, per_item
 from torch_lot._runtime.records import Pair
+from torch_lot._runtime.tuning import LOG_ZERO
 from torch_lot.costs.adapted import as_solved
-from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.operators import FactoredCost
 from torch_lot.costs.sketch import Sketch
 from torch_lot.low_rank import gpu, native, paper, reference, tuning
 from torch_lot.low_rank.extension import AffineMaps, Extension
@@ -26,10 +29,6 @@ from torch_lot.low_rank.reference import Descent
 from torch_lot.low_rank.start import Start
 from torch_lot.low_rank.value import Coupling, coupled, frozen_cost, weight_gradients, with_penalties
 from torch_lot.solution import Solution
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.scales import NeedsFloat64, unresolved
-from torch_lot.solvers.term import Fault, Term, Tick
-from torch_lot.solvers.tuning import LOG_ZERO
 
 _STALLED = (
     "stopped before it met its tolerance, since no step gained anything. Try a larger tol or epsilon, or float64."

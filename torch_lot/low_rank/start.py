@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.algebra import gibbs_kernel, sinkhorn_scalings
 from torch_lot._runtime.device import least_scale
 from torch_lot._runtime.records import Pair, select
+from torch_lot._runtime.tuning import COOLING, LOG_ZERO
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.kmeans import cluster
 from torch_lot.low_rank.problem import Problem, start_size
-from torch_lot.solvers.iterations import gibbs_kernel, sinkhorn_scalings
-from torch_lot.solvers.tuning import COOLING, LOG_ZERO
 
 
 class Start(NamedTuple):

@@ -8,20 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
+from torch_lot._call.term import worth
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
-from torch_lot._runtime.tuning import LARGEST_EXPONENT
-from torch_lot.costs.factored import FactoredCost
+from torch_lot._runtime.tuning import LARGEST_EXPONENT, LOG_ZERO
+from torch_lot.costs.operators import FactoredCost
 from torch_lot.costs.passes import factor_cost
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factor, Factors
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.problem import Problem, Side, kl_density
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.term import worth
-from torch_lot.solvers.tuning import LOG_ZERO
 
 
 class Coupling(NamedTuple):

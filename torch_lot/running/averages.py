@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.device import least_scale
-from torch_lot.solvers.memory import random_order
+from torch_lot.running.memory import random_order
 
 
 class Means(NamedTuple):

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.algebra import leading_subspace
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.sampling import draw, noise
-from torch_lot.costs.dense import DenseCost
+from torch_lot._runtime.tuning import COOLING
+from torch_lot.costs.operators import DenseCost
 from torch_lot.low_rank.kmeans import kmeans, seeds_of
 from torch_lot.low_rank.tuning import START_POINTS, TRACE
 from torch_lot.running import tuning
@@ -16,8 +18,6 @@ from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.sinkhorn.problem import SinkhornProblem
 from torch_lot.sinkhorn.solve import anneal
 from torch_lot.sinkhorn.tuning import PLAIN_ITERATIONS
-from torch_lot.solvers.iterations import leading_subspace
-from torch_lot.solvers.tuning import COOLING
 
 _NO_WAIT = SinkhornOptions(tol=None)
 

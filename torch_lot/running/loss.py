@@ -10,10 +10,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_lot._backends.choice import automatic
+from torch_lot._call.options import DEFAULT_RANK
+from torch_lot._call.term import progress_of
 from torch_lot._frontend.classes import as_pair
-from torch_lot._frontend.outcome import progress_of
-from torch_lot._frontend.stateful import Stateful
-from torch_lot._runtime.autograd import Gradients, wants_gradient
+from torch_lot._runtime.autograd import Gradients, first_order_only, wants_gradient
 from torch_lot._runtime.checks import (
     as_integer,
     check_choice,
@@ -26,7 +26,6 @@ from torch_lot._runtime.device import keep_tiles_in_heap, require_memory
 from torch_lot._runtime.pool import ALONE, Pool, pool_of
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import flattened
-from torch_lot._runtime.refusing import first_order_only
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.costs.ground import unit_rows
 from torch_lot.low_rank.tuning import COPIES
@@ -35,7 +34,7 @@ from torch_lot.running import storing, streams, tuning, validation
 from torch_lot.running.averages import Points
 from torch_lot.running.recent import mapped
 from torch_lot.running.state import Clock, Options, State, blank
-from torch_lot.solvers.options import DEFAULT_RANK
+from torch_lot.running.stateful import Stateful
 
 _CURVED = "through RunningOTLoss, whose maps move with the points"
 

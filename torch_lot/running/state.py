@@ -9,9 +9,9 @@ from torch_lot._runtime.backend import Chain
 from torch_lot.running import tuning
 from torch_lot.running.averages import Frame, Means
 from torch_lot.running.cells import Cells
+from torch_lot.running.memory import Memory
 from torch_lot.running.slopes import Pulls
 from torch_lot.running.summary import Blocks, Summary
-from torch_lot.solvers.memory import Memory
 
 
 class Options(NamedTuple):

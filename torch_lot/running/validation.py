@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._call.method import Tensors
 from torch_lot._frontend.classes import within_classes
 from torch_lot._frontend.halves import by_stacking, over_windows
-from torch_lot._frontend.method import Tensors
 from torch_lot._frontend.whole import METHODS, Call
 from torch_lot.costs.norms import SQUARED
 from torch_lot.functional import low_rank_ot_solution
@@ -21,9 +21,9 @@ from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.tuning import TRACE
 from torch_lot.running import tuning
 from torch_lot.running.averages import Points
+from torch_lot.running.memory import random_order
 from torch_lot.running.recent import Place
 from torch_lot.running.state import Clock, Options, State
-from torch_lot.solvers.memory import random_order
 
 
 def distance(x: Points, y: Points | None = None, *, held: tuple[State, Clock], options: Options) -> Tensor:

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
 from torch_lot._runtime.autograd import gradient_only
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import tiling
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operators import CostOperator
 from torch_lot.sinkhorn.implicit import Implicit, entries, sums
 from torch_lot.sinkhorn.plan import SinkhornExtension, SinkhornPlan
 from torch_lot.sinkhorn.value import SinkhornResult
 from torch_lot.solution import Placement, Plan, Solution
-from torch_lot.solvers.inputs import Inputs
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._backends.gpu import backend
-from torch_lot._backends.gpu.trial import Case
+from torch_lot._backends.gpu import launching
+from torch_lot._backends.gpu.launching import Case
+from torch_lot._call.term import Tick
 from torch_lot._runtime.autograd import pulled_back, wants_gradient, with_gradients
 from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.checks import working_dtype
@@ -19,14 +20,13 @@ from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.sampling import padding_index, take_rows
 from torch_lot.costs import user_gradients
-from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Cosine, is_negative_type
-from torch_lot.costs.lazy import CostFunction, LazyCost
 from torch_lot.costs.norms import EUCLIDEAN, SQUARED, PNorm
+from torch_lot.costs.on_points import CostFunction, LazyCost
+from torch_lot.costs.operators import FactoredCost
 from torch_lot.sinkhorn.options import Schedule, SinkhornOptions
 from torch_lot.sinkhorn.problem import SinkhornProblem
 from torch_lot.sinkhorn.reference import FixedPoint, Sweep
-from torch_lot.solvers.term import Tick
 
 # The clouds of each term's rows and columns.
 _TERMS = (0, 1), (0, 0), (1, 1)
@@ -73,7 +73,7 @@ def step(
         with full_precision(device, whole=True):
             return _on_matrices(*given)
 
-    found = backend.attempt(options.backend, tensors, solved)
+    found = launching.attempt(options.backend, tensors, solved)
     return None if found is DECLINED else found
 
 
@@ -170,13 +170,13 @@ def anneal(
         tick(iterations := int(taken.max()) if options.may_sync else schedule.budget)
         return FixedPoint(f, g, epsilon, Sweep._make((*sweep, error)), iterations)
 
-    found = backend.attempt(problem.backend.name, [*cost.tensors, problem.a, problem.b], launched)
+    found = launching.attempt(problem.backend.name, [*cost.tensors, problem.a, problem.b], launched)
     return None if found is DECLINED else found
 
 
 def _checked_route(function: Any, sizes: tuple[int, ...], terms: int, dtype: torch.dtype, device: torch.device) -> Any:
     route = _kernels().route_of(cost := _cost(function), sizes, terms, dtype, device)
-    backend.check(
+    launching.check(
         ("Sinkhorn", cost.family, route.holds_rows), partial(_cases, cost.family, route.holds_rows), device, dtype
     )
     return route

@@ -12,20 +12,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._call.inputs import Inputs, Weights
+from torch_lot._call.term import worth
 from torch_lot._runtime.autograd import gradient_only
 from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.device import least_log_share, widest_float
 from torch_lot._runtime.records import Pair, with_tensors
 from torch_lot.costs import tiling
-from torch_lot.costs.factored import FactoredCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operators import CostOperator, FactoredCost
 from torch_lot.sinkhorn import tuning
+from torch_lot.sinkhorn.gibbs import Gibbs, log_weights
 from torch_lot.sinkhorn.problem import SinkhornProblem
 from torch_lot.sinkhorn.reference import FixedPoint
 from torch_lot.sinkhorn.response import Response
-from torch_lot.solvers.gibbs import Gibbs, log_weights
-from torch_lot.solvers.inputs import Inputs, Weights
-from torch_lot.solvers.term import worth
 
 
 def entries(block: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

@@ -7,17 +7,17 @@ from torch import Tensor
 
 from torch_lot._backends.library import run
 from torch_lot._backends.native import computable
+from torch_lot._call.options import Debias
+from torch_lot._call.term import Tick
 from torch_lot._runtime import tuning as limits
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.ground import Cosine
-from torch_lot.costs.lazy import CostFunction
+from torch_lot.costs.on_points import CostFunction
 from torch_lot.sinkhorn.options import Schedule, SinkhornOptions
 from torch_lot.sinkhorn.problem import SinkhornProblem
 from torch_lot.sinkhorn.reference import FixedPoint, Sweep
-from torch_lot.solvers.options import Debias
-from torch_lot.solvers.term import Tick
 
 
 def _most_entries(items: int) -> int:
@@ -26,7 +26,7 @@ def _most_entries(items: int) -> int:
 
 
 def step(
-    tensors: Sequence[Tensor], function: CostFunction, debias: Debias, options: SinkhornOptions, orders: Pair | None
+    tensors: Sequence[Tensor], function: CostFunction, debias: Debias, options: SinkhornOptions, orders: Tensor | None
 ) -> tuple[Tensor, bool]:
     """The values under the squared or cosine cost, with their gradients attached; and whether no item was left.
 
@@ -39,7 +39,8 @@ def step(
     if debias == "split" and dtype == torch.float32:  # the sampling noise is far above what polishing would mend
         schedule = schedule._replace(polished_goal=schedule.goal)
     found = run(
-        "sinkhorn_step", dtype, x=x, y=y, a=a, b=b, orders=orders, wanted=(wants_gradient(x), wants_gradient(y)),
+        "sinkhorn_step", dtype, x=x, y=y, a=a, b=b, orders=None if orders is None else orders.unbind(),
+         wanted=(wants_gradient(x), wants_gradient(y)),
         is_split=debias == "split", is_debiased=bool(debias), is_cosine=isinstance(function, Cosine),
         epsilon=options.epsilon or 0.0, rhos=options.rhos, schedule=schedule, needs_convergence=options.may_sync,
         most_entries=_most_entries(x.shape[:-2].numel()),

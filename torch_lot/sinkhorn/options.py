@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import torch
 
+from torch_lot._call.options import SolverOptions
 from torch_lot._runtime.checks import as_number
+from torch_lot._runtime.tuning import NOISE
 from torch_lot.sinkhorn import tuning
-from torch_lot.solvers.options import SolverOptions
-from torch_lot.solvers.tuning import NOISE
 
 
 class Schedule(NamedTuple):

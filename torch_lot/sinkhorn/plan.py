@@ -7,17 +7,16 @@ from torch import Tensor
 
 from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.device import least_log_share
-from torch_lot._runtime.pairs import pairs_by_rows
-from torch_lot._runtime.sampling import take_rows
+from torch_lot._runtime.sampling import pairs_by_rows, take_rows
 from torch_lot._runtime.storing import Stored
 from torch_lot.costs import tiling
 from torch_lot.costs.ground import is_built_in, operator_between
-from torch_lot.costs.lazy import CostFunction
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.on_points import CostFunction
+from torch_lot.costs.operators import CostOperator
+from torch_lot.sinkhorn import gibbs
+from torch_lot.sinkhorn.gibbs import Gibbs
 from torch_lot.sinkhorn.implicit import sums
 from torch_lot.solution import Placement, Plan
-from torch_lot.solvers import gibbs
-from torch_lot.solvers.gibbs import Gibbs
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,19 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
+from torch_lot._call.term import Fault
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, least_scale, widest_float
 from torch_lot._runtime.sampling import subsample
+from torch_lot._runtime.tuning import DIGITS
 from torch_lot.costs import tiling
-from torch_lot.costs.dense import DenseCost
-from torch_lot.costs.operator import CostOperator
+from torch_lot.costs.operators import CostOperator, DenseCost
 from torch_lot.costs.passes import Centred, centred, multiplied_out, stored, stores
 from torch_lot.sinkhorn import tuning
 from torch_lot.sinkhorn.options import SinkhornOptions
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.scales import fine_scale_of, require_precision, require_range, working_spread
-from torch_lot.solvers.term import Fault
-from torch_lot.solvers.tuning import DIGITS
+from torch_lot.sinkhorn.scales import fine_scale_of, require_precision, require_range, working_spread
 
 
 class SinkhornProblem(NamedTuple):

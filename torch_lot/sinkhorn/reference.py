@@ -11,18 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torch_lot._call.term import Tick
 from torch_lot._runtime.device import decomposed, widest_float
 from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.records import Pair
+from torch_lot._runtime.tuning import COOLING
 from torch_lot.costs import tiling
 from torch_lot.costs.passes import stores
-from torch_lot.sinkhorn import tuning
+from torch_lot.sinkhorn import gibbs, tuning
 from torch_lot.sinkhorn.options import Schedule
 from torch_lot.sinkhorn.problem import SinkhornProblem
 from torch_lot.sinkhorn.sums import LazySums, StoredSums, averaging
-from torch_lot.solvers import gibbs
-from torch_lot.solvers.term import Tick
-from torch_lot.solvers.tuning import COOLING
 
 
 class Sweep(NamedTuple):

@@ -16,18 +16,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._call.options import SolverOptions
+from torch_lot._runtime.autograd import barred, refusal
 from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.precision import full_precision
-from torch_lot._runtime.refusing import barred, refusal
+from torch_lot._runtime.tuning import NOISE
 from torch_lot.costs import tiling
-from torch_lot.costs.operator import CostOperator
-from torch_lot.sinkhorn import tuning
+from torch_lot.costs.operators import CostOperator
+from torch_lot.sinkhorn import gibbs, tuning
+from torch_lot.sinkhorn.gibbs import Gibbs
 from torch_lot.solution import warn
-from torch_lot.solvers import gibbs
-from torch_lot.solvers.gibbs import Gibbs
-from torch_lot.solvers.options import SolverOptions
-from torch_lot.solvers.tuning import NOISE
 
 Means = Callable[[Tensor], Tensor]
 

@@ -5,19 +5,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs, Weights
+from torch_lot._call.term import Term, Tick, unseen
 from torch_lot._runtime.autograd import Gradients
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
+from torch_lot._runtime.tuning import NOISE
 from torch_lot.sinkhorn import gpu, native, reference, tuning
 from torch_lot.sinkhorn.implicit import live_weights
 from torch_lot.sinkhorn.options import Schedule, SinkhornOptions
 from torch_lot.sinkhorn.problem import SinkhornProblem, pose, temperature_of
 from torch_lot.sinkhorn.reference import FixedPoint
 from torch_lot.sinkhorn.value import SinkhornResult
-from torch_lot.solvers.inputs import Inputs, Weights
-from torch_lot.solvers.term import Term, Tick, unseen
-from torch_lot.solvers.tuning import NOISE
 
 
 def anneal(

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.algebra import sinkhorn_scalings
 from torch_lot._runtime.device import least_log_share
 from torch_lot.costs import tiling
-from torch_lot.sinkhorn import tuning
+from torch_lot.sinkhorn import gibbs, tuning
+from torch_lot.sinkhorn.gibbs import Gibbs, log_weights
 from torch_lot.sinkhorn.problem import SinkhornProblem
-from torch_lot.solvers import gibbs
-from torch_lot.solvers.gibbs import Gibbs, log_weights
-from torch_lot.solvers.iterations import sinkhorn_scalings
 
 
 class LazySums:

@@ -20,6 +20,28 @@ COVARIANCE_WIDTH = 512
 # From this many factors on, reading an entry is cheaper than computing it, so a cost that fits is multiplied out.
 WIDE = 128
 
+# Several scales
+
+# The *fine spread* is that of near pairs. In ordinary clouds the spread of all pairs is under 2.5 times that,
+# so the spread is used up to there. From twice that on, the fine spread is used.
+ONE_SCALE = 2.5
+# Temperatures go down to 1e-6 of the spread, and a float32 inverts nothing below 1e-38.
+LEAST_SPREAD = 1e-28
+# The fine spread may be rough. It is measured on this many points a side, of at least this share of the mean weight.
+SAMPLE, SIGNIFICANT = 64, 0.01
+# Near pairs cost at most REACH times their own mean. That bound starts where the share COVERAGE of the points has a
+# neighbour, and is updated REACH_STEPS times: enough that, under one scale, it grows to take in all pairs.
+REACH, REACH_STEPS, COVERAGE = 16.0, 8, 0.75
+# Row and column means are fitted to the near pairs FIT_ROUNDS times, by FIT_SWEEPS each. Pairs that are TRIM
+# deviations off are dropped between rounds, since one far pair would set the spread.
+FIT_SWEEPS, FIT_ROUNDS, TRIM = 2, 3, 5.0
+# With fewer near pairs than this for each point, the fit would be exact and say nothing.
+LEAST_PAIRS = 1.5
+# Unless this share of all pairs cost under the mean over REACH. That shows two scales, even among three points a side.
+NEAR_SHARE = 1 / 3
+# Differences below this many machine epsilons of the inputs come from rounding them, and are ties.
+ROUNDING = 8.0
+
 # Annealing
 
 # At this many spreads Sinkhorn converges in a few iterations, so annealing starts there. A stage ends at STAGE_ERROR.

@@ -5,6 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_lot._call.inputs import Inputs
+from torch_lot._call.term import Fault, Term, worth
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import least_scale, widest_float
 from torch_lot._runtime.numbers import Number, as_numbers
@@ -12,19 +14,17 @@ from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import LARGEST_EXPONENT
 from torch_lot.costs import tiling
 from torch_lot.costs.adapted import as_solved
-from torch_lot.costs.factored import FactoredCost
 from torch_lot.costs.ground import Clouds
-from torch_lot.costs.lazy import LazyCost
 from torch_lot.costs.norms import SQUARED
+from torch_lot.costs.on_points import LazyCost
+from torch_lot.costs.operators import FactoredCost
 from torch_lot.sinkhorn import tuning
+from torch_lot.sinkhorn.gibbs import Gibbs, entries, gibbs_cost, log_sums, log_weights, row_means
 from torch_lot.sinkhorn.implicit import Implicit
 from torch_lot.sinkhorn.plan import SinkhornExtension, SinkhornPlan
 from torch_lot.sinkhorn.problem import SinkhornProblem
 from torch_lot.sinkhorn.reference import FixedPoint
 from torch_lot.solution import Solution
-from torch_lot.solvers.gibbs import Gibbs, entries, gibbs_cost, log_sums, log_weights, row_means
-from torch_lot.solvers.inputs import Inputs
-from torch_lot.solvers.term import Fault, Term, worth
 
 _UNREPEATABLE = (
     "found a plan that misses its marginals when the cost is evaluated again: the cost's rounding error, or its "

@@ -3,13 +3,13 @@
 
 #include <string_view>
 
-#include "blocks.hpp"
-#include "cost_passes.hpp"
-#include "exact.hpp"
-#include "fine_scale.hpp"
+#include "assignment/core/blocks.hpp"
+#include "assignment/core/exact.hpp"
+#include "assignment/core/grouping.hpp"
+#include "costs/core/cost_passes.hpp"
 #include "gaussians/core/quadratics.hpp"
-#include "grouping.hpp"
 #include "low_rank/core/solve.hpp"
+#include "sinkhorn/core/fine_scale.hpp"
 #include "sinkhorn/core/step.hpp"
 
 namespace torch_lot {

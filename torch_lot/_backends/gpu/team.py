@@ -5,7 +5,10 @@ share out the work on matrices, which are in memory, and `meet` before they read
 in a fixed order, so a call repeats bit for bit. A team of more than one needs a cooperative launch.
 """
 
-from typing import NamedTuple
+import inspect
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
@@ -191,3 +194,13 @@ def multiply(
             block += dot(read(left, i, inner, LEFT_TRANSPOSED), read(right, inner, j, RIGHT_TRANSPOSED))
         write(out, i, j, block)
     meet(team)
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    varying = [name for name in inspect.signature(function).parameters if name.islower()]
+    return triton.jit(function, do_not_specialize=varying, do_not_specialize_on_alignment=varying)
+
+
+def fingerprint(*modules: ModuleType) -> int:
+    """Of their numbers. Triton's cache of compiled kernels does not see the constants that come from other modules."""
+    return hash(tuple(each for module in modules for each in vars(module).values() if type(each) in (int, float)))

@@ -84,8 +84,8 @@ class Descent {
       search.least = std::min(search.least, seen.imbalance);
       if (!moves_on && !reheats) continue;
       step(passes.sums, seen, moves_on && !is_settled_);
-      temperature_ = std::max(temperature_ * (moves_on ? cooling(seen) : solvers::COOLING), floor);
-      for (double& each : search.move) each = reheats ? each / solvers::COOLING : 0;
+      temperature_ = std::max(temperature_ * (moves_on ? cooling(seen) : runtime::COOLING), floor);
+      for (double& each : search.move) each = reheats ? each / runtime::COOLING : 0;
       search.slope = 0, search.least = double(INFINITE), search.waited = 0, search.stalls += reheats;
     }
   }

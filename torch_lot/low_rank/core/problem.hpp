@@ -3,8 +3,8 @@
 
 #include <optional>
 
-#include "cloud.hpp"
-#include "cost.hpp"
+#include "costs/core/cloud.hpp"
+#include "costs/core/cost.hpp"
 #include "factor.hpp"
 
 namespace torch_lot {

@@ -1,8 +1,8 @@
 // A whole low-rank solve, as native.py calls it.
 #pragma once
 
+#include "assignment/core/exact.hpp"
 #include "divergence.hpp"
-#include "exact.hpp"
 
 namespace torch_lot {
 

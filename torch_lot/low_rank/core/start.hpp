@@ -153,7 +153,7 @@ class Block {
       const double left = deviation(masses_, potential_, Rows::of(plan_));
       if (!(left > noise)) return;
       epsilon = std::min(std::max({low_rank::PAIRING_EPSILON * left, noise,
-                                   (epsilon - (solvers::COOLING - 1) * rho) / solvers::COOLING}),
+                                   (epsilon - (runtime::COOLING - 1) * rho) / runtime::COOLING}),
                          epsilon / 2);
     }
   }

@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 from torch_lot._backends.gpu.team import SHORT, SLOTS, in_memory, meet, slot_of
+from torch_lot._runtime import tuning as limits
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.kernels import layout
 from torch_lot.low_rank.kernels.layout import (
@@ -21,7 +22,6 @@ from torch_lot.low_rank.kernels.layout import (
 )
 from torch_lot.low_rank.kernels.points import BLOCK, TILE, block_of, component_masses, sums_of, sweep
 from torch_lot.low_rank.kernels.start import sample_of
-from torch_lot.solvers import tuning as common
 
 # The slot in which a member leaves its part of the `Target`.
 PART = tl.constexpr(6)
@@ -232,11 +232,11 @@ def _step(work: Work, temperature: tl.tensor, progress: StopRule, search: Newton
                 cooling = 1 - progress.pace * (1 - cooling)
             elif is_cold & ~is_feasible:
                 cooling = wide(1)
-            cooled = tl.maximum(temperature * tl.where(moves_on, cooling, common.COOLING), floor)
+            cooled = tl.maximum(temperature * tl.where(moves_on, cooling, limits.COOLING), floor)
             ways = tl.where(moves_on & ~is_settled, tuning.DAMPING * ways, 0.0)
             iterate = _towards(work, iterate, shares, target, ways, cooled)
             move, search = (
-                tl.where(reheats, move / common.COOLING, 0.0),
+                tl.where(reheats, move / limits.COOLING, 0.0),
                 NewtonRule(wide(0), never, 0, search.stalls + reheats),
             )
         else:
@@ -260,7 +260,7 @@ def _keep(work: Work, iterate: Duals, move: tl.tensor) -> None:
     if work.team.member == 0:
         for side in tl.static_range(2):
             bias = (pay + iterate.prices * (1 - 2 * side)) / iterate.temperature
-            tl.store(plan.BIAS + k + side * work.R, tl.where(iterate.g > 0, bias, common.LOG_ZERO))
+            tl.store(plan.BIAS + k + side * work.R, tl.where(iterate.g > 0, bias, limits.LOG_ZERO))
         tl.store(plan.CORRECTION + k, iterate.correction)
 
 

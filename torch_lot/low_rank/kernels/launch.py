@@ -16,8 +16,7 @@ from torch import Tensor
 
 from torch_lot._backends.gpu import launching, status
 from torch_lot._backends.gpu import tuning as gpu_tuning
-from torch_lot._backends.gpu.kernel import fingerprint, kernel
-from torch_lot._backends.gpu.team import SHORT, SLOTS, Team, broken_count, meet
+from torch_lot._backends.gpu.team import SHORT, SLOTS, Team, broken_count, fingerprint, kernel, meet
 from torch_lot._runtime import tuning as limits
 from torch_lot._runtime.autograd import against, savable
 from torch_lot._runtime.checks import working_dtype
@@ -55,11 +54,10 @@ from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.problem import annealing_size, start_size
 from torch_lot.low_rank.reference import Descent
 from torch_lot.low_rank.start import Start
-from torch_lot.solvers import tuning as common
 
 _COSTS = {"product": layout.PRODUCT.value, "squared": layout.SQUARED.value, "cosine": COSINE.value}
 _WARPS = 8
-_CONSTANTS = fingerprint(tuning, limits, common, status)
+_CONSTANTS = fingerprint(tuning, limits, status)
 
 
 @triton.jit

@@ -48,7 +48,6 @@ from torch_lot.low_rank.kernels.points import (
     points_at,
     unit_interval,
 )
-from torch_lot.solvers import tuning as common
 
 CANDIDATES = tl.constexpr(tuning.CANDIDATES)
 # The slots in which a member keeps a vector from one part of the start to the next.
@@ -268,7 +267,7 @@ def _pair(work: Work, sample: Sample, flip: tl.tensor, epsilon: tl.tensor, peak:
         left, sharpness = _partners(work, costs, potential, v, inverses, in_memory(team, MASSES, masses), noise)
         stages += 1
         is_open = (tuning.PARTNERS * sharpness <= 1) & (left > noise) & (stages < tuning.PAIRING_STAGES)
-        lowest = tl.maximum((epsilon - (common.COOLING - 1) * least_rho) / common.COOLING, noise)
+        lowest = tl.maximum((epsilon - (limits.COOLING - 1) * least_rho) / limits.COOLING, noise)
         epsilon = tl.minimum(tl.maximum(tuning.PAIRING_EPSILON * left, lowest), epsilon / 2)
 
 

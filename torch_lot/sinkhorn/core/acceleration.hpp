@@ -1,7 +1,7 @@
 // Anderson's method and the coarse correction, as in reference.py.
 #pragma once
 
-#include "cost.hpp"
+#include "costs/core/cost.hpp"
 
 namespace torch_lot {
 

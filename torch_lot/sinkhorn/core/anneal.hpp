@@ -46,7 +46,7 @@ class Sinkhorn {
   void anneal(Real target, Real hottest, const Schedule& schedule) {
     const Real range = hottest / target, log_range = range > 1 && range < INFINITE ? std::log(range) : 0;
     const Index stages =
-        std::min<Index>(std::lround(log_range / std::log(Real(solvers::COOLING))), schedule.most_stages);
+        std::min<Index>(std::lround(log_range / std::log(Real(runtime::COOLING))), schedule.most_stages);
     const Real goal = stages > sinkhorn::ROUGH_STAGES ? schedule.deep : schedule.rough;
     iterations = 0;
     for (Index stage = stages; stage > 0; --stage) {

@@ -2,7 +2,7 @@
 // finds those, and the rest are never computed.
 #pragma once
 
-#include "cost.hpp"
+#include "costs/core/cost.hpp"
 
 namespace torch_lot {
 

@@ -5,7 +5,7 @@
 #include <deque>
 
 #include "anneal.hpp"
-#include "cost_passes.hpp"
+#include "costs/core/cost_passes.hpp"
 #include "fine_scale.hpp"
 
 namespace torch_lot {
@@ -191,12 +191,12 @@ class SinkhornTerm {
       }
       const Real own = offsets_[0][i];
       for (Index l = 0; l < m; ++l) block[std::size_t(k * m + l)] = costs[l] + own + offsets[l];
-      add_scaled(noise[k], Real(solvers::ROUNDING) * EPSILON * std::sqrt(x.norms[i]), lengths, noise.width);
+      add_scaled(noise[k], Real(sinkhorn::ROUNDING) * EPSILON * std::sqrt(x.norms[i]), lengths, noise.width);
     }
     Excess excess(block, std::move(noise), n, m);
     const Real fine = excess.spread_within(excess.reach());
     // Products round more than differences do, so near pairs that seem to tie may not.
-    return spread() <= Real(solvers::ONE_SCALE) * fine && (fine < INFINITE || std::min(n, m) <= 2);
+    return spread() <= Real(sinkhorn::ONE_SCALE) * fine && (fine < INFINITE || std::min(n, m) <= 2);
   }
 
   // Returns whether it converged. If the clouds may be equal, the self terms' potentials are tried first.
@@ -374,7 +374,7 @@ inline void sinkhorn_step(Call& call) {
   const auto epsilon_for = [&](SinkhornTerm& cross, SinkhornTerm& measure, Real share) {
     if (!cross.is_measured() || !(given_epsilon > 0 || measure.has_one_scale())) return Real(NAN);
     const Real epsilon = given_epsilon > 0 ? given_epsilon : Real(sinkhorn::DEFAULT_EPSILON) * share * measure.spread();
-    return EPSILON * Real(solvers::DIGITS) * cross.spread() > epsilon ? Real(NAN) : epsilon;
+    return EPSILON * Real(runtime::DIGITS) * cross.spread() > epsilon ? Real(NAN) : epsilon;
   };
   const auto plain = [&](Index item, Clouds& clouds, Index x, Index y, Real scale, Buffer* sums, const Team& team) {
     SinkhornTerm term(clouds[std::size_t(x)], clouds[std::size_t(y)], options, team);
@@ -401,7 +401,7 @@ inline void sinkhorn_step(Call& call) {
     const double excess = options.is_relaxed() ? clouds[0].total - clouds[1].total : 0;
     const double value = cross.value - (own[0].value + own[1].value) / 2 + double(epsilon) / 2 * excess * excess;
     const double size = options.is_relaxed() ? (spread + double(epsilon)) * cross.mass : spread;
-    if (!(value > double(solvers::VALUE_DIGITS) * double(EPSILON) * size)) return double(NAN);
+    if (!(value > double(runtime::VALUE_DIGITS) * double(EPSILON) * size)) return double(NAN);
     // A self term's rows stand for its columns too, which cancels its factor of a half.
     for (Index side = 0; side < 2; ++side) {
       add_gradient(item, cross, side, side, 1, sums), add_gradient(item, own[side], 0, side, -1, sums);

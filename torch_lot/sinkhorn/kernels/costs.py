@@ -6,7 +6,9 @@ from triton.language.target_info import cuda_capability_geq, is_cuda
 
 from torch_lot._backends.gpu import status
 from torch_lot._backends.gpu.team import dot, meet_inline
+from torch_lot._runtime import tuning as limits
 from torch_lot.costs import tuning as cost_tuning
+from torch_lot.sinkhorn import tuning
 from torch_lot.sinkhorn.kernels.layout import (
     BLOCK,
     COSINE,
@@ -44,9 +46,8 @@ from torch_lot.sinkhorn.kernels.layout import (
     store_of,
     wide,
 )
-from torch_lot.solvers import tuning
 
-SIGNIFICANT, TRACE_WEIGHT, HUGE = map(tl.constexpr, (tuning.SIGNIFICANT, tuning.TRACE_WEIGHT, cost_tuning.HUGE))
+SIGNIFICANT, TRACE_WEIGHT, HUGE = map(tl.constexpr, (tuning.SIGNIFICANT, limits.TRACE_WEIGHT, cost_tuning.HUGE))
 NEGATIVE_WEIGHT, NO_WEIGHT = tl.constexpr(status.NEGATIVE_WEIGHT), tl.constexpr(status.NO_WEIGHT)
 # A float16 cloud is scaled to this largest coordinate, which leaves room above and below.
 HALF_EXTENT = tl.constexpr(256.0)

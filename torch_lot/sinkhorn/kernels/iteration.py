@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 
 from torch_lot._backends.gpu.team import dot, meet_inline
+from torch_lot._runtime.tuning import COOLING
 from torch_lot.sinkhorn import tuning
 from torch_lot.sinkhorn.kernels.costs import lacks_half_cores, product_unit, products, stored_points, tile, tile_width
 from torch_lot.sinkhorn.kernels.layout import (
@@ -59,7 +60,6 @@ from torch_lot.sinkhorn.kernels.layout import (
     vector,
     wide,
 )
-from torch_lot.solvers.tuning import COOLING
 
 LOG2E, LOG_COOLING = tl.constexpr(math.log2(math.e)), tl.constexpr(math.log(COOLING))
 ROUGH_STAGES, ANNEALING_BUDGET = tl.constexpr(tuning.ROUGH_STAGES), tl.constexpr(tuning.ANNEALING_BUDGET)

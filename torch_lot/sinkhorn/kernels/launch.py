@@ -15,8 +15,7 @@ from torch import Tensor
 
 from torch_lot._backends.gpu import launching, status
 from torch_lot._backends.gpu import tuning as gpu_tuning
-from torch_lot._backends.gpu.kernel import fingerprint, kernel
-from torch_lot._backends.gpu.team import Team, is_broken, meet_inline
+from torch_lot._backends.gpu.team import Team, fingerprint, is_broken, kernel, meet_inline
 from torch_lot._runtime import tuning as limits
 from torch_lot.costs import tuning as cost_tuning
 from torch_lot.sinkhorn import tuning
@@ -62,10 +61,9 @@ from torch_lot.sinkhorn.kernels.layout import (
 from torch_lot.sinkhorn.kernels.problem import pose, working_spread
 from torch_lot.sinkhorn.kernels.value import add_gradient, conclude, finish_gradient
 from torch_lot.sinkhorn.options import Schedule
-from torch_lot.solvers import tuning as common
 
-DIGITS, VALUE_DIGITS, NOISE = map(tl.constexpr, (common.DIGITS, common.VALUE_DIGITS, common.NOISE))
-LEAST_SPREAD, OPAQUE_DIGITS = tl.constexpr(common.LEAST_SPREAD), tl.constexpr(tuning.OPAQUE_DIGITS)
+DIGITS, VALUE_DIGITS, NOISE = map(tl.constexpr, (limits.DIGITS, limits.VALUE_DIGITS, limits.NOISE))
+LEAST_SPREAD, OPAQUE_DIGITS = tl.constexpr(tuning.LEAST_SPREAD), tl.constexpr(tuning.OPAQUE_DIGITS)
 DEFAULT_EPSILON, SELF_SPREAD, HOTTEST = map(tl.constexpr, (tuning.DEFAULT_EPSILON, tuning.SELF_SPREAD, tuning.HOTTEST))
 EQUAL_VALUES, EQUAL_SPREADS = tl.constexpr(tuning.EQUAL_VALUES), tl.constexpr(tuning.EQUAL_SPREADS)
 POLISHED_ENTRIES = tl.constexpr(tuning.POLISHED_ENTRIES)
@@ -74,7 +72,7 @@ UNCONVERGED, UNRESOLVED, BROKEN_TEAM = map(tl.constexpr, (status.UNCONVERGED, st
 HAS_WEIGHTS, MAY_BE_EMPTY, IS_SYMMETRIC, WARNS, IS_POSED, WANTED = map(tl.constexpr, (0, 2, 4, 5, 6, 7))
 # A posed problem's numbers, which follow its eight vectors.
 EPSILON, FIRST_EPSILON, ERROR, ITERATIONS = map(tl.constexpr, range(4))
-_CONSTANTS = fingerprint(tuning, limits, common, cost_tuning, status)
+_CONSTANTS = fingerprint(tuning, limits, cost_tuning, status)
 
 
 @kernel

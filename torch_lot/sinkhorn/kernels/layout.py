@@ -10,13 +10,13 @@ import triton
 import triton.language as tl
 
 from torch_lot._backends.gpu.team import LARGEST_TEAM, Team, meet_inline
+from torch_lot._runtime import tuning as limits
 from torch_lot.sinkhorn import tuning
-from torch_lot.solvers import tuning as shared
 
 # The points of a block; the numbers in a member's message; and the points a side of the fine scale's sample.
-BLOCK, MESSAGE, SAMPLE = tl.constexpr(128), tl.constexpr(32), tl.constexpr(shared.SAMPLE)
+BLOCK, MESSAGE, SAMPLE = tl.constexpr(128), tl.constexpr(32), tl.constexpr(tuning.SAMPLE)
 CELL_COUNT = tl.constexpr(tuning.CELLS)
-LOG_ZERO, INFINITY = tl.constexpr(shared.LOG_ZERO), tl.constexpr(float("inf"))
+LOG_ZERO, INFINITY = tl.constexpr(limits.LOG_ZERO), tl.constexpr(float("inf"))
 # The families of costs, each of which is compiled apart; and the factored costs <u, v>, |u - v|^2 and 1 - cos(u, v).
 FACTORED, NORM, MATRIX = map(tl.constexpr, range(3))
 PRODUCT, SQUARED, COSINE = map(tl.constexpr, range(3))
@@ -39,7 +39,7 @@ SPREADS, OFFSET_SIZES, VALUES, MASSES = map(tl.constexpr, range(8, 24, 4))
 # Then come Anderson's (8, 8) Gram matrix, the coarse correction's inverse, and three blocks for the fine scale. Every
 # member writes the same numbers.
 GRAM, COARSE_INVERSE, SAMPLED_BLOCKS = map(tl.constexpr, (32, 96, 96 + tuning.CELLS**2))
-NUMBER_COUNT = tl.constexpr(SAMPLED_BLOCKS.value + 3 * shared.SAMPLE**2)
+NUMBER_COUNT = tl.constexpr(SAMPLED_BLOCKS.value + 3 * tuning.SAMPLE**2)
 # The float64 rows of each cloud, with a number for each coordinate.
 MEAN, REACH, GRADIENT_SUM, ROW_COUNT = map(tl.constexpr, range(0, 8, 2))
 # Each exchange has a mailbox of its own. So by the time that one is written again, the team has met.

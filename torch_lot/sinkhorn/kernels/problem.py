@@ -52,13 +52,12 @@ from torch_lot.sinkhorn.kernels.layout import (
     total_of,
     wide,
 )
-from torch_lot.solvers import tuning as shared
 
 ROUNDING, COVERAGE, TRIM, NEAR_SHARE = map(
-    tl.constexpr, (shared.ROUNDING, shared.COVERAGE, shared.TRIM, shared.NEAR_SHARE)
+    tl.constexpr, (tuning.ROUNDING, tuning.COVERAGE, tuning.TRIM, tuning.NEAR_SHARE)
 )
-REACH, REACH_STEPS, LEAST_PAIRS = map(tl.constexpr, (shared.REACH, shared.REACH_STEPS, shared.LEAST_PAIRS))
-FIT_ROUNDS, FIT_SWEEPS, ONE_SCALE = map(tl.constexpr, (shared.FIT_ROUNDS, shared.FIT_SWEEPS, shared.ONE_SCALE))
+REACH, REACH_STEPS, LEAST_PAIRS = map(tl.constexpr, (tuning.REACH, tuning.REACH_STEPS, tuning.LEAST_PAIRS))
+FIT_ROUNDS, FIT_SWEEPS, ONE_SCALE = map(tl.constexpr, (tuning.FIT_ROUNDS, tuning.FIT_SWEEPS, tuning.ONE_SCALE))
 OFFSET_SPREAD, REACH_IN_SPREADS = tl.constexpr(tuning.OFFSET_SPREAD), tl.constexpr(tuning.REACH_IN_SPREADS)
 
 

@@ -1,0 +1,85 @@
+"""Point-to-point matching."""
+
+import torch
+from torch import Tensor
+
+from torch_lot._backends.choice import automatic
+from torch_lot._call.term import progress_of
+from torch_lot._frontend.classes import Labels, checked_labels, classes_to_match
+from torch_lot._runtime.checks import (
+    as_integer,
+    broadcast,
+    check_finite,
+    check_flag,
+    check_matrices,
+    check_same_width,
+    working_dtype,
+)
+from torch_lot._runtime.device import refuse_capture
+from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.torch_private import uncompiled
+from torch_lot.assignment.schedule import match_all, match_whole
+
+
+@uncompiled
+def match(
+    x: Tensor,
+    y: Tensor,
+    *,
+    labels: Labels | None = None,
+    sweeps: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Tensor:
+    """For each point of x, the index of its partner in y, so that the sum of squared distances is near its least.
+
+    Equal sizes give a permutation. With n > m, each point of y is used floor(n / m) or ceil(n / m) times. With n < m,
+    none is used twice. Up to 1,024 points the matching is exact. Beyond, it takes O(n log n) time and linear memory.
+    The work is done on the host.
+
+    Args:
+        labels: the classes of x and of y, `(..., n)` and `(..., m)`. Pairs then stay within a class. A point with a
+            negative label is left out, and in x its partner is -1.
+        sweeps: how many times to improve the first matching; more never give a dearer one. None stops when they no
+            longer pay.
+        seed: fixes the result.
+        progress: count the sweeps on a progress bar.
+
+    Returns:
+        Indices `(..., n)` on the device of x, for x `(..., n, d)` and y `(..., m, d)`. Batches broadcast.
+
+    Example:
+        >>> noise, data = torch.randn(5000, 2), torch.rand(5000, 2)
+        >>> partners = data[match(noise, data)]
+    """
+    check_matrices(x=x, y=y)
+    check_same_width(x=x, y=y)
+    sweeps, seed = checked_options(sweeps, seed)
+    check_flag("progress", progress)
+    refuse_capture(x.device, "match")
+    batch = broadcast(x.shape[:-2], y.shape[:-2])
+    if labels is not None:
+        batch, labels = checked_labels(labels, x, y)
+    clouds = [side.detach().to("cpu").to(working_dtype(x, y)) for side in (x, y)]
+    with torch.device("cpu"), progress_of("match", progress) as tick, full_precision(torch.device("cpu")):
+        xs, ys = (cloud.expand(*batch, -1, -1).reshape(-1, *cloud.shape[-2:]) for cloud in clouds)
+        backend = automatic(clouds)
+        if labels is None:
+            found = match_whole(xs, ys, backend)  # None for points that are not finite, too
+            if found is None:
+                check_finite(x=clouds[0], y=clouds[1])
+                found = torch.stack(match_all([*zip(xs, ys, strict=True)], sweeps, seed, backend, tick))
+        else:
+            check_finite(x=clouds[0], y=clouds[1])
+            classes = classes_to_match(labels)
+            problems = [(xs[item, rows], ys[item, columns]) for item, rows, columns in classes]
+            found = torch.full(xs.shape[:-1], -1)
+            for (item, rows, columns), own in zip(
+                classes, match_all(problems, sweeps, seed, backend, tick), strict=True
+            ):
+                found[item, rows] = columns[own]
+    return found.view(*batch, x.shape[-2]).to(x.device)
+
+
+def checked_options(sweeps: int | None, seed: int) -> tuple[int | None, int]:
+    return None if sweeps is None else as_integer("sweeps", sweeps, 0), as_integer("seed", seed, 0) % 2**64

@@ -1,1 +1,0 @@
-"""The solvers, each with its passes in torch, and what they share. A backend is an argument."""
