@@ -13,7 +13,7 @@ def check(monkeypatch, capsys, device):
     def refuse(device):
         raise RuntimeError("no compiler")
 
-    monkeypatch.setattr("torch_lot._backends.lazy_tensors.require", refuse)
+    monkeypatch.setattr("torch_lot._backends.keops.require", refuse)
     monkeypatch.setattr(selfcheck, "_milliseconds", lambda *_: 1.0)
     monkeypatch.setattr(sys, "argv", ["selfcheck", "--device", str(device)])
     return lambda: (selfcheck._main(), capsys.readouterr().out)

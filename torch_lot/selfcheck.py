@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends import lazy_tensors, library
+from torch_lot._backends import keops, library
 from torch_lot._backends.gpu import launching
 from torch_lot.adaptation.loss import AdaptationLoss
 from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
@@ -135,7 +135,7 @@ def _describe(device: torch.device) -> None:
 def _working_backends(device: torch.device) -> list[str]:
     print("\nBackends\n  torch   works")
     working = ["torch"]
-    for name, require in ("native", library.require), ("triton", launching.require), ("keops", lazy_tensors.require):
+    for name, require in ("native", library.require), ("triton", launching.require), ("keops", keops.require):
         try:
             with redirect_stdout(io.StringIO()):
                 require(device)

@@ -8,7 +8,7 @@ import torch
 from support import KEOPS, assert_near, clouds, normal, run_python, value_and_gradients
 
 from torch_lot import LowRankOTLoss, solve_low_rank
-from torch_lot._backends import lazy_tensors
+from torch_lot._backends import keops
 from torch_lot._backends.choice import choose
 from torch_lot.costs import FactoredCost, LazyCost, PNorm
 from torch_lot.costs.passes import product
@@ -31,8 +31,8 @@ def test_a_batch_against_one_target(make_plain, kind, device, options):
 
 @pytest.mark.parametrize("is_operator", [False, True], ids=["default", "FactoredCost"])
 def test_low_rank_sums_a_factored_cost_in_keops_and_keeps_no_factor(monkeypatch, device, is_operator):
-    (x, y), reductions, evaluate, rank = clouds(90, 80, device=device), [], lazy_tensors._evaluate, 12
-    monkeypatch.setattr(lazy_tensors, "_evaluate", lambda *given: reductions.append(given) or evaluate(*given))
+    (x, y), reductions, evaluate, rank = clouds(90, 80, device=device), [], keops._evaluate, 12
+    monkeypatch.setattr(keops, "_evaluate", lambda *given: reductions.append(given) or evaluate(*given))
 
     def solution(backend):
         if is_operator:
@@ -54,7 +54,9 @@ def test_norms_with_coincident_points(device, cost):
     y[:2] = x[:2]
     v = normal(7, 2, device=device)
     results = (
-        value_and_gradients(lambda x, name=name: choose(name, (), device)[product](LazyCost(cost, x, y), v.mT), x)
+        value_and_gradients(
+            lambda x, name=name: product(LazyCost(cost, x, y), v.mT, backend=choose(name, (), device)), x
+        )
         for name in ("keops", "torch")
     )
     for found, wanted in zip(*results, strict=True):
@@ -77,10 +79,10 @@ def test_new_sizes_ranks_and_epsilons_compile_nothing(make_plain, device, cost):
 @pytest.mark.parametrize(("name", "cause"), [("cuda", "fallen back to the CPU"), ("mps", "CUDA devices alone")])
 def test_keops_gets_no_pointer_that_it_cannot_read(monkeypatch, name, cause):
     monkeypatch.setattr("pykeops.config.gpu_available", False)
-    monkeypatch.setattr(lazy_tensors, "_trial_failure", lambda device: pytest.fail("KeOps was called"))
-    assert not lazy_tensors.is_usable(torch.device(name))
+    monkeypatch.setattr(keops, "_trial_failure", lambda device: pytest.fail("KeOps was called"))
+    assert not keops.is_usable(torch.device(name))
     with pytest.raises(RuntimeError, match=cause):
-        lazy_tensors.require(torch.device(name))
+        keops.require(torch.device(name))
 
 
 SCRIPT = """

@@ -1,4 +1,4 @@
-"""Each backend's passes against their torch twins, at sizes that are no multiple of a vector's width."""
+"""Each backend's passes against their references in torch, at sizes that are no multiple of a vector's width."""
 
 import re
 from collections import Counter
@@ -24,16 +24,14 @@ from support import (
 from torch.utils._pytree import tree_leaves
 
 from torch_lot import LowRankOTLoss, SinkhornLoss, solve_low_rank
-from torch_lot._backends import library
-from torch_lot._backends.choice import ORDERS, check
+from torch_lot._backends import keops, library
+from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._call.inputs import plan_shape, prepare
-from torch_lot._runtime.backend import DECLINED, TORCH, Chain
-from torch_lot._runtime.sampling import subsample
 from torch_lot.assignment.blocks import assign, group_points, slots_of, solve_blocks
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.ground import resolve
 from torch_lot.costs.operators import SquaredDistances
-from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored, stores
+from torch_lot.costs.passes import centre, factor_cost, multiplied_out, product, stored, subsample
 from torch_lot.gaussians.quadratics import quadratic_forms, second_moments
 from torch_lot.low_rank.factor import Factor, Logits
 from torch_lot.low_rank.kmeans import kmeans
@@ -56,53 +54,28 @@ COSTS = {
 }
 
 
-# For each value of `backend=` that names one: its variants, and their marks. The core has a build for each kind of CPU.
-CONTENDERS = {"native": (list(library.builds()[0]), [NATIVE]), "keops": (["formulas"], KEOPS)}
-TESTED, SERVED = set(), "any pass of the test's"
-
-
-def served_by(name):
-    return {twin for backend in ORDERS[name] for twin in backend.replacements}
-
-
-def twins(*passes):
-    """Runs a test on every backend that replaces one of these passes."""
-    TESTED.update(passes)
-    chosen = [
-        pytest.param((name, variant, passes), marks=marks, id=f"{name}-{variant}")
-        for name, (variants, marks) in CONTENDERS.items()
-        for variant in variants
-        if (served_by(name) & set(passes) if passes else name == "native")
-    ]
-    return pytest.mark.parametrize("contender", chosen, indirect=True)
-
-
-in_the_core = twins()
+# The core has a build for each kind of CPU.
+BUILDS = [pytest.param(("native", each), marks=NATIVE, id=f"native-{each}") for each in library.builds()[0]]
+FORMULAS = [pytest.param(("keops", None), marks=KEOPS, id="keops-formulas")]
+in_the_core, in_keops, in_both = (
+    pytest.mark.parametrize("contender", each, indirect=True) for each in (BUILDS, FORMULAS, BUILDS + FORMULAS)
+)
 
 
 @pytest.fixture
 def contender(request, monkeypatch):
-    """Its `chain`, and the `calls` of its kernels and passes, so that no test passes by falling back on torch."""
-    (name, variant, passes), calls = request.param, Counter()
+    """Its `backend`, and the `calls` of its kernels, so that no test passes by falling back on torch."""
+    (name, variant), calls, reduce = request.param, Counter(), keops.reduce
 
     def counting_kernels(core):
         return SimpleNamespace(run=lambda kernel, *rest: calls.update([kernel]) or core.run(kernel, *rest))
 
-    def counting(twin, own):
-        def counted(*arguments, **named):
-            found = own(*arguments, **named)
-            calls[SERVED] += found is not DECLINED and twin in passes
-            return found
-
-        return counted
-
     if name == "native":
         cores = {dtype: counting_kernels(core) for dtype, core in library.builds()[0][variant].items()}
         monkeypatch.setattr(library, "fastest", lambda: cores)
-    check(name, torch.device("cpu"), None)
-    backends = ({twin: counting(twin, own) for twin, own in each.replacements.items()} for each in ORDERS[name])
+    monkeypatch.setattr(keops, "reduce", lambda *given: calls.update(["keops"]) or reduce(*given))
     torch.set_num_threads(3)
-    yield SimpleNamespace(name=name, passes=passes, chain=Chain(*backends, has_core=name == "native"), calls=calls)
+    yield SimpleNamespace(name=name, backend=Backend(name, has_core=name == "native"), calls=calls)
     torch.set_num_threads(1)
 
 
@@ -117,16 +90,15 @@ def agree(dtype, contender):
 
     def compare(kernel, call, slack=1):
         contender.calls.clear()
-        found, wanted = tree_leaves(call(contender.chain)), tree_leaves(call(TORCH))
-        assert contender.calls[SERVED] > 0 or not contender.passes
-        assert contender.name != "native" or contender.calls[kernel] > 0
-        for ours, twin in zip(found, wanted, strict=True):
-            assert (ours is None) == (twin is None)
+        found, wanted = tree_leaves(call(contender.backend)), tree_leaves(call(TORCH))
+        assert contender.calls[kernel if contender.name == "native" else "keops"] > 0
+        for ours, reference in zip(found, wanted, strict=True):
+            assert (ours is None) == (reference is None)
             if ours is not None:
-                ours, twin = torch.as_tensor(ours), torch.as_tensor(twin)
-                assert (ours.shape, ours.dtype) == (twin.shape, twin.dtype)
+                ours, reference = torch.as_tensor(ours), torch.as_tensor(reference)
+                assert (ours.shape, ours.dtype) == (reference.shape, reference.dtype)
                 tolerance = slack * (2e-5 if dtype == torch.float32 else 1e-11)
-                assert_near(ours, twin, tolerance, scale=max(float(twin.abs().max()), 0.1))
+                assert_near(ours, reference, tolerance, scale=max(float(reference.abs().max()), 0.1))
 
     return compare
 
@@ -157,10 +129,7 @@ def logits_of(size, dtype, has_features=True, rank=7):
     return Logits(normal(*batch, d, n, dtype=dtype), 3 * normal(*batch, rank, d, seed=1, dtype=dtype), bias, correction)
 
 
-def test_every_pass_and_kernel_has_a_test():
-    assert set(CONTENDERS) == set(ORDERS) - {"auto", "torch", "triton"}  # tests/gpu has Triton's twins
-    # This one chooses a route, and computes nothing.
-    assert set().union(*map(served_by, CONTENDERS)) - TESTED == {stores}
+def test_every_kernel_of_the_core_has_a_test():
     kernels = set(re.findall(r"KERNEL\((?!name)(\w+)\)", (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
     with open(__file__) as file:
         tested = set(re.findall(r'(?:agree\(\s*|calls\[|library\.run\()"(\w+)"', file.read()))
@@ -170,32 +139,38 @@ def test_every_pass_and_kernel_has_a_test():
 
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product"])
-@twins(centre)
+@in_the_core
 def test_centring(agree, dtype, size, cost):
     x, y, a, b = weighted_clouds(size, dtype)
-    agree("centre", lambda backend: [(each := backend[centre](COSTS[cost](x + 3, y), a, b)).cost.tensors, each[1:]])
-    agree("centre", lambda backend: backend[centre](COSTS[cost](x, x), a, a)[1:])
+    agree(
+        "centre",
+        lambda backend: [(each := centre(COSTS[cost](x + 3, y), a, b, backend=backend)).cost.tensors, each[1:]],
+    )
+    agree("centre", lambda backend: centre(COSTS[cost](x, x), a, a, backend=backend)[1:])
 
 
 @sizes
 @pytest.mark.parametrize("count", [3, 30, 1000])
-@twins(subsample)
+@in_the_core
 def test_subsample(agree, dtype, size, count):
     x, _, a, _ = weighted_clouds(size, dtype)
     a, leverage = a[..., None, :], x.square().sum(-1)[..., None, :]
-    agree("subsample", lambda backend: backend[subsample](a, leverage, count, min(count, size[1]), 5))
+    agree("subsample", lambda backend: subsample(a, leverage, count, min(count, size[1]), 5, backend=backend))
 
 
 @sizes
 @pytest.mark.parametrize("cost", ["squared", "product", "matrix", "distance"])
 @pytest.mark.parametrize("far", [1, 300])
 @pytest.mark.parametrize("may_sync", [False, True])
-@twins(fine_scale)
+@in_the_core
 def test_fine_scale(agree, dtype, size, cost, far, may_sync):
     x, y, a, b = weighted_clouds(size, dtype)
     x[..., 0, :], y[..., 0, :] = far, far
     # Infinity stands for a scale that is not known.
-    agree("fine_scale", lambda backend: [1 / each for each in backend[fine_scale](COSTS[cost](x, y), a, b, may_sync)])
+    agree(
+        "fine_scale",
+        lambda backend: [1 / each for each in fine_scale(COSTS[cost](x, y), a, b, may_sync, backend=backend)],
+    )
 
 
 @pytest.mark.parametrize("size", [((2,), 6, 4, 1), ((2, 3), 38, 44, 3), ((2,), 212, 178, 77)], ids=str)
@@ -203,7 +178,7 @@ def test_fine_scale(agree, dtype, size, cost, far, may_sync):
 @pytest.mark.parametrize(("debias", "epsilon"), [(False, None), (False, 1.0), ("split", None)])
 @in_the_core
 def test_a_sinkhorn_step(contender, dtype, size, cost, debias, epsilon):
-    """Its twin is the solve in stages. Here it must leave no item to that."""
+    """Its reference is the solve in stages. Here it must leave no item to that."""
     (batch, n, m, d), tol = size, 1e-5 if dtype == torch.float32 else 1e-9
     x, y = clouds(n, m, d + (cost == "cosine"), batch=batch, dtype=dtype)
     a, b = (weights(*batch, k, dtype=dtype) * (torch.arange(k) % 7 != 5) for k in (n, m))
@@ -282,28 +257,28 @@ def test_a_low_rank_step(contender, dtype, size, options):
 
 
 @sizes
-@twins(product)
+@in_both
 def test_products(agree, dtype, size):
     x, y, a, b = weighted_clouds(size, dtype)
     v, distances = normal(*size[0], 5, size[2], dtype=dtype), COSTS["distance"](x, y)
     for cost in distances, distances.less(a, b):
-        agree("product", lambda backend, cost=cost: backend[product](cost, v))
+        agree("product", lambda backend, cost=cost: product(cost, v, backend=backend))
 
 
 @sizes
-@twins(stored)
+@in_the_core
 def test_stored_distances(agree, dtype, size):
     x, y, a, b = weighted_clouds(size, dtype)
     for cost in COSTS["distance"](x, y), COSTS["distance"](x, y).less(a, b):
-        agree("entries", lambda backend, cost=cost: backend[stored](cost).to_dense())
+        agree("entries", lambda backend, cost=cost: stored(cost, backend=backend).to_dense())
 
 
 @sizes
-@twins(multiplied_out)
+@in_the_core
 def test_factors_multiplied_out(agree, dtype, size):
     x, y, _, _ = weighted_clouds(size, dtype)
-    agree("entries", lambda backend: backend[multiplied_out](FactoredCost(x, y)))
-    agree("entries", lambda backend: backend[multiplied_out](FactoredCost(x, -x), is_symmetric=True))
+    agree("entries", lambda backend: multiplied_out(FactoredCost(x, y), backend=backend))
+    agree("entries", lambda backend: multiplied_out(FactoredCost(x, -x), is_symmetric=True, backend=backend))
 
 
 def normalised(cost, size, dtype):
@@ -316,20 +291,20 @@ def normalised(cost, size, dtype):
 @sizes
 @pytest.mark.parametrize("cost", list(COSTS)[1:])
 @pytest.mark.parametrize("count", [3, 32, 71])
-@twins(row_means)
+@in_the_core
 def test_row_means(agree, dtype, size, cost, count):
     operator, v = COSTS[cost](*weighted_clouds(size, dtype)[:2]), normal(size[2], count, dtype=dtype)
-    agree("row_means", lambda backend: backend[row_means](operator, normalised(operator, size, dtype), v, backend))
+    agree("row_means", lambda backend: row_means(operator, normalised(operator, size, dtype), v, backend=backend))
 
 
 @sizes
 @pytest.mark.parametrize("cost", ["product", "distance"])
-@twins(log_sums, gibbs_product)
+@in_keops
 def test_gibbs_sums(agree, dtype, size, cost):
     operator, v = COSTS[cost](*weighted_clouds(size, dtype)[:2]), normal(*size[0], size[2], 3, dtype=dtype)
     matrix = normalised(operator, size, dtype)
-    agree(None, lambda backend: backend[log_sums](operator, matrix._replace(u=0 * matrix.u)))
-    agree(None, lambda backend: backend[gibbs_product](operator, matrix, v))
+    agree(None, lambda backend: log_sums(operator, matrix._replace(u=0 * matrix.u), backend=backend))
+    agree(None, lambda backend: gibbs_product(operator, matrix, v, backend=backend))
 
 
 def through_distances(total, size, dtype):
@@ -340,21 +315,23 @@ def through_distances(total, size, dtype):
 
 
 @sizes
-@twins(factor_cost)
+@in_both
 def test_distances_under_a_low_rank_plan(agree, dtype, size):
     q, r = (normal(*size[0], 5, count, dtype=dtype).abs() / count for count in size[1:3])
-    agree("distance_cost", through_distances(lambda backend, cost: backend[factor_cost](cost, q, r), size, dtype))
+    agree(
+        "distance_cost", through_distances(lambda backend, cost: factor_cost(cost, q, r, backend=backend), size, dtype)
+    )
 
 
 @sizes
-@twins(gibbs_cost)
+@in_the_core
 def test_distances_under_an_entropic_plan(agree, dtype, size):
     x, y, a, b = weighted_clouds(size, dtype)
     y[..., 0, :] = x[..., 0, :]
     matrix = normalised(COSTS["distance"](x, y).less(a, b), size, dtype)
     agree(
         "distance_cost",
-        through_distances(lambda backend, cost: backend[gibbs_cost](cost.less(a, b), matrix, a), size, dtype),
+        through_distances(lambda backend, cost: gibbs_cost(cost.less(a, b), matrix, a, backend=backend), size, dtype),
     )
 
 
@@ -409,9 +386,9 @@ def test_exact_transport(contender, dtype, seed):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 7, 7), (131, 131)], ids=str)
-@twins(assign)
+@in_the_core
 def test_assign(agree, dtype, shape):
-    agree("assign", lambda backend: backend[assign](normal(*shape, dtype=dtype)).double())
+    agree("assign", lambda backend: assign(normal(*shape, dtype=dtype), backend=backend).double())
 
 
 @NATIVE
@@ -426,31 +403,32 @@ def test_exact_shares_give_an_optimal_plan(n, m):
 
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize(("count", "d", "blocks"), [(5, 1, 1), (43, 3, 3), (611, 19, 37)])
-@twins(group_points)
+@in_the_core
 def test_group_points(agree, dtype, batch, count, d, blocks):
     points, draws = normal(*batch, count, d, dtype=dtype), normal(count, seed=1).argsort().int()
     block_of_place = torch.bucketize(torch.arange(count), count * torch.arange(blocks) // blocks, right=True)
     agree(
-        "group_points", lambda backend: block_of_place[backend[group_points](points, blocks, draws).argsort()].double()
+        "group_points",
+        lambda backend: block_of_place[group_points(points, blocks, draws, backend=backend).argsort()].double(),
     )
 
 
 @pytest.mark.parametrize(("n", "m", "d"), [(5, 5, 1), (43, 37, 3), (611, 611, 19), (203, 41, 2)])
-@twins(solve_blocks)
+@in_the_core
 def test_solve_blocks(agree, dtype, n, m, d):
     def solved(backend):
         slots = slots_of(*clouds(n, m, d, dtype=dtype), torch.Generator().manual_seed(0))
         count = len(slots.y)
         slices = torch.tensor([[0, 1, 1], [1, count, 2], [2, count, 2]])
-        return backend[solve_blocks](slots, normal(count).argsort(), slices), slots.partners(m).double()
+        return solve_blocks(slots, normal(count).argsort(), slices, backend=backend), slots.partners(m).double()
 
     agree("solve_blocks", solved)
 
 
-@twins(solve_blocks)
+@in_the_core
 def test_nan_cannot_hang_a_block(contender, dtype, time_limit):
     slots = slots_of(*clouds(70, 70, dtype=dtype), torch.Generator().manual_seed(0))
     slots.x[3], slots.y[5], slots.prices[9] = torch.nan, torch.inf, torch.nan
-    order = contender.chain[group_points](slots.x, 2, torch.arange(70).int())
-    contender.chain[solve_blocks](slots, order, torch.tensor([[0, 35, 1], [35, 70, 1]]))
+    order = group_points(slots.x, 2, torch.arange(70).int(), backend=contender.backend)
+    solve_blocks(slots, order, torch.tensor([[0, 35, 1], [35, 70, 1]]), backend=contender.backend)
     assert sorted(slots.sources.tolist()) == list(range(70))

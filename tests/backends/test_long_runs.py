@@ -11,9 +11,8 @@ from support import normal, weights
 from torch.utils._pytree import tree_leaves
 
 from torch_lot import LowRankOTLoss
-from torch_lot._backends.choice import chain_for
+from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._call.inputs import prepare
-from torch_lot._runtime.backend import TORCH
 from torch_lot.costs.operators import SquaredDistances
 from torch_lot.low_rank import tuning as low_rank
 from torch_lot.sinkhorn import tuning as sinkhorn
@@ -22,7 +21,7 @@ from torch_lot.sinkhorn.problem import pose, spread_of
 from torch_lot.sinkhorn.solve import anneal
 
 pytestmark = NEEDS_CORE
-NATIVE = chain_for("native", "cpu", True)
+NATIVE = Backend("native", has_core=True)
 
 
 def cloud(kind, count, seed):

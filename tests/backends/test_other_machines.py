@@ -10,8 +10,10 @@ from support import NATIVE, assert_near, clouds, run_python, weights
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_lot import LowRankOTLoss, SinkhornLoss, match
-from torch_lot._backends import keops, lazy_tensors, library
+from torch_lot._backends import keops, library
+from torch_lot._backends.choice import Backend
 from torch_lot.costs.operators import SquaredDistances
+from torch_lot.costs.passes import goes_to_keops
 
 LINUX = pytest.mark.skipif(sys.platform != "linux", reason="reads the process's state as Linux gives it")
 
@@ -145,27 +147,29 @@ def test_windows_is_not_told_to_install_a_compiler(monkeypatch):
 
 def test_a_failed_import_of_keops_is_tried_once(monkeypatch):
     failing = mock.Mock(side_effect=ImportError("no KeOps"))
-    monkeypatch.setattr(lazy_tensors, "_lazy_tensor", failing)
-    lazy_tensors._import_failure.cache_clear()
+    monkeypatch.setattr(keops, "_lazy_tensor", failing)
+    keops._import_failure.cache_clear()
     try:
-        assert not any(lazy_tensors.is_usable(torch.device("cpu")) for _ in range(3))
+        assert not any(keops.is_usable(torch.device("cpu")) for _ in range(3))
     finally:
-        lazy_tensors._import_failure.cache_clear()
+        keops._import_failure.cache_clear()
     assert failing.call_count == 1
 
 
 @pytest.mark.parametrize(("d", "is_taken"), [(3, True), (64, True), (512, False), (6144, False)])
 def test_keops_gets_only_narrow_costs(monkeypatch, d, is_taken):
-    monkeypatch.setattr(lazy_tensors, "is_usable", lambda device: True)
+    monkeypatch.setattr(keops, "is_usable", lambda device: True)
+    monkeypatch.setattr("torch_lot.costs.passes.is_capturing", lambda device: False)
+    monkeypatch.setattr(SquaredDistances, "device", torch.device("cuda"))
     cost = SquaredDistances(*torch.empty(2, 6000, d, device="meta"))
-    assert keops.is_worth_it(cost) == is_taken
+    assert goes_to_keops(cost, Backend("auto")) == is_taken
 
 
 def test_keops_waits_for_the_callers_stream(monkeypatch):
     cuda = mock.MagicMock()
     monkeypatch.setattr(torch, "cuda", cuda)
     own, default = cuda.current_stream(), cuda.default_stream()
-    with lazy_tensors.on_default_stream(torch.device("cuda")):
+    with keops.on_default_stream(torch.device("cuda")):
         default.wait_stream.assert_called_once_with(own)
         cuda.stream.assert_called_once_with(default)
         own.wait_stream.assert_not_called()

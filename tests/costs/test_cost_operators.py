@@ -59,7 +59,7 @@ def case(request):
 
 
 @pytest.fixture
-def passes(case, device):
+def chosen(case, device):
     return choose(case[1], (), device)
 
 
@@ -104,16 +104,21 @@ def test_entries_and_transpose(check):
     check(lambda cost: cost.T.to_dense(), lambda matrix: matrix.mT)
 
 
-def test_products(check, passes, device):
+def test_products(check, chosen, device):
     right, left = normal(3, 101, 19, device=device), normal(3, 23, 1, device=device)
     check(lambda cost: cost @ right, lambda matrix: matrix @ right)
     check(lambda cost: cost.T @ left, lambda matrix: matrix.mT @ left)
-    check(lambda cost: passes[product](cost, right.mT), lambda matrix: (matrix @ right).mT, differentiable=False)
+    check(
+        lambda cost: product(cost, right.mT, backend=chosen), lambda matrix: (matrix @ right).mT, differentiable=False
+    )
 
 
-def test_factor_cost(check, passes, device):
+def test_factor_cost(check, chosen, device):
     left, right = normal(3, 5, 23, device=device), normal(3, 5, 101, device=device)
-    check(lambda cost: passes[factor_cost](cost, left, right), lambda matrix: (matrix * (left.mT @ right)).sum((1, 2)))
+    check(
+        lambda cost: factor_cost(cost, left, right, backend=chosen),
+        lambda matrix: (matrix * (left.mT @ right)).sum((1, 2)),
+    )
 
 
 def test_sub_blocks(check, device):
@@ -124,11 +129,11 @@ def test_sub_blocks(check, device):
     )
 
 
-def test_centring(check, passes, device):
+def test_centring(check, chosen, device):
     a, b = weights(3, 23, device=device), weights(3, 101, device=device)
 
     def joined(cost):
-        rest, row, column, _ = centred(cost, a, b, passes)
+        rest, row, column, _ = centred(cost, a, b, chosen)
         assert_near(rest @ b[..., None], 0, 1e-4, scale=1)
         assert_near(rest.T @ a[..., None], 0, 1e-4, scale=1)
         return rest.to_dense() + row[..., None] + column[..., None, :]
@@ -136,27 +141,27 @@ def test_centring(check, passes, device):
     check(joined, lambda matrix: matrix, differentiable=False)
 
 
-def test_log_sum_exp(check, passes, gibbs):
+def test_log_sum_exp(check, chosen, gibbs):
     check(
-        lambda cost: passes[log_sums](cost, gibbs),
+        lambda cost: log_sums(cost, gibbs, backend=chosen),
         lambda matrix: logits(gibbs, matrix).logsumexp(-1),
         differentiable=False,
     )
 
 
-def test_gibbs_product(check, passes, gibbs, device):
+def test_gibbs_product(check, chosen, gibbs, device):
     v = normal(101, 3, device=device)
     check(
-        lambda cost: passes[gibbs_product](cost, gibbs, v),
+        lambda cost: gibbs_product(cost, gibbs, v, backend=chosen),
         lambda matrix: logits(gibbs, matrix).exp() @ v,
         differentiable=False,
     )
 
 
-def test_gibbs_cost(check, passes, gibbs):
+def test_gibbs_cost(check, chosen, gibbs):
     mass = weights(3, 23, device=gibbs.f.device)
     check(
-        lambda cost: passes[gibbs_cost](cost, gibbs, mass),
+        lambda cost: gibbs_cost(cost, gibbs, mass, backend=chosen),
         lambda matrix: (mass[..., None] * logits(gibbs, matrix).exp() * matrix).sum((1, 2)),
     )
 

@@ -7,8 +7,8 @@ from scipy.optimize import LinearConstraint, minimize
 from support import as_array, assert_near, clouds, normal, squared_distances, weights
 
 from torch_lot import LowRankOTLoss, solve_low_rank, solve_sinkhorn
+from torch_lot._backends.choice import TORCH
 from torch_lot._call.inputs import prepare
-from torch_lot._runtime.backend import TORCH
 from torch_lot.baselines.as_printed import algorithm_1_sinkhorn, algorithm_2_lr_dykstra, algorithm_3_lot
 from torch_lot.costs import DenseCost
 from torch_lot.low_rank import paper

@@ -1,1 +1,1 @@
-"""The backends other than torch. Each declares the passes that it replaces, and `choice` puts them in a chain."""
+"""What the solvers share of the compiled core, of Triton and of KeOps; and which of them a call gets."""

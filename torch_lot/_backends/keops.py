@@ -1,87 +1,177 @@
-"""The passes that KeOps does: products with a cost that it can express, and Sinkhorn's log-sum-exp."""
+"""Reductions as KeOps lazy tensors. The only file that imports KeOps, and it does so on first use.
 
-from collections.abc import Callable
-from functools import partial
+Sizes, ranks and epsilon are data, never part of a formula, so changing them compiles nothing.
+"""
+
+import importlib
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_lot._backends import lazy_tensors
-from torch_lot._backends.declared import Backend
-from torch_lot._backends.lazy_tensors import POINT_WIDTH, LazyMatrix, padded
-from torch_lot._runtime.backend import DECLINED
-from torch_lot._runtime.device import fits_whole, is_capturing
-from torch_lot.costs import passes
-from torch_lot.costs.adapted import Source, as_operator
-from torch_lot.costs.ground import Clouds
-from torch_lot.costs.on_points import LazyCost
-from torch_lot.costs.operators import CostOperator, FactoredCost
-from torch_lot.sinkhorn import gibbs
-from torch_lot.sinkhorn.gibbs import Gibbs
+from torch_lot._runtime.autograd import recomputed
+from torch_lot._runtime.checks import broadcast
+
+Formula = Callable[[Any, Any], Any]
+# A formula fixes the width of its vectors, so products go this many columns at a time.
+COLUMNS = 16
+# Points and factors are padded with zeros to a multiple of this, so that nearby widths share a formula.
+POINT_WIDTH = 4
+# Past this width a point no longer fits in registers, and a gradient takes a pass for each COLUMNS of it.
+WIDEST = 100
 
 
-def require(device: torch.device, source: Source | None) -> None:
-    if source is not None and (source.calls_user if isinstance(source, Clouds) else source.is_opaque):
-        raise ValueError(
-            "backend='keops' needs a cost that KeOps can express (a built-in cost or a FactoredCost), got "
-            f"{as_operator(source)!r}. Use backend='auto', which runs any cost on tiles."
+def inner_product(x: Any, y: Any) -> Any:
+    return (x * y).sum(-1)
+
+
+def squared_distance(x: Any, y: Any) -> Any:
+    return ((x - y) ** 2).sum(-1)
+
+
+def norm_power(p: float, power: float, x: Any, y: Any) -> Any:
+    if p == 2:
+        total, root = squared_distance(x, y), 2.0
+    elif p in (1, torch.inf):
+        total, root = (x - y).abs().sum(-1) if p == 1 else (x - y).abs().max(-1), 1.0
+    else:
+        total, root = _safe_power((x - y).abs(), p).sum(-1), p
+    if power == root:
+        return total
+    return total.sqrt() if 2 * power == root else _safe_power(total, power / root)
+
+
+def less_offsets(formula: Formula, x: Any, y: Any) -> Any:
+    last = x.ndim - 1
+    return formula(x[:last], y[:last]) - (x[last] + y[last])
+
+
+def _safe_power(base: Any, exponent: float) -> Any:
+    """base^exponent for base >= 0, with a zero gradient at 0."""
+    positive = base.sign()
+    return positive * ((base + (1 - positive)).log() * float(exponent)).exp()
+
+
+def _lazy_tensor() -> Any:
+    with redirect_stdout(io.StringIO()):
+        from pykeops.torch import LazyTensor
+    return LazyTensor
+
+
+@cache
+def _trial_failure(device: torch.device) -> str | None:
+    """Why KeOps cannot compile and run a small sum on `device`. A missing compiler shows only here."""
+    try:
+        ones = torch.ones(2, 1, dtype=torch.float32, device=device)
+        reduce(lambda x, y: (x * y).sum(2), [ones], [ones])
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def _refusal(device: torch.device) -> str | None:
+    """KeOps does not check the pointers that it is given, and reading a device's on the CPU kills the process."""
+    if device.type not in ("cpu", "cuda"):
+        return "KeOps runs on CPUs and CUDA devices alone"
+    if device.type == "cuda" and not getattr(importlib.import_module("pykeops.config"), "gpu_available", False):
+        return "KeOps found no CUDA toolkit, and has fallen back to the CPU"
+    return None
+
+
+@cache
+def _import_failure() -> str | None:
+    try:
+        _lazy_tensor()
+    except (Exception, SystemExit) as error:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def require(device: torch.device) -> None:
+    if (failure := _import_failure() or _refusal(device) or _trial_failure(device)) is not None:
+        raise RuntimeError(
+            f"backend='keops' cannot run on {device} ({failure}). Install pykeops and a C++ compiler "
+            "(on a GPU, the CUDA toolkit too), or use backend='auto' or 'torch'."
         )
-    lazy_tensors.require(device)
 
 
-def _expressed(cost: CostOperator) -> LazyMatrix:
-    if isinstance(cost, FactoredCost):
-        left, right = cost.factors(*cost.tensors)
-        return LazyMatrix(lazy_tensors.inner_product, padded(left, POINT_WIDTH), padded(right, POINT_WIDTH))
-    assert isinstance(cost, LazyCost) and cost.norm is not None
-    # The points and then their offsets, zero if there are none, so that one formula serves both cases.
-    rows = cost.tensors if cost.has_offsets else [pad(points, (0, 1)) for points in cost.tensors]
-    left, right = (torch.cat([padded(side[..., :-1], POINT_WIDTH), side[..., -1:]], -1) for side in rows)
-    norm = partial(lazy_tensors.norm_power, cost.norm.p, cost.norm.power)
-    return LazyMatrix(partial(lazy_tensors.less_offsets, norm), left, right)
+def is_usable(device: torch.device) -> bool:
+    try:
+        require(device)
+    except RuntimeError:
+        return False
+    return True
 
 
-def _can_express(cost: CostOperator) -> bool:
-    # KeOps would compile a new formula for a side of one point, which needs no tiling anyway.
-    return not cost.is_opaque and min(cost.shape[-2:]) > 1
+def _evaluate(reduction: Callable[..., Tensor], row_count: int, *tensors: Tensor) -> Tensor:
+    lazy_tensor = _lazy_tensor()
+    variables = [
+        lazy_tensor(tensor[:, :, None] if index < row_count else tensor[:, None])
+        for index, tensor in enumerate(tensors)
+    ]
+    with redirect_stdout(io.StringIO()), on_default_stream(tensors[0].device):
+        return reduction(*variables)
 
 
-def is_worth_it(cost: CostOperator) -> bool:
-    """KeOps beats torch's tiles on narrow costs that are too large to store."""
-    suits = _can_express(cost) and cost.tensors[0].shape[-1] <= lazy_tensors.WIDEST and not fits_whole(cost.shape)
-    return suits and not is_capturing(cost.device) and lazy_tensors.is_usable(cost.device)
+@contextmanager
+def on_default_stream(device: torch.device) -> Iterator[None]:
+    """KeOps launches there, whatever torch's stream is. Autograd then keeps its backward in order too."""
+    if device.type != "cuda" or torch.cuda.current_stream(device) == torch.cuda.default_stream(device):
+        yield
+        return
+    own, default = torch.cuda.current_stream(device), torch.cuda.default_stream(device)
+    default.wait_stream(own)
+    with torch.cuda.stream(default):
+        yield
+    own.wait_stream(default)
 
 
-def _declared(devices: tuple[str, ...], takes: Callable[[CostOperator], bool]) -> Backend:
-    backend = Backend(serves=lambda device: device in devices)
-
-    @backend.replaces(passes.stores)
-    def stores(cost: CostOperator) -> bool:
-        return False if takes(cost) else DECLINED
-
-    @backend.replaces(passes.stored)
-    def stored(cost: CostOperator, is_read_often: bool = True) -> CostOperator:
-        return cost if takes(cost) else DECLINED
-
-    @backend.replaces(passes.product)
-    def product(cost: CostOperator, v: Tensor) -> Tensor:
-        return _expressed(cost).matmul(v.mT).mT.contiguous() if takes(cost) and not cost.is_factored else DECLINED
-
-    @backend.replaces(passes.factor_cost)
-    def factor_cost(cost: CostOperator, left: Tensor, right: Tensor) -> Tensor:
-        found = product(cost, right.to(cost.dtype))
-        return DECLINED if found is DECLINED else (found * left).sum((-2, -1))
-
-    @backend.replaces(gibbs.log_sums)
-    def log_sums(cost: CostOperator, matrix: Gibbs) -> Tensor:
-        return _expressed(cost).logsumexp(*matrix.packed()) if takes(cost) else DECLINED
-
-    @backend.replaces(gibbs.gibbs_product)
-    def gibbs_product(cost: CostOperator, matrix: Gibbs, v: Tensor) -> Tensor:
-        return _expressed(cost).gibbs_matmul(*matrix.packed(), v) if takes(cost) else DECLINED
-
-    return backend
+def reduce(reduction: Callable[..., Tensor], rows: list[Tensor], columns: list[Tensor]) -> Tensor:
+    """`reduction` over j of variables indexed by i, `(..., n, k)`, and by j, `(..., m, k)`."""
+    tensors = [*rows, *columns]
+    batch = broadcast(*(tensor.shape[:-2] for tensor in tensors))
+    # KeOps gets one full batch dimension: its own broadcasting is not relied on.
+    flat = [tensor.expand(*batch, -1, -1).reshape(-1, *tensor.shape[-2:]).contiguous() for tensor in tensors]
+    result = recomputed(partial(_evaluate, reduction, len(rows)), *flat)
+    return result.reshape(*batch, *result.shape[-2:])
 
 
-ON_DEMAND, FOR_LARGE_COSTS = _declared(("cpu", "cuda"), _can_express), _declared(("cuda",), is_worth_it)
+def padded(vectors: Tensor, multiple: int) -> Tensor:
+    return pad(vectors, (0, -vectors.shape[-1] % multiple))
+
+
+def product(entry: Callable[..., Any], rows: list[Tensor], columns: list[Tensor], v: Tensor) -> Tensor:
+    def reduction(*variables: Any) -> Tensor:
+        return (entry(*variables[:-1]) * variables[-1]).sum(2)
+
+    chunks = padded(v, COLUMNS).split(COLUMNS, -1)
+    return torch.cat([reduce(reduction, rows, [*columns, chunk]) for chunk in chunks], -1)[..., : v.shape[-1]]
+
+
+class LazyMatrix(NamedTuple):
+    """The matrix of `formula` over the rows of `left` and `right`. `rows`, `columns` are a packed `Gibbs`."""
+
+    formula: Formula
+    left: Tensor
+    right: Tensor
+
+    def matmul(self, v: Tensor) -> Tensor:
+        return product(self.formula, [self.left], [self.right], v)
+
+    def logsumexp(self, rows: Tensor, columns: Tensor) -> Tensor:
+        logits = partial(_logits, self.formula)
+        operands = [self.left, rows], [self.right, columns]
+        return reduce(lambda *variables: logits(*variables).logsumexp(2), *operands)[..., 0]
+
+    def gibbs_matmul(self, rows: Tensor, columns: Tensor, v: Tensor) -> Tensor:
+        logits = partial(_logits, self.formula)
+        return product(lambda *variables: logits(*variables).exp(), [self.left, rows], [self.right, columns], v)
+
+
+def _logits(formula: Formula, x: Any, row: Any, y: Any, column: Any) -> Any:
+    return (row[0] + column[0] - formula(x, y)) / row[2] + column[1] + row[1]

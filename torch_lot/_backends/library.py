@@ -84,6 +84,11 @@ def can_read(tensors: Iterable[Tensor | None]) -> bool:
     return are_plain and not is_traced()
 
 
+def serves(backend: str, tensors: Iterable[Tensor | None], device: torch.device) -> bool:
+    is_wanted = backend in ("auto", "native", "triton") and device.type == "cpu"
+    return is_wanted and can_read(tensors) and is_built_or_warn()
+
+
 def require(device: torch.device) -> None:
     if not is_built():
         raise RuntimeError(f"backend='native' needs torch_lot's compiled core, but {builds()[1]}")

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import Backend
 from torch_lot._call.options import SolverOptions
 from torch_lot._runtime.autograd import Gradients, is_transformed, needs_a_rule, wants_gradient
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import Number, listed
@@ -78,7 +78,7 @@ class Inputs(NamedTuple):
     b: Weights
     valid: Tensor
     pool: Pool
-    backend: Chain
+    backend: Backend
     is_valid: bool = False
     may_widen: bool = False
     clouds: Clouds | None = None
@@ -172,7 +172,7 @@ def with_traces(tensors: Sequence[Any], keywords: dict[str, Any]) -> Sequence[An
 
 
 def prepare(
-    sources: Sources, weights: _Given, shape: torch.Size, options: SolverOptions, backend: Chain, pool: Pool = ALONE
+    sources: Sources, weights: _Given, shape: torch.Size, options: SolverOptions, backend: Backend, pool: Pool = ALONE
 ) -> list[Inputs]:
     """A clean problem for each of the `sources`, whose shapes `plan_shape` has passed. They have one `valid`."""
     problems = [_prepared(*entry, weights, shape, options, backend, pool) for entry in sources.items()]
@@ -188,7 +188,7 @@ def _prepared(
     weights: _Given,
     shape: torch.Size,
     options: SolverOptions,
-    backend: Chain,
+    backend: Backend,
     pool: Pool,
 ) -> Inputs:
     batch, dtype, given = shape[:-2], working_dtype(*source.tensors), [weights[side] for side in sides]

@@ -8,13 +8,14 @@ from typing import Any, ClassVar, TypeVar
 
 import torch
 
-from torch_lot._backends import choice
+from torch_lot._backends import keops, library
+from torch_lot._backends.gpu import launching
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.options import Debias, SolverOptions
 from torch_lot._call.term import Term, Tick
 from torch_lot._runtime.checks import batch_shape, check_matrices, check_same_width, check_tensor
 from torch_lot._runtime.device import refuse_capture
-from torch_lot.costs.adapted import Source, Sources
+from torch_lot.costs.adapted import Source, Sources, as_operator
 from torch_lot.costs.ground import Clouds, is_built_in
 from torch_lot.costs.norms import PNorm
 from torch_lot.costs.on_points import CostFunction
@@ -42,7 +43,7 @@ class Method(SolverOptions, ABC):
         self.check_device(device, sources[0, 1])
 
     def check_device(self, device: torch.device, source: Source | None) -> None:
-        choice.check(self.backend, device, source)
+        check_backend(self.backend, device, source)
         if not may_be_captured(vars(self)):
             remedy = "Only the Triton kernels can be, or torch with tol=None; with no progress bar or process_group."
             refuse_capture(device, f"this call of {self.TITLE}", remedy)
@@ -62,6 +63,22 @@ class Method(SolverOptions, ABC):
     @abstractmethod
     def solution(self, solved: Any, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
         """With `term`, and any fault that only the plan shows. The plan's gradients follow any `live` inputs."""
+
+
+def check_backend(name: str, device: torch.device, source: Source | None) -> None:
+    """Raise, with the cause and the remedy, if the backend of this name cannot work there, or on this `source`."""
+    if (
+        name == "keops"
+        and source is not None
+        and (source.calls_user if isinstance(source, Clouds) else source.is_opaque)
+    ):
+        raise ValueError(
+            "backend='keops' needs a cost that KeOps can express (a built-in cost or a FactoredCost), got "
+            f"{as_operator(source)!r}. Use backend='auto', which runs any cost on tiles."
+        )
+    for each, backend in ("keops", keops), ("native", library), ("triton", launching):
+        if name == each:
+            backend.require(device)
 
 
 def may_be_captured(options: dict[str, Any]) -> bool:

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_lot._backends import choice
+from torch_lot._backends.choice import Backend
 from torch_lot._call.inputs import Inputs, Weights, in_float64, plan_shape, prepare
 from torch_lot._call.method import Method, parsed
 from torch_lot._call.options import SolverOptions
 from torch_lot._call.term import NeedsFloat64, Term, progress_of, unseen
 from torch_lot._runtime.autograd import Gradients, first_order_only, refusal, wants_gradient
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.checks import check_flag, working_dtype
 from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, keep_tiles_in_heap, widest_float
@@ -255,7 +255,7 @@ def moved(thing: _Thing, device: torch.device) -> _Thing:
         found = converted(thing, device, widest_float(device) if thing.dtype == torch.float64 else thing.dtype)
     elif isinstance(thing, Adapted):
         found = replace(thing, device=None)
-    elif isinstance(thing, Chain):
+    elif isinstance(thing, Backend):
         found = choice.choose("auto", (), device)
     elif isinstance(thing, tuple):
         found = tuple(moved(part, device) for part in thing)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_lot._backends import choice
 from torch_lot._call.inputs import may_be_empty, plan_shape, with_traces
-from torch_lot._call.method import Tensors, on_one_batch, parsed
+from torch_lot._call.method import Tensors, check_backend, on_one_batch, parsed
 from torch_lot._frontend import halves
 from torch_lot._runtime.autograd import is_transformed, wants_gradient
 from torch_lot._runtime.curvature import Curvature, with_curvature
@@ -60,7 +60,7 @@ def low_rank_values(keywords: dict[str, Any], tensors: Tensors, in_stages: Calla
     x, y, a, b = tensors = with_traces(tensors, keywords)
     method = parsed(LowRankOnClouds, keywords)
     shape = plan_shape(sources := method.sources(x, y), (a, b), method)
-    choice.check(method.backend, x.device, sources[0, 1])
+    check_backend(method.backend, x.device, sources[0, 1])
     if wants_gradient(a) or wants_gradient(b) or not shape.numel():
         return None
     tensors = on_one_batch(tensors)
@@ -84,7 +84,7 @@ def sinkhorn_values(
     function, given = method.function, on_one_batch_checked(tensors, method)
     if wants_gradient(a) or wants_gradient(b) or not given[0].numel():
         return None
-    choice.check(method.backend, x.device, Clouds(function, (x, y)))
+    check_backend(method.backend, x.device, Clouds(function, (x, y)))
     if not x.is_cpu or method.backend == "triton":
         if method.debias == "split":
             return None

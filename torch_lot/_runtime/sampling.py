@@ -89,13 +89,6 @@ def thin(weights: Tensor, leverage: Tensor, size: int, seed: int, pool: Pool = A
     return weights.where(everything, kept / total(kept))
 
 
-def subsample(
-    weights: Tensor, leverage: Tensor, size: int, length: int, seed: int, pool: Pool = ALONE
-) -> tuple[Tensor, Tensor]:
-    """Indices and weights of about `size` points, padded to `length`, from a `(..., 1, n)` of each."""
-    return compact(thin(weights[..., 0, :], leverage[..., 0, :], size, seed, pool), length)
-
-
 def padding_index(weights: Tensor) -> Tensor:
     """Sends each point of weight 0 to the heaviest point, so that whatever pads a cloud is never read."""
     index = torch.arange(weights.shape[-1], device=weights.device)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._backends.choice import Backend
 from torch_lot._call.term import Tick, unseen
 from torch_lot._runtime.algebra import nearest_rotation
-from torch_lot._runtime.backend import Chain
 from torch_lot.alignment import search, tuning
 from torch_lot.alignment.shapes import agreement
 from torch_lot.assignment.schedule import match_all
@@ -27,7 +27,7 @@ class Pairs(NamedTuple):
 class Aligner:
     """Takes two clouds' principal coordinates, and the indices `(2, k)` of any `known` pairs."""
 
-    def __init__(self, x: Tensor, y: Tensor, known: Tensor, seed: int, backend: Chain, tick: Tick) -> None:
+    def __init__(self, x: Tensor, y: Tensor, known: Tensor, seed: int, backend: Backend, tick: Tick) -> None:
         self.width = max(x.shape[1], y.shape[1])
         self.x, self.y = (pad(side, (0, self.width - side.shape[1])) for side in (x, y))
         self.known, self.seed, self.backend, self.tick = known, seed, backend, tick

@@ -1,10 +1,12 @@
-"""The state of a matching, and its passes: on the host, with SciPy's assignment solver."""
+"""The state of a matching, and its passes: in the compiled core, or else with SciPy's assignment solver."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import TORCH, Backend
+from torch_lot._backends.library import run
 from torch_lot._runtime.sampling import take_rows
 from torch_lot.assignment import tuning
 
@@ -55,7 +57,7 @@ def slots_of(x: Tensor, y: Tensor, generator: torch.Generator) -> Slots:
     return Slots(left, right.repeat(copies, 1), sources, vacancy, halves.neg_().repeat(copies))
 
 
-def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
+def group_points(points: Tensor, blocks: int, draws: Tensor, *, backend: Backend) -> Tensor:
     """An order `(..., n)` of the `points` `(..., n, d)` in which those from n k / `blocks` to n (k + 1) / `blocks`
     are neighbours. Every cloud of a batch gets the cuts of the first.
 
@@ -63,6 +65,8 @@ def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
     line is turned towards the first one's long axis, so that an arc is cut only once; and ties are broken by the
     coordinates, so that a cloud and its copy are cut alike.
     """
+    if backend.has_core:
+        return run("group_points", points.dtype, points=points, blocks=blocks, draws=draws)["out"]
     clouds, count = points.reshape(-1, *points.shape[-2:]), points.shape[-2]
     orders, runs = torch.arange(count).repeat(len(clouds), 1), [(0, blocks)]
     ranks = torch.stack([each.unique(dim=0, return_inverse=True)[1] for each in clouds]) if len(clouds) > 1 else None
@@ -82,8 +86,10 @@ def group_points(points: Tensor, blocks: int, draws: Tensor) -> Tensor:
     return orders.view(points.shape[:-1])
 
 
-def assign(costs: Tensor) -> Tensor:
+def assign(costs: Tensor, *, backend: Backend = TORCH) -> Tensor:
     """Each row's column `(..., n)` in the cheapest assignment of `costs` `(..., n, m)`. The core needs m = n."""
+    if backend.has_core:
+        return run("assign", costs.dtype, costs=costs)["out"]
     try:
         from scipy.optimize import linear_sum_assignment
     except ImportError as error:  # torch.hub installs no requirements
@@ -92,11 +98,13 @@ def assign(costs: Tensor) -> Tensor:
     return torch.stack([*map(torch.from_numpy, found)]).view(costs.shape[:-1])
 
 
-def solve_blocks(slots: Slots, order: Tensor, slices: Tensor) -> Tensor:
+def solve_blocks(slots: Slots, order: Tensor, slices: Tensor, *, backend: Backend) -> Tensor:
     """Reassign, in place, the slots `order`[begin:end:step] for each row of `slices`, and return what each saved.
 
     SciPy takes no prices, so these are left as they are.
     """
+    if backend.has_core:
+        return run("solve_blocks", slots.x.dtype, slots=slots, order=order, slices=slices)["out"]
     savings = torch.zeros(len(slices), dtype=torch.float64)
     for block, bounds in enumerate(slices.tolist()):
         members = order[slice(*bounds)]

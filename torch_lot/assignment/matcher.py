@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import Backend
 from torch_lot._call.term import Tick
-from torch_lot._runtime.backend import Chain
 from torch_lot.assignment import tuning
 from torch_lot.assignment.blocks import VACANT, Slots, group_points, slots_of, solve_blocks
 
@@ -18,7 +18,7 @@ def dealt(bounds: Tensor, step: int) -> Tensor:
 class Matcher:
     """Improves the `slots` of one pair of clouds in place. Each sweep returns what it saved."""
 
-    def __init__(self, x: Tensor, y: Tensor, seed: int, backend: Chain, tick: Tick) -> None:
+    def __init__(self, x: Tensor, y: Tensor, seed: int, backend: Backend, tick: Tick) -> None:
         self.generator, self.backend, self.tick = torch.Generator().manual_seed(seed), backend, tick
         self.slots, self.m, self._given = slots_of(x, y, self.generator), len(y), (x, y)
         self.count = len(self.slots.y)
@@ -37,10 +37,10 @@ class Matcher:
         blend, jitter = torch.rand(2, generator=self.generator, dtype=torch.float64).tolist()
         size = block * blocks_in_cell * (1 + tuning.BLOCK_JITTER * (2 * jitter - 1))
         cells, draws = max(round(self.count / size), 1), self._some_draws(self.count)
-        self._order = self.backend[group_points](self._held().lerp_(self.slots.y, blend), cells, draws)
+        self._order = group_points(self._held().lerp_(self.slots.y, blend), cells, draws, backend=self.backend)
         slices = dealt(self.count * torch.arange(cells + 1) // cells, blocks_in_cell)
         self.tick(1)
-        return float(self.backend[solve_blocks](self.slots, self._order, slices).sum())
+        return float(solve_blocks(self.slots, self._order, slices, backend=self.backend).sum())
 
     def merge_with_same_cuts(self) -> None:
         """Cut x and y alike, match each block of x to that of y, and take the cycles of that matching that are cheaper.
@@ -52,9 +52,9 @@ class Matcher:
         count, x, y = len(held), slots.x[slots.sources[held]], slots.y[held]
         blocks, draws = max(count // tuning.CUT_BLOCK, 1), self._some_draws(count)
         both = torch.stack([self._given[0][slots.sources[held]], self._given[1][held % self.m]]).to(x.dtype)
-        rows, columns = self.backend[group_points](self._in_one_frame(both), blocks, draws)
+        rows, columns = group_points(self._in_one_frame(both), blocks, draws, backend=self.backend)
         other = Slots(x, y, torch.empty_like(rows).scatter_(0, columns, rows), slots.vacancy[held], slots.prices[held])
-        self.backend[solve_blocks](other, columns, dealt(count * torch.arange(blocks + 1) // blocks, 1))
+        solve_blocks(other, columns, dealt(count * torch.arange(blocks + 1) // blocks, 1), backend=self.backend)
         cycles, onward = torch.arange(count), other.sources
         for _ in range(count.bit_length()):  # each slot learns the least slot of its cycle, by doubling steps
             cycles, onward = cycles.minimum(cycles[onward]), onward[onward]
@@ -74,7 +74,7 @@ class Matcher:
     def is_on_a_curve(self) -> bool:
         """If so, neighbours cannot pass each other, and only long cycles can improve a matching."""
         y = self.slots.y[: self.m]
-        order = self.backend[group_points](y, max(self.m // tuning.CUT_BLOCK, 1), self._some_draws(self.m))
+        order = group_points(y, max(self.m // tuning.CUT_BLOCK, 1), self._some_draws(self.m), backend=self.backend)
         first, second, third = (y[order[start::3][: min(self.m // 3, tuning.SAMPLE)]] for start in range(3))
         return self.m >= 3 and bool(
             torch.cosine_similarity(second - first, third - first, eps=0).abs().nanmedian() > tuning.CURVE_COSINE
@@ -94,7 +94,7 @@ class Matcher:
         chosen = oddness.topk(min(tuning.BLOCK, len(runs)))[1]
         others = torch.randint(self.count, (tuning.BLOCK // 2,), generator=self.generator)
         strays = torch.cat([runs[chosen, places[chosen]], others]).unique()
-        return float(self.backend[solve_blocks](self.slots, strays, torch.tensor([[0, len(strays), 1]])))
+        return float(solve_blocks(self.slots, strays, torch.tensor([[0, len(strays), 1]]), backend=self.backend))
 
     def _held(self) -> Tensor:
         """Each slot's point of x. A vacant one goes by the first slot of its point of y."""

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._backends.choice import Backend
 from torch_lot._call.term import Tick
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, point_tiles
 from torch_lot._runtime.tuning import DENSE_LIMIT
 from torch_lot.assignment import tuning
@@ -15,7 +15,7 @@ from torch_lot.assignment.blocks import VACANT, Slots, assign, solve_blocks
 from torch_lot.assignment.matcher import Matcher, dealt
 
 
-def match_whole(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
+def match_whole(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
     """The exact partners for a batch of clouds of one size, from their products; None if that route does not suit.
 
     It is the fastest where paths are short: among few points, or in many dimensions.
@@ -31,18 +31,21 @@ def match_whole(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
             left, right = (side.double() - side.double().mean(1, keepdim=True) for side in (left, right))
             if not (costs := -left @ right.mT).sum().isfinite():
                 return None
-            partners = backend[assign](costs)
+            partners = assign(costs, backend=backend)
         found.append(partners)
     return torch.cat(found)
 
 
-def _by_rounded_products(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
+def _by_rounded_products(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
     """The products are centred, and not the points. None unless they round to far less than what a pair costs."""
     n, products = x.shape[1], x @ y.mT
     costs = products.mean(2, keepdim=True) - products
     if not (costs := costs.sub_(costs.mean(1, keepdim=True))).sum().isfinite():
         return None
-    partners, squares = backend[assign](costs), [torch.linalg.vector_norm(side, dim=-1).square_() for side in (x, y)]
+    partners, squares = (
+        assign(costs, backend=backend),
+        [torch.linalg.vector_norm(side, dim=-1).square_() for side in (x, y)],
+    )
     spreads = [own.sum(1) - side.sum(1).square_().sum(1) / n for own, side in zip(squares, (x, y), strict=True)]
     # The cost of all pairs, once the best shift and scaling are taken out.
     total = spreads[0].sqrt() * spreads[1].sqrt() + costs.gather(2, partners[..., None]).sum((1, 2))
@@ -51,7 +54,7 @@ def _by_rounded_products(x: Tensor, y: Tensor, backend: Chain) -> Tensor | None:
 
 
 def match_all(
-    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Chain, tick: Tick
+    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Backend, tick: Tick
 ) -> list[Tensor]:
     """The partners for each pair of clouds, which are in host memory. Each gets what it would get alone."""
     whole = [
@@ -65,7 +68,7 @@ def match_all(
     return [next(rest) if found is None else found.flatten() for found in whole]
 
 
-def _among_candidates(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Chain, tick: Tick) -> Tensor:
+def _among_candidates(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Backend, tick: Tick) -> Tensor:
     """A different point of y for each point of x, from a few times as many candidates as x has points.
 
     A path that improves a matching ends at a free point, and is best if that is the nearest free one. So a matching
@@ -94,7 +97,7 @@ def _among_candidates(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backe
     return partners
 
 
-def _among_more(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Chain, tick: Tick) -> Tensor:
+def _among_more(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Backend, tick: Tick) -> Tensor:
     """A different point of y for each point of x."""
     (n, width), m, dtype, origin = x.shape, len(y), x.dtype, y.double().median(0)[0]
     x, y = x - origin, y - origin
@@ -109,7 +112,7 @@ def _among_more(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Ch
 
 
 def _match_rest(
-    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Chain, tick: Tick
+    problems: list[tuple[Tensor, Tensor]], sweeps: int | None, seed: int, backend: Backend, tick: Tick
 ) -> list[Tensor]:
     is_small = [len(x) <= tuning.EXACT_POINTS for x, _ in problems]
     small = [Matcher(x.double(), y.double(), seed, backend, tick) for x, y in itertools.compress(problems, is_small)]
@@ -120,7 +123,7 @@ def _match_rest(
     ]
 
 
-def _exactly(matchers: list[Matcher], backend: Chain) -> list[Tensor]:
+def _exactly(matchers: list[Matcher], backend: Backend) -> list[Tensor]:
     """Each problem is one block of a single sweep, so that the threads share them."""
     before = 0
     for each in matchers:
@@ -132,7 +135,7 @@ def _exactly(matchers: list[Matcher], backend: Chain) -> list[Tensor]:
         before += len(each.slots.x)
     slots = Slots(*map(torch.cat, zip(*(each.slots for each in matchers), strict=True)))
     counts = [each.count for each in matchers]
-    backend[solve_blocks](slots, torch.arange(len(slots.y)), dealt(torch.tensor([0, *counts]).cumsum(0), 1))
+    solve_blocks(slots, torch.arange(len(slots.y)), dealt(torch.tensor([0, *counts]).cumsum(0), 1), backend=backend)
     solved = zip(matchers, slots.sources.split(counts), strict=True)
     return [each.slots._replace(sources=sources).partners(each.m) for each, sources in solved]
 

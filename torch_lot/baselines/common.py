@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
+from torch_lot._backends.choice import TORCH
 from torch_lot._call.inputs import Inputs, plan_shape, prepare
 from torch_lot._call.method import checked_clouds
 from torch_lot._call.stages import loss_value, reported
 from torch_lot._call.term import Term
-from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.checks import as_integer, as_number
 from torch_lot.costs.adapted import Sources
 from torch_lot.costs.on_points import CostFunction

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_lot._backends.gpu import launching
 from torch_lot._runtime.algebra import nearest_rotation
-from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.device import decomposed
 from torch_lot._runtime.tuning import NOISE
 from torch_lot.gaussians import tuning
@@ -63,7 +62,7 @@ def _polar_factor(product: Tensor, inverses: Tensor, least: float, backend: str)
             launching.check("Gaussians", lambda: kernels.CASES, device, torch.float64)
             return kernels.polar_factor(factor, least, goal)
 
-        if (found := launching.attempt(backend, [factor], by_kernel)) is not DECLINED:
+        if (found := launching.attempt(backend, [factor], by_kernel)) is not None:
             return found.reshape(product.shape)
     while 1 - least > goal:
         bound = max(least, tuning.POLAR_BOUND)

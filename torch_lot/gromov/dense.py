@@ -240,7 +240,7 @@ def _vertex(costs: Tensor, own: _Matrices, like: Inputs, options: GromovOptions)
     if not like.backend.has_core:
         return _exact_solve(costs, own.a, own.b, like, options).solution().plan.entries()
     if own.a.shape == own.b.shape and own.a.min() == own.a.max() and own.b.min() == own.b.max():
-        return torch.zeros_like(costs).scatter_(-1, like.backend[assign](costs)[..., None], own.a.mT)
+        return torch.zeros_like(costs).scatter_(-1, assign(costs, backend=like.backend)[..., None], own.a.mT)
     found = run("exact_shares", costs.dtype, costs=costs, a=own.a, b=own.b, rank=min(costs.shape[-2:]))
     q = found["shares_x"] * own.a
     return q.mT @ (found["shares_y"] * own.b / q.sum(-1, keepdim=True))

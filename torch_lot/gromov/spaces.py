@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import Backend
 from torch_lot._call.inputs import Inputs
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, widest_float
 from torch_lot._runtime.records import Pair
 from torch_lot.costs import tiling
@@ -111,6 +111,6 @@ class _TiledSpace(Space):
 
 
 @torch.no_grad()
-def _stored(cost: CostOperator, backend: Chain, dtype: torch.dtype) -> CostOperator:
-    cost = backend[stored](cost)
+def _stored(cost: CostOperator, backend: Backend, dtype: torch.dtype) -> CostOperator:
+    cost = stored(cost, backend=backend)
     return cost.map(lambda matrix: matrix.to(dtype)) if cost.matrix is not None and fits_whole(cost.shape) else cost

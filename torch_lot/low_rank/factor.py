@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._backends.library import run
-from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.device import least_log_share, point_tiles, require_memory, widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.storing import Stored
@@ -50,7 +50,7 @@ class Logits(NamedTuple):
         totals = values.sub_(shift).clamp_min_(least_log_share(values.dtype)).exp_().sum(-2, keepdim=True)
         return values.div_(totals), totals.log_().add_(shift).add_(peak)
 
-    def shares(self, backend: Chain) -> Tensor:
+    def shares(self, backend: Backend) -> Tensor:
         return run("softmax", self.bias.dtype, source=self)["shares"] if backend.has_core else self.softmax()[0]
 
 
@@ -65,10 +65,10 @@ class Factor(Stored, kind="low-rank factor"):
     mass: Tensor
     mixing: Tensor | None = None
     pool: Pool = ALONE
-    solved_on: Chain = TORCH
+    solved_on: Backend = TORCH
 
     @staticmethod
-    def from_logits(logits: Logits, mass: Tensor, pool: Pool, backend: Chain) -> "Factor":
+    def from_logits(logits: Logits, mass: Tensor, pool: Pool, backend: Backend) -> "Factor":
         """It keeps the shares if they are quicker to read than to make again. Under KeOps it keeps none."""
         is_kept = logits.features is None or (logits.is_storable and backend.name != "keops")
         return Factor((logits.shares(backend),) if is_kept else tuple(logits), mass, None, pool, backend)

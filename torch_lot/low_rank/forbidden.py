@@ -41,7 +41,7 @@ class Forbidden(NamedTuple):
         marks = _entrywise(inputs.cost, lambda block: (block >= self.level).to(block.dtype))
         q, r = (factor.means(None).to(marks.dtype) for factor in factors)
         shares = (g / g.sum(-2, keepdim=True)).to(q.dtype)
-        return Fault(inputs.backend[factor_cost](marks, shares * q, r) > tuning.NEGLIGIBLE, _CAUSE)
+        return Fault(factor_cost(marks, shares * q, r, backend=inputs.backend) > tuning.NEGLIGIBLE, _CAUSE)
 
 
 @torch.no_grad()

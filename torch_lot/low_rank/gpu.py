@@ -11,7 +11,6 @@ from torch import Tensor
 from torch_lot._backends.gpu import launching
 from torch_lot._backends.gpu.launching import Case
 from torch_lot._call.inputs import Inputs
-from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.device import fits_whole
 from torch_lot.costs.ground import is_factored
@@ -85,8 +84,7 @@ def _attempt(tensors: Sequence[Any], options: LowRankOptions, run: Callable[[Any
         launching.check(f"low rank {width}", partial(_cases, launches, width), device, dtype)
         return run(launches, width)
 
-    found = launching.attempt(name or options.backend, tensors, checked)
-    return None if found is DECLINED else found
+    return launching.attempt(name or options.backend, tensors, checked)
 
 
 def _cases(launches: Any, width: int) -> dict[str, Case]:

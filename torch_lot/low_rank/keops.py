@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._backends.lazy_tensors import COLUMNS, POINT_WIDTH, padded, product, reduce
+from torch_lot._backends.keops import COLUMNS, POINT_WIDTH, padded, product, reduce
 from torch_lot._runtime.device import least_log_share
 from torch_lot.low_rank.factor import Logits
 

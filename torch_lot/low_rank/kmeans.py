@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._backends.library import run
-from torch_lot._runtime.backend import TORCH, Chain
 from torch_lot._runtime.records import select
 from torch_lot._runtime.sampling import noise
 from torch_lot.costs.operators import DenseCost
@@ -53,7 +53,7 @@ def lloyd(problem: Problem, means: Tensor, temperature: Tensor, slack: Tensor, s
     return Clusters(logits, means, sums.masses, objective, gain)
 
 
-def kmeans(cloud: DenseCost | Tensor, weights: Tensor, seeds: Tensor, steps: int, backend: Chain = TORCH) -> Clusters:
+def kmeans(cloud: DenseCost | Tensor, weights: Tensor, seeds: Tensor, steps: int, backend: Backend = TORCH) -> Clusters:
     """`steps` of `lloyd` on features `(..., d, n)`; or on squared distances, where a seed is a distribution."""
     cost, features = (cloud, None) if isinstance(cloud, DenseCost) else (None, cloud)
     side, count, rank = Side(weights, 0 * weights, weights, features, torch.inf), weights.shape[-1], seeds.shape[-2]

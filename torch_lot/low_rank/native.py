@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends.library import run
-from torch_lot._backends.native import Computable, computable
 from torch_lot._call.inputs import Inputs
 from torch_lot._runtime.autograd import Gradients, wants_gradient
 from torch_lot._runtime.device import fits_whole
@@ -14,7 +13,7 @@ from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.sampling import key_offset, level_offset
 from torch_lot.costs.ground import is_factored
 from torch_lot.costs.operators import FactoredCost
-from torch_lot.costs.passes import multiplied_out
+from torch_lot.costs.passes import Computable, computable, multiplied_out
 from torch_lot.low_rank import tuning
 from torch_lot.low_rank.factor import Factor, Factors, Logits
 from torch_lot.low_rank.kmeans import tries_at
@@ -101,4 +100,4 @@ def _matrix_of(problem: Problem) -> Computable | None:
     width, products = left.shape[-2], 2 * problem.rank * problem.options.FIXED_BUDGET
     if n * m * (width + products) >= (n + m) * width * products or not fits_whole(torch.Size((*left.shape[:-2], n, m))):
         return None
-    return Computable(problem.backend[multiplied_out](FactoredCost.unchecked(left.mT, right.mT)))
+    return Computable(multiplied_out(FactoredCost.unchecked(left.mT, right.mT), backend=problem.backend))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._call.inputs import Inputs
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import least_log_share, require_memory, widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import Pair
-from torch_lot._runtime.sampling import compact, draw, subsample, take_columns
+from torch_lot._runtime.sampling import compact, draw, take_columns
 from torch_lot.costs.operators import CostOperator
-from torch_lot.costs.passes import centred, product, stored
+from torch_lot.costs.passes import centred, product, stored, subsample
 from torch_lot.low_rank import keops, tuning
 from torch_lot.low_rank.factor import Logits
 from torch_lot.low_rank.options import LowRankOptions
@@ -98,7 +98,7 @@ class Problem(NamedTuple):
     rank: int
     options: LowRankOptions
     pool: Pool = ALONE
-    backend: Chain = Chain()
+    backend: Backend = TORCH
     is_lazy: bool = False
     may_widen: bool = False
     sign: float = 1.0
@@ -111,7 +111,7 @@ class Problem(NamedTuple):
         """From the other side's means: this times a side's features, if any, is its mean cost to each component."""
         if self.cost is None:
             return partners if self.sign == 1 else self.sign * partners
-        return self.backend[product](self.cost.T if side else self.cost, partners)
+        return product(self.cost.T if side else self.cost, partners, backend=self.backend)
 
     def fields(self, means: Pair) -> Pair:
         return self.field(0, means[1]), self.field(1, means[0])
@@ -129,12 +129,12 @@ class Problem(NamedTuple):
         """At most about `size` weighted points a side, with no padding between them, whole on every process."""
         length = min(size, max(self.counts))
         x, y = (
-            side.take(*self.backend[subsample](side.weights, side.leverage, size, length, seed, self.pool))
+            side.take(*subsample(side.weights, side.leverage, size, length, seed, self.pool, backend=self.backend))
             for side in self.sides
         )
         if self.pool.group is not None:
             x, y = x.gathered(self.pool), y.gathered(self.pool)
-        cost = None if self.cost is None else self.backend[stored](self.cost.take(x.drawn, y.drawn))
+        cost = None if self.cost is None else stored(self.cost.take(x.drawn, y.drawn), backend=self.backend)
         return self._replace(x=x, y=y, cost=cost, counts=(length, length), pool=ALONE)
 
     def lifted(self, sample: "Problem", means: Pair) -> Pair:
@@ -212,7 +212,9 @@ def pose(inputs: Inputs, options: LowRankOptions, with_features: bool = True) ->
     """Centre the cost and cap the rank. Call it under `no_grad`."""
     pool, backend, weights = inputs.pool, inputs.backend, (inputs.a.shares, inputs.b.shares)
     cost = inputs.cost.map(Tensor.detach)
-    cost, *offsets, norms = centred(cost if cost.is_factored else backend[stored](cost), *weights, backend, pool)
+    cost, *offsets, norms = centred(
+        cost if cost.is_factored else stored(cost, backend=backend), *weights, backend, pool
+    )
     counts, has_features = pool.count(*cost.shape[-2:]), cost.is_factored and with_features
     leverages = norms or (_probed(cost, weights[1]), _probed(cost.T, weights[0]))
     features = [rows.mT if has_features else None for rows in (cost.tensors[0], cost.tensors[-1])]

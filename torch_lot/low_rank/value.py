@@ -96,7 +96,7 @@ def coupled(
 
     if not isinstance(cost, FactoredCost):
         live = cost.over(cost.tensors[0], cost.tensors[1].detach()) if is_symmetric else cost
-        term = inputs.backend[factor_cost](live, g * x, y)
+        term = factor_cost(live, g * x, y, backend=inputs.backend)
         total, times = term.detach(), 1 + is_symmetric
         return Coupling(factors, g, marginals, None, total, total, lambda found, by: found.add_term(term, times * by))
 

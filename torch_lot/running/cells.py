@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import Backend
 from torch_lot._runtime.algebra import leading_subspace
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.sampling import draw, noise
 from torch_lot._runtime.tuning import COOLING
 from torch_lot.costs.operators import DenseCost
@@ -53,7 +53,7 @@ class Cells(NamedTuple):
         shares = logits.mul_(sharpness).softmax(1).clamp(min=TRACE)  # denormals would be slow
         return (shares if members is None else shares * members[:, None]).flatten(0, 1)
 
-    def place(self, z: Tensor, members: Tensor, means: Tensor, seed: int, backend: Chain) -> None:
+    def place(self, z: Tensor, members: Tensor, means: Tensor, seed: int, backend: Backend) -> None:
         """In place, on the target's points. A class that has none of them keeps its cells, at their `means`."""
         if self.basis.numel():
             start = noise(z.new_ones(z.shape[1]), self.basis.shape[1], seed).T.to(z.dtype) - 0.5
@@ -70,7 +70,7 @@ class Cells(NamedTuple):
             self.temperature.copy_(size.sqrt_().mul_(tuning.TEMPERATURE).add_(torch.finfo(z.dtype).eps))
             self.prices.copy_(self.centroids.square().sum(-1, keepdim=True) / (-2 * self.temperature))
 
-    def price(self, z: Tensor, members: Tensor, masses: Tensor, stages: int, backend: Chain) -> None:
+    def price(self, z: Tensor, members: Tensor, masses: Tensor, stages: int, backend: Backend) -> None:
         """Move x's prices, so that these points give the cells shares in the ratios of `masses` `(classes, k)`.
 
         They are the potentials of entropic OT from points to cells, at an epsilon of 1 after so many hotter `stages`.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_lot._runtime.backend import Chain
+from torch_lot._backends.choice import Backend
 from torch_lot.running import tuning
 from torch_lot.running.averages import Frame, Means
 from torch_lot.running.cells import Cells
@@ -19,7 +19,7 @@ class Options(NamedTuple):
     memory: int
     classes: int
     seed: int
-    backend: Chain
+    backend: Backend
 
     @property
     def points(self) -> float:

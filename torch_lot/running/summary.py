@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import Chain
+from torch_lot._backends.choice import Backend
 from torch_lot.gaussians.quadratics import second_moments
 from torch_lot.low_rank.factor import Factor
 from torch_lot.running import tuning
@@ -79,7 +79,7 @@ class Summary(NamedTuple):
         self.masses.mul_(kept), self.means.counts.view(self.masses.shape).mul_(kept)
         self.freedom.zero_(), self.shared_freedom.zero_()
 
-    def take_in(self, points: Points, shares: Tensor, cells: Cells, window: float, backend: Chain) -> Estimates:
+    def take_in(self, points: Points, shares: Tensor, cells: Cells, window: float, backend: Backend) -> Estimates:
         """In place, after the frame has. The `window` is that of a class."""
         (classes, k), counts, eps = self.masses.shape, shares.sum(1, keepdim=True), torch.finfo(shares.dtype).eps
         self.masses.mul_((window / self.masses.sum(1, keepdim=True)).clamp_(max=1)).add_(counts.view(classes, k))

@@ -14,7 +14,6 @@ from torch_lot._backends.gpu import launching
 from torch_lot._backends.gpu.launching import Case
 from torch_lot._call.term import Tick
 from torch_lot._runtime.autograd import pulled_back, wants_gradient, with_gradients
-from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import Pair
@@ -73,8 +72,7 @@ def step(
         with full_precision(device, whole=True):
             return _on_matrices(*given)
 
-    found = launching.attempt(options.backend, tensors, solved)
-    return None if found is DECLINED else found
+    return launching.attempt(options.backend, tensors, solved)
 
 
 def _on_points(
@@ -102,7 +100,7 @@ def _on_matrices(
     leaves = [side.detach().to(dtype).requires_grad_(wants_gradient(side)) for side in tensors[:2]]
     cost, batch = LazyCost.unchecked(function, *leaves), tensors[0].shape[:-2]
     if batch.numel() * (max(n, m) ** 2 if debias else n * m) > cost.tiling().entries or user_gradients.learns(cost):
-        return DECLINED
+        return None
     route, clouds = _checked_route("matrix", (batch.numel(), n, m, 1), len(terms), dtype, leaves[0].device), []
     for points, weights in zip(leaves, tensors[2:], strict=True):
         # Padding repeats a weighted point, so that the function never sees it.
@@ -170,8 +168,7 @@ def anneal(
         tick(iterations := int(taken.max()) if options.may_sync else schedule.budget)
         return FixedPoint(f, g, epsilon, Sweep._make((*sweep, error)), iterations)
 
-    found = launching.attempt(problem.backend.name, [*cost.tensors, problem.a, problem.b], launched)
-    return None if found is DECLINED else found
+    return launching.attempt(problem.backend.name, [*cost.tensors, problem.a, problem.b], launched)
 
 
 def _checked_route(function: Any, sizes: tuple[int, ...], terms: int, dtype: torch.dtype, device: torch.device) -> Any:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._backends.choice import TORCH
 from torch_lot._call.inputs import Inputs, Weights
 from torch_lot._call.term import worth
 from torch_lot._runtime.autograd import gradient_only
-from torch_lot._runtime.backend import TORCH
 from torch_lot._runtime.device import least_log_share, widest_float
 from torch_lot._runtime.records import Pair, with_tensors
 from torch_lot.costs import tiling

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends.library import run
-from torch_lot._backends.native import computable
 from torch_lot._call.options import Debias
 from torch_lot._call.term import Tick
 from torch_lot._runtime import tuning as limits
@@ -15,6 +14,7 @@ from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.ground import Cosine
 from torch_lot.costs.on_points import CostFunction
+from torch_lot.costs.passes import computable
 from torch_lot.sinkhorn.options import Schedule, SinkhornOptions
 from torch_lot.sinkhorn.problem import SinkhornProblem
 from torch_lot.sinkhorn.reference import FixedPoint, Sweep

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.backend import TORCH, Chain
+from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._runtime.device import least_log_share
 from torch_lot._runtime.sampling import pairs_by_rows, take_rows
 from torch_lot._runtime.storing import Stored
@@ -69,7 +69,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
     columns: tuple[Tensor, ...]
     row_mass: Tensor
     column_mass: Tensor
-    solved_on: Chain = TORCH
+    solved_on: Backend = TORCH
     extensions: tuple[SinkhornExtension, SinkhornExtension] | None = None
 
     def transposed(self) -> "SinkhornPlan":
@@ -84,7 +84,7 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
         return self.row_mass, self.column_mass
 
     def row_means(self, v: Tensor) -> Tensor:
-        return self.solved_on[gibbs.row_means](self.cost, Gibbs(*self.rows), v, self.solved_on)
+        return gibbs.row_means(self.cost, Gibbs(*self.rows), v, backend=self.solved_on)
 
     def entries(self) -> Tensor:
         matrix = tiling.fill(self.cost, _every_entry, *Gibbs(*self.rows).packed())

@@ -5,15 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import Backend
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import Fault
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole, least_scale, widest_float
-from torch_lot._runtime.sampling import subsample
 from torch_lot._runtime.tuning import DIGITS
 from torch_lot.costs import tiling
 from torch_lot.costs.operators import CostOperator, DenseCost
-from torch_lot.costs.passes import Centred, centred, multiplied_out, stored, stores
+from torch_lot.costs.passes import Centred, centred, multiplied_out, stored, stores, subsample
 from torch_lot.sinkhorn import tuning
 from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.sinkhorn.scales import fine_scale_of, require_precision, require_range, working_spread
@@ -33,7 +32,7 @@ class SinkhornProblem(NamedTuple):
     a: Tensor
     b: Tensor
     options: SinkhornOptions
-    backend: Chain
+    backend: Backend
     is_symmetric: bool = False
 
 
@@ -42,7 +41,7 @@ def pose(inputs: Inputs, options: SinkhornOptions, is_symmetric: bool = False) -
     backend, frozen = inputs.backend, inputs.cost
     if not frozen.is_factored:  # a plan may keep it, and must not keep its graph
         frozen = frozen.map(Tensor.detach)
-    fast = frozen if frozen.is_factored else backend[stored](frozen, is_read_often=False)
+    fast = frozen if frozen.is_factored else stored(frozen, is_read_often=False, backend=backend)
     if not frozen.is_opaque:
         cost, row, column, _ = centred(fast, inputs.a.shares, inputs.b.shares, backend)
     elif is_symmetric:  # minima would be taken from one side first, and the two sides' offsets must be equal
@@ -50,8 +49,8 @@ def pose(inputs: Inputs, options: SinkhornOptions, is_symmetric: bool = False) -
     else:
         cost, row, column, _ = _less_minima(fast)
     lean = cost if fast is frozen or is_symmetric else frozen.less(row, column)
-    if cost.is_factored and cost.tensors[0].shape[-1] >= tuning.WIDE and backend[stores](cost):
-        cost = DenseCost.unchecked(backend[multiplied_out](cost, is_symmetric))
+    if cost.is_factored and cost.tensors[0].shape[-1] >= tuning.WIDE and stores(cost, backend=backend):
+        cost = DenseCost.unchecked(multiplied_out(cost, is_symmetric, backend=backend))
     a, b = (side.shares if options.balanced else side.shares * side.total.to(row.dtype) for side in inputs.weights)
     return SinkhornProblem(cost, cost if is_symmetric else lean, row, column, a, b, options, backend, is_symmetric)
 
@@ -87,11 +86,13 @@ def spread_of(inputs: Inputs, problem: SinkhornProblem) -> Tensor:
     if max(cost.shape[-2:]) > tuning.SPREAD_POINTS or not fits_whole(cost.shape):
         size = tuning.SPREAD_POINTS
         (rows, a), (columns, b) = (
-            backend[subsample](side, torch.ones_like(side), size, min(size, side.shape[-1]), 0)
+            subsample(side, torch.ones_like(side), size, min(size, side.shape[-1]), 0, backend=backend)
             for side in (a[..., None, :], b[..., None, :])
         )
         cost = cost.take(rows, columns)
-    block = tiling.fill(backend[stored](cost), lambda tile, _, __, out: out.copy_(tile), a[..., None], b[..., None])
+    block = tiling.fill(
+        stored(cost, backend=backend), lambda tile, _, __, out: out.copy_(tile), a[..., None], b[..., None]
+    )
     if cost is not problem.cost or inputs.cost.is_opaque:
         block = centred(DenseCost.unchecked(block), a, b, backend).cost.to_dense()
     largest = torch.maximum(block.amax((-2, -1)), -block.amin((-2, -1))).clamp(min=torch.finfo(a.dtype).tiny)[..., None]

@@ -80,7 +80,7 @@ def iterate(
     """Sinkhorn's iteration at one epsilon, for the batch items that it `is_open` for."""
     options, (f, g), v = problem.options, start, torch.zeros_like(problem.b)
     # With rho, masses can differ by more than a stored matrix's entries can.
-    fits, is_scaled = problem.backend[stores](problem.cost), options.balanced and not problem.is_symmetric
+    fits, is_scaled = stores(problem.cost, backend=problem.backend), options.balanced and not problem.is_symmetric
     make_sums = StoredSums if fits and options.balanced else LazySums
     is_large = is_scaled and not fits and min(problem.cost.shape[-2:]) >= tuning.COARSE_POINTS
     sums, anderson, coarse = make_sums(problem, f, g, epsilon), None, None

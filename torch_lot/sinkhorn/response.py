@@ -16,9 +16,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import Backend
 from torch_lot._call.options import SolverOptions
 from torch_lot._runtime.autograd import barred, refusal
-from torch_lot._runtime.backend import Chain
 from torch_lot._runtime.device import fits_whole
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.tuning import NOISE
@@ -39,7 +39,7 @@ class Response:
     conditionals: list[Gibbs]
     masses: list[Tensor]
     options: SolverOptions
-    backend: Chain
+    backend: Backend
 
     def to(self, shortfall: Tensor) -> Tensor:
         """(u, v), joined as the `shortfall` is. That must be zero, and matters only by its gradient."""
@@ -83,8 +83,8 @@ class Response:
         cost, (p, q), (rows, columns), backend = self.cost, self.masses, self.conditionals, self.backend
         if not fits_whole(torch.Size((2, *cost.shape))):  # the widest float takes twice the room
             return (
-                lambda v: backend[gibbs.row_means](cost, rows, v[..., None], backend)[..., 0],
-                lambda u: backend[gibbs.row_means](cost.T, columns, u[..., None], backend)[..., 0],
+                lambda v: gibbs.row_means(cost, rows, v[..., None], backend=backend)[..., 0],
+                lambda u: gibbs.row_means(cost.T, columns, u[..., None], backend=backend)[..., 0],
             )
         matrix = tiling.fill(cost, _wide_entries, *rows.packed())
         return (

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_lot._backends.choice import TORCH, Backend
+from torch_lot._backends.library import run
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import Fault, NeedsFloat64, unresolved
 from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.numbers import Number, any_holds, at_most, per_item, ratio, within
-from torch_lot._runtime.pool import Pool
 from torch_lot._runtime.records import sent
-from torch_lot._runtime.sampling import take_rows
 from torch_lot._runtime.tuning import VALUE_DIGITS
 from torch_lot.costs.operators import CostOperator
 from torch_lot.sinkhorn import tuning
@@ -31,28 +31,12 @@ class FineScale(NamedTuple):
 
 
 def sample_of(weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Indices `(..., k)`, and which of them are not padding."""
+    """Evenly spaced indices `(..., k)`, and which of them are not padding."""
     is_significant = weights * (weights > 0).sum(-1, keepdim=True) >= tuning.SIGNIFICANT
     places = is_significant.cumsum(-1)
-    chosen, is_real = _evenly_among(places[..., -1:], min(tuning.SAMPLE, weights.shape[-1]))
-    return torch.searchsorted(places, chosen), is_real
-
-
-def _evenly_among(count: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """`size` places from 1 to `count` `(..., 1)`, and which of them are not repeats of the last."""
+    count, size = places[..., -1:], min(tuning.SAMPLE, weights.shape[-1])
     slots = torch.arange(size, device=count.device)
-    return (slots * count.clamp(min=size) // size + 1).minimum(count), slots < count
-
-
-def pooled_sample(points: Tensor, weights: Tensor, pool: Pool) -> tuple[Tensor, Tensor]:
-    """The points that `sample_of` would take from the shards of all processes together, and their mask as weights."""
-    places = (weights * pool.sum((weights > 0).sum(-1, keepdim=True)) >= tuning.SIGNIFICANT).cumsum(-1)
-    before, count = pool.running_sum(places[..., -1:])
-    chosen, is_real = _evenly_among(count, tuning.SAMPLE)
-    chosen = chosen - before
-    rows = take_rows(points, torch.searchsorted(places, chosen).clamp_(max=places.shape[-1] - 1))
-    is_here = (chosen > 0) & (chosen <= places[..., -1:])
-    return pool.sum(rows * is_here[..., None]), is_real.to(weights.dtype)
+    return torch.searchsorted(places, (slots * count.clamp(min=size) // size + 1).minimum(count)), slots < count
 
 
 def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -71,10 +55,16 @@ def sampled_block(cost: CostOperator, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     return block, rounding * noise, row_mask, column_mask
 
 
-def fine_scale(cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False) -> FineScale:
+def fine_scale(
+    cost: CostOperator, a: Tensor, b: Tensor, may_sync: bool = False, *, backend: Backend = TORCH
+) -> FineScale:
     """If it `may_sync` tensors in host memory, each loop ends as soon as another round would change nothing."""
-    may_sync = may_sync and a.is_cpu
+    if backend.has_core and cost.is_factored and cost.power == 2:
+        return FineScale(**run("fine_scale", a.dtype, x=cost.tensors[0], y=cost.tensors[1], a=a, b=b))
     block, noise, rows, columns = sampled_block(cost, a, b)
+    if backend.has_core:
+        return FineScale(**run("fine_scale", a.dtype, x=None, block=block, noise=noise, a=rows.to(a), b=columns.to(a)))
+    may_sync = may_sync and a.is_cpu
     rows, columns = rows[..., None], columns[..., None, :]
     is_real = rows & columns
     by_rows, by_columns = block - block.amin(-1, keepdim=True), block - block.amin(-2, keepdim=True)
@@ -126,16 +116,13 @@ def _covering(nearest: Tensor, is_real: Tensor) -> Tensor:
 
 def fine_scale_of(inputs: Inputs, may_sync: bool) -> FineScale:
     """Call it under `no_grad`. It is small work, so if the host `may_sync`, it is done there and may stay there."""
-    cost, weights, pool = inputs.cost, (inputs.a.shares, inputs.b.shares), inputs.pool
-    if pool.group is None and may_sync and not cost.tensors[0].is_cpu and not cost.is_opaque:
-        (rows, a), (columns, b) = map(sample_of, weights)
-        sample = cost.take(rows, columns)
-        *tensors, a, b = sent((*sample.tensors, a.to(cost.dtype), b.to(cost.dtype)), torch.device("cpu"))
-        return fine_scale(sample.over(*tensors), a, b, may_sync)
-    if pool.group is None:
-        return inputs.backend[fine_scale](cost, *weights, may_sync)
-    (x, a), (y, b) = (pooled_sample(rows, side, pool) for rows, side in zip(cost.tensors, weights, strict=True))
-    return FineScale(*pool.first(*inputs.backend[fine_scale](cost.over(x, y), a, b, may_sync)))
+    cost, weights = inputs.cost, (inputs.a.shares, inputs.b.shares)
+    if not may_sync or cost.tensors[0].is_cpu or cost.is_opaque:
+        return fine_scale(cost, *weights, may_sync, backend=inputs.backend)
+    (rows, a), (columns, b) = map(sample_of, weights)
+    sample = cost.take(rows, columns)
+    *tensors, a, b = sent((*sample.tensors, a.to(cost.dtype), b.to(cost.dtype)), torch.device("cpu"))
+    return fine_scale(sample.over(*tensors), a, b, may_sync)
 
 
 def working_spread(whole: Number, fine: Number) -> Number:

@@ -23,7 +23,7 @@ class LazySums:
         cost, matrix, other = (
             (problem.cost.T, self.gibbs.T, problem.a) if side else (problem.cost, self.gibbs, problem.b)
         )
-        return problem.backend[gibbs.log_sums](cost, matrix._replace(v=log_scaling + log_weights(other)))
+        return gibbs.log_sums(cost, matrix._replace(v=log_scaling + log_weights(other)), backend=problem.backend)
 
 
 class StoredSums(LazySums):

@@ -142,7 +142,7 @@ class SinkhornResult:
         mass, shares = mass.unsqueeze(-2), self.inputs.weights[1 - side].shares.unsqueeze(-2)
         origin = shares @ other
         other, facing = other - origin, problem.cost.T if side else problem.cost
-        means = problem.backend[row_means](facing, self._normalised(side), other, problem.backend)
+        means = row_means(facing, self._normalised(side), other, backend=problem.backend)
         if problem.options.balanced:  # as if both marginals were met, so that a translation's gradient is exact
             means = means + (shares @ other - mass @ means)
         mass = mass.mT * scale
@@ -151,7 +151,7 @@ class SinkhornResult:
         out.addcmul_(means if cost.CURVATURE else means.add_(origin), mass, value=cost.INNER)
 
     def _row_means(self, v: Tensor) -> Tensor:
-        return self.problem.backend[row_means](self.problem.cost, self._normalised(0), v, self.problem.backend)
+        return row_means(self.problem.cost, self._normalised(0), v, backend=self.problem.backend)
 
     def _normalised(self, side: int) -> Gibbs:
         """The plan from `side`, with rows that sum to 1."""
@@ -171,7 +171,9 @@ class SinkhornResult:
         problem, cost, row_mass = self.problem, self.inputs.cost, self._mass(0)
         if not cost.is_factored:
             cost = cost.over(cost.tensors[0], cost.tensors[1].detach()) if self.is_symmetric else cost
-            return problem.backend[gibbs_cost](cost.less(problem.row, problem.column), self._normalised(0), row_mass)
+            return gibbs_cost(
+                cost.less(problem.row, problem.column), self._normalised(0), row_mass, backend=problem.backend
+            )
         left, right = problem.lean.tensors
         return (row_mass * (left * self._row_means(right)).sum(-1)).sum(-1)
 
@@ -211,8 +213,10 @@ class SinkhornResult:
         cost = self._transport_cost()
         with torch.no_grad():
             if problem.lean is not problem.cost and self.inputs.cost.is_opaque:  # a function may not repeat itself
-                rows = rows._replace(u=rows.u - problem.backend[log_sums](problem.lean, rows) + log_weights(masses[0]))
-                columns = problem.backend[log_sums](problem.lean.T, rows.T).exp()
+                rows = rows._replace(
+                    u=rows.u - log_sums(problem.lean, rows, backend=problem.backend) + log_weights(masses[0])
+                )
+                columns = log_sums(problem.lean.T, rows.T, backend=problem.backend).exp()
                 drift = (columns - masses[1]).abs().sum(-1) / masses[1].sum(-1).clamp(min=torch.finfo(error.dtype).tiny)
                 error = (columns - problem.b).abs().sum(-1) if problem.options.balanced else error + drift
                 faults = (Fault(drift > max(problem.options.tolerance, tuning.LEAST_DRIFT), _UNREPEATABLE),)

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torch_lot._backends.gpu import tuning
 from torch_lot._runtime.autograd import saving_plainly
-from torch_lot._runtime.backend import DECLINED
 from torch_lot._runtime.device import refuse_capture
 from torch_lot._runtime.sampling import uniform
 from torch_lot._runtime.torch_private import is_traced, under_torch_func
@@ -106,13 +105,13 @@ def check(solver: Hashable, cases: Callable[[], _Cases], device: torch.device, d
 
 
 def attempt(backend: str, tensors: _Tensors, run: Callable[[torch.device], Any]) -> Any:
-    """`run`, which launches kernels on these `tensors`, or else DECLINED. They must have memory of their own."""
+    """`run`, which launches kernels on these `tensors`, or else None. They must have memory of their own."""
     given = [each for each in tensors if each is not None]
     device, is_demanded = given[0].device, backend == "triton"
     is_plain = is_interpreted() or all(type(each) in (Tensor, torch.nn.Parameter) for each in given)
     is_wanted = obstacle(device) is None if is_demanded else backend == "auto" and is_usable(device)
     if not (is_plain and is_wanted) or under_torch_func() or is_traced():
-        return DECLINED
+        return None
     try:
         return run(device)
     except KernelFailure as failure:
@@ -124,7 +123,7 @@ def attempt(backend: str, tensors: _Tensors, run: Callable[[torch.device], Any])
         f"this, with the output of `python -m torch_lot.selfcheck`. {SWITCH}=0 avoids the attempt.",
         RuntimeWarning,
     )
-    return DECLINED
+    return None
 
 
 # AMD's default matrix tiles are too large to share out a small block, whose copies then spill.
