@@ -9,12 +9,11 @@ from torch import Tensor
 
 from torch_lot._backends.choice import Backend
 from torch_lot._call.options import SolverOptions
-from torch_lot._runtime.autograd import Gradients, is_transformed, needs_a_rule, wants_gradient
+from torch_lot._runtime.autograd import Gradients, Scale, is_transformed, needs_a_rule, wants_gradient
 from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._runtime.device import widest_float
-from torch_lot._runtime.numbers import Number, listed
 from torch_lot._runtime.pool import ALONE, Pool
-from torch_lot._runtime.records import sent
+from torch_lot._runtime.records import listed, sent
 from torch_lot._runtime.sampling import padding_index
 from torch_lot._runtime.tuning import TRACE_WEIGHT
 from torch_lot.costs import user_gradients
@@ -51,7 +50,7 @@ class Weights(NamedTuple):
         return self.given is not None and wants_gradient(self.given)
 
     def add_gradient(
-        self, gradients: Gradients, potential: Tensor, scale: Number, normalised: bool, pool: Pool = ALONE
+        self, gradients: Gradients, potential: Tensor, scale: Scale, normalised: bool, pool: Pool = ALONE
     ) -> None:
         """Add `scale` times `potential`, the gradient in the shares if `normalised`. Padding gets none."""
         if self.given is None or not self.needs_gradient:
@@ -68,7 +67,6 @@ class Inputs(NamedTuple):
     """
     Attributes:
         valid: the batch items whose inputs were finite. The others hold zeros, and will end as NaN.
-        is_valid: whether that is known to be all of them.
         clouds: the points that `cost` is between, if the caller gave any.
         may_widen: whether a solver can ask for these inputs again in float64.
     """
@@ -79,7 +77,6 @@ class Inputs(NamedTuple):
     valid: Tensor
     pool: Pool
     backend: Backend
-    is_valid: bool = False
     may_widen: bool = False
     clouds: Clouds | None = None
 
@@ -178,8 +175,8 @@ def prepare(
     problems = [_prepared(*entry, weights, shape, options, backend, pool) for entry in sources.items()]
     if len(problems) == 1:
         return problems
-    valid, is_valid = torch.stack([each.valid for each in problems]).all(0), all(each.is_valid for each in problems)
-    return [each._replace(valid=valid, is_valid=is_valid) for each in problems]
+    valid = torch.stack([each.valid for each in problems]).all(0)
+    return [each._replace(valid=valid) for each in problems]
 
 
 def _prepared(
@@ -208,10 +205,10 @@ def _prepared(
         names = ["ab"[side] for side in sides]
         cost, a, b, valid = _weighted(as_operator(source), given, names, options, pool)
         source, is_valid = source.over(*cost.tensors), False
-    if not (is_valid := is_valid or (options.may_sync and bool(valid.all()))):
+    if not (is_valid or (options.may_sync and valid.all())):
         source = source.over(*_zeroed_unless(as_operator(source), valid).tensors)
     may_widen = options.may_sync and dtype != widest_float(like.device)
-    inputs = Inputs(as_operator(source), a, b, valid, pool, backend, is_valid, may_widen).over(source)
+    inputs = Inputs(as_operator(source), a, b, valid, pool, backend, may_widen).over(source)
     if source.calls_user:
         # The first call is in the caller's grad mode, since `parametrize.cached()` keeps what it computes.
         user_gradients.learns(inputs.cost)

@@ -1,7 +1,6 @@
 """A solve in stages, for whatever no backend takes in one step: clean the inputs, solve, debias and report."""
 
 import copy
-import math
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
@@ -20,7 +19,6 @@ from torch_lot._runtime.autograd import Gradients, first_order_only, refusal, wa
 from torch_lot._runtime.checks import check_flag, working_dtype
 from torch_lot._runtime.curvature import Curvature, with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, keep_tiles_in_heap, widest_float
-from torch_lot._runtime.numbers import Number, per_item
 from torch_lot._runtime.pool import pool_of
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.records import Pair
@@ -198,34 +196,25 @@ def _model(
 def loss_value(term: Term, inputs: Inputs, dtype: torch.dtype, options: SolverOptions, solver: str) -> Tensor:
     """The differentiable value, with NaN for the items that were not finite. Warns once about the rest."""
     value, gradients = term.value.to(dtype), Gradients()
-    is_clean = term.converged is True and inputs.is_valid and math.isfinite(value.item())
-    valid = None if is_clean else _valid_items(term, value, inputs, options, solver)
-    if torch.is_grad_enabled():
-        term.differentiate(gradients, inputs.pool.size)  # DistributedDataParallel divides by the number of processes
-    return gradients.attach(value, valid)
-
-
-def _valid_items(term: Term, value: Tensor, inputs: Inputs, options: SolverOptions, solver: str) -> Tensor | None:
-    """None if all are known to be valid, and to have converged."""
-    valid, converged = inputs.valid & (value.abs() < torch.inf), per_item(term.converged, value)
+    valid = inputs.valid & (value.abs() < torch.inf)
     for fault in term.faults:  # a plan that cannot avoid a forbidden pair does cost infinity
         valid = valid | (inputs.valid & fault.items & (value == torch.inf))
-    if options.may_sync and (valid & converged).all():
-        return None
-    if options.may_sync and (missed := valid & ~converged).any():
-        residuals = torch.stack([per_item(each, value) for each in term.residuals]).nan_to_num(0, torch.inf)
+    is_clean = options.may_sync and bool((valid & term.converged).all())
+    if options.may_sync and not is_clean and (missed := valid & ~term.converged).any():
         causes = [f"{solver} {fault.cause}" for fault in term.faults if (fault.items & missed).any()]
+        residual = term.residual.nan_to_num(0, torch.inf).where(missed, 0).max().item()
         warn(
             causes[0]
             if causes
-            else f"{solver} did not converge in max_iter={options.budget} iterations: residual "
-            f"{residuals.where(missed, 0).max().item():.0e}, tolerance tol={options.tolerance:g}. Raise max_iter, "
-            "tol or epsilon, or pass float64 inputs."
+            else f"{solver} did not converge in max_iter={options.budget} iterations: residual {residual:.0e}, "
+            f"tolerance tol={options.tolerance:g}. Raise max_iter, tol or epsilon, or pass float64 inputs."
         )
-    return valid
+    if torch.is_grad_enabled():
+        term.differentiate(gradients, inputs.pool.size)  # DistributedDataParallel divides by the number of processes
+    return gradients.attach(value, None if is_clean else valid)
 
 
-def reported(solution: Solution, value: Tensor, converged: Number) -> Solution:
+def reported(solution: Solution, value: Tensor, converged: Tensor) -> Solution:
     """A solver's `solution` with the loss's `value`, and NaN wherever that has it."""
     valid = ~value.isnan()
     return replace(
@@ -235,7 +224,7 @@ def reported(solution: Solution, value: Tensor, converged: Number) -> Solution:
         plan=solution.plan.spoiled(valid).reporting_in(value.dtype),
         epsilon=solution.epsilon.to(value.dtype),
         history=solution.history and {name: rows.to(value.dtype) for name, rows in solution.history.items()},
-        converged=per_item(converged, value) & valid,
+        converged=converged & valid,
         marginal_error=solution.marginal_error.to(value.dtype).where(valid, torch.nan),
     )
 

@@ -1,4 +1,4 @@
-"""What a solve gives to a loss."""
+"""What a solve gives to a loss: its term, its faults, and the ticks of a progress bar."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.autograd import Gradients, Scale
+from torch_lot._runtime.records import select
 from torch_lot._runtime.tuning import LARGEST_EXPONENT
 
 # Told how many more iterations are done.
@@ -40,29 +40,28 @@ class Term(NamedTuple):
     """A value in the widest float type, and how near its solves came to the stop rule.
 
     Attributes:
-        converged, residuals: these have a number for each batch item. As tensors, they are all of one shape.
-        differentiate: adds `scale` times the value's gradient at the frozen plan to `gradients`. As a tensor,
-            `scale` is `(..., 1, 1)`.
+        converged, residual: like the value, these have an entry for each batch item.
+        differentiate: adds a multiple of the value's gradient at the frozen plan to the `Gradients`.
         model: the value up to a constant, with its second derivatives, if the solver knows them.
     """
 
     value: Tensor
-    converged: Number
-    residuals: tuple[Number, ...]
-    differentiate: Callable[[Gradients, Number], None]
+    converged: Tensor
+    residual: Tensor
+    differentiate: Callable[[Gradients, Scale], None]
     faults: tuple[Fault, ...] = ()
     model: Callable[[], Tensor] = _no_model
 
     def with_faults(self, faults: tuple[Fault, ...]) -> "Term":
         converged = self.converged
         for items, _ in faults:
-            converged = converged & ~(items.view(converged.shape) if isinstance(converged, Tensor) else items)
-        return self._replace(converged=converged, faults=self.faults + faults) if faults else self
+            converged = converged & ~items
+        return self._replace(converged=converged, faults=self.faults + faults)
 
-    def debiased(self, own_x: "Term", own_y: "Term", noise: Number | None) -> "Term":
-        """L(x, y) - L(x, x) / 2 - L(y, y) / 2. With `noise`, it is `nonnegative`."""
+    def debiased(self, own_x: "Term", own_y: "Term", noise: Tensor | None) -> "Term":
+        """L(x, y) - L(x, x) / 2 - L(y, y) / 2. Below zero by no more than any `noise`, it is 0, with its gradient."""
 
-        def differentiate(gradients: Gradients, scale: Number) -> None:
+        def differentiate(gradients: Gradients, scale: Scale) -> None:
             self.differentiate(gradients, scale)
             half = scale / -2
             own_x.differentiate(gradients, half)
@@ -72,38 +71,28 @@ class Term(NamedTuple):
             return self.model() - (own_x.model() + own_y.model()) / 2
 
         value = self.value.sub(own_x.value + own_y.value, alpha=0.5)
+        if noise is not None:
+            value = value.where(value < -noise.view(value.shape), value.relu())
         converged = self.converged & own_x.converged & own_y.converged
-        residuals = self.residuals + own_x.residuals + own_y.residuals
-        term = Term(value, converged, residuals, differentiate, self.faults + own_x.faults + own_y.faults, model)
-        return term if noise is None else term.nonnegative(noise)
-
-    def nonnegative(self, noise: Number) -> "Term":
-        """Below zero by no more than `noise`, the value is 0 and keeps its gradient."""
-        value = self.value
-        if not isinstance(noise, Tensor) and value.item() >= 0:
-            return self
-        is_negative = value < -(noise.view(value.shape) if isinstance(noise, Tensor) else noise)
-        return self._replace(value=value.where(is_negative, value.relu()))
+        residual = self.residual.maximum(own_x.residual).maximum(own_y.residual)
+        return Term(value, converged, residual, differentiate, self.faults + own_x.faults + own_y.faults, model)
 
     def where(self, mask: Tensor, other: "Term") -> "Term":
         """This term for the batch items in `mask`, and `other` for the rest."""
         items = mask[..., None, None]
 
-        def differentiate(gradients: Gradients, scale: Number) -> None:
+        def differentiate(gradients: Gradients, scale: Scale) -> None:
             self.differentiate(gradients, scale * items)
             other.differentiate(gradients, scale * ~items)
 
-        residuals = [each * items for each in self.residuals] + [each * ~items for each in other.residuals]
-        value, converged = self.value.where(mask, other.value), (items & self.converged) | (~items & other.converged)
+        value, converged, residual = select(mask, self[:3], other[:3])
         sides = (self, mask), (other, ~mask)
         faults = tuple(Fault(each.items & kept, each.cause) for term, kept in sides for each in term.faults)
-        return Term(
-            value, converged, (*residuals,), differentiate, faults, lambda: self.model().where(mask, other.model())
-        )
+        return Term(value, converged, residual, differentiate, faults, lambda: self.model().where(mask, other.model()))
 
 
 class NeedsFloat64(Exception):
-    """Raised for the front end to solve again in float64."""
+    """Raised for `stages.run` to solve again in float64."""
 
 
 def unresolved(items: Tensor, dtype: torch.dtype) -> Fault:

@@ -13,8 +13,7 @@ from torch_lot._frontend.packing import runs
 from torch_lot._frontend.whole import METHODS, Call
 from torch_lot._runtime.checks import batch_shape, check_tensor, working_dtype
 from torch_lot._runtime.device import refuse_capture, tile_entries
-from torch_lot._runtime.numbers import listed
-from torch_lot._runtime.records import sent
+from torch_lot._runtime.records import listed, sent
 from torch_lot._runtime.sampling import added_at
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solution import Solution, warn

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._runtime.numbers import listed
+from torch_lot._runtime.records import listed
 
 Group = list[int]
 

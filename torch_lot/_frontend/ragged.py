@@ -15,8 +15,8 @@ from torch_lot._runtime.autograd import is_transformed, wants_gradient
 from torch_lot._runtime.checks import broadcast, working_dtype
 from torch_lot._runtime.curvature import with_constant_gradient, with_curvature
 from torch_lot._runtime.device import converted, tile_entries
-from torch_lot._runtime.numbers import listed
 from torch_lot._runtime.precision import full_precision
+from torch_lot._runtime.records import listed
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot._runtime.tuning import DIGITS, VALUE_DIGITS
 from torch_lot.costs import ground

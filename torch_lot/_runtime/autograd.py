@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.torch_private import innermost_transform, may_be_in_forward_mode, under_torch_func
+
+# A factor of a gradient: a number, or one for each batch item, `(..., 1, 1)`.
+Scale = Tensor | float
 
 
 class Function(torch.autograd.Function):
@@ -46,8 +48,8 @@ class Gradients:
         else:
             self._pairs[id(tensor)] = tensor, gradient
 
-    def add_term(self, term: Tensor, scale: Number) -> None:
-        """Add `scale`, a number or `(..., 1, 1)`, times the gradient that autograd finds for `term` `(...)`."""
+    def add_term(self, term: Tensor, scale: Scale) -> None:
+        """Add `scale` times the gradient that autograd finds for `term` `(...)`."""
         if term.requires_grad:
             self.of(term).add_(scale[..., 0, 0] if isinstance(scale, Tensor) else scale)
 

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_lot._runtime.torch_private import under_torch_func
+
 Pair = tuple[Tensor, Tensor]
 _Record = TypeVar("_Record", bound=tuple[Any, ...])
 
@@ -44,3 +46,10 @@ def sent(record: _Record, device: torch.device) -> _Record:
         parts = torch.cat([each.reshape(-1) for each in group]).to(device).split([each.numel() for each in group])
         moved.update({id(each): part.view(each.shape) for each, part in zip(group, parts, strict=True)})
     return with_tensors(lambda each: moved.get(id(each), each), record)
+
+
+def listed(tensor: Tensor) -> Any:
+    """`tolist`, which torch 2.5 refuses under `torch.func.grad`."""
+    if not under_torch_func():
+        return tensor.tolist()
+    return [*map(listed, tensor)] if tensor.ndim else tensor.item()

@@ -38,5 +38,5 @@ def checked(
 
 def finished(solution: Solution, residual: Tensor, inputs: Inputs, options: SinkhornOptions, name: str) -> Solution:
     """`solution` as the caller gets it, after a warning if it did not converge."""
-    term = Term(solution.value, solution.converged, (residual,), lambda gradients, scale: None)
+    term = Term(solution.value, solution.converged, residual, lambda gradients, scale: None)
     return reported(solution, loss_value(term, inputs, inputs.a.shares.dtype, options, name), solution.converged)

@@ -79,7 +79,7 @@ def _scale(inputs: Inputs, left: Tensor, right: Tensor, options: SinkhornOptions
     transport_cost = ((inputs.cost @ plan.right) * plan.left).sum((-2, -1))
     epsilon = torch.full_like(error, options.epsilon or 0.0)
     solution = Solution(transport_cost, transport_cost, plan, error <= options.tolerance, iterations, error, epsilon)
-    return finished(solution, error, inputs._replace(valid=~broken, is_valid=False), options, name)
+    return finished(solution, error, inputs._replace(valid=~broken), options, name)
 
 
 @torch.no_grad()

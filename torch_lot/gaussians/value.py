@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_lot._call.term import Term
-from torch_lot._runtime.autograd import Gradients, wants_gradient
+from torch_lot._runtime.autograd import Gradients, Scale, wants_gradient
 from torch_lot._runtime.device import require_memory, widest_float
-from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.pool import ALONE
 from torch_lot.costs.ground import unit_rows
 from torch_lot.costs.norms import SQUARED
@@ -129,7 +128,7 @@ class GaussianPairs(Overlaps):
         counts = g / (g.sum(-2, keepdim=True) * torch.maximum(*squares)[..., None, None])
         return tempered_slopes(self.mixtures, counts, g)
 
-    def _differentiate(self, gradients: Gradients, scale: Number) -> None:
+    def _differentiate(self, gradients: Gradients, scale: Scale) -> None:
         result, both = self.result, self.result.inputs.weights
         result.coupling.differentiate(gradients, scale)
         of_plan = result.weight_gradients() if any(side.needs_gradient for side in both) else []

@@ -9,8 +9,7 @@ from functools import partial
 import torch
 
 from torch_lot._call.term import Term
-from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.autograd import Gradients, Scale
 from torch_lot.gromov import tuning
 from torch_lot.gromov.objective import Distortion, Linear
 from torch_lot.gromov.rounds import Round, Rounds
@@ -49,7 +48,7 @@ def _at_start(last: Round, term: Term, linear_terms: list[Linear | None]) -> Ter
     for side, own in zip((x, y), linear_terms, strict=True):
         linear = linear if own is None else linear - own.total(side.distributions * g, side.distributions) / 2
 
-    def differentiate(gradients: Gradients, scale: Number) -> None:
+    def differentiate(gradients: Gradients, scale: Scale) -> None:
         for side, sign in (x, 2), (y, -2):
             gradients.add_term(side.total(sign * g[:, None] * differences * g, has_squares=False), scale)
         gradients.add_term(linear, scale)

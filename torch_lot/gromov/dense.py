@@ -14,9 +14,9 @@ from torch import Tensor
 from torch_lot._backends.library import run
 from torch_lot._call.inputs import Inputs, Weights
 from torch_lot._call.term import Fault, Term, Tick, unseen
-from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.autograd import Gradients, Scale
 from torch_lot._runtime.device import decomposed, fits_whole, least_log_share, widest_float
-from torch_lot._runtime.numbers import Number, listed
+from torch_lot._runtime.records import listed
 from torch_lot._runtime.sampling import noise
 from torch_lot._runtime.tuning import NOISE
 from torch_lot.assignment.blocks import assign
@@ -105,7 +105,7 @@ def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[S
         plan, residual = plans.view(live.linear.shape), residuals.view(x.valid.shape)
     value = live.value(plan)
 
-    def differentiate(gradients: Gradients, scale: Number) -> None:
+    def differentiate(gradients: Gradients, scale: Scale) -> None:
         gradients.add_term(value, scale)
         if x.a.needs_gradient or y.a.needs_gradient:  # their gradient is that of the linear problem at the plan
             with torch.no_grad():
@@ -118,7 +118,7 @@ def solve(problems: list[Inputs], options: GromovOptions, tick: Tick) -> tuple[S
     converged, zero = residual <= options.tolerance, torch.zeros_like(residual)
     error = (plan.sum(-2, True) - b).abs().sum((-2, -1)) + (plan.sum(-1, True).mT - a).abs().sum((-2, -1))
     solution = Solution(value.detach(), value.detach(), _as_low_rank(plan, a, b), converged, iterations, error, zero)
-    term = Term(value.detach(), converged, (residual,), differentiate)
+    term = Term(value.detach(), converged, residual, differentiate)
     return solution, term.with_faults((Fault(is_doubtful.view(x.valid.shape), _DOUBTFUL),))
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_lot._call.inputs import EmptyBins, Inputs, Weights
 from torch_lot._call.term import Term
 from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.numbers import per_item
 from torch_lot.low_rank.factor import Factor
 from torch_lot.low_rank.plan import LowRankPlan
 from torch_lot.solution import Solution
@@ -42,8 +41,7 @@ def differentiated(term: Term, valid: Tensor) -> Term:
     gradients = Gradients()
     if torch.is_grad_enabled():
         term.differentiate(gradients, 1.0)
-    residual = torch.stack([per_item(each, valid).to(term.value) for each in term.residuals]).amax(0)
-    return Term(gradients.attach(term.value, valid), per_item(term.converged, valid), (residual,), lambda *_: None)
+    return Term(gradients.attach(term.value, valid), term.converged, term.residual.to(term.value), lambda *_: None)
 
 
 def _stack(tensors: list[Tensor], batch: torch.Size) -> Tensor:
@@ -53,8 +51,8 @@ def _stack(tensors: list[Tensor], batch: torch.Size) -> Tensor:
 def stacked_terms(terms: list[Term], batch: torch.Size) -> Term:
     """Of terms that are `differentiated`."""
     value, converged = _stack([term.value for term in terms], batch), _stack([term.converged for term in terms], batch)
-    residual = _stack([term.residuals[0] for term in terms], batch)
-    return Term(value.detach(), converged, (residual,), lambda gradients, scale: gradients.add_term(value, scale))
+    residual = _stack([term.residual for term in terms], batch)
+    return Term(value.detach(), converged, residual, lambda gradients, scale: gradients.add_term(value, scale))
 
 
 def solution_at(solution: Solution, index: tuple[int, ...]) -> Solution:

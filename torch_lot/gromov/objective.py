@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._call.inputs import EmptyBins, Inputs
-from torch_lot._runtime.autograd import Gradients
-from torch_lot._runtime.numbers import Number
+from torch_lot._runtime.autograd import Gradients, Scale
 from torch_lot._runtime.records import Pair
 from torch_lot.costs.on_points import LazyCost
 from torch_lot.costs.operators import CostOperator, FactoredCost
@@ -127,7 +126,7 @@ class Distortion(NamedTuple):
         cost = with_linear_term(filled.slope(), linear)
         return EmptyBins(cost.T if side else cost, mask)
 
-    def differentiate(self, gradients: Gradients, scale: Number) -> None:
+    def differentiate(self, gradients: Gradients, scale: Scale) -> None:
         """With the plan frozen."""
         masses = self.g[:, None] * self.g
         for side, other in (self.x, self.y), (self.y, self.x):

@@ -15,9 +15,8 @@ from torch import Tensor
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.options import Rho
 from torch_lot._call.term import Term, Tick, worth
-from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.autograd import Gradients, Scale
 from torch_lot._runtime.device import least_log_share
-from torch_lot._runtime.numbers import Number, as_tensor
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import NOISE
 from torch_lot.gromov import tuning
@@ -43,11 +42,11 @@ class Round(NamedTuple):
 
     @property
     def slack(self) -> Tensor:
-        return as_tensor(self.result.descent.slack, self.objective).view(())
+        return self.result.descent.slack.view(())
 
     @property
     def converged(self) -> Tensor:
-        return as_tensor(self.result.term().converged, self.objective).view(())
+        return self.result.term().converged
 
 
 class Rounds:
@@ -66,7 +65,7 @@ class Rounds:
         with torch.no_grad():
             last = self._first() if init is None else self._resumed(init)
             last, converged, residual = self._until_converged(last)
-        return last, Term(last.objective, converged, (residual,), lambda *given: self._differentiate(last, *given))
+        return last, Term(last.objective, converged, residual, lambda *given: self._differentiate(last, *given))
 
     def _first(self) -> Round:
         slope = first_slope(self.spaces, self.linear, self.inputs, self.options)
@@ -150,7 +149,7 @@ class Rounds:
             if is_spent or is_stuck or (converged and gain < 0 and self.options.balanced):
                 break
             polishing += converged
-        of_descent = as_tensor(best.result.term().residuals[0], best.objective).view(())
+        of_descent = best.result.term().residual
         return best, best.converged & converged, of_descent.clamp(min=0 if converged else residual)
 
     def _with_best_mass(self, unit: Distortion) -> Distortion:
@@ -167,7 +166,7 @@ class Rounds:
             mass = log_mass.exp()
         return unit._replace(x=unit.x.scaled(mass), y=unit.y.scaled(mass), g=mass * unit.g)
 
-    def _differentiate(self, last: Round, gradients: Gradients, scale: Number) -> None:
+    def _differentiate(self, last: Round, gradients: Gradients, scale: Scale) -> None:
         """At a fixed point, the weights' gradient is that of the last round's linear problem."""
         last.distortion.differentiate(gradients, scale)
         if any(space.weights.needs_gradient for space in self.spaces):

@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._call.term import Term, unseen
-from torch_lot._runtime.numbers import as_numbers, as_tensor
 from torch_lot._runtime.records import select
 from torch_lot.costs.ground import is_negative_type
 from torch_lot.costs.passes import centred
@@ -86,9 +85,9 @@ class SelfTerm:
         masses = problem.masses(problem.x, clusters.logits, coldest)[0]
         factor = Factor.from_logits(clusters.logits, masses, problem.pool, problem.backend)
         if is_kmeans:
-            gain, slack = as_numbers((clusters.gain, slack), options.may_sync)
+            gain, slack = clusters.gain[..., 0, 0], slack[..., 0, 0]
             residual = gain * options.tolerance / (slack + limits.tiny)
-            return self._term(factor)._replace(converged=gain <= slack, residuals=(residual,))
+            return self._term(factor)._replace(converged=gain <= slack, residual=residual)
         # Empty components live on, while there are points for them.
         is_empty = clusters.masses <= tuning.EMPTY
         is_wanted = is_empty.cumsum(-2) + (~is_empty).sum(-2, keepdim=True) <= problem.total(problem.x.weights.sign())
@@ -123,8 +122,7 @@ def debiased(cross: Result) -> Term:
     more than the cross solve's slack. None is made, so equal clouds give 0 with zero gradient.
     """
     if cross.divergence is not None:
-        value, differentiate = cross.divergence
-        return cross.reporting(Term(value, True, (), differentiate, model=lambda: _in_stages(cross).model()))
+        return cross.reporting(*cross.divergence, model=lambda: _in_stages(cross).model())
     return _in_stages(cross)
 
 
@@ -146,7 +144,7 @@ def _in_stages(cross: Result) -> Term:
         mismatch = coupling.transport_cost[..., None, None] / mass - (x.cost + y.cost) / 2
     # A plan that is no better than the independent one, or that sees one cloud's shape alone, agrees with anything.
     is_alike = (x.cost - y.cost).abs() <= tuning.LIKE_COSTS * (x.cost + y.cost).abs() + descent.noise
-    agree = (mismatch.abs() <= descent.slack) & is_alike & (centred.abs() > descent.slack)
+    agree = ((mismatch.abs() <= descent.slack) & is_alike & (centred.abs() > descent.slack))[..., 0, 0]
     has_start = problem.x.is_relaxed == problem.y.is_relaxed  # or (Q, Q) lacks the marginal that must hold
     all_agree = has_start and options.may_sync and bool(agree.all())
 
@@ -155,8 +153,6 @@ def _in_stages(cross: Result) -> Term:
             return term.at_start() if all_agree else term.descended()
         start, found = term.at_start(), term.descended()
         start = start._replace(converged=agree | found.converged)
-        return start.where(agree[..., 0, 0] | (start.value < found.value), found)
+        return start.where(agree | (start.value < found.value), found)
 
-    term = cross.term()
-    term = term._replace(converged=as_tensor(term.converged, descent.slack))
-    return term.debiased(settled(x), settled(y), descent.noise if is_symmetric else None)
+    return cross.term().debiased(settled(x), settled(y), descent.noise if is_symmetric else None)

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torch_lot._backends.library import run
 from torch_lot._call.inputs import Inputs
-from torch_lot._runtime.autograd import Gradients, wants_gradient
+from torch_lot._runtime.autograd import Gradients, Scale, wants_gradient
 from torch_lot._runtime.device import fits_whole
-from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.sampling import key_offset, level_offset
 from torch_lot.costs.ground import is_factored
 from torch_lot.costs.operators import FactoredCost
@@ -21,7 +20,7 @@ from torch_lot.low_rank.problem import Problem, annealing_size, start_size
 from torch_lot.low_rank.reference import Descent
 from torch_lot.low_rank.start import Start
 
-Divergence = tuple[Tensor, Callable[[Gradients, Number], None]]
+Divergence = tuple[Tensor, Callable[[Gradients, Scale], None]]
 
 
 def takes(problem: Problem) -> bool:
@@ -76,7 +75,7 @@ def solve(
         )
         return x, y
 
-    def differentiate(gradients: Gradients, scale: Number) -> None:
+    def differentiate(gradients: Gradients, scale: Scale) -> None:
         for name, rows in zip(("in_x", "in_y"), cost.tensors, strict=True):
             if wants_gradient(rows):
                 gradients.add(rows, found[name] if scale == 1 else scale * found[name])

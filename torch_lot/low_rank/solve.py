@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import Fault, NeedsFloat64, Term, Tick, unresolved
-from torch_lot._runtime.autograd import Gradients, wants_gradient
-from torch_lot._runtime.numbers import Number, any_holds, as_numbers, per_item
+from torch_lot._runtime.autograd import Gradients, Scale, wants_gradient
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import LOG_ZERO
 from torch_lot.costs.adapted import as_solved
@@ -40,7 +40,7 @@ class _Steps:
 
     def __init__(self, options: LowRankOptions, tick: Tick) -> None:
         self.options, self.tick, self.shown = options, tick, 0
-        self.count: Number = 0
+        self.count: Any = 0
         self.rows: Tensor | None = None
         self._last: tuple[list[Logits], list[Sums]] | None = None
 
@@ -81,7 +81,7 @@ class Result:
         descent: Descent,
         couple: Callable[[], Coupling],
         problem: Problem | None = None,
-        divergence: tuple[Tensor, Callable[[Gradients, Number], None]] | None = None,
+        divergence: tuple[Tensor, Callable[[Gradients, Scale], None]] | None = None,
     ) -> None:
         self.inputs, self.options, self.descent, self.divergence = inputs, options, descent, divergence
         self._couple, self._problem = couple, problem
@@ -105,12 +105,14 @@ class Result:
     def term(self, is_own: bool = False) -> Term:
         """The objective. The problem `is_own` if it is a cloud against itself."""
         found = term_of(self.inputs, self.coupling, partial(self.weight_gradients, is_own=is_own), self.options)
-        return self.reporting(found)
+        return self.reporting(found.value, found.differentiate, found.model)
 
-    def reporting(self, term: Term) -> Term:
-        """`term`, converged where this solve is."""
-        converged, residual = as_numbers((self.descent.converged, self.descent.residual), self.options.may_sync)
-        return term._replace(converged=converged, residuals=(residual,)).with_faults(self.faults)
+    def reporting(
+        self, value: Tensor, differentiate: Callable[[Gradients, Scale], None], model: Callable[[], Tensor]
+    ) -> Term:
+        """A term that has converged where this solve has."""
+        converged, residual = self.descent.converged[..., 0, 0], self.descent.residual[..., 0, 0]
+        return Term(value, converged, residual, differentiate, model=model).with_faults(self.faults)
 
     def weight_gradients(self, inputs: Inputs | None = None, is_own: bool = False) -> list[Tensor]:
         return weight_gradients(inputs or self.inputs, self.problem, self.coupling, self.descent.multipliers, is_own)
@@ -123,7 +125,7 @@ class Result:
             extensions = x, y
         g = coupling.g.to(coupling.factors[0].mass.dtype)
         plan = LowRankPlan(coupling.factors, g, self.descent.multipliers, extensions)
-        converged, epsilon = per_item(self.term().converged, error), torch.full_like(error, self.options.epsilon)
+        converged, epsilon = self.term().converged, torch.full_like(error, self.options.epsilon)
         history = None
         if self.history is not None:
             objective, delta, step, temperature = self.history[..., : self.iterations, :].movedim((-1, -2), (0, 1))
@@ -168,13 +170,14 @@ class Result:
 def term_of(
     inputs: Inputs, coupling: Coupling, in_weights: Callable[[], list[Tensor]], options: LowRankOptions
 ) -> Term:
-    def differentiate(gradients: Gradients, scale: Number) -> None:
+    def differentiate(gradients: Gradients, scale: Scale) -> None:
         coupling.differentiate(gradients, scale)
         if any(side.needs_gradient for side in inputs.weights):
             for side, f in zip(inputs.weights, in_weights(), strict=True):
                 side.add_gradient(gradients, f[..., 0, :], scale, options.balanced, inputs.pool)
 
-    return Term(coupling.value, True, (), differentiate, model=partial(frozen_cost, inputs, coupling))
+    zeros = torch.zeros_like(coupling.value)
+    return Term(coupling.value, zeros == 0, zeros, differentiate, model=partial(frozen_cost, inputs, coupling))
 
 
 def solve(
@@ -233,12 +236,11 @@ def _resumed(problem: Problem, plan: LowRankPlan) -> tuple[Start, Pair | None]:
 
 def _faults(inputs: Inputs, options: LowRankOptions, descent: Descent) -> tuple[Fault, ...]:
     """Why the descent failed, where more steps would not help. It asks for float64 if that may."""
-    is_resolved, converged = as_numbers((descent.is_resolved, descent.converged), options.may_sync)
-    if is_resolved is True and converged is True:
+    if options.may_sync and (descent.is_resolved & descent.converged).all():
         return ()
     is_lost = ~descent.is_resolved[..., 0, 0] & inputs.valid
     has_stalled = (~descent.converged & (descent.steps < options.budget))[..., 0, 0] & inputs.valid
-    if inputs.may_widen and any_holds(is_lost | has_stalled):
+    if inputs.may_widen and (is_lost | has_stalled).any():
         raise NeedsFloat64
     stalled = Fault(has_stalled, _STALLED)
     if inputs.cost.power is None or (options.may_sync and not is_lost.any()):

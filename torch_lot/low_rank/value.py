@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import worth
-from torch_lot._runtime.autograd import Gradients, wants_gradient
+from torch_lot._runtime.autograd import Gradients, Scale, wants_gradient
 from torch_lot._runtime.device import fits_whole, widest_float
-from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import LARGEST_EXPONENT, LOG_ZERO
 from torch_lot.costs.operators import FactoredCost
@@ -39,7 +38,7 @@ class Coupling(NamedTuple):
     means: Tensor | None
     transport_cost: Tensor
     value: Tensor
-    differentiate: Callable[[Gradients, Number], None]
+    differentiate: Callable[[Gradients, Scale], None]
 
     @property
     def marginal_error(self) -> Tensor:
@@ -104,7 +103,7 @@ def coupled(
     variances = x[..., -2:-1] + y[..., -2:-1] - means.square().sum((0, -1))[..., None]
     total = (g * (cost.entry(*means) + cost.CURVATURE * variances.relu())).sum((-2, -1))
 
-    def differentiate(gradients: Gradients, scale: Number) -> None:
+    def differentiate(gradients: Gradients, scale: Scale) -> None:
         # Row i gets mass_i sum_k shares_ik slope(row_i, the other side's mean_k), and the slope is linear.
         for side in (0,) if is_symmetric else (0, 1):
             if wants_gradient(cost.tensors[side]):

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torch_lot._runtime.checks import as_integer, check_flag
 from torch_lot._runtime.device import converted, is_capturing, require_memory
-from torch_lot._runtime.numbers import listed
-from torch_lot._runtime.records import flattened, with_tensors
+from torch_lot._runtime.records import flattened, listed, with_tensors
 from torch_lot._runtime.storing import StoredModule
 from torch_lot._runtime.torch_private import is_in_backward, is_replica, is_traced, under_torch_func, version_of
 

@@ -14,7 +14,6 @@ from torch_lot.costs.adapted import Sources
 from torch_lot.costs.operators import DenseCost
 from torch_lot.sinkhorn.differentiable import differentiable
 from torch_lot.sinkhorn.options import SinkhornOptions
-from torch_lot.sinkhorn.scales import require_resolved
 from torch_lot.sinkhorn.solve import Divergence, solve, solve_with_self_terms
 from torch_lot.solution import Solution
 
@@ -30,11 +29,7 @@ class SinkhornOnOperator(SinkhornOptions, Method):
         return Divergence(solve(problems[0], self, tick))
 
     def term(self, solved: Divergence) -> Term:
-        if not solved.own:
-            return solved.cross.term()
-        term = solved.debiased()
-        require_resolved(solved.cross.inputs, term.value, solved.size)
-        return term
+        return solved.term()
 
     def solution(self, solved: Divergence, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
         solution, faults = solved.cross.solution()

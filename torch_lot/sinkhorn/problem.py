@@ -9,7 +9,6 @@ from torch_lot._backends.choice import Backend
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import Fault
 from torch_lot._runtime.device import fits_whole, least_scale, widest_float
-from torch_lot._runtime.tuning import DIGITS
 from torch_lot.costs import tiling
 from torch_lot.costs.operators import CostOperator, DenseCost
 from torch_lot.costs.passes import Centred, centred, multiplied_out, stored, stores, subsample
@@ -122,9 +121,9 @@ def temperature_of(inputs: list[Inputs], problems: list[SinkhornProblem]) -> Tem
     if not cross.cost.is_opaque:
         # A norm is rounded before it is centred.
         offsets = 0 if cross.cost.is_factored else _offset_size(problems[0], cross.a.shares, cross.b.shares)
-        return Temperature(epsilon, spreads, require_precision(cross, spreads[0] + offsets, epsilon, DIGITS))
+        return Temperature(epsilon, spreads, require_precision(cross, spreads[0] + offsets, epsilon))
     if cross.may_widen and cross.cost.matrix is not None:
-        require_precision(cross, spreads[0], epsilon, DIGITS)
+        require_precision(cross, spreads[0], epsilon)
     # Its entries are exact as they are. But potentials from a far hotter stage would round the differences away.
     hottest = epsilon / (tuning.OPAQUE_DIGITS * torch.finfo(epsilon.dtype).eps)
     return Temperature(epsilon, [spread.minimum(hottest) for spread in spreads], ())

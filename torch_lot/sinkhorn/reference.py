@@ -13,8 +13,7 @@ from torch.nn.functional import normalize
 
 from torch_lot._call.term import Tick
 from torch_lot._runtime.device import decomposed, widest_float
-from torch_lot._runtime.numbers import listed
-from torch_lot._runtime.records import Pair
+from torch_lot._runtime.records import Pair, listed
 from torch_lot._runtime.tuning import COOLING
 from torch_lot.costs import tiling
 from torch_lot.costs.passes import stores

@@ -15,9 +15,8 @@ from torch_lot._backends.library import run
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import Fault, NeedsFloat64, unresolved
 from torch_lot._runtime.device import widest_float
-from torch_lot._runtime.numbers import Number, any_holds, at_most, per_item, ratio, within
 from torch_lot._runtime.records import sent
-from torch_lot._runtime.tuning import VALUE_DIGITS
+from torch_lot._runtime.tuning import DIGITS, VALUE_DIGITS
 from torch_lot.costs.operators import CostOperator
 from torch_lot.sinkhorn import tuning
 
@@ -125,40 +124,34 @@ def fine_scale_of(inputs: Inputs, may_sync: bool) -> FineScale:
     return fine_scale(sample.over(*tensors), a, b, may_sync)
 
 
-def working_spread(whole: Number, fine: Number) -> Number:
+def working_spread(whole: Tensor, fine: Tensor) -> Tensor:
     """`whole` under one scale, `fine` under several, and continuous between them."""
-    share = within(ratio(whole, fine) / tuning.ONE_SCALE - 1, 0, 1)
-    return at_most(whole, 2 * tuning.ONE_SCALE * fine) * (1 - share) + at_most(fine, whole) * share
+    share = (whole / fine / tuning.ONE_SCALE - 1).clamp(0, 1)
+    return whole.clamp(max=2 * tuning.ONE_SCALE * fine) * (1 - share) + fine.clamp(max=whole) * share
 
 
-def require_range(inputs: Inputs, spread: Number) -> None:
+def require_range(inputs: Inputs, spread: Tensor) -> None:
     """Ask for float64 if an inverse temperature far below this `spread` would overflow."""
-    if inputs.may_widen and any_holds((spread > 0) & (spread < tuning.LEAST_SPREAD)):
+    if inputs.may_widen and ((spread > 0) & (spread < tuning.LEAST_SPREAD)).any():
         raise NeedsFloat64
 
 
-def require_precision(inputs: Inputs, largest: Number, smallest: Number, digits: float) -> tuple[Fault, ...]:
-    """See to it that numbers of size `largest` round to within `smallest` / `digits`, or else give the fault."""
-    is_lost = torch.finfo(inputs.a.shares.dtype).eps * digits * largest > smallest
-    if is_lost is False:
-        return ()
-    is_lost = per_item(is_lost, inputs.valid) & inputs.valid
+def require_precision(inputs: Inputs, largest: Tensor, epsilon: Tensor) -> tuple[Fault, ...]:
+    """Ask for float64 unless costs of size `largest` round to well within `epsilon`. With no wider type, a fault."""
+    dtype = inputs.a.shares.dtype
+    is_lost = (torch.finfo(dtype).eps * DIGITS * largest > epsilon)[..., 0] & inputs.valid
     if inputs.may_widen and is_lost.any():
         raise NeedsFloat64
-    if inputs.may_widen:
-        return ()
-    return (unresolved(is_lost, inputs.a.shares.dtype),)
+    return () if inputs.may_widen else (unresolved(is_lost, dtype),)
 
 
-def require_resolved(inputs: Inputs, value: Tensor, spread: Number) -> None:
+def require_resolved(inputs: Inputs, value: Tensor, spread: Tensor) -> None:
     """Ask for float64 if a solve's `value` is lost in the rounding of costs of this `spread`, unless it is plainly 0.
 
     A sample cannot foresee that when the near pairs are too few to measure.
     """
     if not inputs.may_widen or inputs.cost.is_opaque:
         return
-    size = abs(value.view(spread.shape) if isinstance(spread, Tensor) else value.item())
-    is_lost = size < VALUE_DIGITS * torch.finfo(inputs.a.shares.dtype).eps * spread
-    is_lost = is_lost if isinstance(is_lost, bool) else any_holds(is_lost.view(value.shape) & inputs.valid)
-    if is_lost and inputs.valid.any() and (value.any() or not torch.equal(*inputs.source.tensors)):
+    is_lost = value.abs() < VALUE_DIGITS * torch.finfo(inputs.a.shares.dtype).eps * spread[..., 0]
+    if (is_lost & inputs.valid).any() and (value.any() or not torch.equal(*inputs.source.tensors)):
         raise NeedsFloat64

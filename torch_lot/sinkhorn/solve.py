@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torch_lot._call.inputs import Inputs, Weights
 from torch_lot._call.term import Term, Tick, unseen
-from torch_lot._runtime.autograd import Gradients
+from torch_lot._runtime.autograd import Gradients, Scale
 from torch_lot._runtime.device import widest_float
-from torch_lot._runtime.numbers import Number
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import NOISE
 from torch_lot.sinkhorn import gpu, native, reference, tuning
@@ -17,6 +16,7 @@ from torch_lot.sinkhorn.implicit import live_weights
 from torch_lot.sinkhorn.options import Schedule, SinkhornOptions
 from torch_lot.sinkhorn.problem import SinkhornProblem, pose, temperature_of
 from torch_lot.sinkhorn.reference import FixedPoint
+from torch_lot.sinkhorn.scales import require_resolved
 from torch_lot.sinkhorn.value import SinkhornResult
 
 
@@ -64,14 +64,18 @@ class Divergence(NamedTuple):
 
     cross: SinkhornResult
     own: tuple[SinkhornResult, ...] = ()
-    noise: Number | None = None
-    size: Number = 0.0
+    noise: Tensor | None = None
+    size: Tensor | None = None
 
-    def debiased(self) -> Term:
+    def term(self) -> Term:
         term, inputs = self.cross.term(), self.cross.inputs
+        if self.size is None:
+            return term
         if not self.cross.problem.options.balanced:
             term = _with_mass_term(term, inputs.a, inputs.b, self.cross.fixed.epsilon)
-        return term.debiased(self.own[0].term(), self.own[1].term(), self.noise)
+        term = term.debiased(self.own[0].term(), self.own[1].term(), self.noise)
+        require_resolved(inputs, term.value, self.size)
+        return term
 
     def potentials(self) -> list[Tensor]:
         return [f - self.own[side].potentials[side] if self.own else f for side, f in enumerate(self.cross.potentials)]
@@ -110,7 +114,7 @@ def _with_mass_term(term: Term, a: Weights, b: Weights, epsilon: Tensor) -> Term
     """KL(P, a x b) grows with the product of the masses. Séjourné et al. (2019) add this to stay non-negative."""
     excess = a.total.to(widest_float(epsilon.device)) - b.total
 
-    def differentiate(gradients: Gradients, scale: Number) -> None:
+    def differentiate(gradients: Gradients, scale: Scale) -> None:
         term.differentiate(gradients, scale)
         for side, sign in (a, 1), (b, -1):
             side.add_gradient(gradients, sign * epsilon * excess, scale, normalised=False)

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import Fault, Term, worth
-from torch_lot._runtime.autograd import Gradients, wants_gradient
+from torch_lot._runtime.autograd import Gradients, Scale, wants_gradient
 from torch_lot._runtime.device import least_scale, widest_float
-from torch_lot._runtime.numbers import Number, as_numbers
 from torch_lot._runtime.records import Pair
 from torch_lot._runtime.tuning import LARGEST_EXPONENT
 from torch_lot.costs import tiling
@@ -108,15 +107,14 @@ class SinkhornResult:
         return found[0], found[1]
 
     def term(self) -> Term:
-        options = self.problem.options
-        (error,) = as_numbers((self.fixed.sweep.error,), options.may_sync)
-        term = Term(self.value, error <= options.tolerance, (error,), self._differentiate, model=self._model)
+        error, tolerance = self.fixed.sweep.error[..., 0], self.problem.options.tolerance
+        term = Term(self.value, error <= tolerance, error, self._differentiate, model=self._model)
         return term.with_faults(self.faults)
 
     def _model(self) -> Tensor:
         return Implicit(self.inputs, self.problem, self.fixed, self.potentials).model()
 
-    def _differentiate(self, gradients: Gradients, scale: Number) -> None:
+    def _differentiate(self, gradients: Gradients, scale: Scale) -> None:
         cost, sides, problem = self.inputs.cost, self.inputs.weights, self.problem
         through_cost, is_balanced = 2 * scale if self.is_symmetric else scale, problem.options.balanced
         if isinstance(cost, FactoredCost):
@@ -135,7 +133,7 @@ class SinkhornResult:
             for each, gradient in zip(sides, found if is_balanced else self._relaxed_gradients(found), strict=True):
                 each.add_gradient(gradients, gradient, scale, is_balanced)
 
-    def _add_factored_gradient(self, out: Tensor, cost: FactoredCost, side: int, scale: Number) -> None:
+    def _add_factored_gradient(self, out: Tensor, cost: FactoredCost, side: int, scale: Scale) -> None:
         """out_i += scale mass_i slope(row_i, the mean of the rows that the plan sends it to)."""
         problem, own, other = self.problem, cost.tensors[side].detach(), cost.tensors[1 - side].detach()
         mass = self.inputs.weights[side].shares if problem.options.balanced else self._mass(side)
