@@ -66,7 +66,7 @@ def tile_width(family: int, dtype: tl.dtype) -> int:
     """The columns of a tile of BLOCK rows."""
     if family == FACTORED.value:
         return 32 if dtype == tl.float32 else 16
-    return 16 if dtype == tl.float32 else 2
+    return 16 if dtype == tl.float32 else 4
 
 
 @triton.jit
