@@ -2,13 +2,19 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torch_lot._call.method import Tensors
+from torch_lot._call.operator import OnClouds, loss_solution, loss_values
 from torch_lot._call.options import DEFAULT_RANK, REDUCTIONS
 from torch_lot._call.stages import solution_of
-from torch_lot._frontend.entry import loss_solution, loss_values
+from torch_lot._compiled import recorded
 from torch_lot._runtime.checks import check_choice
+from torch_lot._runtime.torch_private import is_traced, under_torch_func
+from torch_lot.gaussians.method import LowRankWithMoments
 from torch_lot.gromov.method import Features, GromovOnClouds
+from torch_lot.sinkhorn.method import SinkhornOnClouds
 from torch_lot.solution import Solution
 
 __all__ = [
@@ -19,6 +25,14 @@ __all__ = [
     "sinkhorn_loss",
     "sinkhorn_solution",
 ]
+
+
+def _loss(kind: type[OnClouds], keywords: dict[str, Any], tensors: Tensors, labels: Any, reduction: str) -> Tensor:
+    check_choice("reduction", reduction, REDUCTIONS)
+    # A compiler records one operator, if the options can be written down. It traces nothing of a solve.
+    is_recorded = (torch.compiler.is_compiling() or is_traced()) and labels is None and not under_torch_func()
+    values = recorded(kind, keywords, tensors) if is_recorded else None
+    return _reduce(loss_values(kind, keywords, tensors, labels) if values is None else values, reduction)
 
 
 def _reduce(value: Tensor, reduction: str) -> Tensor:
@@ -46,8 +60,7 @@ def low_rank_ot_loss(
     Example:
         >>> value = functional.low_rank_ot_loss(torch.randn(90, 2), torch.rand(80, 2), rank=8)
     """
-    check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(loss_values("low_rank", (x, y, a, b), {"rank": rank, **options}, labels), reduction)
+    return _loss(LowRankWithMoments, {"rank": rank, **options}, (x, y, a, b), labels, reduction)
 
 
 def low_rank_ot_solution(
@@ -61,7 +74,7 @@ def low_rank_ot_solution(
     Example:
         >>> plan = functional.low_rank_ot_solution(torch.randn(90, 2), torch.rand(80, 2), rank=8).plan
     """
-    return loss_solution("low_rank", (x, y, a, b), {"rank": rank, **options})
+    return loss_solution(LowRankWithMoments, {"rank": rank, **options}, (x, y, a, b))
 
 
 def sinkhorn_loss(
@@ -82,8 +95,7 @@ def sinkhorn_loss(
     Example:
         >>> value = functional.sinkhorn_loss(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1)
     """
-    check_choice("reduction", reduction, REDUCTIONS)
-    return _reduce(loss_values("sinkhorn", (x, y, a, b), options, labels), reduction)
+    return _loss(SinkhornOnClouds, options, (x, y, a, b), labels, reduction)
 
 
 def sinkhorn_solution(
@@ -103,7 +115,7 @@ def sinkhorn_solution(
     Example:
         >>> plan = functional.sinkhorn_solution(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1).plan
     """
-    return loss_solution("sinkhorn", (x, y, a, b), options, differentiable)
+    return loss_solution(SinkhornOnClouds, options, (x, y, a, b), differentiable)
 
 
 def low_rank_gw_loss(

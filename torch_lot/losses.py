@@ -5,13 +5,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_lot import functional
-from torch_lot._call.method import parsed
+from torch_lot._call.method import Method, options_among, parsed
 from torch_lot._call.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Debias, Rho
 from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.storing import FORMAT, StoredModule
 from torch_lot.costs.ground import GroundCost
+from torch_lot.gaussians.method import LowRankWithMoments
 from torch_lot.gromov.method import Features, GromovOnClouds
-from torch_lot.low_rank.method import LowRankOnClouds
 from torch_lot.sinkhorn.method import SinkhornOnClouds
 from torch_lot.solution import Solution
 
@@ -21,10 +21,12 @@ class _OptionsModule(StoredModule):
 
     _version = FORMAT  # torch writes it into every state_dict
 
-    def __init__(self, reduction: str, **options: Any) -> None:
+    def __init__(self, kind: type[Method], arguments: dict[str, Any]) -> None:
         super().__init__()
-        check_choice("reduction", reduction, REDUCTIONS)
-        self.reduction = reduction
+        options = options_among(arguments, but_for=("self", "__class__"))
+        self.reduction = options.pop("reduction")
+        parsed(kind, options)
+        check_choice("reduction", self.reduction, REDUCTIONS)
         self._option_names = tuple(options)
         for name, value in options.items():
             setattr(self, name, value)
@@ -98,12 +100,7 @@ class LowRankOTLoss(_OptionsModule, kind="low-rank loss"):
         moments: int = 1,
         **solver_options: Any,
     ) -> None:
-        options = dict(
-            rank=rank, moments=moments, cost=cost, epsilon=epsilon, debias=debias, rho=rho, cost_rank=cost_rank
-        )
-        options |= dict(backend=backend, tol=tol, max_iter=max_iter, seed=seed, process_group=process_group)
-        parsed(LowRankOnClouds, options | solver_options)
-        super().__init__(reduction, **options, **solver_options)
+        super().__init__(LowRankWithMoments, locals())
 
     def forward(
         self,
@@ -176,10 +173,7 @@ class SinkhornLoss(_OptionsModule, kind="Sinkhorn loss"):
         max_iter: int | None = None,
         progress: bool = False,
     ) -> None:
-        options = dict(epsilon=epsilon, cost=cost, debias=debias, rho=rho)
-        options |= dict(backend=backend, tol=tol, max_iter=max_iter, progress=progress)
-        parsed(SinkhornOnClouds, options)
-        super().__init__(reduction, **options)
+        super().__init__(SinkhornOnClouds, locals())
 
     def forward(
         self, x: Tensor, y: Tensor, a: Tensor | None = None, b: Tensor | None = None, *, labels: Any = None
@@ -249,10 +243,7 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
         max_iter: int | None = None,
         progress: bool = False,
     ) -> None:
-        options = dict(rank=rank, cost=cost, fused=fused, debias=debias, epsilon=epsilon, rho=rho, seed=seed)
-        options |= dict(cost_rank=cost_rank, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
-        parsed(GromovOnClouds, options)
-        super().__init__(reduction, **options)
+        super().__init__(GromovOnClouds, locals())
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The modules in a pair of costs become the submodules `cost_x` and `cost_y`."""

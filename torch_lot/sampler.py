@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._frontend.classes import Labels, members_of_classes
+from torch_lot._call.labels import Labels, members_of_classes
 from torch_lot._runtime.checks import (
     as_integer,
     as_number,

@@ -17,7 +17,7 @@ from torch_lot._runtime.storing import FORMAT, Stored
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.costs.norms import PNorm
 from torch_lot.costs.on_points import CostFunction
-from torch_lot.low_rank.method import LowRankOnClouds
+from torch_lot.gaussians.method import LowRankWithMoments
 from torch_lot.sinkhorn.method import SinkhornOnClouds, SinkhornOnMatrices
 
 _OURS = ("sinkhorn", "lowrank")
@@ -84,7 +84,7 @@ class SamplesLoss(Stored, nn.Module, kind="GeomLoss's loss"):
                 f"'multiscale', got potentials={potentials!r}, cost={cost!r}, backend={backend!r}"
             )
         if not self._needs_geomloss:
-            parsed(LowRankOnClouds if loss == "lowrank" else SinkhornOnClouds, self._options())
+            parsed(LowRankWithMoments if loss == "lowrank" else SinkhornOnClouds, self._options())
         elif solver_options:
             raise TypeError(f"GeomLoss runs this loss and takes no solver options, got {solver_options}")
 
@@ -221,9 +221,9 @@ def _takes_blocks(cost: CostFunction, x: Tensor, y: Tensor) -> bool:
 @uncompiled
 def _sinkhorn(x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None, options: dict[str, Any]) -> stages.Outcome:
     if _takes_blocks(options["cost"], x, y):
-        return stages.run(SinkhornOnClouds, options, (x, y), (a, b))
+        return stages.run(parsed(SinkhornOnClouds, options), (x, y), (a, b))
     pairs = [(x, y), (x, x), (y, y)] if options["debias"] else [(x, y)]
-    return stages.run(SinkhornOnMatrices, options, [options["cost"].whole(*pair) for pair in pairs], (a, b))
+    return stages.run(parsed(SinkhornOnMatrices, options), [options["cost"].whole(*pair) for pair in pairs], (a, b))
 
 
 def _flat_weights(name: str, weights: Tensor | None, points: Tensor) -> Tensor | None:

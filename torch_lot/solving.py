@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_lot._call.method import options_among
 from torch_lot._call.options import DEFAULT_TOL, Rho
 from torch_lot._call.stages import solution_of
 from torch_lot.costs.operators import CostOperator
@@ -58,8 +59,7 @@ def solve_low_rank(
     Scetbon, Cuturi and Peyré, Low-Rank Sinkhorn Factorization, 2021. With `rho`: Scetbon, Klein, Palla and
     Cuturi, Unbalanced Low-rank Optimal Transport Solvers, 2023.
     """
-    options = dict(rank=rank, epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, seed=seed)
-    return solution_of(LowRankOnOperator, options | solver_options, (cost,), (a, b))
+    return solution_of(LowRankOnOperator, options_among(locals(), but_for=("cost", "a", "b")), (cost,), (a, b))
 
 
 def solve_sinkhorn(
@@ -95,7 +95,7 @@ def solve_sinkhorn(
 
     Cuturi, Sinkhorn Distances, 2013.
     """
-    options = dict(epsilon=epsilon, rho=rho, backend=backend, tol=tol, max_iter=max_iter, progress=progress)
+    options = options_among(locals(), but_for=("cost", "a", "b", "differentiable"))
     return solution_of(SinkhornOnOperator, options, (cost,), (a, b), differentiable)
 
 
@@ -138,6 +138,5 @@ def solve_low_rank_gw(
         >>> path = (torch.arange(6.0)[:, None] - torch.arange(6.0)).abs()
         >>> solution = solve_low_rank_gw(DenseCost(path), DenseCost(path[:4, :4]), rank=2)
     """
-    options = dict(rank=rank, fused=fused, epsilon=epsilon, rho=rho, seed=seed, init=init)
-    options |= dict(backend=backend, tol=tol, max_iter=max_iter, progress=progress)
+    options = options_among(locals(), but_for=("cost_x", "cost_y", "cost", "a", "b"))
     return solution_of(GromovOnOperators, options, (cost_x, cost_y, cost), (a, b))

@@ -12,15 +12,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 from torch_lot import LowRankOTLoss, SinkhornLoss
-from torch_lot._call import stages
-from torch_lot._frontend import packing
+from torch_lot._call import batch, stages
 
 
 @pytest.fixture
 def solves(monkeypatch):
     """Makes small batches worth cutting, and lists the batch of each solve."""
     monkeypatch.setattr("torch_lot._call.tuning.BLOCK_OVERHEAD", 0.05)
-    monkeypatch.setattr("torch_lot._frontend.ragged.tile_entries", lambda device: 2**19)
+    monkeypatch.setattr("torch_lot._call.batch.tile_entries", lambda device: 2**19)
     found, run = [], stages.run
 
     def listing(*arguments):
@@ -172,6 +171,6 @@ def test_no_cloud_is_copied_for_each_pair():
 @given(st.lists(st.tuples(st.integers(1, 99), st.integers(1, 99)), min_size=1), st.floats(0, 1e4), st.floats(1, 1e5))
 def test_runs_have_each_item_once_and_are_bounded(sizes, overhead, most):
     rows, columns = zip(*sizes, strict=True)
-    found = packing.runs(rows, columns, overhead, most)
+    found = batch.size_groups(rows, columns, overhead, most)
     assert sorted(itertools.chain(*found)) == [*range(len(sizes))]
     assert all((len(run) - 1) * max(rows[k] for k in run) * max(columns[k] for k in run) <= most for run in found)

@@ -5,12 +5,12 @@ import torch
 from support import assert_matches_finite_differences, assert_near, clouds, normal, value_and_gradients, weights
 
 from torch_lot import LowRankOTLoss, SamplesLoss, SinkhornLoss, functional
-from torch_lot._frontend import halves
+from torch_lot._call import batch
 
 
 def by_formula(plain):
     def value(x, y):
-        orders = zip((x, y), halves.orders(x.device, x.shape[-2]), strict=True)
+        orders = zip((x, y), batch.orders(x.device, x.shape[-2]), strict=True)
         (x1, x2), (y1, y2) = ((z[..., order[::2], :], z[..., order[1::2], :]) for z, order in orders)
         return (plain(x1, y1) + plain(x2, y2) - plain(x1, x2) - plain(y1, y2)) / 2
 

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 import torch
 from support import await_faults
@@ -23,10 +25,10 @@ def staged(monkeypatch):
 
     found, run = [], stages.run
 
-    def listing(kind, keywords, operands, *others):
-        if keywords.get("backend") == "triton":
+    def listing(method, operands, *others):
+        if method.backend == "triton":
             found.append(operands[0].shape[:-2])
-        return run(kind, keywords, operands, *others)
+        return run(method, operands, *others)
 
     monkeypatch.setattr(stages, "run", listing)
     return found
@@ -37,3 +39,10 @@ def remote(accelerator, request):
     if accelerator is None or request.config.getoption("--triton") != "interpreter":
         pytest.skip("needs --stand-in --triton=interpreter")
     return accelerator
+
+
+@pytest.fixture(autouse=True)
+def fresh_launch_plans():
+    """Tests change the constants that a cached plan was made from."""
+    if launch := sys.modules.get("torch_lot.low_rank.kernels.launch"):
+        launch._division.cache_clear()

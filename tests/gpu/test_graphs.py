@@ -116,7 +116,7 @@ def test_with_the_kernels_it_need_not_at_the_defaults(monkeypatch):
 
 @needs_tag
 def test_the_operator_for_graphs_gives_the_plain_calls_results(monkeypatch):
-    monkeypatch.setattr("torch_lot._frontend.registered._is_capturable", lambda *_: True)
+    monkeypatch.setattr("torch_lot._compiled._is_capturable", lambda *_: True)
     torch.compiler.reset()
     loss = SinkhornLoss(0.25, rho=(2.0, 2.0), tol=None, max_iter=30)
     found = value_and_gradients(torch.compile(loss, fullgraph=True, backend="aot_eager"), *clouds())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,6 @@ from torch_lot._runtime.device import widest_float
 from torch_lot._runtime.pool import ALONE, Pool
 from torch_lot._runtime.records import listed, sent
 from torch_lot._runtime.sampling import padding_index
-from torch_lot._runtime.tuning import TRACE_WEIGHT
 from torch_lot.costs import user_gradients
 from torch_lot.costs.adapted import Source, Sources, adapted, as_operator, finite
 from torch_lot.costs.ground import Clouds, operator_between
@@ -137,35 +136,6 @@ def plan_shape(sources: Sources, weights: _Given, options: SolverOptions) -> tor
             raise ValueError(f"{name} must be on the device of the points or cost, {device}, got {side.device}")
         batches[name] = side.shape[:-1]
     return torch.Size((*batch_shape(batches), *counts))
-
-
-def may_be_empty(tensors: Sequence[Any], keywords: dict[str, Any]) -> list[bool]:
-    """For x and y: whether it is in a batch with weights, and the other side may lose all its mass."""
-    rho = None if keywords.get("process_group") is not None else keywords.get("rho")
-    if rho is None:
-        return [False, False]
-    others = rho[::-1][:2] if isinstance(rho, tuple | list) else (rho, rho)
-    return [
-        other is not None and getattr(weights, "ndim", 0) > 1
-        for other, weights in zip(others, tensors[2:], strict=False)
-    ]
-
-
-def with_traces(tensors: Sequence[Any], keywords: dict[str, Any]) -> Sequence[Any]:
-    """x, y, a and b, where an empty cloud that `may_be_empty` is the limit of a light one."""
-    found = list(tensors)
-    for side, is_allowed in enumerate(may_be_empty(tensors, keywords)):
-        points, weights = tensors[side], tensors[2 + side]
-        if (
-            is_allowed
-            and isinstance(points, Tensor)
-            and isinstance(weights, Tensor)
-            and weights.shape[-1:] == points.shape[-2:-1]
-        ):
-            is_empty = (weights == 0).all(-1, keepdim=True)
-            found[side] = points.where(~is_empty[..., None], 0)
-            found[2 + side] = weights.to(working_dtype(weights)).where(~is_empty, TRACE_WEIGHT)
-    return found
 
 
 def prepare(

@@ -1,9 +1,12 @@
-"""What the front end needs to know of one kind of solve."""
+"""A `Method` is a solver with its checked options. Each subject's folder has its own in `method.py`."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from functools import lru_cache
+from itertools import compress
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -13,8 +16,15 @@ from torch_lot._backends.gpu import launching
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.options import Debias, SolverOptions
 from torch_lot._call.term import Term, Tick
-from torch_lot._runtime.checks import batch_shape, check_matrices, check_same_width, check_tensor
+from torch_lot._runtime.checks import (
+    broadcast,
+    check_matrices,
+    check_same_width,
+    working_dtype,
+)
 from torch_lot._runtime.device import refuse_capture
+from torch_lot._runtime.pool import pool_of
+from torch_lot._runtime.tuning import TRACE_WEIGHT
 from torch_lot.costs.adapted import Source, Sources, as_operator
 from torch_lot.costs.ground import Clouds, is_built_in
 from torch_lot.costs.norms import PNorm
@@ -33,6 +43,9 @@ class Method(SolverOptions, ABC):
     TITLE: ClassVar[str]
     # Why the value has no second derivative in the weights, if it has none.
     WEIGHTS_OBSTACLE: ClassVar[str | None] = None
+    # Only some methods have these options.
+    process_group: Any = None
+    is_split = False
 
     @abstractmethod
     def sources(self, *operands: Any) -> Sources:
@@ -47,6 +60,20 @@ class Method(SolverOptions, ABC):
         if not may_be_captured(vars(self)):
             remedy = "Only the Triton kernels can be, or torch with tol=None; with no progress bar or process_group."
             refuse_capture(device, f"this call of {self.TITLE}", remedy)
+
+    def may_be_empty(self, tensors: Tensors) -> list[bool]:
+        """For x and y: whether it is in a batch with weights, and the other side may lose all its mass."""
+        pairs = zip(self.rhos[::-1], tensors[2:], strict=True)
+        return [self.process_group is None and rho < math.inf and getattr(side, "ndim", 0) > 1 for rho, side in pairs]
+
+    def with_traces(self, tensors: Tensors) -> Tensors:
+        """x, y, a and b, where an empty cloud that `may_be_empty` is the limit of a light one."""
+        found = list(tensors)
+        for side in compress((0, 1), self.may_be_empty(tensors)):
+            is_empty = (tensors[2 + side] == 0).all(-1, keepdim=True)
+            found[side] = tensors[side].where(~is_empty[..., None], 0)
+            found[2 + side] = tensors[2 + side].to(working_dtype(tensors[2 + side])).where(~is_empty, TRACE_WEIGHT)
+        return found
 
     def second_order_obstacle(self) -> str | None:
         """Why the value has no second derivative, if it has none."""
@@ -94,12 +121,6 @@ def checked_clouds(function: CostFunction, x: torch.Tensor, y: torch.Tensor, deb
     return Clouds(function, (x, y))
 
 
-def check_debias(debias: object) -> None:
-    if debias not in (True, False, "split"):
-        error = ValueError if isinstance(debias, str) else TypeError
-        raise error(f"debias must be True or False, or 'split', got {debias!r}")
-
-
 def _parse(kind: Any, /, **keywords: Any) -> Any:
     known = [field.name for field in fields(kind)]
     for name, value in keywords.items():
@@ -117,14 +138,22 @@ def parsed(kind: type[_Method], keywords: dict[str, Any]) -> _Method:
     return (_parse_once if _PLAIN.issuperset(map(type, keywords.values())) else _parse)(kind, **keywords)
 
 
-def on_one_batch(tensors: Tensors) -> list[Any]:
-    """Broadcast to one batch shape, after a check that they are tensors whose batch shapes allow that."""
-    check_matrices(x=tensors[0], y=tensors[1])
-    shapes = {}
-    for name, tensor, count in zip("xyab", tensors, TRAILING, strict=True):
-        if tensor is not None:
-            check_tensor(name, tensor)
-            shapes[name] = tensor.shape[:-count]
-    batch = batch_shape(shapes)
-    pairs = zip(tensors, TRAILING, strict=True)
+def options_among(arguments: dict[str, Any], but_for: tuple[str, ...]) -> dict[str, Any]:
+    """From the `locals()` of a public call, so that its signature alone lists its options."""
+    named = {name: value for name, value in arguments.items() if name not in (*but_for, "solver_options")}
+    return named | arguments.get("solver_options", {})
+
+
+def sharing_errors(group: Any, near: Any) -> AbstractContextManager[None]:
+    """Round a call's checks. Bad input on one process of a `group` must not leave the others waiting."""
+    return nullcontext() if group is None else pool_of(group, near).sharing_errors()
+
+
+def on_one_batch(tensors: Tensors) -> Tensors:
+    """Checked tensors, broadcast to one batch shape."""
+    pairs = [*zip(tensors, TRAILING, strict=True)]
+    shapes = {tensor.shape[:-count] for tensor, count in pairs if tensor is not None}
+    if len(shapes) == 1:
+        return tensors
+    batch = broadcast(*shapes)
     return [None if tensor is None else tensor.expand(batch + tensor.shape[-count:]) for tensor, count in pairs]

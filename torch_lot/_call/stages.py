@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_lot._backends import choice
 from torch_lot._backends.choice import Backend
 from torch_lot._call.inputs import Inputs, Weights, in_float64, plan_shape, prepare
-from torch_lot._call.method import Method, parsed
+from torch_lot._call.method import Method, parsed, sharing_errors
 from torch_lot._call.options import SolverOptions
 from torch_lot._call.term import NeedsFloat64, Term, progress_of, unseen
 from torch_lot._runtime.autograd import Gradients, first_order_only, refusal, wants_gradient
@@ -41,18 +41,16 @@ class Outcome(NamedTuple):
 
 
 def run(
-    kind: type[Method],
-    keywords: dict[str, Any],
+    method: Method,
     operands: Sequence[Any],
     weights: Sequence[Tensor | None],
     with_plan: bool = False,
     differentiable: bool = False,
 ) -> Outcome:
-    """Solve by the method `kind` with these options. A compiler must not trace it."""
+    """A compiler must not trace this."""
     # Check.
-    pool = pool_of(keywords.get("process_group") if hasattr(kind, "process_group") else None, operands[0])
+    pool = pool_of(method.process_group, operands[0])
     with pool.sharing_errors():
-        method = parsed(kind, keywords)
         sources = method.sources(*operands)
         shape, tensors = plan_shape(sources, weights, method), _tensors_of(sources)
         device, dtype = tensors[0].device, working_dtype(*tensors)
@@ -101,7 +99,9 @@ def solution_of(
     differentiable: bool = False,
 ) -> Solution:
     check_flag("differentiable", differentiable)
-    solution = run(kind, keywords, operands, weights, True, differentiable).solution
+    with sharing_errors(keywords.get("process_group"), operands[0]):
+        method = parsed(kind, keywords)
+    solution = run(method, operands, weights, True, differentiable).solution
     assert solution is not None
     return solution
 

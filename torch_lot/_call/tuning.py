@@ -8,5 +8,3 @@ SOLVED_ENTRY = 128
 BLOCK_OVERHEAD = 64
 # A block has this many tiles of entries. Narrow clouds store none of theirs, and have NARROW_GROWTH times as many.
 BLOCK_TILES, NARROW_GROWTH = 2, 32
-# A divergence below this share of its cross term would be lost in shared self terms' error, so it solves its own.
-CANCELLING = 1e-3

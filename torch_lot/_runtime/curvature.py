@@ -30,7 +30,7 @@ class Curvature:
 
     model: Callable[..., Tensor]
     has_gradient: tuple[bool, ...]
-    refusals: tuple[str | None, ...]
+    refusals: tuple[str | None, ...] = (None,) * 4
 
     def product(self, point: MaybeTensors, vectors: MaybeTensors, needs: Sequence[bool]) -> list[Tensor | None]:
         """The Hessian at `point`, which is the upstream gradient and the tensors, times `vectors`."""

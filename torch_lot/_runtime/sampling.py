@@ -107,6 +107,8 @@ def take_rows(points: Tensor, index: Tensor | None) -> Tensor:
     """Rows `index` `(..., k)` of `points` `(..., n, d)`; None takes them all."""
     if index is None:
         return points
+    if points.is_cpu and points.ndim == 2 and index.ndim == 1:  # many times faster than `gather`
+        return points.index_select(0, index)
     if points.is_cpu or not points.requires_grad:
         return points.gather(-2, index[..., None].expand(*index.shape, points.shape[-1]))
     # On CUDA, the backward of `gather` adds up a row's copies in no fixed order, and that of indexing does.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._call.labels import as_labels
+from torch_lot._call.operator import loss_values
 from torch_lot._call.options import BACKENDS
-from torch_lot._frontend.classes import as_labels
-from torch_lot._frontend.entry import loss_values
 from torch_lot._runtime.checks import (
     as_integer,
     check_choice,
@@ -25,6 +25,7 @@ from torch_lot.adaptation.joint import Counts, Domains, Labelled, joint_cost, pr
 from torch_lot.running.batches import check_batches
 from torch_lot.running.memory import Memory
 from torch_lot.running.stateful import Stateful
+from torch_lot.sinkhorn.method import SinkhornOnClouds
 
 _REGRESSION = "To predict numbers, pass regression=True."
 
@@ -114,7 +115,7 @@ class AdaptationLoss(Stateful[Domains], kind="adaptation loss"):
 
     def _transport(self, rows: Tensor, columns: Tensor, weights: Tensor) -> Tensor:
         options = dict(epsilon=tuning.EPSILON, rho=tuning.RHO, cost=products, debias=False, backend=self.backend)
-        return loss_values("sinkhorn", (rows, columns, weights, None), options)
+        return loss_values(SinkhornOnClouds, options, (rows, columns, weights, None))
 
     def _without_points(self) -> dict[str, Tensor]:
         return {name: torch.zeros_like(each) for name, each in self.named_buffers() if name not in ("width", "meaning")}

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_lot._backends.choice import automatic
+from torch_lot._call.labels import Labels, checked_labels, members_of_classes
 from torch_lot._call.term import progress_of
-from torch_lot._frontend.classes import Labels, checked_labels, classes_to_match
 from torch_lot._runtime.checks import (
     as_integer,
     broadcast,
@@ -19,6 +19,9 @@ from torch_lot._runtime.device import refuse_capture
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.assignment.schedule import match_all, match_whole
+
+# An error names at most this many classes.
+NAMED_CLASSES = 10
 
 
 @uncompiled
@@ -83,3 +86,24 @@ def match(
 
 def checked_options(sweeps: int | None, seed: int) -> tuple[int | None, int]:
     return None if sweeps is None else as_integer("sweeps", sweeps, 0), as_integer("seed", seed, 0) % 2**64
+
+
+def classes_to_match(labels: Labels) -> list[tuple[int, Tensor, Tensor]]:
+    """For each class of each batch item: the item, and the class's points in x and in y."""
+    found = []
+    for item, both in enumerate(zip(*labels, strict=True)):
+        classes, (n, m) = members_of_classes(*both), (max(int((side >= 0).sum()), 1) for side in both)
+        least, most = n // m, -(-n // m)
+        wrong = [
+            f"class {name} has {len(rows)} in x and {len(columns)} in y"
+            for name, (rows, columns) in classes.items()
+            if not least * len(columns) <= len(rows) <= most * len(columns)
+        ]
+        if wrong:
+            times = f"{least} times " if least == most else f"{least} to {most} times "
+            ratio = "" if n == m else "at most " if n < m else times
+            where = f" in batch item {item}" if len(labels[0]) > 1 else ""
+            listed = "; ".join(wrong[:NAMED_CLASSES]) + ("; ..." if len(wrong) > NAMED_CLASSES else "")
+            raise ValueError(f"labels must give each class {ratio}as many points in x as in y, but{where} {listed}")
+        found += [(item, *pair) for pair in classes.values() if len(pair[0])]
+    return found

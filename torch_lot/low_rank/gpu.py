@@ -13,7 +13,6 @@ from torch_lot._backends.gpu.launching import Case
 from torch_lot._call.inputs import Inputs
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.device import fits_whole
-from torch_lot.costs.ground import is_factored
 from torch_lot.costs.norms import SQUARED
 from torch_lot.costs.on_points import CostFunction
 from torch_lot.costs.operators import FactoredCost, SquaredDistances
@@ -35,9 +34,11 @@ class Loss(NamedTuple):
 def loss(
     tensors: Sequence[Any], function: CostFunction, options: LowRankOptions, debias: bool, with_factors: bool
 ) -> Loss | None:
-    """A whole step on x, y, a and b of one batch shape, which need not be clean. It never reads the device."""
-    is_plain = options.init == "auto" and options.epsilon == 0 and not options.progress
-    if not (is_plain and is_factored(function)) or (debias and options.rhos[0] != options.rhos[1]):
+    """A whole step from a cold start, under the squared or cosine cost. It never reads the device.
+
+    x, y, a and b have one batch shape, and need not be clean.
+    """
+    if options.epsilon > 0 or (debias and options.rhos[0] != options.rhos[1]):
         return None
     cost = "squared" if function == SQUARED else "cosine"
 

@@ -6,23 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_lot._backends import library
 from torch_lot._call import stages
 from torch_lot._call.inputs import Inputs, check_operator
-from torch_lot._call.method import Method, check_debias, checked_clouds
-from torch_lot._call.options import Debias
+from torch_lot._call.method import Method, Tensors, on_one_batch
+from torch_lot._call.operator import OnClouds, Step
 from torch_lot._call.term import Term, Tick
 from torch_lot._runtime.checks import as_integer
 from torch_lot._runtime.pool import pool_of
-from torch_lot.costs import ground
+from torch_lot._runtime.precision import full_precision
 from torch_lot.costs.adapted import Sources
 from torch_lot.costs.sketch import lr_distance
-from torch_lot.gaussians.value import GaussianPairs
+from torch_lot.low_rank import gpu, native, tuning
 from torch_lot.low_rank.debiasing import debiased
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.solve import Result, solve
 from torch_lot.solution import Solution
 
-_LowRankSolved = tuple[Result, GaussianPairs | None]
+# The options that leave a step to the kernels, at any value.
+_PLAIN_OPTIONS = "rank", "cost", "debias", "rho", "backend", "tol", "max_iter", "seed"
 
 
 @dataclass(kw_only=True)
@@ -41,41 +43,31 @@ class LowRankOnOperator(LowRankOptions, Method):
     def second_order_obstacle(self) -> str | None:
         return "for low rank with epsilon or rho, whose plan moves with the points" if self.is_smooth else None
 
-    def solve(self, problems: list[Inputs], tick: Tick) -> _LowRankSolved:
+    def solve(self, problems: list[Inputs], tick: Tick) -> Any:
         options, device = self, problems[0].valid.device
         if isinstance(self.init, Solution) and self.init.value.device != device:
             options = replace(self, init=stages.moved(self.init, device))
-        return solve(problems[0], options, tick, self.has_self_terms), None
+        return solve(problems[0], options, tick, self.has_self_terms)
 
-    def term(self, solved: _LowRankSolved) -> Term:
-        result, gaussians = solved
-        return gaussians.term() if gaussians is not None else debiased(result) if self.has_self_terms else result.term()
+    def term(self, solved: Result) -> Term:
+        return debiased(solved) if self.has_self_terms else solved.term()
 
-    def solution(self, solved: _LowRankSolved, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
-        result, gaussians = solved
-        return result.solution(() if gaussians is None else gaussians.maps()), term
+    def solution(self, solved: Result, term: Term, live: Inputs | None) -> tuple[Solution, Term]:
+        return solved.solution(), term
 
 
 @dataclass(kw_only=True)
-class LowRankOnClouds(LowRankOnOperator):
-    cost: ground.GroundCost = "sqeuclidean"
-    debias: Debias = True
+class LowRankOnClouds(OnClouds, LowRankOnOperator):
+    NAME, MAY_BE_SHARDED = "low_rank", True
+
     cost_rank: int | None = None
     process_group: Any = None
-    moments: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.function = ground.resolve(self.cost)
-        check_debias(self.debias)
-        self.moments = as_integer("moments", self.moments)
-        if self.moments > 2:
-            raise ValueError(f"moments must be 1 or 2, got {self.moments}")
-        if self.moments == 2 and not ground.is_factored(self.function):
-            raise ValueError(f"cost must be 'sqeuclidean' or 'cosine' with moments=2, got {self.cost!r}")
-        self.has_self_terms = bool(self.debias) and self.moments == 1
-        self.cost_rank = checked_cost_rank(self.cost_rank, self.cost, ground.is_factored(self.function))
-        if self.debias == "split" and isinstance(self.init, Solution):
+        self.has_self_terms = bool(self.debias)
+        self.cost_rank = checked_cost_rank(self.cost_rank, self.cost, self.is_factored)
+        if self.is_split and self.is_warm:
             raise ValueError(
                 "init must be the name of a start with debias='split', which has four plans, got a Solution"
             )
@@ -84,26 +76,50 @@ class LowRankOnClouds(LowRankOnOperator):
 
     def _check_shardable(self) -> None:
         pool_of(self.process_group)
-        if not ground.is_factored(self.function):
+        if not self.is_factored:
             raise ValueError(f"cost must be 'sqeuclidean' or 'cosine' with a process_group, got {self.cost!r}")
         if not self.is_adaptive:
             raise ValueError(f"step must be 'adaptive' with a process_group, got {self.step!r}")
         if self.init in ("random", "rank2"):
             raise ValueError(f"init must be 'auto', 'kmeans' or a Solution with a process_group, got {self.init!r}")
 
-    def sources(self, *operands: Tensor) -> Sources:
-        return {(0, 1): checked_clouds(self.function, operands[0], operands[1], self.debias)}
+    def whole_step(self, tensors: Tensors, is_shuffled: bool) -> Step | None:
+        x, y, a, b = tensors
+        if self.is_split or not self.is_factored or self.rank > tuning.KERNEL_RANK or self.init != "auto":
+            return None
+        with full_precision(x.device, whole=True):
+            if not x.is_cpu or self.backend == "triton":
+                values = self.by_kernels(on_one_batch(self.with_traces(tensors)))
+            else:
+                is_default = self.has_self_terms and self.may_skip_descent and self.max_iter is None
+                is_even = a is None and b is None and x.shape[:-2] == y.shape[:-2]
+                is_taken = is_default and is_even and library.serves(self.backend, tensors, x.device)
+                values = native.step(x, y, self.function, self) if is_taken else None
+        return None if values is None else Step(values)
+
+    def by_kernels(self, tensors: Tensors) -> Tensor | None:
+        found = gpu.loss(tensors, self.function, self, self.has_self_terms, with_factors=False)
+        return None if found is None else found.values
+
+    @staticmethod
+    def is_capturable(keywords: dict[str, Any], has_kernels: bool) -> bool:
+        defaults = {"moments": 1, "epsilon": 0, "cost_rank": None, "process_group": None}
+        others = [
+            name for name, value in keywords.items() if name not in _PLAIN_OPTIONS and defaults.get(name, ()) != value
+        ]
+        is_factored = keywords.get("cost", "sqeuclidean") in ("sqeuclidean", "cosine")
+        has_one_rho = not isinstance(keywords.get("rho"), (tuple, list))
+        return has_kernels and not others and is_factored and has_one_rho and keywords["rank"] <= tuning.KERNEL_RANK
 
     def second_order_obstacle(self) -> str | None:
-        if self.moments == 2 or self.cost_rank is not None:
-            return "with moments=2 or cost_rank, whose gradients hold the plan or the landmarks fixed"
+        if self.cost_rank is not None:
+            return "with cost_rank, whose gradient holds the landmarks fixed"
         return super().second_order_obstacle() if self.process_group is None else "with a process_group"
 
-    def solve(self, problems: list[Inputs], tick: Tick) -> _LowRankSolved:
+    def solve(self, problems: list[Inputs], tick: Tick) -> Any:
         if self.cost_rank is not None:
             problems = [sketched(problems[0], self.cost_rank, self.seed, bool(self.debias))]
-        result, _ = super().solve(problems, tick)
-        return result, GaussianPairs(result) if self.moments == 2 else None
+        return super().solve(problems, tick)
 
 
 def checked_cost_rank(cost_rank: int | None, cost: object, is_factored: bool) -> int | None:

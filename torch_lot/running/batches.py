@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_lot._call.labels import as_labels
 from torch_lot._call.term import Tick
-from torch_lot._frontend.classes import as_labels
 from torch_lot._runtime.checks import check_matrices, working_dtype
 from torch_lot._runtime.pool import Pool
 from torch_lot._runtime.tuning import DENSE_LIMIT

@@ -10,9 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_lot._backends.choice import automatic
+from torch_lot._call.labels import as_pair
 from torch_lot._call.options import DEFAULT_RANK
 from torch_lot._call.term import progress_of
-from torch_lot._frontend.classes import as_pair
 from torch_lot._runtime.autograd import Gradients, first_order_only, wants_gradient
 from torch_lot._runtime.checks import (
     as_integer,

@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_lot._call.method import Tensors
-from torch_lot._frontend.classes import within_classes
-from torch_lot._frontend.halves import by_stacking, over_windows
-from torch_lot._frontend.whole import METHODS, Call
+from torch_lot._call.batch import by_stacking, over_windows, within_classes
+from torch_lot._call.method import parsed
+from torch_lot._call.operator import loss_solution
 from torch_lot.costs.norms import SQUARED
-from torch_lot.functional import low_rank_ot_solution
 from torch_lot.gaussians.value import less_overlaps
 from torch_lot.low_rank.factor import Factor
+from torch_lot.low_rank.method import LowRankOnClouds
 from torch_lot.low_rank.options import LowRankOptions
 from torch_lot.low_rank.tuning import TRACE
 from torch_lot.running import tuning
@@ -39,32 +38,33 @@ def distance(x: Points, y: Points | None = None, *, held: tuple[State, Clock], o
         // options.classes,
         1,
     )
-    call = Call("low_rank", dict(rank=rank, debias="split", seed=options.seed))
+    method = parsed(LowRankOnClouds, dict(rank=rank, debias="split", seed=options.seed))
     if x.labels is None or y.labels is None:
-        return _between(call, tensors)
-    return within_classes(call, tensors, (x.labels[orders[0]], y.labels[orders[1]]), partial(_between, call))
+        return _between(method, *tensors)
+    return within_classes(method, tensors, (x.labels[orders[0]], y.labels[orders[1]]), partial(_between, method))
 
 
-def _between(call: Call, tensors: Tensors) -> Tensor:
-    of_halves = partial(by_stacking, partial(_between_shapes, call.plain.keywords))
+def _between(method: LowRankOnClouds, *tensors: Any) -> Tensor:
+    of_halves = partial(by_stacking, partial(_between_shapes, method))
     x, y = (_standardised(points, weights)[1] for points, weights in zip(tensors[:2], tensors[2:], strict=True))
     shapes = torch.zeros_like(x.scales)
     if min(tensors[0].shape[-2], tensors[1].shape[-2]) > 1:
-        shapes = over_windows(METHODS[call.solver], call.keywords, tensors, of_halves)
+        shapes = over_windows(method, tensors, of_halves)
     return x.distances(y, shapes.view(x.scales.shape))[..., 0, 0]
 
 
-def _between_shapes(keywords: dict[str, Any], x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None) -> Tensor:
+def _between_shapes(method: LowRankOnClouds, x: Tensor, y: Tensor, a: Tensor | None, b: Tensor | None) -> Tensor:
     """`moments=2` in standard units. The plan's shares are rounded, so that a small move leaves them as they are."""
     clouds, factors, moments, value = [_standardised(x, a)[0], _standardised(y, b)[0]], [], [], x.new_zeros(())
-    plan: Any = low_rank_ot_solution(clouds[0].detach(), clouds[1].detach(), a, b, **keywords).plan
+    keywords = dict(rank=method.rank, debias=False, seed=method.seed)
+    plan: Any = loss_solution(LowRankOnClouds, keywords, (clouds[0].detach(), clouds[1].detach(), a, b)).plan
     for z, given in zip(clouds, plan.factors, strict=True):
         shares = given.collected(given.shares()).mul(tuning.CELL_POINTS).round().to(z.dtype) + TRACE
         factors.append(factor := Factor((shares / shares.sum(-2, keepdim=True),), given.mass.to(z.dtype)))
         moments.append(factor.reduce(z) / factor.reduce(torch.ones_like(z[..., :1])).sqrt())
         value = value + (factor.mass.mT * z.square()).sum((-2, -1))
     value = value - 2 * (moments[0] * moments[1]).sum((-2, -1))
-    return less_overlaps(value, (factors[0], factors[1]), clouds, SQUARED, LowRankOptions(rank=keywords["rank"]))
+    return less_overlaps(value, (factors[0], factors[1]), clouds, SQUARED, LowRankOptions(rank=method.rank))
 
 
 def _standardised(points: Tensor, weights: Tensor | None) -> tuple[Tensor, Place]:

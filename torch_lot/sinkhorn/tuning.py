@@ -103,6 +103,8 @@ SELF_ITERATIONS = 8
 # Equal clouds converge slowly, but their self terms' potentials solve them. Those are tried if the self terms agree to
 # these shares of value and spread, and are kept if they come within GOOD_GUESS times the tolerance.
 EQUAL_VALUES, EQUAL_SPREADS, GOOD_GUESS = 1e-3, 1e-5, 4
+# A divergence below this share of its cross term would be lost in shared self terms' error, so it solves its own.
+CANCELLING = 1e-3
 
 # Derivatives and plans
 

@@ -6,8 +6,9 @@ that must start afresh; and then all four in float64, where float32 has failed. 
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -192,6 +193,52 @@ def _items(tensor: Tensor, trailing: int, dtype: torch.dtype) -> Tensor:
     return flat if flat.is_contiguous() or flat[0].is_contiguous() else flat.contiguous()
 
 
+class Division(NamedTuple):
+    """How a batch is shared out: `at_once` items a launch, with a `team` each, where there is `room` for programs."""
+
+    sizes: Sizes
+    at_once: int
+    team: int
+    room: int
+    vectors: int
+    scratch_size: int
+
+
+@lru_cache(maxsize=256)
+def _division(
+    device: torch.device, items: int, rank: int, debias: bool, is_warm: bool, n: int, m: int, d: int, cost: int, R: int,
+    **_: int,
+) -> Division:  # fmt: skip
+    longest, tile, depth = max(n, m), TILE.value // R, _ceiling(d, SHORT.value) * SHORT.value
+    annealing = longest if is_warm else annealing_size(min(rank, n, m), d, longest)
+    sizes = Sizes(
+        start=_ceiling(min(start_size(rank), longest), SHORT.value) * SHORT.value,
+        annealing=annealing if annealing < longest else 0,
+        chunk=min(_ceiling(longest, tile) * tile, tuning.KERNEL_SHARES // R),
+        splits=1,
+    )
+    arrays = int(scratch_at.fn(0, n + m, depth, R, cost == COSINE.value, sizes, debias).end)
+    # A cooperative launch has at most a program for each processor.
+    room = launching.processors(device) if device.type == "cuda" else 2**31
+    most = min(gpu_tuning.SCRATCH_BYTES // (8 * arrays), room)
+    at_once = _ceiling(items, _ceiling(items, max(most, 1)))
+    worthwhile = _ceiling((n + m) * (depth + R), gpu_tuning.NUMBERS_A_MEMBER)
+    team = max(min(launching.processors(device) // at_once, worthwhile, gpu_tuning.LARGEST_TEAM), 1)
+    sizes = sizes._replace(splits=max(team // (R // SHORT.value * _ceiling(depth + R, COLUMNS.value)), 1))
+    vectors = 2 * (2 + SLOTS.value * _ceiling(team, 2))
+    scratch_size = vectors * max(512, 8 * R) + sizes.splits * 2 * R * (depth + R) + arrays
+    return Division(sizes, at_once, team, room, vectors, scratch_size)
+
+
+@lru_cache
+def _offsets(seed: int) -> list[int]:
+    """Of the start's, the annealing's and the clustering's draws, as int32."""
+    return [(each + 2**31) % 2**32 - 2**31 for each in (level_offset(seed), level_offset(seed + 1), key_offset(seed))]
+
+
+_plan_layout = lru_cache(maxsize=256)(plan_at.fn)
+
+
 class Solve:
     """A batch of problems on x, y, a and b, with the rank padded to `width`."""
 
@@ -204,7 +251,7 @@ class Solve:
         has_weights = sum(2**side for side in (0, 1) if tensors[2 + side] is not None)
         has_rho = sum(2**side for side in (0, 1) if options.rhos[side] < torch.inf)
         self.depth = _ceiling(d, SHORT.value) * SHORT.value
-        self.layout = plan_at.fn(0, n + m, self.depth, width, has_weights > 0, cost == "cosine", has_rho > 0)
+        self.layout = _plan_layout(0, n + m, self.depth, width, has_weights > 0, cost == "cosine", has_rho > 0)
         self.shape = dict(n=n, m=m, d=d, cost=_COSTS[cost], has_weights=has_weights, has_rho=has_rho, R=width)
         self.plans = launching.scratch(self.items * self.layout.end, torch.float64, self.device)
         self.numbers = launching.scratch(self.items * NUMBER_COUNT.value, torch.float64, self.device)
@@ -251,29 +298,13 @@ class Solve:
 
     def _run(self, has_value: bool, may_widen: bool, debias: bool = False, start: Start | None = None) -> Tensor:
         """Returns the values, if it `has_value`. A batch whose scratch memory would not fit goes in rounds."""
-        n, m, options, width, depth = self.shape["n"], self.shape["m"], self.options, self.width, self.depth
-        longest, tile, device = max(n, m), TILE.value // width, self.device
-        annealing = annealing_size(min(options.rank, n, m), self.shape["d"], longest) if start is None else longest
-        sizes = Sizes(
-            start=_ceiling(min(start_size(options.rank), longest), SHORT.value) * SHORT.value,
-            annealing=annealing if annealing < longest else 0,
-            chunk=min(_ceiling(longest, tile) * tile, tuning.KERNEL_SHARES // width),
-            splits=1,
+        options, device, is_warm = self.options, self.device, start is not None
+        sizes, at_once, team, room, vectors, scratch_size = _division(
+            device, self.items, options.rank, debias, is_warm, **self.shape
         )
-        arrays = int(scratch_at.fn(0, n + m, depth, width, self.shape["cost"] == COSINE.value, sizes, debias).end)
-        # A cooperative launch has at most a program for each processor.
-        room = launching.processors(device) if self.x.is_cuda else 2**31
-        most = min(gpu_tuning.SCRATCH_BYTES // (8 * arrays), room)
-        at_once = _ceiling(self.items, _ceiling(self.items, max(most, 1)))
-        worthwhile = _ceiling((n + m) * (depth + width), gpu_tuning.NUMBERS_A_MEMBER)
-        team = max(min(launching.processors(device) // at_once, worthwhile, gpu_tuning.LARGEST_TEAM), 1)
-        sizes = sizes._replace(splits=max(team // (width // SHORT.value * _ceiling(depth + width, COLUMNS.value)), 1))
-        vectors = 2 * (2 + SLOTS.value * _ceiling(team, 2))
-        scratch_size = vectors * max(512, 8 * width) + sizes.splits * 2 * width * (depth + width) + arrays
         x, y, values = self.x.detach(), self.y.detach(), self.x.new_empty(self.items)
         a, b = self.weights[0], self.weights[-1]  # a side with none reads none, but needs a pointer of their type
-        offsets = level_offset(options.seed), level_offset(options.seed + 1), key_offset(options.seed)
-        start_offset, annealing_offset, seed_offset = ((each + 2**31) % 2**32 - 2**31 for each in offsets)
+        start_offset, annealing_offset, seed_offset = _offsets(options.seed)
         arguments = dict(
             x=x, y=y, x_step=x.stride(0), y_step=y.stride(0), a_step=a.stride(0), b_step=b.stride(0), **self.shape,
             PLANS=self.plans, plan_size=self.layout.end, NUMBERS=self.numbers, VALUES=values, STATUS=self.status.counts,
@@ -282,7 +313,7 @@ class Solve:
             start_points=sizes.start, annealing=sizes.annealing, chunk=sizes.chunk, splits=sizes.splits,
             rank=options.rank, rho_x=options.rhos[0], rho_y=options.rhos[1], epsilon=options.epsilon,
             tolerance=options.tolerance, has_tolerance=int(options.may_sync), budget=min(options.budget, 2**29),
-            is_warm=int(start is not None), has_value=int(has_value), debias=int(debias),
+            is_warm=int(is_warm), has_value=int(has_value), debias=int(debias),
             start_offset=start_offset, annealing_offset=annealing_offset, seed_offset=seed_offset,
             CONSTANTS=_CONSTANTS, num_warps=_WARPS,
         )  # fmt: skip

@@ -18,49 +18,49 @@ from torch import Tensor
 
 from torch_lot._backends.gpu import launching
 from torch_lot._backends.gpu.status import status_of
-from torch_lot._call.method import TRAILING, Tensors, may_be_captured, on_one_batch
-from torch_lot._frontend.fused import takes_whole_step
-from torch_lot._frontend.whole import Call
+from torch_lot._call.method import TRAILING, Tensors
+from torch_lot._call.operator import OnClouds, checked, values_and_gradients
 from torch_lot._runtime.autograd import barred, placed_at, refusal, savable, scaled, wants_gradient
 from torch_lot._runtime.checks import working_dtype
 from torch_lot._runtime.torch_private import constant_when_compiled
 from torch_lot.costs.norms import PNorm
+from torch_lot.gaussians.method import LowRankWithMoments
+from torch_lot.sinkhorn.method import SinkhornOnClouds
+
+_METHODS: dict[str, type[OnClouds]] = {kind.NAME: kind for kind in (LowRankWithMoments, SinkhornOnClouds)}
 
 
-def as_operator(call: Call, tensors: Tensors) -> Tensor | None:
+def recorded(kind: type[OnClouds], keywords: dict[str, Any], tensors: Tensors) -> Tensor | None:
     """The values, or None if the schema cannot hold the call."""
-    (x, y, a, b), numbers = tensors, _Numbers(writes_reals=_is_capturable(call, tensors))
-    options = numbers.encoded(call.keywords)
-    are_tensors = all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b))
-    if not (numbers.is_complete and are_tensors):
+    x, y, a, b = tensors
+    if not all(isinstance(each, Tensor) for each in (x, y, x if a is None else a, y if b is None else b)):
         return None
-    flags = [wants_gradient(tensor) for tensor in tensors]
+    numbers = _Numbers(writes_reals=_is_capturable(kind, keywords, tensors))
+    options, flags = numbers.encoded(keywords), [wants_gradient(tensor) for tensor in tensors]
+    if not numbers.is_complete:
+        return None
     if numbers.writes_reals and len(numbers.reals) == 1:
-        return _captured_loss(x, y, a, b, None, numbers.integers, call.solver, options, flags)[0]
-    return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, call.solver, options, flags)[0]
+        return _captured_loss(x, y, a, b, None, numbers.integers, kind.NAME, options, flags)[0]
+    return _loss(x, y, a, b, torch.stack(numbers.reals), numbers.integers, kind.NAME, options, flags)[0]
 
 
-def _is_capturable(call: Call, tensors: Tensors) -> bool:
-    """Whether the call never waits: in torch with `tol=None`, and in the kernels at any tolerance."""
-    (x, y, a, b), options = tensors, call.keywords
+def _is_capturable(kind: type[OnClouds], keywords: dict[str, Any], tensors: Tensors) -> bool:
+    x, _, a, b = tensors
     # A split loss keeps its shuffle from call to call, which must not be made in a graph's own memory.
-    if not (_HAS_TAG and isinstance(x, Tensor) and isinstance(y, Tensor)) or x.is_cpu or call.is_split:
+    is_split = isinstance(debias := keywords.get("debias"), str) and debias == "split"
+    if not _HAS_TAG or x.is_cpu or is_split or torch.compiler.is_exporting():
         return False
-    is_plain = options.get("backend", "auto") in ("auto", "triton") and not (
-        options.get("progress") or wants_gradient(a) or wants_gradient(b)
-    )
-    if call.solver == "low_rank":
-        is_plain = is_plain and takes_whole_step(options)
-    has_kernels = is_plain and not torch.compiler.is_exporting() and _has_kernels(x.device)
-    return has_kernels or (call.solver == "sinkhorn" and may_be_captured(options) and not torch.compiler.is_exporting())
+    is_offered = not (keywords.get("progress") or wants_gradient(a) or wants_gradient(b))
+    has_kernels = is_offered and keywords.get("backend", "auto") in ("auto", "triton") and _has_kernels(x.device)
+    return kind.is_capturable(keywords, has_kernels)
 
 
 @constant_when_compiled
 def _has_kernels(device: torch.device) -> bool:
     """A compiler asks this once, as it traces. So what the kernels keep is made then, and not in a graph's memory."""
     if is_usable := launching.is_usable(device):
-        for solver in "Sinkhorn", "Low-rank OT":
-            status_of(solver, device)
+        for kind in _METHODS.values():
+            status_of(kind.TITLE, device)
     return is_usable
 
 
@@ -129,9 +129,9 @@ def _solve(
     wanted: Sequence[bool],
 ) -> tuple[Tensor, ...]:
     """The values, and each item's gradient in x, y, a and b. A gradient whose flag in `wanted` is False is empty."""
-    call = Call(solver, _decoded(options, integers, reals))
+    method = checked(_METHODS[solver], _decoded(options, integers, reals), (x, y, a, b))
     with torch.inference_mode(False):  # an operator runs below autograd, and this brings it back
-        value, *gradients = call.with_gradients(on_one_batch([savable(each) for each in (x, y, a, b)]), wanted)
+        value, *gradients = values_and_gradients(method, [savable(each) for each in (x, y, a, b)], wanted)
     return value, *(gradients.pop(0) if flag else value.new_empty(0) for flag in wanted)
 
 
