@@ -1,24 +1,19 @@
 """Reads a table of numbers as people save it: `.npy`, or text with any usual separator, encoding and header."""
 
-import codecs
-import csv
 import io
-import math
-import re
 import sys
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from charset_normalizer import from_bytes
 
 SEPARATORS = "\t;|, "
 # A column of one of these names only numbers the rows.
 ROW_NAMES = {"", "id", "index", "unnamed: 0"}
 # A last row that starts with one of these is no point.
 TOTALS = {"total", "totals", "grand total", "sum"}
-Row = tuple[int, list[str]]
 
 
 class Table(NamedTuple):
@@ -32,10 +27,10 @@ def read_table(path: Path, label_column: str) -> Table:
         content = path.read_bytes()
         if content.startswith(b"PK"):
             raise ValueError("it is a workbook or an archive. Save one table as CSV, or with numpy.save")
-        table = _from_npy(content) if content.startswith(b"\x93NUMPY") else _from_text(_decoded(content), label_column)
+        table = _from_npy(content) if content.startswith(b"\x93NUMPY") else _from_text(content, label_column.lower())
         if len(table.numbers) < 2 or table.numbers.shape[1] == 0 or np.ptp(table.numbers, axis=0).max() == 0:
             raise ValueError(f"wanted two or more different rows of numbers, got shape {table.numbers.shape}")
-    except (OSError, ValueError, EOFError, csv.Error) as error:
+    except (OSError, ValueError, EOFError) as error:
         sys.exit(f"--data {path}: {error}")
     return table
 
@@ -49,107 +44,87 @@ def _from_npy(content: bytes) -> Table:
     return Table(array.reshape(len(array), -1).astype(float), None)
 
 
-def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if b"\0" in content:
-        raise ValueError("it is binary, or UTF-16 with no byte-order mark. Save it as CSV in UTF-8")
-    # Digits are the same in every code page. Other bytes stay apart, as escapes.
-    return content.decode("utf-8-sig", "backslashreplace")
-
-
-def _split(text: str, separator: str) -> list[Row]:
-    """Each row that holds anything, with its line number."""
-    lines = (line.strip(" \n") + "\n" for line in io.StringIO(text.rstrip("\x1a"), newline=None))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [(line, cells) for line, cells in rows if any(cells) and not _is_remark(cells)]
-
-
-def _is_remark(cells: list[str]) -> bool:
-    """A spreadsheet's errors, such as #DIV/0!, and labels such as #1 or #cats are cells."""
-    is_words = re.match(r"#.*[a-z]", cells[0]) and all(_number(cell) is None for cell in cells)
-    return bool(is_words or re.match(r"#(\s|$)|sep=", cells[0]))
-
-
-def _rows(text: str) -> list[Row]:
-    """By the first separator that splits most lines."""
-    for separator in SEPARATORS:
-        rows = _split(text, separator)
-        if 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows):
-            break
-    if not rows:
+def _cells(content: bytes) -> pd.DataFrame:
+    """Indexed by line, and split by the first separator that splits most lines. A short line ends in NaN."""
+    text = from_bytes(content, cp_isolation=["utf_8", "utf_16", "cp1252"], threshold=1).best()
+    if text is None or "\0" in str(text):
+        raise ValueError("it is binary, or in an unusual encoding. Save it as CSV in UTF-8")
+    lines = pd.Series(str(text).strip("\ufeff\x1a").splitlines(), dtype=str).str.strip(" ")
+    # A spreadsheet's errors, such as #DIV/0!, and labels such as #1 or #cats are cells.
+    lines = lines.mask(lines.str.match(r"#(\s|$|\D*[a-z]\D*$)|sep="), "")
+    if not lines.any():
         raise ValueError("it is empty")
-    return rows
+    for separator in SEPARATORS:
+        if 2 * lines.str.contains(separator, regex=False).sum() > lines.ne("").sum():
+            break
+    names = range(max(line.count(separator) for line in lines) + 1)
+    cells = pd.read_csv(
+        io.StringIO("\n".join(lines)), sep=separator, names=names, index_col=False, dtype=str, engine="python",
+        keep_default_na=False, skip_blank_lines=False, skipinitialspace=True,
+    ).apply(lambda column: column.str.strip())  # fmt: skip
+    return cells.set_axis(cells.index + 1)[lambda rows: rows.fillna("").ne("").any(axis=1)]
 
 
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        return None
-
-
-def _ungrouped(cells: Sequence[str]) -> Sequence[str]:
-    """A column without its marks of thousands, if a cell such as 1,546.5 shows which they are."""
-    for mark, point in (",", r"\."), (r"\.", ","):
-        grouped = rf"-?\d{{1,3}}({mark}\d{{3}})+"
-        is_shown = any(re.fullmatch(rf"{grouped}({point}\d+|{mark}\d{{3}})", cell) for cell in cells)
-        if is_shown and all(re.fullmatch(rf"{grouped}({point}\d+)?", cell) for cell in cells if mark[-1] in cell):
-            return [cell.replace(mark[-1], "") for cell in cells]
+def _ungrouped(cells: pd.Series) -> pd.Series:
+    """Without their marks of thousands, if a cell such as 1,546.5 shows which they are."""
+    for mark, point in ",.", ".,":
+        grouped, marked = rf"-?\d{{1,3}}(?:[{mark}]\d{{3}})+", cells[cells.str.contains(mark, regex=False)]
+        is_shown = marked.str.fullmatch(rf"{grouped}(?:[{point}]\d+|[{mark}]\d{{3}})").any()
+        if is_shown and marked.str.fullmatch(rf"{grouped}(?:[{point}]\d+)?").all():
+            return cells.str.replace(mark, "")
     return cells
 
 
-def _header_and_body(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
+def _numbers(cells: pd.Series) -> pd.Series:
+    return pd.to_numeric(cells.str.replace(",", ".").str.replace("\N{MINUS SIGN}", "-"), errors="coerce")
+
+
+def _body(cells: pd.DataFrame) -> pd.DataFrame:
     """Lines of text come first. The fullest of them names the columns, if it has enough cells."""
-    width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    counting = [str(column) for column in range(width)]
-
-    def is_data(cells: list[str]) -> bool:
-        is_numbering = width > 2 and cells in (counting, ["", *counting[:-1]])
-        return not is_numbering and any(_number(*_ungrouped([cell])) is not None for cell in cells)
-
-    first = next((place for place, (_, cells) in enumerate(rows) if is_data(cells)), None)
-    if first is None:
+    widths = cells.count(axis=1)
+    counting, header = [str(column) for column in range(widths.mode().max())], []
+    for line, row in cells.iterrows():
+        row = row.dropna()
+        is_numbering = len(counting) > 2 and [*row] in (counting, ["", *counting[:-1]])
+        if not is_numbering and _numbers(_ungrouped(row)).notna().any():
+            body = cells.loc[line:].iloc[:, : len(counting)]
+            break
+        header = max(header, [*row.str.lower()], key=lambda names: sum(map(bool, names)))
+    else:
         raise ValueError("no line holds a number")
-    header = max((cells for _, cells in rows[:first]), key=lambda cells: sum(map(bool, cells)), default=[])
-    header = ["", *header] if len(header) == width - 1 and width > 2 else header  # R gives row names no heading
-    rows = rows[:-1] if rows[-1][1][0].lower() in TOTALS and len(rows) > first + 1 else rows
-    for line, cells in rows[first:]:
-        if len(cells) != width:
-            raise ValueError(f"line {line} has {len(cells)} cells, and most lines have {width}")
-    is_header = len(header) == width and (width == 1 or any(header[1:]))
-    return [name.lower() for name in header] if is_header else None, rows[first:]
+    body = body[:-1] if body.iloc[-1, 0].lower() in TOTALS and len(body) > 1 else body
+    for line, width in widths[body.index][lambda found: found != len(counting)].items():
+        raise ValueError(f"line {line} has {width} cells, and most lines have {len(counting)}")
+    header = ["", *header] if 1 < len(header) == len(counting) - 1 else header  # R gives row names no heading
+    is_header = len(header) == len(counting) and (len(header) == 1 or any(header[1:]))
+    return body.set_axis(header if is_header else [str(place + 1) for place in body.columns], axis=1)
 
 
-def _from_text(text: str, label_column: str) -> Table:
-    rows = _rows(text)
-    header, body = _header_and_body(rows)
-    columns, labels = [], None
-    given = [*zip(*(cells for _, cells in body), strict=True)]
-    plain = [*map(_ungrouped, given)]
-    has_decimal_commas = any("," in cell and _number(cell) is not None for cells in plain for cell in cells)
-    for place, cells in enumerate(plain):
-        name, numbers = header[place] if header else f"{place + 1}", [_number(cell) for cell in cells]
-        if name == label_column.lower():
-            labels = list(given[place])
-        elif all(number is None for number in numbers) and not any(re.match(r"[-(]?\W?\d", cell) for cell in cells):
-            if any(cells):
+def _from_text(content: bytes, label_column: str) -> Table:
+    given, columns, labels = _body(_cells(content)), [], None
+    body = given.apply(_ungrouped)
+    has_decimal_commas = any(_numbers(cells[cells.str.contains(",")]).notna().any() for _, cells in body.items())
+    for place, (name, cells) in enumerate(body.items()):
+        if name == label_column:
+            labels = given.iloc[:, place].tolist()
+        elif _numbers(cells).isna().all() and not cells.str.match(r"(?i)[-(]?\W?\d|nan$").any():
+            if cells.any():
                 print(f"Leaving out the text column {name!r}", file=sys.stderr)
         elif name not in ROW_NAMES:
-            _check_column(name, [line for line, _ in body], cells, has_decimal_commas)
-            columns.append(numbers)
+            columns.append(_checked(name, cells, has_decimal_commas))
     return Table(np.array(columns, dtype=float).reshape(-1, len(body)).T, labels)
 
 
-def _check_column(name: str, lines: list[int], cells: Sequence[str], has_decimal_commas: bool) -> None:
-    with_comma = [cell for cell in cells if "," in cell]
-    may_be_thousands = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in with_comma)
-    for line, cell in zip(lines, cells, strict=True):
-        where = f"line {line}, column {name!r}"
-        if (number := _number(cell)) is None or not math.isfinite(number):
-            raise ValueError(f"{where} has {cell!r} for a finite number. Mend or remove that row, or that column")
-        if "," in cell and (may_be_thousands or any("." in other for other in cells)):
-            raise ValueError(f"{where} has {cell!r}, whose comma may mark thousands. Save plain numbers, like 1234.5")
-        if has_decimal_commas and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell):
-            raise ValueError(f"{where} has {cell!r}, whose point may mark thousands. Save plain numbers, like 1234.5")
+def _checked(name: str, cells: pd.Series, has_decimal_commas: bool) -> pd.Series:
+    numbers, has_comma = _numbers(cells), cells.str.contains(",")
+    may_be_thousands = cells[has_comma].str.fullmatch(r"-?[1-9]\d{0,2},\d{3}").all() or cells.str.contains("[.]").any()
+    thousands = ", whose {} may mark thousands. Save plain numbers, like 1234.5"
+    faults = {
+        " for a finite number. Mend or remove that row, or that column": ~np.isfinite(numbers),
+        thousands.format("comma"): has_comma & may_be_thousands,
+        thousands.format("point"): cells.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}") & has_decimal_commas,
+    }
+    for cause, is_faulty in faults.items():
+        for line, cell in cells[is_faulty].items():
+            raise ValueError(f"line {line}, column {name!r} has {cell!r}{cause}")
+    return numbers

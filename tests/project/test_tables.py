@@ -67,3 +67,9 @@ def test_what_cannot_be_read_is_explained(tmp_path, content, cause):
     (tmp_path / "table").write_bytes(content)
     with pytest.raises(SystemExit, match=f"--data .*{cause}"):
         read_table(tmp_path / "table", "label")
+
+
+def test_a_row_whose_label_starts_like_a_remark_is_kept(tmp_path):
+    (tmp_path / "table").write_text("#a remark\nlabel,a,name\ncat,1,Al\n#dog,2,Bo\n")
+    table = read_table(tmp_path / "table", "label")
+    assert (table.numbers.tolist(), table.labels) == ([[1], [2]], ["cat", "#dog"])
