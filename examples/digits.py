@@ -3,11 +3,9 @@
 import argparse
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import torch
-from generators import add_arguments, compared
+from generators import add_arguments, compared, save_digits
 from sklearn.datasets import load_digits
-from torch.nn.functional import pad
 
 
 def main() -> None:
@@ -22,15 +20,7 @@ def main() -> None:
     one_class = torch.zeros(500, dtype=torch.long, device=args.device)
     samples = {"real training digits": training}
     samples |= {name: generator(one_class) for name, generator in compared([training], held_out, one_class, args)}
-
-    figure, axes = plt.subplots(len(samples), figsize=(8, 1.1 * len(samples)), layout="constrained")
-    for axis, (name, digits) in zip(axes, samples.items(), strict=True):
-        grid = pad(digits[:48].reshape(2, 24, 8, 8), (1, 1, 1, 1)).transpose(1, 2).reshape(20, -1)
-        axis.imshow(grid.cpu(), cmap="gray_r", vmin=0, vmax=1)
-        axis.set_title(name, fontsize=9)
-        axis.axis("off")
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out)
+    save_digits(samples, args.out)
     print(f"Saved {args.out}")
 
 

@@ -3,10 +3,13 @@
 import argparse
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import torch
 from scores import Scores
 from torch import Tensor, nn
+from torch.nn.functional import pad
 from tqdm import tqdm
 
 from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
@@ -14,6 +17,18 @@ from torch_lot import LowRankOTLoss, RunningOTLoss, SinkhornLoss
 LATENT, WIDTH = 10, 160
 # From generated points, real ones and their classes, or None, to a scalar.
 Loss = Callable[..., Tensor]
+
+
+def save_digits(samples: dict[str, Tensor], path: Path) -> None:
+    """Two rows of 24 digits for each name."""
+    figure, axes = plt.subplots(len(samples), figsize=(8, 1.1 * len(samples)), layout="constrained")
+    for axis, (name, digits) in zip(axes, samples.items(), strict=True):
+        grid = pad(digits[:48].reshape(2, 24, 8, 8), (1, 1, 1, 1)).transpose(1, 2).reshape(20, -1)
+        axis.imshow(grid.detach().cpu(), cmap="gray_r", vmin=0, vmax=1)
+        axis.set_title(name, fontsize=9)
+        axis.axis("off")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
 
 
 class Generator(nn.Module):

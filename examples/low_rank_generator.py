@@ -6,13 +6,11 @@ With no GPU, TRITON_INTERPRET=1 and `--backend triton` run the GPU's kernels in 
 import argparse
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import torch
-from generators import Generator
+from generators import Generator, save_digits
 from scores import frechet_distance
 from sklearn.datasets import load_digits
 from torch import Tensor
-from torch.nn.functional import pad
 from tqdm import trange
 
 from torch_lot import LowRankOTLoss
@@ -58,16 +56,7 @@ def main() -> None:
         if args.check:
             compare_with_cpu(value, fake, real)
     print(f"Fréchet distance to held-out digits: {before:.3f} before training, and {score():.3f} after")
-
-    figure, axes = plt.subplots(2, figsize=(8, 2.2), layout="constrained")
-    samples = {"real": training[:48], "generated": generator(one_class.expand(48)).detach()}
-    for axis, (name, digits) in zip(axes, samples.items(), strict=True):
-        grid = pad(digits.view(2, 24, 8, 8), (1, 1, 1, 1)).transpose(1, 2).reshape(20, -1)
-        axis.imshow(grid.cpu(), cmap="gray_r", vmin=0, vmax=1)
-        axis.set_title(name, fontsize=9)
-        axis.axis("off")
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out)
+    save_digits({"real": training, "generated": generator(one_class.expand(48))}, args.out)
     print(f"Saved {args.out}")
 
 

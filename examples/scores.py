@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 
-def told_apart(samples: Tensor, real: Tensor) -> float:
+def two_sample_accuracy(samples: Tensor, real: Tensor) -> float:
     """A two-sample test: the share of points whose nearest neighbour is from their own set. 0.5 is ideal."""
     both = torch.cat([samples, real])
     is_real = torch.arange(len(both), device=both.device) >= len(samples)
@@ -31,7 +31,7 @@ def coverage(samples: Tensor, real: Tensor) -> float:
 
 class Scores(NamedTuple):
     frechet: float
-    told_apart: float
+    two_sample_accuracy: float
     coverage: float
     variance: float
 
@@ -41,7 +41,7 @@ class Scores(NamedTuple):
         found = [
             (
                 frechet_distance(x, real),
-                told_apart(x, real),
+                two_sample_accuracy(x, real),
                 coverage(x, real),
                 float(x.var(0).sum() / real.var(0).sum()),
             )
@@ -50,4 +50,6 @@ class Scores(NamedTuple):
         return Scores(*map(statistics.mean, zip(*found, strict=True)))
 
     def __str__(self) -> str:
-        return "Fréchet distance {:.3f}, told apart {:.3f}, coverage {:.2f}, variance kept {:.0%}".format(*self)
+        return "Fréchet distance {:.3f}, two-sample accuracy {:.3f}, coverage {:.2f}, variance kept {:.0%}".format(
+            *self
+        )

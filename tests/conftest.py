@@ -30,28 +30,30 @@ NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA
 
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
-        names = (
-            ["stand-in"] if metafunc.config.getoption("--stand-in") else ["cpu", pytest.param("cuda", marks=NO_CUDA)]
-        )
+        names = ["fake"] if metafunc.config.getoption("--fake-device") else ["cpu", pytest.param("cuda", marks=NO_CUDA)]
         metafunc.parametrize("device", names, indirect=True)
 
 
 @pytest.fixture
 def accelerator(request):
-    """With --stand-in, the counters of the device that the test runs within."""
-    if not request.config.getoption("--stand-in"):
+    """With --fake-device, the counters of the device that the test runs within."""
+    if not request.config.getoption("--fake-device"):
         yield None
         return
-    import stand_in
+    import fake_device
 
-    remote = stand_in.Remote()
-    with stand_in.Literals(), remote, remote.with_triton() if request.config.getoption("--triton") else nullcontext():
+    remote = fake_device.Remote()
+    with (
+        fake_device.Literals(),
+        remote,
+        remote.with_triton() if request.config.getoption("--triton") else nullcontext(),
+    ):
         yield remote
 
 
 @pytest.fixture
 def device(request, accelerator):
-    yield (device := torch.device({"cuda": "cuda:0", "stand-in": "remote:0"}.get(request.param, "cpu")))
+    yield (device := torch.device({"cuda": "cuda:0", "fake": "remote:0"}.get(request.param, "cpu")))
     await_faults(device)
 
 
@@ -104,22 +106,67 @@ def time_limit():
     faulthandler.cancel_dump_traceback_later()
 
 
+@pytest.fixture
+def place(request, accelerator):
+    """The device that the kernels run on: a GPU, or with `--triton` the host or the fake device."""
+    if request.config.getoption("--triton") == "interpreter":
+        yield torch.device("cpu" if accelerator is None else "remote:0")
+        return
+    if not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device, or --triton=interpreter")
+    pytest.importorskip("triton")
+    yield (device := torch.device("cuda:0"))
+    await_faults(device)
+
+
+@pytest.fixture
+def staged(monkeypatch):
+    """The batch shapes that were left to a solve in stages."""
+    from torch_lot._call import stages
+
+    found, run = [], stages.run
+
+    def listing(method, operands, *others):
+        if method.backend == "triton":
+            found.append(operands[0].shape[:-2])
+        return run(method, operands, *others)
+
+    monkeypatch.setattr(stages, "run", listing)
+    return found
+
+
+@pytest.fixture
+def remote(accelerator, request):
+    if accelerator is None or request.config.getoption("--triton") != "interpreter":
+        pytest.skip("needs --fake-device --triton=interpreter")
+    return accelerator
+
+
+@pytest.fixture(autouse=True)
+def fresh_launch_plans():
+    """Tests change the constants that a cached plan was made from."""
+    if launch := sys.modules.get("torch_lot.low_rank.kernels.launch"):
+        launch._division.cache_clear()
+
+
 def pytest_addoption(parser):
     parser.addoption("--left-out", action="store_true", help="run only the slow cases that a plain run leaves out")
-    parser.addoption("--stand-in", action="store_true", help="run the tests of a device on stand_in.py's")
+    parser.addoption("--release", action="store_true", help="run only the benchmarks and what downloads a model")
+    parser.addoption("--fake-device", action="store_true", help="run the tests of a device on fake_device.py's")
     machines = "interpreter", "compiler"
-    parser.addoption("--triton", choices=machines, help="run the Triton kernels on one of gpu/machines.py's")
+    parser.addoption("--triton", choices=machines, help="run the Triton kernels on one of machines.py's")
 
 
 def pytest_configure(config):
     if name := config.getoption("--triton"):
-        from gpu import machines
+        import machines
 
         machines.install(name)
 
 
 def pytest_collection_modifyitems(config, items):
-    items[:] = [item for item in items if bool(item.get_closest_marker("left_out")) == config.getoption("--left-out")]
+    for tier in "left_out", "release":
+        items[:] = [item for item in items if bool(item.get_closest_marker(tier)) == config.getoption(tier)]
     if not config.getoption("--triton"):
         items[:] = [item for item in items if not item.get_closest_marker("triton") or _is_on_a_gpu(item)]
 

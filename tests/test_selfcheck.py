@@ -45,7 +45,7 @@ def test_an_unknown_device_is_explained(monkeypatch, capsys):
     assert "--device must be one that torch" in capsys.readouterr().err
 
 
-@pytest.mark.left_out
+@pytest.mark.release
 def test_the_whole_run():
     output = run_python("-m", "torch_lot.selfcheck").stdout
     assert "GeomLoss" in output and output.endswith("All checks passed.\n")

@@ -9,7 +9,7 @@ import pickletools
 import pytest
 import torch
 from storing import FOLDER, Model, content
-from support import assert_near, clouds, normal
+from support import assert_near, clouds, normal, run_python
 
 import torch_lot
 from torch_lot import LowRankOTLoss, SinkhornLoss, solve_sinkhorn
@@ -268,3 +268,8 @@ def test_a_plan_from_the_core_opens_without_it(make_plain, streamed, monkeypatch
     torch.save(plan, file)
     monkeypatch.setattr("torch_lot._backends.library.fastest", lambda: None)
     assert_near(torch.load(io.BytesIO(file.getvalue()), weights_only=False) @ clouds(90, 80)[1], wanted, 1e-4)
+
+
+def test_no_old_module_exists_until_a_pickle_asks_for_it():
+    script = "import sys, torch_lot; print(any(name.startswith('torch_lot.solvers') for name in sys.modules))"
+    assert run_python("-c", script).stdout == "False\n"

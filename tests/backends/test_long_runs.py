@@ -45,12 +45,12 @@ def distance(one, other):
 @pytest.fixture
 def agree(monkeypatch):
     def check(call, tuning, tolerance, **switched_off):
-        twin = call(TORCH)
-        assert distance(call(NATIVE), twin) < tolerance
+        reference = call(TORCH)
+        assert distance(call(NATIVE), reference) < tolerance
         for name, value in switched_off.items():
             with monkeypatch.context() as patch:
                 patch.setattr(tuning, name, value)
-                assert not distance(call(TORCH), twin) < 100 * tolerance, name
+                assert not distance(call(TORCH), reference) < 100 * tolerance, name
 
     return check
 
@@ -115,7 +115,7 @@ def test_the_descents_safeguards(agree, kind):
 
 
 def test_a_stall_raises_the_temperature(agree):
-    agree(descended("badly scaled", 20, skew=3), low_rank, 1e-6, PATIENCE=1000)
+    agree(descended("badly scaled", 20, skew=3), low_rank, 1e-6, STALL_PASSES=1000)
 
 
 def test_the_starts_cooling(agree, kind):

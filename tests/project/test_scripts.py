@@ -59,11 +59,11 @@ def test_the_flow_nears_its_target(run, tmp_path, device, loss):
 @pytest.mark.parametrize("choice", [[], ["--moments", 1], ["--loss", "lowrank"], ["--loss", "sinkhorn"]], ids=str)
 def test_digits(run, tmp_path, device, choice):
     options = "--steps", 150, "--batch", 128, "--seeds", 1, *choice, "--device", device, "--out", tmp_path / "a.png"
-    real_frechet, real_told_apart, _, frechet, *others = figures(run("examples/digits.py", *options))
+    real_frechet, real_two_sample_accuracy, _, frechet, *others = figures(run("examples/digits.py", *options))
     # Copies of the mean digit have a Fréchet distance of 4.7.
     assert real_frechet < frechet < 2.5
     assert choice or frechet < others[-3]  # the running loss against Sinkhorn
-    assert abs(real_told_apart - 0.5) < 0.06
+    assert abs(real_two_sample_accuracy - 0.5) < 0.06
     assert_is_a_picture(tmp_path / "a.png")
 
 
@@ -114,8 +114,8 @@ def test_the_scores_have_their_closed_forms():
     scores, x = runpy.run_path(str(ROOT / "examples" / "scores.py")), normal(500, 3)
     x = x - x.mean(0)
     assert_near(scores["frechet_distance"](2 * x + 1, x), 3 + x.var(0).sum())
-    assert scores["told_apart"](x, x + 100) == 1
-    assert scores["told_apart"](x, x + 1e-3) == 0
+    assert scores["two_sample_accuracy"](x, x + 100) == 1
+    assert scores["two_sample_accuracy"](x, x + 1e-3) == 0
     assert (scores["coverage"](x + 1e-3, x), scores["coverage"](x + 100, x)) == (1, 0)
 
 
@@ -161,7 +161,7 @@ def test_features_are_mapped(run, tmp_path, device):
     assert_is_a_picture(tmp_path / "a.png")
 
 
-@pytest.mark.left_out
+@pytest.mark.release
 def test_pretrained_features_are_mapped(run, tmp_path):
     pytest.importorskip("transformers")
     unadapted, _, _, mapped = figures(
@@ -170,7 +170,7 @@ def test_pretrained_features_are_mapped(run, tmp_path):
     assert mapped > unadapted + 5
 
 
-@pytest.mark.left_out
+@pytest.mark.release
 def test_two_models_words_are_aligned(run):
     pytest.importorskip("transformers")
     output = run("examples/align_spaces.py", "--pretrained")
@@ -282,6 +282,7 @@ def test_bad_data_is_explained(run, tmp_path, script, content, cause):
         run(f"examples/{script}.py", "--data", *[tmp_path / "data"] * (2 if script == "transfer_colours" else 1))
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("script", "picture"),
     [
@@ -297,7 +298,7 @@ def test_benchmark_figures(run, tmp_path, device, script, picture):
     assert_is_a_picture(tmp_path / f"{picture}.png")
 
 
-@pytest.mark.left_out
+@pytest.mark.release
 def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
     run_python("-m", "benchmarks.devices", "--quick", "--device", device, "--out", tmp_path / "gpu")
@@ -310,13 +311,14 @@ def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")
 
 
-@pytest.mark.left_out
+@pytest.mark.release
 def test_the_peers_solve_the_same_sinkhorn_problem():
     printed = run_python("-m", "benchmarks.sinkhorn_peers", "--quick").stdout
     ours, tensorized, in_keops, by_ott = map(float, re.findall(r"([\d.]+)%", printed.splitlines()[-1]))
     assert max(ours, by_ott) < 0.5 and abs(tensorized - in_keops) < 0.1  # GeomLoss does not iterate to convergence
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(("script", "rows"), [("sketch", 3), ("rounding", 6), ("budget", 3)])
 def test_tables_of_other_pages(run, device, script, rows):
     assert run(f"benchmarks/{script}.py", "--quick", "--device", device).count("\n|") == rows + 2

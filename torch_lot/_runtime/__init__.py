@@ -1,1 +1,1 @@
-"""What every layer shares: checks, backends, autograd, devices, processes, random draws and pickling."""
+"""What every layer shares: checks, autograd, devices, processes, random draws and pickling."""

@@ -43,7 +43,7 @@ def match(
     Args:
         labels: the classes of x and of y, `(..., n)` and `(..., m)`. Pairs then stay within a class. A point with a
             negative label is left out, and in x its partner is -1.
-        sweeps: how many times to improve the first matching; more never give a dearer one. None stops when they no
+        sweeps: how many times to improve the first matching; more never give a costlier one. None stops when they no
             longer pay.
         seed: fixes the result.
         progress: count the sweeps on a progress bar.

@@ -7,6 +7,7 @@
     keops.py        the reference's sums as KeOps lazy tensors
     paper.py        the paper's own algorithms, as options
     solve.py        picks one of those, and gives its value (value.py) and its plan (factor.py, plan.py)
+    method.py       the solver as `_call` knows it
 
 The paper's symbols go by these names:
 

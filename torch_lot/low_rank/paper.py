@@ -51,7 +51,7 @@ class Projection:
         self._measure()
 
     def run(self, aim: Tensor | float) -> "Projection":
-        """Update until the `error` is below `aim`, or patience runs out."""
+        """Update until the `error` is below `aim`, or the budget is spent."""
         options = self.problem.options
         for _ in range(tuning.PAPER_PATIENCE if options.may_sync else tuning.PAPER_FIXED_PATIENCE):
             is_open = self.error > aim

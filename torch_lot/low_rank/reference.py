@@ -306,7 +306,7 @@ def descend(
         is_spent = (progress.steps + is_rough >= options.budget) | (passes_left < 2 * tuning.FINAL_PASSES)
         is_settled = progress.is_settled | (is_spent & (not is_rough))
         waited = search.waited + ~(seen.imbalance < tuning.HEADWAY * search.least)
-        is_stalled = ~is_step & (waited >= tuning.PATIENCE + tuning.MORE_PATIENCE * search.stalls)
+        is_stalled = ~is_step & (waited >= tuning.STALL_PASSES + tuning.STALL_GROWTH * search.stalls)
         polished = (progress.polished + progress.converged).masked_fill(is_spent | (is_stalled & is_settled), torch.inf)
         progress = select(
             is_over, progress, progress._replace(is_settled=is_settled, polished=polished, is_fresh=zero > 0)
@@ -392,6 +392,4 @@ def _newton(
 def solve_positive(matrix: Tensor, vector: Tensor) -> Tensor:
     """With no wait for a device. An item whose factor fails gets 0."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    half = torch.linalg.solve_triangular(factor, vector, upper=False)
-    found = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    return found.nan_to_num(0, 0, 0).masked_fill(failed.bool()[..., None, None], 0)
+    return torch.cholesky_solve(vector, factor).nan_to_num(0, 0, 0).masked_fill(failed.bool()[..., None, None], 0)

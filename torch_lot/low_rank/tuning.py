@@ -68,9 +68,9 @@ RADIUS, GROWTH = 3.0, 3.0
 RETREAT = 0.4
 # The kernels solve Newton's system by conjugate gradients, in at most this many turns for each component.
 CONJUGATE_TURNS = 2
-# A pass makes headway if it leaves this share of the least imbalance so far. After PATIENCE passes that make none, the
-# projection has stalled, and the temperature is raised by COOLING. Each stall adds to the patience.
-HEADWAY, PATIENCE, MORE_PATIENCE = 0.75, 8, 2
+# A pass makes headway if it leaves this share of the least imbalance so far. After STALL_PASSES that make none, the
+# projection has stalled, and the temperature is raised by COOLING. Each stall allows STALL_GROWTH passes more.
+HEADWAY, STALL_PASSES, STALL_GROWTH = 0.75, 8, 2
 
 # Stopping
 

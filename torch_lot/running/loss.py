@@ -34,7 +34,7 @@ from torch_lot.running import storing, streams, tuning, validation
 from torch_lot.running.averages import Points
 from torch_lot.running.recent import mapped
 from torch_lot.running.state import Clock, Options, State, blank
-from torch_lot.running.stateful import Stateful
+from torch_lot.running.stateful import StateCost, Stateful
 
 _CURVED = "through RunningOTLoss, whose maps move with the points"
 
@@ -201,9 +201,9 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
     def _options(self, points: Tensor) -> Options:
         return Options(*self._numbers(), automatic([points]))
 
-    def _meaning(self) -> int:
+    def _state_cost(self) -> StateCost:
         check_choice("cost", self.cost, ("sqeuclidean", "cosine"))
-        return 1 + (self.cost == "cosine")
+        return StateCost.COSINE if self.cost == "cosine" else StateCost.SQUARED
 
     def _blank(self, dimension: int, like: Tensor) -> State:
         rank, memory, classes, _ = self._numbers()

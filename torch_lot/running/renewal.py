@@ -37,7 +37,8 @@ def renew_if_due(state: State, clock: Clock, sizes: list[int], is_lost: bool, op
     x = latest(0, clock.taken_x)
     if is_misplaced or not clock.renewed:
         start_over(state, x, latest(1, 0) if is_misplaced else None, windows, options.seed + clock.steps, options)
-        # Growth that the pulls were holding back is not accepted, or it would add up.
+        # `with_radius_held` resists any growth of y's scale beyond `placed_scale`. So a scale below placed_scale /
+        # (1 - 3 MOST_SHRINKING) is noise: as the new bound, it would let the scale creep up at every placing.
         scale = state.y.summary.frame.scales.sum()
         is_held = (scale > state.placed_scale) & (scale * (1 - 3 * tuning.MOST_SHRINKING) < state.placed_scale)
         state.placed_scale.copy_(scale if is_young else state.placed_scale.where(is_held, scale))

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import fields
+from enum import IntEnum
 from functools import lru_cache
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -33,11 +34,18 @@ def _aligned(tensor: Tensor) -> Tensor:
     return tensor.clone() if tensor.is_cpu and tensor.data_ptr() % 64 else tensor
 
 
+class StateCost(IntEnum):
+    """The cost under which a state was made. Files store these numbers."""
+
+    SQUARED = 1
+    COSINE = 2
+
+
 class Stateful(StoredModule, Generic[State]):
     """The buffers are the tensors of a record, which a subclass makes in `_blank`; and three more.
 
     `clock` has the fields of the dataclass `CLOCK`. The host decides by them, and so keeps a copy. `width` has an entry
-    for each dimension. `meaning` is 1 or 2, for an option that shapes do not show; any other value tells
+    for each dimension. `meaning` holds the `StateCost`, which shapes do not show; any other value tells
     that the buffers were allocated and never filled. Without `dim`, the record is empty until the first call.
 
     The record holds training points. Unless the loss is to `save_points`, a file gets zeros in their place.
@@ -54,8 +62,8 @@ class Stateful(StoredModule, Generic[State]):
     def _blank(self, dimension: int, like: Tensor) -> State:
         raise NotImplementedError
 
-    def _meaning(self) -> int:
-        return 1
+    def _state_cost(self) -> StateCost:
+        return StateCost.SQUARED
 
     def _without_points(self) -> dict[str, Tensor]:
         """What to store in place of the buffers from which a point could be read."""
@@ -93,7 +101,7 @@ class Stateful(StoredModule, Generic[State]):
                 self.register_buffer(name, tensor)
             self.register_buffer("clock", like.new_zeros(len(fields(self.CLOCK)), dtype=torch.long))
             self.register_buffer("width", like.new_zeros(dimension))
-            self.register_buffer("meaning", like.new_full((1,), self._meaning()))
+            self.register_buffer("meaning", like.new_full((1,), self._state_cost().value))
         self._known: list[Any] = []  # the clock's tensor, its version and its numbers
 
     def _held(self, name: str, points: Tensor, dtype: torch.dtype) -> tuple[State, Any]:
@@ -140,17 +148,17 @@ class Stateful(StoredModule, Generic[State]):
             (meaning,), numbers = listed(self.meaning), listed(clock)
             before, known[:] = known[2:], (clock, version_of(clock), numbers)
             # Averaging rounds it, and a module that was only allocated has anything there.
-            if not abs(meaning - self._meaning()) < 1 / 8:
-                if any(numbers) and meaning in (1, 2):
-                    self._check_meaning(self.meaning)
+            if not abs(meaning - self._state_cost()) < 1 / 8:
+                if any(numbers) and meaning in tuple(StateCost):
+                    self._check_cost(self.meaning)
                 self.reset()
                 return self.CLOCK()
             if before != [numbers]:
                 self._recover(self.CLOCK(*numbers), is_stale=bool(before) and not self.save_points)
         return self.CLOCK(*known[2])
 
-    def _check_meaning(self, meaning: Tensor) -> None:
-        if round(meaning.tolist()[0]) != self._meaning():
+    def _check_cost(self, meaning: Tensor) -> None:
+        if round(meaning.tolist()[0]) != self._state_cost():
             raise ValueError(
                 f"the state was made under another cost than that of {self!r}. Call reset() to start again."
             )
@@ -191,7 +199,7 @@ class Stateful(StoredModule, Generic[State]):
         if isinstance(width := own.get("width"), Tensor) and "meaning" in own:
             try:
                 if len(width) and not width.is_meta:
-                    self._check_meaning(own["meaning"])
+                    self._check_cost(own["meaning"])
             except ValueError as error:
                 reports[-1].append(str(error))
                 return

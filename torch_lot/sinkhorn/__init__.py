@@ -7,6 +7,7 @@
     solve.py        picks one of those, for each term of a divergence
     value.py, plan.py       from the potentials to the value, its gradient and the plan
     implicit.py, response.py, differentiable.py     derivatives through the plan
+    method.py       the solver as `_call` knows it
 
 The algorithm as printed is in `torch_lot.baselines.as_printed`. Its symbols go by these names:
 

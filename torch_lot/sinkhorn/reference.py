@@ -121,7 +121,7 @@ def iterate(
             step, is_setback = anderson.step(residual, plain, current.error, is_last=count + run >= aim.budget)
             if coarse is not None:
                 coarse.inverse *= ~is_setback[..., None]
-            if is_scaled and count > tuning.PATIENCE:
+            if is_scaled and count > tuning.RELEASE_DELAY:
                 step = step - (tuning.RELEASE_GROWTH**releases - 1).mul_(~is_setback) * surplus
                 releases = (releases + 1).mul_(has_surplus).remainder_(tuning.RELEASES + 1)
             anderson.moved(step)

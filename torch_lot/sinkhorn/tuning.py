@@ -67,8 +67,8 @@ POLISHED_ENTRIES, POLISH, FLOAT64_POLISH = 128**2, 0.01, 1e-5
 POLISH_ITERATIONS = 48
 # A light column can hold a whole row's mass within the tolerance, and if it is far, dominate the cost. So a solve also
 # goes on while a column's sum is above exp(LARGEST_SURPLUS) times its weight. Plain steps may be far too short to mend
-# that: after PATIENCE iterations, such columns' steps grow by RELEASE_GROWTH each, up to RELEASES times in a row.
-LARGEST_SURPLUS, PATIENCE, RELEASE_GROWTH, RELEASES = 1.0, 8, 4.0, 9
+# that: after RELEASE_DELAY iterations, such columns' steps grow by RELEASE_GROWTH each, up to RELEASES times in a row.
+LARGEST_SURPLUS, RELEASE_DELAY, RELEASE_GROWTH, RELEASES = 1.0, 8, 4.0, 9
 # The logarithm of a marginal's ratio to its weight is capped here, so that errors stay finite.
 LARGEST_EXCESS = 30.0
 

@@ -25,7 +25,7 @@ OLDEST = 3, 5
 
 
 class KernelFailure(Exception):
-    """A kernel did not compile, did not launch, or disagreed with its twin."""
+    """A kernel did not compile, did not launch, or disagreed with its reference."""
 
 
 def is_interpreted() -> bool:
@@ -72,15 +72,15 @@ def _compare(cases: dict[str, Case], device: torch.device, dtype: torch.dtype) -
     """Raises `KernelFailure`."""
     for name, case in cases.items():
         wanted = case.by_torch(*(each.double() for each in _clouds(dtype)))
-        for ours, twin in zip(case.on_device(device, dtype), wanted, strict=True):
-            error = float((ours.detach().cpu() - twin.detach()).norm() / twin.detach().norm())
+        for ours, reference in zip(case.on_device(device, dtype), wanted, strict=True):
+            error = float((ours.detach().cpu() - reference.detach()).norm() / reference.detach().norm())
             if not error <= tuning.AGREEMENT + torch.finfo(dtype).eps:
                 raise KernelFailure(f"on {name} in {dtype}, a result differs from torch's by {error:.0e}")
 
 
 _Tensors = Sequence[Tensor | None]
 _Cases = dict[str, Case]
-# The solvers, devices and types whose kernels have agreed with their twins; and why a device's have failed.
+# The solvers, devices and types whose kernels have agreed with their references; and why a device's have failed.
 _checked: set[tuple[Hashable, torch.device, torch.dtype]] = set()
 _failures: dict[torch.device, str] = {}
 

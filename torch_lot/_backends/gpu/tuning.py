@@ -6,5 +6,5 @@ LARGEST_TEAM, SPINS = 256, 2**22
 NUMBERS_A_MEMBER = 2**12
 # The batch items of one launch share this many bytes of scratch memory.
 SCRATCH_BYTES = 2**27
-# On first use, a kernel's result must be this near its twin's. Both stop at the default tolerance.
+# On first use, a kernel's result must be this near its reference's. Both stop at the default tolerance.
 AGREEMENT = 5e-3

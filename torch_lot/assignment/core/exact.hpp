@@ -146,7 +146,7 @@ inline bool exact_plan(const Real* entries, const Index (&sizes)[2], const Real*
                        Real* const (&shares)[2], Real* const (&multipliers)[2], Watch& watch) {
   const Real least_share = std::exp(LEAST_LOG_SHARE);
   // Paths for each point. A handful suffice, so only NaN reaches this.
-  constexpr Index PATIENCE = 64;
+  constexpr Index MOST_PATHS = 64;
   const Support supports[2] = {{weights[0], sizes[0]}, {weights[1], sizes[1]}};
   const Index few = supports[1].points.size() < supports[0].points.size(), many = 1 - few;
   const std::vector<Index>&sinks = supports[few].points, &points = supports[many].points;
@@ -163,7 +163,7 @@ inline bool exact_plan(const Real* entries, const Index (&sizes)[2], const Real*
   }
 
   ShortestPaths paths(costs, supports[few].masses);
-  Index budget = PATIENCE * Index(points.size() + count);
+  Index budget = MOST_PATHS * Index(points.size() + count);
   for (std::size_t point = 0; point < points.size(); ++point) {
     watch.check();
     for (double left = supports[many].masses[point]; left > 0 && budget > 0; --budget) left = paths.send(point, left);

@@ -1,4 +1,4 @@
-// Passes that are quadratic in each point, for z = (row - origin, 1). The twin of gaussians/quadratics.py.
+// Passes that are quadratic in each point, for z = (row - origin, 1). Its reference is gaussians/quadratics.py.
 // A point has a share in few components, so they take O(n d^2) and not O(n r d^2).
 #pragma once
 

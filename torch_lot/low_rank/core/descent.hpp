@@ -66,7 +66,8 @@ class Descent {
       const bool is_spent = steps_ + is_rough >= options_.budget || left < 2 * low_rank::FINAL_PASSES;
       is_settled_ = is_settled_ || (is_spent && !is_rough), polished_ += converged_, is_fresh_ = false;
       search.waited += !(seen.imbalance < low_rank::HEADWAY * search.least);
-      const bool is_stalled = !is_step && search.waited >= low_rank::PATIENCE + low_rank::MORE_PATIENCE * search.stalls;
+      const bool is_stalled =
+          !is_step && search.waited >= low_rank::STALL_PASSES + low_rank::STALL_GROWTH * search.stalls;
       if (is_spent || (is_stalled && is_settled_)) polished_ = low_rank::POLISH_PASSES;
       const bool is_done = is_rough ? is_spent || is_stalled || (is_step && seen.is_cold)
                                     : is_settled_ && seen.is_clear && seen.is_feasible;

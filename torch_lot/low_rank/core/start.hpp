@@ -180,10 +180,10 @@ class Block {
     const bool is_relaxed = rows.is_relaxed() || columns.is_relaxed();
     const Real rho_x = std::max(Real(rows.rho), epsilon), rho_y = std::max(Real(columns.rho), epsilon);
     const Real power_x = 1 / (1 + epsilon / rho_x), power_y = 1 / (1 + epsilon / rho_y);
-    Reals tilts(m);
+    Reals log_gains(m);
     if (is_relaxed) {
-      tilt(a, n, [&](Index i) { return (peaks[i] - rows.offsets[i]) / (rho_x + epsilon); });
-      tilts = tilt(b, m, [&](Index j) { return -(potential_[j] + columns.offsets[j]) / (rho_y + epsilon); });
+      reweigh(a, n, [&](Index i) { return (peaks[i] - rows.offsets[i]) / (rho_x + epsilon); });
+      log_gains = reweigh(b, m, [&](Index j) { return -(potential_[j] + columns.offsets[j]) / (rho_y + epsilon); });
     }
     Buffer v(b, m);
     for (Index count = 0; count < low_rank::PAIRING_SWEEPS; ++count) {
@@ -198,7 +198,7 @@ class Block {
       for (Index chunk = 1; chunk < chunks; ++chunk) add_scaled(totals[0], 1, totals[chunk], length);
       for (Index j = 0; j < m; ++j) v[j] = b[j] / (is_relaxed ? std::pow(totals[0][j], power_y) : totals[0][j]);
     }
-    for (Index j = 0; j < m; ++j) potential_[j] += epsilon * (tilts[j] - power_y * std::log(totals[0][j]));
+    for (Index j = 0; j < m; ++j) potential_[j] += epsilon * (log_gains[j] - power_y * std::log(totals[0][j]));
     if (is_relaxed) {
       for (Index i = 0; i < n; ++i) masses_[i] = a[i] * std::pow(dot(plan_[i], v, length), 1 - power_x);
       const Real total = std::accumulate(masses_.data(), masses_ + n, Real(0));
@@ -209,7 +209,7 @@ class Block {
 
   // Multiplies `weights` by exp of `exponent` and scales them to sum to 1. Returns the log of what each gained.
   template <class Exponent>
-  static Reals tilt(Real* weights, Index count, const Exponent& exponent) {
+  static Reals reweigh(Real* weights, Index count, const Exponent& exponent) {
     Reals logs(count);
     for (Index i = 0; i < count; ++i) logs[i] = exponent(i);
     const Real peak = *std::max_element(logs.begin(), logs.end());

@@ -194,7 +194,7 @@ def _step(work: Work, temperature: tl.tensor, progress: StopRule, search: Newton
     is_spent = (progress.steps + is_rough >= options.budget) | (passes_left < 2 * tuning.FINAL_PASSES)
     is_settled |= is_spent & ~is_rough
     waited = search.waited + ~(imbalance < tuning.HEADWAY * search.least)
-    is_stalled = ~is_step & (waited >= tuning.PATIENCE + tuning.MORE_PATIENCE * search.stalls)
+    is_stalled = ~is_step & (waited >= tuning.STALL_PASSES + tuning.STALL_GROWTH * search.stalls)
     polished = tl.where(is_spent | (is_stalled & is_settled), tuning.POLISH_PASSES, polished + progress.converged)
     is_done = tl.where(is_rough, is_spent | is_stalled | (is_step & is_cold), is_settled & is_clear & is_feasible)
     is_faint = tl.abs(objective) < tuning.DIGITS * noise

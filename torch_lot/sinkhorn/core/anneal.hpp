@@ -110,11 +110,11 @@ class Sinkhorn {
         if (coarse) residual_.assign(plain_), coarse->add_step(excess_, residual_);
         const bool is_setback = anderson_.step(coarse ? residual_ : plain_, plain_, error, count + 1 >= limit, step_);
         if (is_setback) coarse.reset();
-        if (has_surplus && count > sinkhorn::PATIENCE && !is_setback) {
+        if (has_surplus && count > sinkhorn::RELEASE_DELAY && !is_setback) {
           const Real beyond = Real(std::pow(sinkhorn::RELEASE_GROWTH, double(releases)) - 1);
           for (Index j = 0; j < length; ++j) step_[j] -= excess_[j] > LARGEST_SURPLUS ? beyond * excess_[j] : 0;
         }
-        releases = has_surplus && count > sinkhorn::PATIENCE ? (releases + 1) % (sinkhorn::RELEASES + 1) : 0;
+        releases = has_surplus && count > sinkhorn::RELEASE_DELAY ? (releases + 1) % (sinkhorn::RELEASES + 1) : 0;
         anderson_.moved(step_), add_scaled(v, 1, step_, length);
       }
       absorb_any_drift();

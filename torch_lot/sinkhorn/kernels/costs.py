@@ -73,7 +73,7 @@ def tile_width(family: int, dtype: tl.dtype) -> int:
 def weigh(
     work: Task, cloud: tl.tensor, GIVEN: tl.tensor, has_weights: tl.tensor, may_be_empty: tl.tensor, STATUS: tl.tensor
 ) -> None:
-    """By one member. The sample is that of `fine_scale.sample_of`. An empty cloud is the limit of a light one."""
+    """By one member. The sample is that of `scales.sample_of`. An empty cloud is the limit of a light one."""
     count, lanes, NUMBERS = tl.where(cloud == 0, work.ground.n, work.ground.m), tl.arange(0, BLOCK), work.arrays.NUMBERS
     sums, weighted, last = tl.full([BLOCK], 0, tl.float64), tl.full([BLOCK], 0, tl.int32), tl.full([BLOCK], 0, tl.int32)
     negative = weighted

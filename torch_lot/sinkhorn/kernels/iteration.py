@@ -66,7 +66,9 @@ ROUGH_STAGES, ANNEALING_BUDGET = tl.constexpr(tuning.ROUGH_STAGES), tl.constexpr
 GOOD_GUESS, HALF_EPSILON, STRIP = map(tl.constexpr, (tuning.GOOD_GUESS, tuning.HALF_EPSILON, tuning.STRIP))
 POLISH_ITERATIONS, ABSORBING = tl.constexpr(tuning.POLISH_ITERATIONS), tl.constexpr(tuning.ABSORBING)
 LARGEST_EXCESS, LARGEST_SURPLUS = tl.constexpr(tuning.LARGEST_EXCESS), tl.constexpr(tuning.LARGEST_SURPLUS)
-PATIENCE, RELEASE_GROWTH, RELEASES = map(tl.constexpr, (tuning.PATIENCE, tuning.RELEASE_GROWTH, tuning.RELEASES))
+RELEASE_DELAY, RELEASE_GROWTH, RELEASES = map(
+    tl.constexpr, (tuning.RELEASE_DELAY, tuning.RELEASE_GROWTH, tuning.RELEASES)
+)
 SMOOTH_AVERAGING, ROUGH_AVERAGING = tl.constexpr(tuning.SMOOTH_AVERAGING), tl.constexpr(tuning.ROUGH_AVERAGING)
 MEMORY, JUMP, SETBACK = map(tl.constexpr, (tuning.MEMORY, tuning.JUMP, tuning.SETBACK))
 ANDERSON_RIDGE, LEAST_RIDGE = tl.constexpr(tuning.ANDERSON_RIDGE), tl.constexpr(tuning.LEAST_RIDGE)
@@ -177,7 +179,7 @@ def _iterate(
             is_plain, jump_scale = term.is_symmetric | is_setback | (count + 1 >= limit), zero
             if ~is_plain:
                 jump_scale = _extrapolate(work, term, changes, damping, is_coarse)
-            is_released = has_surplus & (count > PATIENCE)
+            is_released = has_surplus & (count > RELEASE_DELAY)
             share = tl.where(
                 term.is_symmetric, tl.where(count % 2 == 1, zero + SMOOTH_AVERAGING, zero + ROUGH_AVERAGING), 1.0
             )

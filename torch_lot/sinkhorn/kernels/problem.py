@@ -154,7 +154,7 @@ def _find_offsets(work: Task, term: Subproblem, side: tl.tensor) -> None:
 def working_spread(work: Task, term: Subproblem) -> tl.tensor:
     """The whole spread under one scale, and that of the near pairs under several. Every member works it out.
 
-    This is `fine_scale.fine_scale`, in three calls that pass their blocks through memory, for want of registers.
+    This is `scales.fine_scale`, in three calls that pass their blocks through memory, for want of registers.
     """
     _sample_costs(work, term)
     unit, reach, is_split = _find_excess(work, term)

@@ -1,7 +1,7 @@
 """A device for machines without a GPU. It computes on the CPU, but keeps CUDA's rule that tensors on it do not mix with
 the host's, and counts what a GPU pays for: launches, reads by the host, and uploads.
 
-Importing this registers the device for the rest of the process. `pytest --stand-in` runs the `device` tests on it.
+Importing this registers the device for the rest of the process. `pytest --fake-device` runs the `device` tests on it.
 """
 
 from contextlib import contextmanager

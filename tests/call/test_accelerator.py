@@ -1,4 +1,4 @@
-"""What only an accelerator shows: where a solve runs, and how often it calls the device. Needs `--stand-in`."""
+"""What only an accelerator shows: where a solve runs, and how often it calls the device. Needs `--fake-device`."""
 
 from functools import partial
 
@@ -27,7 +27,7 @@ from torch_lot.gaussians.bures import overlap
 @pytest.fixture(autouse=True)
 def remote(accelerator):
     if accelerator is None:
-        pytest.skip("needs --stand-in")
+        pytest.skip("needs --fake-device")
     return accelerator
 
 
@@ -163,14 +163,14 @@ def test_gaussian_maps_never_wait(remote, device):
     assert remote.reads == 0 and remote.launches < 2 * 48
 
 
-def test_the_stand_in_sees_a_decomposition_wait(remote, device):
+def test_the_fake_device_sees_a_decomposition_wait(remote, device):
     matrices = torch.eye(33, device=device).expand(5, 33, 33)
     remote.launches = 0
     torch.linalg.eigh(matrices)
     assert (remote.launches, remote.reads) == (5, 1)
 
 
-def test_the_stand_in_refuses_mixed_devices(device):
+def test_the_fake_device_refuses_mixed_devices(device):
     with pytest.raises(RuntimeError, match="two devices"):
         torch.ones(2, device=device) + torch.ones(2)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from machines import TARGETS, compiled_for
 from support import ROOT, clouds, weights
 
-from gpu.machines import TARGETS, compiled_for
 from torch_lot import LowRankOTLoss, SinkhornLoss
 
 pytestmark = pytest.mark.triton
@@ -27,7 +27,7 @@ def compiling(request, monkeypatch):
     import triton
 
     monkeypatch.setattr("torch_lot._backends.gpu.launching.check", lambda *_: None)
-    monkeypatch.setattr("gpu.machines._poisoned", torch.Tensor.zero_)
+    monkeypatch.setattr("machines._poisoned", torch.Tensor.zero_)
 
     def start(target):
         def record(kernel, *arguments, **options):

@@ -102,7 +102,7 @@ def test_sweeps_share_y_out_evenly(solver, small_blocks, m):
 
 
 @pytest.mark.parametrize("m", [307, 200])
-def test_more_sweeps_are_never_dearer(solver, small_blocks, m):
+def test_more_sweeps_are_never_costlier(solver, small_blocks, m):
     x, y = clouds(307, m, 6)
     costs = [cost_of(x, y, match(x, y, sweeps=sweeps)) for sweeps in (0, 1, 2, 3, 5, 8, 30)]
     assert costs == sorted(costs, reverse=True)

@@ -3,11 +3,11 @@
 from functools import partial
 from importlib import import_module
 
+import machines
 import pytest
 import torch
 from support import assert_near, await_faults, clouds, normal, squared_distances, value_and_gradients, weights
 
-from gpu import machines
 from torch_lot import AdaptationLoss, ConvergenceWarning, RunningOTLoss, SinkhornLoss, solve_sinkhorn
 from torch_lot._backends.gpu.tuning import SCRATCH_BYTES
 from torch_lot.costs import DenseCost, FactoredCost, PNorm

@@ -1,4 +1,4 @@
-"""A step's launches and waits with the kernels, on the stand-in."""
+"""A step's launches and waits with the kernels, on the fake device."""
 
 import copy
 

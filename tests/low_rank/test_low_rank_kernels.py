@@ -4,11 +4,11 @@ import copy
 import warnings
 from importlib import import_module
 
+import machines
 import pytest
 import torch
 from support import assert_near, clouds, exact_cost, normal, squared_distances, value_and_gradients, weights
 
-from gpu import machines
 from torch_lot import ConvergenceWarning, LowRankOTLoss, solve_low_rank
 from torch_lot._backends.gpu import status
 from torch_lot.costs import FactoredCost

@@ -371,7 +371,7 @@ def test_a_small_rho_leaves_a_far_cluster_out(seed):
     assert solution.value < 0.02 and solution.plan.to_dense()[:, 30:].sum() < 1e-3
 
 
-def test_a_smaller_rho_is_never_dearer():
+def test_a_smaller_rho_is_never_costlier():
     (x, y), features = spaces(20, 25), (normal(20, 2, seed=3), normal(25, 2, seed=4))
     a, b = ((5 * n * weights(n)).ceil() for n in (20, 25))
     losses = (LowRankGWLoss(5, rho=(None, rho), debias=False) for rho in (1e-4, 1e-2, 1.0, 100.0))
