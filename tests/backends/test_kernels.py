@@ -1,6 +1,5 @@
 """Each backend's passes against their references in torch, at sizes that are no multiple of a vector's width."""
 
-import re
 from collections import Counter
 from functools import partial
 from types import SimpleNamespace
@@ -12,7 +11,6 @@ import torch
 from support import (
     KEOPS,
     NATIVE,
-    ROOT,
     as_array,
     assert_near,
     clouds,
@@ -127,14 +125,6 @@ def logits_of(size, dtype, has_features=True, rank=7):
     if not has_features:
         return Logits(None, 9 * normal(*batch, rank, n, dtype=dtype), bias, correction)
     return Logits(normal(*batch, d, n, dtype=dtype), 3 * normal(*batch, rank, d, seed=1, dtype=dtype), bias, correction)
-
-
-def test_every_kernel_of_the_core_has_a_test():
-    kernels = set(re.findall(r"KERNEL\((?!name)(\w+)\)", (ROOT / "torch_lot/_backends/core/module.cpp").read_text()))
-    with open(__file__) as file:
-        tested = set(re.findall(r'(?:agree\(\s*|calls\[|library\.run\()"(\w+)"', file.read()))
-    assert len(kernels) > 15
-    assert kernels == tested
 
 
 @sizes

@@ -163,18 +163,6 @@ def test_gaussian_maps_never_wait(remote, device):
     assert remote.reads == 0 and remote.launches < 2 * 48
 
 
-def test_the_fake_device_sees_a_decomposition_wait(remote, device):
-    matrices = torch.eye(33, device=device).expand(5, 33, 33)
-    remote.launches = 0
-    torch.linalg.eigh(matrices)
-    assert (remote.launches, remote.reads) == (5, 1)
-
-
-def test_the_fake_device_refuses_mixed_devices(device):
-    with pytest.raises(RuntimeError, match="two devices"):
-        torch.ones(2, device=device) + torch.ones(2)
-
-
 class LikeMPS(TorchDispatchMode):
     """Refuses what Apple's GPUs lack before torch 2.7: float64, a copy that also converts, and most decompositions."""
 

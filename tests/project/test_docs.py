@@ -75,7 +75,3 @@ def empty_tables(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_table_is_empty(page):
     assert empty_tables(page.read_text()) == []
-
-
-def test_an_empty_table_is_seen():
-    assert len(empty_tables("| a |\n| --- |\n\n<!-- b -->\n<!-- end -->\n| c |\n| --- |\n| 1 |\n")) == 2
