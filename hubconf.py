@@ -49,3 +49,11 @@ def low_rank_gw_loss(*args: _Any, **options: _Any) -> _torch_lot.LowRankGWLoss:
     Takes the arguments of `torch_lot.LowRankGWLoss`, such as `rank`, `cost`, `fused`, `debias`, `epsilon` and `rho`.
     """
     return _torch_lot.LowRankGWLoss(*args, **options)
+
+
+def emd_loss(*args: _Any, **options: _Any) -> _torch_lot.EMDLoss:
+    """The earth mover's distance between clouds of one size: `loss(x, y)`. On a CPU it needs SciPy here.
+
+    Takes the arguments of `torch_lot.EMDLoss`, such as `cost` and `tol`.
+    """
+    return _torch_lot.EMDLoss(*args, **options)

@@ -120,6 +120,12 @@ def place(request, accelerator):
 
 
 @pytest.fixture
+def unchecked(monkeypatch):
+    """Skips the kernels' check on first use, which has tests of its own."""
+    monkeypatch.setattr("torch_lot._backends.gpu.launching.check", lambda *_: None)
+
+
+@pytest.fixture
 def staged(monkeypatch):
     """The batch shapes that were left to a solve in stages."""
     from torch_lot._call import stages

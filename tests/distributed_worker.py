@@ -3,14 +3,17 @@
 import copy
 import sys
 from datetime import timedelta
+from functools import partial
+from itertools import product
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
-from support import assert_near, clouds, value_and_gradients, weights
+from support import assert_near, clouds, normal, value_and_gradients, weights
 
 from torch_lot import LowRankOTLoss, RunningOTLoss
+from torch_lot.log_plans.call import log_sinkhorn
 
 RANK = int(sys.argv[1])
 
@@ -166,6 +169,26 @@ def check_the_running_loss_on_uneven_processes():
     assert copy.deepcopy(loss).process_group is copy.deepcopy(pooled()).process_group is group
 
 
+def check_log_sinkhorn():
+    scores, a = 3 * normal(11, 6, dtype=torch.float64), weights(11, dtype=torch.float64)
+    upstream, b = normal(11, 6, seed=1, dtype=torch.float64), weights(6, dtype=torch.float64)
+    for mode, cut in product([{"tol": None, "max_iter": 3}, {"tol": 1e-11}], [4, 0]):
+
+        def loss(scores, a, b, part, group=None, mode=mode):
+            return (part * log_sinkhorn(scores, a, b, process_group=group, **mode)).sum()
+
+        own = [shard(each, cut) for each in (scores, a, upstream)]
+        value, *found = value_and_gradients(partial(loss, part=own[2], group=dist.group.WORLD), *own[:2], b)
+        whole, *wanted = value_and_gradients(partial(loss, part=upstream), scores, a, b)
+        dist.all_reduce(value), dist.all_reduce(found[2])
+        for ours, theirs in zip(
+            [value, *found], [whole, *(shard(each, cut) for each in wanted[:2]), wanted[2]], strict=True
+        ):
+            assert_near(ours, theirs, 1e-7, scale=wanted[1].abs().max())
+    with pytest.raises(ValueError, match="the number of columns must be the same"):
+        log_sinkhorn(scores[:, RANK:], process_group=dist.group.WORLD)
+
+
 def check_refusals():
     for options in {"cost": "euclidean"}, {"cost": "euclidean", "cost_rank": 5}, {"step": 1.0}, {"init": "rank2"}:
         with pytest.raises(ValueError, match="with a process_group"):
@@ -183,6 +206,7 @@ if __name__ == "__main__":
         check_faults_hang_nobody,
         check_the_running_loss,
         check_the_running_loss_on_uneven_processes,
+        check_log_sinkhorn,
         check_refusals,
     ):
         check()

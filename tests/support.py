@@ -65,6 +65,23 @@ def value_and_gradients(loss, *inputs):
     return value.detach(), *torch.autograd.grad(value.sum(), leaves)
 
 
+def results_of(function, *inputs):
+    """Its result, and then the gradient in each input of a fixed random sum of the finite entries."""
+    leaves = [tensor.detach().clone().requires_grad_() for tensor in inputs]
+    result = function(*leaves)
+    upstream = normal(*result.shape, seed=99).to(result).where(result.isfinite(), 0)
+    return result.detach(), *torch.autograd.grad(result, leaves, upstream)
+
+
+def plain_log_sinkhorn(scores, a=None, b=None, *, steps):
+    n, m = scores.shape[-2:]
+    a, b = scores.new_ones(n) if a is None else a, scores.new_ones(m) if b is None else b
+    for _ in range(steps):
+        scores = scores - scores.logsumexp(-2, keepdim=True) + b.log()[..., None, :]
+        scores = scores - scores.logsumexp(-1, keepdim=True) + a.log()[..., None]
+    return scores
+
+
 def assert_near(found, wanted, tolerance=1e-3, scale=None):
     """Every entry is within `tolerance` of the largest wanted one, or of `scale`."""
     found = torch.as_tensor(found).detach().cpu().double()
@@ -89,7 +106,7 @@ def assert_matches_finite_differences(function, *inputs, tolerance=1e-3):
 
 def await_faults(device):
     """The kernels' warnings would otherwise come in a later call, or another test."""
-    for solver in ("Sinkhorn", "Low-rank OT") if device.type == "cuda" else ():
+    for solver in ("Sinkhorn", "Low-rank OT", "assign", "EMDLoss") if device.type == "cuda" else ():
         status_of(solver, device).wait()
 
 

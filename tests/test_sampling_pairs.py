@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import clouds, normal, weights
+from support import assert_near, clouds, normal, weights
 
 from torch_lot import LowRankOTLoss
 from torch_lot.baselines import positive_feature_sinkhorn
@@ -66,3 +66,17 @@ def test_bad_requests(make_plain):
         make_plain().solve(x, y).plan.sample(3, 0)
     with pytest.raises(ValueError, match="positive mass, got a mass of nan"):
         make_plain().solve(x * torch.nan, y).plan.sample(3)
+
+
+def test_unseen_points_draw_by_the_plans_rule(make_plain, device):
+    x, y = clouds(40, 12, batch=(2,), device=device)
+    b, z = (torch.arange(12, device=device) > 0).float(), x[0, :3] + 0.1
+    plan, generator = make_plain(rank=3, epsilon=1.0).solve(x, y, b=b).plan, torch.Generator().manual_seed(0)
+    rows, columns = plan.sample(at=z.repeat(4000, 1), generator=generator)
+    assert rows.cpu().equal(torch.arange(12_000).expand(2, -1)) and (columns > 0).all()
+    shares = torch.nn.functional.one_hot(columns, 12).view(2, 4000, 3, 12).float().mean(1)
+    assert_near(shares, plan.barycenter(torch.eye(12, device=device), at=z), 0.03, scale=1)
+    assert plan.T.sample(at=y)[1].max() >= 12
+    for arguments, error in ({}, TypeError), ({"count": 1, "at": z}, TypeError), ({"at": z / 0}, ValueError):
+        with pytest.raises(error, match=r"\bat\b"):
+            plan.sample(**arguments)

@@ -4,8 +4,9 @@ from torch_lot import _stored, costs, functional  # noqa: F401 (importing _store
 from torch_lot._runtime.storing import restore
 from torch_lot.adaptation.loss import AdaptationLoss
 from torch_lot.alignment.aligning import Alignment, align
+from torch_lot.assignment.exact import assign
 from torch_lot.assignment.matching import match
-from torch_lot.losses import LowRankGWLoss, LowRankOTLoss, SinkhornLoss
+from torch_lot.losses import EMDLoss, LowRankGWLoss, LowRankOTLoss, SinkhornLoss
 from torch_lot.running.loss import RunningOTLoss
 from torch_lot.sampler import OTPlanSampler
 from torch_lot.samples_loss import SamplesLoss
@@ -17,6 +18,7 @@ __all__ = [
     "AdaptationLoss",
     "Alignment",
     "ConvergenceWarning",
+    "EMDLoss",
     "LowRankGWLoss",
     "LowRankOTLoss",
     "OTPlanSampler",
@@ -25,6 +27,7 @@ __all__ = [
     "SinkhornLoss",
     "Solution",
     "align",
+    "assign",
     "costs",
     "functional",
     "match",

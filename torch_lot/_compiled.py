@@ -6,7 +6,6 @@ Exported programs store its schema and its `options`, so neither may change. The
 `torch_lot::captured_loss` is the same for a call that a CUDA graph can hold. Its reals are written in its options.
 """
 
-import inspect
 import json
 import math
 from collections.abc import Sequence
@@ -22,6 +21,7 @@ from torch_lot._call.method import TRAILING, Tensors
 from torch_lot._call.operator import OnClouds, checked, values_and_gradients
 from torch_lot._runtime.autograd import barred, placed_at, refusal, savable, scaled, wants_gradient
 from torch_lot._runtime.checks import working_dtype
+from torch_lot._runtime.device import READS_THE_HOST
 from torch_lot._runtime.torch_private import constant_when_compiled
 from torch_lot.costs.norms import PNorm
 from torch_lot.gaussians.method import LowRankWithMoments
@@ -48,7 +48,7 @@ def _is_capturable(kind: type[OnClouds], keywords: dict[str, Any], tensors: Tens
     x, _, a, b = tensors
     # A split loss keeps its shuffle from call to call, which must not be made in a graph's own memory.
     is_split = isinstance(debias := keywords.get("debias"), str) and debias == "split"
-    if not _HAS_TAG or x.is_cpu or is_split or torch.compiler.is_exporting():
+    if not READS_THE_HOST or x.is_cpu or is_split or torch.compiler.is_exporting():
         return False
     is_offered = not (keywords.get("progress") or wants_gradient(a) or wants_gradient(b))
     has_kernels = is_offered and keywords.get("backend", "auto") in ("auto", "triton") and _has_kernels(x.device)
@@ -178,7 +178,5 @@ def _registered(name: str, reals: str, **tags: Any) -> Any:
     return operator
 
 
-# A CUDA graph cannot hold a solver's reads of the host. Older versions of torch lack the tag, or the argument.
-_HAS_TAG = hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters
-_loss = _registered("loss", "Tensor", **({"tags": (torch.Tag.cudagraph_unsafe,)} if _HAS_TAG else {}))
+_loss = _registered("loss", "Tensor", **READS_THE_HOST)
 _captured_loss = _registered("captured_loss", "Tensor?")

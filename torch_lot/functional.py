@@ -1,4 +1,4 @@
-"""The losses as functions. They take the keyword arguments of their modules, which document them."""
+"""The losses as functions, which take the keyword arguments of their modules; and `log_sinkhorn`."""
 
 from typing import Any
 
@@ -7,17 +7,22 @@ from torch import Tensor
 
 from torch_lot._call.method import Tensors
 from torch_lot._call.operator import OnClouds, loss_solution, loss_values
-from torch_lot._call.options import DEFAULT_RANK, REDUCTIONS
+from torch_lot._call.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS
 from torch_lot._call.stages import solution_of
 from torch_lot._compiled import recorded
 from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.torch_private import is_traced, under_torch_func
+from torch_lot.assignment.any_cost import emd_values
+from torch_lot.costs.ground import GroundCost
 from torch_lot.gaussians.method import LowRankWithMoments
 from torch_lot.gromov.method import Features, GromovOnClouds
+from torch_lot.log_plans.call import log_sinkhorn
 from torch_lot.sinkhorn.method import SinkhornOnClouds
 from torch_lot.solution import Solution
 
 __all__ = [
+    "emd_loss",
+    "log_sinkhorn",
     "low_rank_gw_loss",
     "low_rank_gw_solution",
     "low_rank_ot_loss",
@@ -116,6 +121,27 @@ def sinkhorn_solution(
         >>> plan = functional.sinkhorn_solution(torch.randn(90, 2), torch.rand(80, 2), epsilon=0.1).plan
     """
     return loss_solution(SinkhornOnClouds, options, (x, y, a, b), differentiable)
+
+
+def emd_loss(
+    x: Tensor,
+    y: Tensor,
+    *,
+    cost: GroundCost = "euclidean",
+    tol: float = DEFAULT_TOL,
+    reduction: str = "mean",
+    backend: str = "auto",
+) -> Tensor:
+    """`EMDLoss(cost, tol=tol, reduction=reduction, backend=backend)(x, y)`.
+
+    Returns:
+        A scalar or, with `reduction="none"`, a value `(...)` for each batch item.
+
+    Example:
+        >>> value = functional.emd_loss(torch.randn(4, 90, 3), torch.rand(4, 90, 3))
+    """
+    check_choice("reduction", reduction, REDUCTIONS)
+    return _reduce(emd_values(x, y, cost, tol, backend), reduction)
 
 
 def low_rank_gw_loss(

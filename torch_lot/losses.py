@@ -5,10 +5,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_lot import functional
-from torch_lot._call.method import Method, options_among, parsed
+from torch_lot._call.method import options_among, parsed
 from torch_lot._call.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Debias, Rho
 from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.storing import FORMAT, StoredModule
+from torch_lot.assignment.any_cost import EMDOptions
 from torch_lot.costs.ground import GroundCost
 from torch_lot.gaussians.method import LowRankWithMoments
 from torch_lot.gromov.method import Features, GromovOnClouds
@@ -21,7 +22,7 @@ class _OptionsModule(StoredModule):
 
     _version = FORMAT  # torch writes it into every state_dict
 
-    def __init__(self, kind: type[Method], arguments: dict[str, Any]) -> None:
+    def __init__(self, kind: type[Any], arguments: dict[str, Any]) -> None:
         super().__init__()
         options = options_among(arguments, but_for=("self", "__class__"))
         self.reduction = options.pop("reduction")
@@ -283,3 +284,41 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
     ) -> Solution:
         """A `Solution`: values `(...)`, a plan `(..., n, m)`. `init` is an earlier one, of points since moved."""
         return functional.low_rank_gw_solution(x, y, a, b, features=features, **self._starting_from(init))
+
+
+class EMDLoss(_OptionsModule, kind="EMD loss"):
+    """The earth mover's distance between clouds of one size: the mean cost of their best one-to-one matching.
+
+    The gradient, in both clouds and in a learnt cost, is that of the matched pairs. Time and memory are at least
+    quadratic in the number of points.
+
+    Args:
+        cost: as in `LowRankOTLoss`.
+        tol: the value is above the exact one by at most this share, as a duality gap proves. 0 is exact, and slower.
+        reduction: "mean", "sum" or "none", over the batch.
+        backend: as in `assign`.
+
+    Shape:
+        x `(..., n, d)`, y `(..., n, d)`. Leading dimensions broadcast.
+        The result is a scalar or, with `reduction="none"`, `(...)`.
+
+    Example:
+        >>> x, y = torch.randn(8, 256, 3, requires_grad=True), torch.rand(8, 256, 3)
+        >>> EMDLoss()(x, y).backward()
+
+    Bertsekas, The Auction Algorithm, 1988. Fan, Su and Guibas, A Point Set Generation Network, 2017.
+    """
+
+    def __init__(
+        self,
+        cost: GroundCost = "euclidean",
+        *,
+        tol: float = DEFAULT_TOL,
+        reduction: str = "mean",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(EMDOptions, locals())
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """The loss between the clouds `x` and `y`."""
+        return functional.emd_loss(x, y, reduction=self.reduction, **self._options())

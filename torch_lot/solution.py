@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._runtime.autograd import recomputed
-from torch_lot._runtime.checks import as_integer, broadcast, check_matrices
+from torch_lot._runtime.checks import as_integer, broadcast, check_finite, check_matrices
 from torch_lot._runtime.device import require_memory, tile_entries, widest_float
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.storing import Stored
@@ -51,8 +51,8 @@ class Plan(Stored, ABC):
     """A transport plan of shape `(..., n, m)` that is never stored whole.
 
     By default a plan is frozen: no gradient reaches the points, weights or cost through it. A Sinkhorn solve with
-    `differentiable=True` gives one that follows them. Users rely on `shape`, `T`, `@`, `barycenter`, `map`, `sample`
-    and `to_dense`; the rest is for this package.
+    `differentiable=True` gives one that follows them. Users rely on `shape`, `T`, `@`, `barycenter`, `map`, `sample`,
+    `potentials` and `to_dense`; the rest is for this package.
     """
 
     result_dtype: torch.dtype | None = None
@@ -147,10 +147,21 @@ class Plan(Stored, ABC):
         """How new points get their mean of `v`, or with no `v` their image. None if the plan knows no points."""
         return None
 
+    def choosing(self) -> Placement | None:
+        """How new points draw a column each. Its function takes uniform levels `(2, ..., l)` in place of the values."""
+        return None
+
     def _placed(self, name: str, points: Tensor, v: Tensor | None) -> Tensor:
+        placement, tiles = self._tiles(name, points, self.placement(v))
+        place = placement.function if placement.is_live else partial(recomputed, placement.function)
+        found = torch.cat([place(tile, placement.values) for tile in tiles], -2)
+        return found.masked_fill_(self.marginals[0][..., :1, None].isnan(), torch.nan)
+
+    def _tiles(self, name: str, points: Tensor, placement: Placement | None) -> tuple[Placement, tuple[Tensor, ...]]:
+        """New points, checked, on the plan's batch, and in runs that the `placement` can hold."""
         mass = self.marginals[0][..., :1, None]
         check_matrices(**{name: points, "the plan": mass})
-        if (placement := self.placement(v)) is None:
+        if placement is None:
             raise ValueError(
                 f"{name} needs a plan from a loss's solve on point clouds, got one that knows no points: it is from a "
                 "cost operator, a baseline or Gromov-Wasserstein, or is a Sinkhorn plan stored by torch_lot 0.1.0"
@@ -159,30 +170,54 @@ class Plan(Stored, ABC):
             raise ValueError(f"{name} must have shape (..., l, {placement.width}), got {tuple(points.shape)}")
         batch = broadcast(points.shape[:-2], mass.shape[:-2])
         length = max(tile_entries(mass.device) // (batch.numel() * placement.entries), LEAST_TILE)
-        tiles = points.to(mass.dtype).expand(*batch, -1, -1).split(length, -2)
-        place = placement.function if placement.is_live else partial(recomputed, placement.function)
-        found = torch.cat([place(tile, placement.values) for tile in tiles], -2)
-        return found.masked_fill_(mass.isnan(), torch.nan)
+        return placement, points.to(mass.dtype).expand(*batch, -1, -1).split(length, -2)
+
+    @property
+    def potentials(self) -> tuple[Tensor, Tensor]:
+        """Sinkhorn's f `(..., n)` and g `(..., m)`, in the cost's units.
+
+        P_ij = a_i b_j exp((f_i + g_j - C_ij) / epsilon). Without `rho`, f and g have one mean under the weights.
+        """
+        raise AttributeError(
+            f"potentials needs a plan from a Sinkhorn solve of torch_lot 0.5.0 or later, got {self!r}. Solve with "
+            "SinkhornLoss or solve_sinkhorn."
+        )
 
     def chances(self) -> Tensor:
         """In proportion to the row sums."""
         return self.marginals[0]
 
-    def sample(self, count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+    def sample(
+        self, count: int | None = None, generator: torch.Generator | None = None, *, at: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """`count` independent pairs (i, j), each with a chance in proportion to P_ij: rows and columns `(..., count)`.
 
-        With no `generator`, it draws from torch's own, as `torch.rand` does.
+        Args:
+            generator: by default torch's own, as for `torch.rand`.
+            at: in place of `count`, new source points `(..., l, d)`. Each draws one column, by the rule that the solve
+                ended on. The rows are then 0 to l - 1.
         """
-        count, mass = as_integer("count", count, 0), self.chances()
+        if (count is None) == (at is None):
+            raise TypeError(f"sample needs either count or at, got {'neither' if at is None else 'both'}")
+        count, mass = 0 if count is None else as_integer("count", count, 0), self.chances()
         if generator is not None and not isinstance(generator, torch.Generator):
             raise TypeError(f"generator must be a torch.Generator or None, got {type(generator).__name__}")
         if not ((totals := mass.sum(-1)) > 0).all():
             raise ValueError(f"sample needs a plan of positive mass, got a mass of {totals.tolist()}")
-        device = mass.device if generator is None else generator.device
-        shape, dtype = (2, *mass.shape[:-1], count), widest_float(mass.device)
-        levels = torch.rand(shape, generator=generator, dtype=dtype, device=device).to(mass.device)
+
+        def levels(*shape: int) -> Tensor:
+            device = mass.device if generator is None else generator.device
+            found = torch.rand((2, *shape), generator=generator, dtype=widest_float(mass.device), device=device)
+            return found.to(mass.device)
+
         with torch.no_grad(), full_precision(mass.device):
-            return self.pairs_at(levels) if count else (levels[0].long(), levels[1].long())
+            if at is None:
+                drawn = levels(*mass.shape[:-1], count)
+                return self.pairs_at(drawn) if count else (drawn[0].long(), drawn[1].long())
+            placement, tiles = self._tiles("at", at, self.choosing())
+            check_finite(at=at)
+            columns = torch.cat([placement.function(tile, levels(*tile.shape[:-1])) for tile in tiles], -1)
+            return torch.arange(columns.shape[-1], device=mass.device).expand_as(columns).contiguous(), columns
 
     def to_dense(self) -> Tensor:
         """The whole `(..., n, m)` matrix. A constant, unless it is from a Sinkhorn solve with `differentiable=True`."""

@@ -25,7 +25,8 @@ from torch_lot import LowRankOTLoss, SinkhornLoss, solve_low_rank
 from torch_lot._backends import keops, library
 from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._call.inputs import plan_shape, prepare
-from torch_lot.assignment.blocks import assign, group_points, slots_of, solve_blocks
+from torch_lot.assignment.blocks import group_points, slots_of, solve_blocks
+from torch_lot.assignment.exact import assign
 from torch_lot.costs import DenseCost, FactoredCost, LazyCost, PNorm
 from torch_lot.costs.ground import resolve
 from torch_lot.costs.operators import SquaredDistances
@@ -378,7 +379,7 @@ def test_exact_transport(contender, dtype, seed):
 @pytest.mark.parametrize("shape", [(1, 1), (3, 7, 7), (131, 131)], ids=str)
 @in_the_core
 def test_assign(agree, dtype, shape):
-    agree("assign", lambda backend: assign(normal(*shape, dtype=dtype), backend=backend).double())
+    agree("assign", lambda backend: assign(normal(*shape, dtype=dtype), backend=backend.name).double())
 
 
 @NATIVE

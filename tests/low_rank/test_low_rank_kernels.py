@@ -14,11 +14,7 @@ from torch_lot._backends.gpu import status
 from torch_lot.costs import FactoredCost
 
 DOUBLE = {"dtype": torch.float64}
-
-
-@pytest.fixture(autouse=True)
-def unchecked(monkeypatch):
-    monkeypatch.setattr("torch_lot._backends.gpu.launching.check", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("unchecked")
 
 
 def assert_agrees(place, tensors, tolerance=1e-7, **options):

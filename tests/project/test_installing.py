@@ -127,6 +127,6 @@ def test_hub_entry_points_have_help():
     exec((ROOT / "hubconf.py").read_text(), names)
     public = {name: value for name, value in names.items() if callable(value) and not name.startswith("_")}
     assert set(public) == {
-        f"{name}_loss" for name in ("adaptation", "low_rank_gw", "low_rank_ot", "running_ot", "sinkhorn")
+        f"{name}_loss" for name in ("adaptation", "emd", "low_rank_gw", "low_rank_ot", "running_ot", "sinkhorn")
     }
     assert all("Takes the arguments" in value.__doc__ for value in public.values())

@@ -94,6 +94,13 @@ def test_low_rank_generator_takes_the_cpus_steps(run, tmp_path, device, name):
     assert errors.max() < 1e-2
 
 
+def test_the_autoencoder_learns(run, tmp_path, device):
+    options = "--steps", 150, "--points", 48, "--device", device, "--out", tmp_path / "a.png"
+    before, after, between_samples = figures(run("examples/autoencode_clouds.py", *options))[:3]
+    assert after < between_samples < before
+    assert_is_a_picture(tmp_path / "a.png")
+
+
 def test_generate_images(run, tmp_path, device):
     options = "--compare", "--unconditional", "--directions", 48, "--seeds", 1, "--steps", 300, "--batch", 64
     output = run("examples/generate_images.py", *options, "--device", device, "--out", tmp_path / "a.png")
@@ -319,6 +326,6 @@ def test_the_peers_solve_the_same_sinkhorn_problem():
 
 
 @pytest.mark.release
-@pytest.mark.parametrize(("script", "rows"), [("sketch", 3), ("rounding", 6), ("budget", 3)])
+@pytest.mark.parametrize(("script", "rows"), [("sketch", 3), ("rounding", 6), ("budget", 3), ("matrices", 7)])
 def test_tables_of_other_pages(run, device, script, rows):
     assert run(f"benchmarks/{script}.py", "--quick", "--device", device).count("\n|") == rows + 2

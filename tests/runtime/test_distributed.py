@@ -9,6 +9,6 @@ def test_two_processes(tmp_path):
 
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(run, range(2)))
-    assert [result.stdout.count("passed") for result in results] == [9, 9], "\n".join(
+    assert [result.stdout.count("passed") for result in results] == [10, 10], "\n".join(
         result.stderr for result in results
     )

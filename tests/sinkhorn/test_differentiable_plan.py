@@ -14,7 +14,7 @@ from support import (
     weights,
 )
 
-from torch_lot import ConvergenceWarning, SinkhornLoss, functional, solve_sinkhorn
+from torch_lot import ConvergenceWarning, LowRankOTLoss, SinkhornLoss, functional, solve_sinkhorn
 from torch_lot.costs import DenseCost, FactoredCost
 
 DOUBLE = {"dtype": torch.float64}
@@ -182,3 +182,22 @@ def test_it_samples_and_is_stored_as_the_frozen_plan():
     assert torch.equal(pickle.loads(pickle.dumps(live.T)).to_dense(), frozen.T.to_dense())
     draws = [plan.sample(9, torch.Generator().manual_seed(0)) for plan in (frozen, live)]
     torch.testing.assert_close(*draws)
+
+
+@pytest.mark.parametrize("options", [{}, {"rho": 2.0}, {"cost": "euclidean"}], ids=str)
+def test_the_potentials_give_the_plan(device, options):
+    where = {"device": device, "dtype": torch.float64}
+    (x, y), a, b = clouds(9, 7, batch=(2,), **where), weights(9, **where), weights(7, **where)
+    loss = SinkhornLoss(0.5, tol=1e-11, **options)
+    plan = loss.solve(x, y + 3, a, b).plan
+    (f, g), costs = plan.potentials, torch.cdist(x, y + 3) ** (1 if "cost" in options else 2)
+    assert_near(a[:, None] * b * ((f[..., None] + g[:, None] - costs) / 0.5).exp(), plan.to_dense(), 1e-8)
+    assert plan.T.potentials[0].equal(g) and pickle.loads(pickle.dumps(plan)).potentials[0].equal(f)
+
+    def some_potentials(*inputs):
+        f, g = loss.solve(*inputs, differentiable=True).plan.potentials
+        return f[0, 1] + 2 * g[1, 2]
+
+    assert_matches_finite_differences(some_potentials, x, y, a, b, tolerance=1e-5)
+    with pytest.raises(AttributeError, match="potentials needs a plan from a Sinkhorn solve"):
+        _ = LowRankOTLoss(2).solve(x, y).plan.potentials

@@ -6,7 +6,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parent.parent
 # Each C++ namespace of constants, and the folder whose tuning.py has them.
-_FOLDERS = {"runtime": "_runtime", "low_rank": "low_rank", "sinkhorn": "sinkhorn"}
+_FOLDERS = {"runtime": "_runtime", "low_rank": "low_rank", "sinkhorn": "sinkhorn", "assignment": "assignment"}
 
 
 def _source() -> str:

@@ -31,7 +31,7 @@ from torch_lot.costs.norms import PNorm
 from torch_lot.costs.on_points import CostFunction
 from torch_lot.solution import Solution
 
-_Method = TypeVar("_Method", bound="Method")
+_Method = TypeVar("_Method")
 # How many dimensions follow the batch, in x, y, a and b.
 TRAILING = 2, 2, 1, 1
 Tensors = Sequence[Any]  # x, y, a and b, of which the weights may be None
@@ -135,7 +135,8 @@ _PLAIN = {type(None), bool, int, float, str, PNorm}
 
 
 def parsed(kind: type[_Method], keywords: dict[str, Any]) -> _Method:
-    return (_parse_once if _PLAIN.issuperset(map(type, keywords.values())) else _parse)(kind, **keywords)
+    parse: Any = _parse_once if _PLAIN.issuperset(map(type, keywords.values())) else _parse
+    return parse(kind, **keywords)
 
 
 def options_among(arguments: dict[str, Any], but_for: tuple[str, ...]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What depends on the device: float types, tile sizes and memory."""
 
+import inspect
 import os
 from collections.abc import Callable
 from functools import cache
@@ -84,3 +85,8 @@ def is_capturing(device: torch.device) -> bool:
 def refuse_capture(device: torch.device, what: str, remedy: str = "Call it outside the graph.") -> None:
     if is_capturing(device):
         raise RuntimeError(f"a CUDA graph cannot capture {what}, which waits for the host. {remedy}")
+
+
+# The arguments of `custom_op` that keep an operator out of CUDA graphs. Older versions of torch lack them.
+_HAS_TAG = hasattr(torch.Tag, "cudagraph_unsafe") and "tags" in inspect.signature(torch.library.custom_op).parameters
+READS_THE_HOST: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if _HAS_TAG else {}

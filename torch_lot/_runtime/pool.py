@@ -37,6 +37,17 @@ class Pool(Stored, kind="processes"):
         dist.all_reduce(total, group=self.group)
         return total + self.size * gradient_only(local) if local.requires_grad else total
 
+    def joint_sum(self, local: Tensor) -> Tensor:
+        """The sum over processes that each go on to a loss of their own. Its gradient is that of all the losses."""
+        return local if self.group is None else _JointSum.apply(local, self)
+
+    def largest(self, local: Tensor) -> Tensor:
+        if self.group is None:
+            return local
+        found = _buffer_like(local).copy_(local.detach())
+        dist.all_reduce(found, dist.ReduceOp.MAX, group=self.group)
+        return found
+
     def sum_all(self, *local: Tensor) -> tuple[Tensor, ...]:
         """The sum of each tensor, in one exchange."""
         return local if self.group is None else _unpacked(self.sum(_packed(local)), local)
@@ -94,6 +105,17 @@ class Pool(Stored, kind="processes"):
         with torch.cuda.device(self.gpu):
             dist.all_gather_object(reports, report, group=self.group)
         return reports
+
+
+class _JointSum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, local: Tensor, pool: Pool) -> Tensor:
+        ctx.pool = pool
+        return pool.sum(local.detach())
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return ctx.pool.joint_sum(upstream), None
 
 
 def _buffer_like(tensor: Tensor) -> Tensor:

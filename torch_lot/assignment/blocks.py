@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_lot._backends.choice import TORCH, Backend
+from torch_lot._backends.choice import Backend
 from torch_lot._backends.library import run
 from torch_lot._runtime.sampling import take_rows
-from torch_lot.assignment import tuning
+from torch_lot.assignment import exact, tuning
 
 VACANT = -1
 
@@ -86,18 +86,6 @@ def group_points(points: Tensor, blocks: int, draws: Tensor, *, backend: Backend
     return orders.view(points.shape[:-1])
 
 
-def assign(costs: Tensor, *, backend: Backend = TORCH) -> Tensor:
-    """Each row's column `(..., n)` in the cheapest assignment of `costs` `(..., n, m)`. The core needs m = n."""
-    if backend.has_core:
-        return run("assign", costs.dtype, costs=costs)["out"]
-    try:
-        from scipy.optimize import linear_sum_assignment
-    except ImportError as error:  # torch.hub installs no requirements
-        raise ImportError("This call of match needs SciPy: run `pip install scipy`.") from error
-    found = [linear_sum_assignment(matrix.numpy())[1] for matrix in costs.reshape(-1, *costs.shape[-2:])]
-    return torch.stack([*map(torch.from_numpy, found)]).view(costs.shape[:-1])
-
-
 def solve_blocks(slots: Slots, order: Tensor, slices: Tensor, *, backend: Backend) -> Tensor:
     """Reassign, in place, the slots `order`[begin:end:step] for each row of `slices`, and return what each saved.
 
@@ -116,7 +104,7 @@ def solve_blocks(slots: Slots, order: Tensor, slices: Tensor, *, backend: Backen
         halves = y.square().sum(1) / 2
         costs = torch.addmm(halves, x_origin - x, y.T)
         costs[is_vacant] = slots.vacancy[members] + y @ x_origin + halves
-        columns = assign(costs)
+        columns = exact.by_scipy(costs, None, None).columns
         if (saving := (costs.diagonal() - costs.gather(1, columns[:, None])[:, 0]).sum()) > 0:
             slots.sources[members[columns]], savings[block] = sources, saving
     return savings

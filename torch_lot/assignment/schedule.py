@@ -10,9 +10,13 @@ from torch_lot._backends.choice import Backend
 from torch_lot._call.term import Tick
 from torch_lot._runtime.device import fits_whole, point_tiles
 from torch_lot._runtime.tuning import DENSE_LIMIT
-from torch_lot.assignment import tuning
-from torch_lot.assignment.blocks import VACANT, Slots, assign, solve_blocks
+from torch_lot.assignment import exact, tuning
+from torch_lot.assignment.blocks import VACANT, Slots, solve_blocks
 from torch_lot.assignment.matcher import Matcher, dealt
+
+
+def _assigned(costs: Tensor, backend: Backend) -> Tensor:
+    return exact.solve(costs, backend="native" if backend.has_core else "torch").columns
 
 
 def match_whole(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
@@ -31,7 +35,7 @@ def match_whole(x: Tensor, y: Tensor, backend: Backend) -> Tensor | None:
             left, right = (side.double() - side.double().mean(1, keepdim=True) for side in (left, right))
             if not (costs := -left @ right.mT).sum().isfinite():
                 return None
-            partners = assign(costs, backend=backend)
+            partners = _assigned(costs, backend)
         found.append(partners)
     return torch.cat(found)
 
@@ -43,7 +47,7 @@ def _by_rounded_products(x: Tensor, y: Tensor, backend: Backend) -> Tensor | Non
     if not (costs := costs.sub_(costs.mean(1, keepdim=True))).sum().isfinite():
         return None
     partners, squares = (
-        assign(costs, backend=backend),
+        _assigned(costs, backend),
         [torch.linalg.vector_norm(side, dim=-1).square_() for side in (x, y)],
     )
     spreads = [own.sum(1) - side.sum(1).square_().sum(1) / n for own, side in zip(squares, (x, y), strict=True)]
@@ -103,7 +107,7 @@ def _among_more(x: Tensor, y: Tensor, sweeps: int | None, seed: int, backend: Ba
     x, y = x - origin, y - origin
     most = tuning.SPARE_POINTS if m >= 2 * n else tuning.EXACT_POINTS
     if n <= max(most, tuning.WARM_RATIO * width) and fits_whole(torch.Size((n, m))):
-        return assign(torch.addmm(y.square().sum(1) / 2, x, y.T, alpha=-1))
+        return _assigned(torch.addmm(y.square().sum(1) / 2, x, y.T, alpha=-1), backend)
     # With one more coordinate, -<x, y> has the term in y too. The points of y that are left over go to zeros.
     size = float(torch.linalg.vector_norm(y, dim=1).median()) or 1.0
     x, y = pad(pad(x / size, (0, 1), value=1.0), (0, 0, 0, m - n)), y / size
@@ -116,9 +120,9 @@ def _match_rest(
 ) -> list[Tensor]:
     is_small = [len(x) <= tuning.EXACT_POINTS for x, _ in problems]
     small = [Matcher(x.double(), y.double(), seed, backend, tick) for x, y in itertools.compress(problems, is_small)]
-    exact = iter(_exactly(small, backend) if small else [])
+    solved = iter(_exactly(small, backend) if small else [])
     return [
-        next(exact) if is_exact else _by_sweeps(Matcher(x, y, seed, backend, tick), sweeps)
+        next(solved) if is_exact else _by_sweeps(Matcher(x, y, seed, backend, tick), sweeps)
         for (x, y), is_exact in zip(problems, is_small, strict=True)
     ]
 

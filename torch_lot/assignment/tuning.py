@@ -27,3 +27,7 @@ SAMPLE, TRIM = 2048, 0.01
 MEDIAN_ENTRIES, MEDIAN_POINTS = 2**14, 15
 # Points further out than this many times the median distance would round a float32's other costs away.
 FAR = 300
+# An auction takes a few dozen bids for each row. After this many, the exact solver takes over.
+MOST_BIDS = 1000
+# The batch items that are matched at once have at most this many costs, unless there is only one.
+MATRIX_ENTRIES = 2**28

@@ -19,7 +19,7 @@ from torch_lot._runtime.device import decomposed, fits_whole, least_log_share, w
 from torch_lot._runtime.records import listed
 from torch_lot._runtime.sampling import noise
 from torch_lot._runtime.tuning import NOISE
-from torch_lot.assignment.blocks import assign
+from torch_lot.assignment import exact
 from torch_lot.costs.operators import DenseCost
 from torch_lot.gromov import tuning
 from torch_lot.gromov.copies import copy_between
@@ -240,7 +240,7 @@ def _vertex(costs: Tensor, own: _Matrices, like: Inputs, options: GromovOptions)
     if not like.backend.has_core:
         return _exact_solve(costs, own.a, own.b, like, options).solution().plan.entries()
     if own.a.shape == own.b.shape and own.a.min() == own.a.max() and own.b.min() == own.b.max():
-        return torch.zeros_like(costs).scatter_(-1, assign(costs, backend=like.backend)[..., None], own.a.mT)
+        return torch.zeros_like(costs).scatter_(-1, exact.solve(costs).columns.clamp(min=0)[..., None], own.a.mT)
     found = run("exact_shares", costs.dtype, costs=costs, a=own.a, b=own.b, rank=min(costs.shape[-2:]))
     q = found["shares_x"] * own.a
     return q.mT @ (found["shares_y"] * own.b / q.sum(-1, keepdim=True))

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torch_lot._runtime.sampling import column_at
 from torch_lot._runtime.storing import Stored
 from torch_lot._runtime.tuning import LEAST_LOG_SHARE_32
 from torch_lot.costs.ground import operator_between
@@ -88,6 +90,17 @@ class Extension(Stored, kind="rule for unseen points"):
             return self._logits(points, spans).softmax(-1).to(values.dtype) @ values
 
         return Placement(self.width, self.width + sum(values.shape[-2:]), average, values)
+
+    def choosing(self, other: Factor) -> Placement:
+        """A point draws a component by its shares, and then one of that component's points in `other`."""
+        spans, members = None if self.is_factored else other.means(None).mT, other.dense().mT
+
+        def choose(points: Tensor, levels: Tensor) -> Tensor:
+            rows = torch.arange(points.shape[-2], device=points.device).expand(points.shape[:-1])
+            components = column_at(self._logits(points, spans).softmax(-1), levels[0], rows)
+            return column_at(members.expand(*points.shape[:-2], -1, -1), levels[1], components)
+
+        return Placement(self.width, self.width + members.shape[-2], choose, members)
 
     def mapping(self, other: Factor, g: Tensor) -> Placement:
         if self.affine is not None:

@@ -63,10 +63,17 @@ class LowRankPlan(Plan, kind="low-rank plan"):
 
     def pairs_at(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """An entry of Q gives the row and the component, and that component of R the column."""
-        if self.factors[0].pool.group is not None:
-            raise ValueError("sample needs a plan of one process, got one whose points are shared by a process_group")
+        self._require_one_process()
         entries, n = column_at(self.factors[0].dense().mT.flatten(-2).unsqueeze(-2), levels[0]), self.shape[-2]
         return entries % n, column_at(self.factors[1].dense().mT, levels[1], entries // n)
+
+    def choosing(self) -> Placement | None:
+        self._require_one_process()
+        return None if self.extensions is None else self.extensions[0].choosing(self.factors[1])
+
+    def _require_one_process(self) -> None:
+        if self.factors[0].pool.group is not None:
+            raise ValueError("sample needs a plan of one process, got one whose points are shared by a process_group")
 
     def spoiled(self, valid: Tensor) -> "LowRankPlan":
         valid = valid[..., None, None]

@@ -289,7 +289,7 @@ class RunningOTLoss(Stateful[State], kind="running loss"):
         if "y.rows" not in entries:
             self.reset()
         else:
-            self._check_meaning(entries["is_cosine"].view(1) + 1)
+            self._check_cost(entries["is_cosine"].view(1) + 1)
             rows = entries["y.rows"]
             held = len(entries["components.g"]), None, len(rows) // tuning.TARGET_MEMORY, self.dim and rows.shape[1]
             if held != (self.rank, self.classes, self.memory, self.dim):

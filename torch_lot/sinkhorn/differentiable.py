@@ -27,6 +27,7 @@ class DifferentiablePlan(Plan):
     logs: tuple[Tensor, ...]
     masses: tuple[Tensor, ...]
     extensions: tuple[SinkhornExtension, ...]
+    duals: tuple[Tensor, ...]
 
     @property
     def marginals(self) -> Pair:
@@ -43,6 +44,13 @@ class DifferentiablePlan(Plan):
     def placement(self, v: Tensor | None) -> Placement | None:
         return self.extensions[0].averaging(v)._replace(is_live=True) if self.extensions else None
 
+    @property
+    def potentials(self) -> Pair:
+        return self.frozen.reporting_in(self.result_dtype).reported(self.duals)
+
+    def choosing(self) -> Placement | None:
+        return self.frozen.choosing()
+
     def chances(self) -> Tensor:
         return self.frozen.chances()
 
@@ -50,7 +58,7 @@ class DifferentiablePlan(Plan):
         return self.frozen.pairs_at(levels)
 
     def transposed(self) -> "DifferentiablePlan":
-        sides = self.rows[::-1], self.logs[::-1], self.masses[::-1], self.extensions[::-1]
+        sides = self.rows[::-1], self.logs[::-1], self.masses[::-1], self.extensions[::-1], self.duals[::-1]
         return DifferentiablePlan(self.frozen.transposed(), self.cost.T, *sides)
 
     def spoiled(self, valid: Tensor) -> "DifferentiablePlan":
@@ -73,10 +81,11 @@ def differentiable(solution: Solution, result: SinkhornResult, inputs: Inputs) -
     problem = result.problem
     assert isinstance(frozen, SinkhornPlan)
     response = implicit.response.to(implicit.shortfall())
-    logs, masses, prices = [], [], []
+    logs, masses, prices, duals = [], [], [], []
     for side, change in enumerate(response.split(list(frozen.shape[-2:]), -1)):
         potential, ratio = implicit.offsets[side] + implicit.epsilon * change, implicit.ratios[side]
         mass = frozen.marginals[side]
+        duals.append(result.potentials[side] + potential)
         logs.append(implicit.logs[side] + change)
         masses.append(mass * (ratio * (-potential / problem.options.rhos[side]).exp()).to(mass.dtype))
         prices.append((potential + implicit.epsilon * ratio.log())[..., None])
@@ -84,7 +93,11 @@ def differentiable(solution: Solution, result: SinkhornResult, inputs: Inputs) -
         replace(rule, partners=inputs.source.tensors[1 - side].clone(), prices=rule.prices + prices[1 - side])
         for side, rule in enumerate(frozen.extensions or ())
     )
-    plan = DifferentiablePlan(frozen, implicit.cost, tuple(implicit.rows), tuple(logs), tuple(masses), extensions)
+    if problem.options.balanced:  # the potentials keep one mean
+        f, g = ((side * each).sum(-1, keepdim=True) for side, each in zip(implicit.weights, duals, strict=True))
+        duals = [duals[0] + (shift := gradient_only(g - f) / 2), duals[1] - shift]
+    live = tuple(implicit.rows), tuple(logs), tuple(masses), extensions, tuple(duals)
+    plan = DifferentiablePlan(frozen, implicit.cost, *live)
 
     found = tiling.reduce(plan.cost, _row_costs, plan.rows[0], plan.logs[1][..., None])
     rows = found[..., 1] / found[..., 0].clamp(min=torch.finfo(found.dtype).tiny) + problem.row + implicit.offsets[0]

@@ -12,6 +12,7 @@ from torch_lot._call.batch import Grid, Padded, constant, orders
 from torch_lot._call.inputs import Inputs, check_operator
 from torch_lot._call.method import Method, Tensors, may_be_captured, on_one_batch, parsed
 from torch_lot._call.operator import OnClouds, Step
+from torch_lot._call.options import DEFAULT_TOL
 from torch_lot._call.term import Term, Tick
 from torch_lot._runtime.device import converted
 from torch_lot._runtime.precision import full_precision
@@ -20,7 +21,7 @@ from torch_lot.costs.adapted import Sources
 from torch_lot.costs.ground import Cosine, is_negative_type, operator_between
 from torch_lot.costs.norms import SQUARED
 from torch_lot.costs.operators import DenseCost
-from torch_lot.sinkhorn import gpu, native, tuning
+from torch_lot.sinkhorn import gpu, native
 from torch_lot.sinkhorn.differentiable import differentiable
 from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.sinkhorn.solve import Divergence, solve, solve_with_self_terms
@@ -64,7 +65,7 @@ class SinkhornGrid(Grid):
             cross = self.block(method.plain, x, y)
             values = cross - of_x.unsqueeze(2) / 2 - of_y.unsqueeze(1) / 2
             # Three solves that are not made together cancel only to about their tolerance.
-            return self.with_pairs(method, x, y, values, ~(values > max(method.tolerance, tuning.CANCELLING) * cross))
+            return self.with_pairs(method, x, y, values, ~(values > max(method.tolerance, DEFAULT_TOL) * cross))
 
         rows, columns = ([(each, self_term(each)) for each in side] for side in (xs, ys))
         return [[debiased(*row, *column) for column in columns] for row in rows]

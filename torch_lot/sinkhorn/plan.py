@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torch_lot._backends.choice import TORCH, Backend
 from torch_lot._runtime.device import least_log_share
-from torch_lot._runtime.sampling import pairs_by_rows, take_rows
+from torch_lot._runtime.sampling import column_at, pairs_by_rows, take_rows
 from torch_lot._runtime.storing import Stored
+from torch_lot._runtime.tuning import LEAST_LOG_SHARE_64
 from torch_lot.costs import tiling
 from torch_lot.costs.ground import is_built_in, operator_between
 from torch_lot.costs.on_points import CostFunction
@@ -38,12 +39,25 @@ class SinkhornExtension(Stored, kind="Sinkhorn's rule for unseen points"):
         v = self.partners if v is None else v
         return Placement(self.width, self.width + v.shape[-1], self._average, v)
 
-    def _average(self, points: Tensor, v: Tensor) -> Tensor:
+    def choosing(self) -> Placement:
+        return Placement(self.width, self.partners.shape[-2], self._choose, self.partners)
+
+    def _choose(self, points: Tensor, levels: Tensor) -> Tensor:
+        logits = (self.prices.mT - self._cost_from(points).to_dense()) / self.epsilon
+        shares = logits.sub_(logits.amax(-1, keepdim=True)).clamp_(min=LEAST_LOG_SHARE_64).exp_()
+        return column_at(
+            shares, levels[0], torch.arange(points.shape[-2], device=points.device).expand(points.shape[:-1])
+        )
+
+    def _cost_from(self, points: Tensor) -> CostOperator:
         wide, partners = self.prices.dtype, self.partners
         if is_built_in(self.cost):  # the cost is not centred here, and may be far larger than epsilon
             points, partners = points.to(wide), partners.to(wide)
         cost = operator_between(self.cost, *((partners, points) if self.side else (points, partners)))
-        cost, epsilon = cost.T if self.side else cost, self.epsilon.expand(*points.shape[:-1], 1)
+        return cost.T if self.side else cost
+
+    def _average(self, points: Tensor, v: Tensor) -> Tensor:
+        cost, epsilon = self._cost_from(points), self.epsilon.expand(*points.shape[:-1], 1)
         with torch.no_grad():
             best = tiling.reduce(cost, _best_gain, epsilon, self.prices, torch.maximum)
         found = sums(cost, torch.cat([-best / epsilon, 1 / epsilon], -1), (self.prices / self.epsilon)[..., 0], v)
@@ -71,10 +85,26 @@ class SinkhornPlan(Plan, kind="Sinkhorn plan"):
     column_mass: Tensor
     solved_on: Backend = TORCH
     extensions: tuple[SinkhornExtension, SinkhornExtension] | None = None
+    duals: tuple[Tensor, Tensor] | None = None
 
     def transposed(self) -> "SinkhornPlan":
         masses, extensions = self.marginals[::-1], None if self.extensions is None else self.extensions[::-1]
-        return SinkhornPlan(self.cost.T, self.columns, self.rows, *masses, self.solved_on, extensions)
+        duals = None if self.duals is None else self.duals[::-1]
+        return SinkhornPlan(self.cost.T, self.columns, self.rows, *masses, self.solved_on, extensions, duals)
+
+    @property
+    def potentials(self) -> tuple[Tensor, Tensor]:
+        return super().potentials if self.duals is None else self.reported(self.duals)
+
+    def reported(self, potentials: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        f, g = (
+            each.to(mass.dtype).where(~mass.isnan(), torch.nan)
+            for each, mass in zip(potentials, self.marginals, strict=True)
+        )
+        return self.as_result(f), self.as_result(g)
+
+    def choosing(self) -> Placement | None:
+        return None if self.extensions is None else self.extensions[0].choosing()
 
     def placement(self, v: Tensor | None) -> Placement | None:
         return None if self.extensions is None else self.extensions[0].averaging(v)

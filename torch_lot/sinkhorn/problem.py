@@ -9,6 +9,8 @@ from torch_lot._backends.choice import Backend
 from torch_lot._call.inputs import Inputs
 from torch_lot._call.term import Fault
 from torch_lot._runtime.device import fits_whole, least_scale, widest_float
+from torch_lot._runtime.pool import ALONE, Pool
+from torch_lot._runtime.tuning import NOISE
 from torch_lot.costs import tiling
 from torch_lot.costs.operators import CostOperator, DenseCost
 from torch_lot.costs.passes import Centred, centred, multiplied_out, stored, stores, subsample
@@ -22,6 +24,7 @@ class SinkhornProblem(NamedTuple):
 
     `cost` is `lean`, which takes linear memory if the caller's cost did, or its stored entries. The problem
     `is_symmetric` if it is a cloud against itself under a cost of negative type: its rows then stand for its columns.
+    The processes of a `pool` each have some rows of a balanced problem, which only the reference solves.
     """
 
     cost: CostOperator
@@ -33,6 +36,7 @@ class SinkhornProblem(NamedTuple):
     options: SinkhornOptions
     backend: Backend
     is_symmetric: bool = False
+    pool: Pool = ALONE
 
 
 def pose(inputs: Inputs, options: SinkhornOptions, is_symmetric: bool = False) -> SinkhornProblem:
@@ -125,7 +129,7 @@ def temperature_of(inputs: list[Inputs], problems: list[SinkhornProblem]) -> Tem
     if cross.may_widen and cross.cost.matrix is not None:
         require_precision(cross, spreads[0], epsilon)
     # Its entries are exact as they are. But potentials from a far hotter stage would round the differences away.
-    hottest = epsilon / (tuning.OPAQUE_DIGITS * torch.finfo(epsilon.dtype).eps)
+    hottest = epsilon / (NOISE * torch.finfo(epsilon.dtype).eps)
     return Temperature(epsilon, [spread.minimum(hottest) for spread in spreads], ())
 
 

@@ -79,9 +79,10 @@ def iterate(
     """Sinkhorn's iteration at one epsilon, for the batch items that it `is_open` for."""
     options, (f, g), v = problem.options, start, torch.zeros_like(problem.b)
     # With rho, masses can differ by more than a stored matrix's entries can.
-    fits, is_scaled = stores(problem.cost, backend=problem.backend), options.balanced and not problem.is_symmetric
+    is_scaled, is_alone = options.balanced and not problem.is_symmetric, problem.pool.group is None
+    fits = is_alone and stores(problem.cost, backend=problem.backend)
     make_sums = StoredSums if fits and options.balanced else LazySums
-    is_large = is_scaled and not fits and min(problem.cost.shape[-2:]) >= tuning.COARSE_POINTS
+    is_large = is_scaled and is_alone and not fits and min(problem.cost.shape[-2:]) >= tuning.COARSE_POINTS
     sums, anderson, coarse = make_sums(problem, f, g, epsilon), None, None
     count, polished, releases = 0, torch.zeros_like(epsilon), torch.zeros_like(epsilon)
     # float64 is for the last digits and for hard problems, where every step is worth extrapolating.
@@ -147,6 +148,8 @@ def sweep(sums: LazySums, v: Tensor) -> tuple[Sweep, Tensor]:
     problem, rows = sums.problem, sums.log_sums(0, v)
     if problem.options.balanced:
         columns = rows if problem.is_symmetric else sums.log_sums(1, -rows)
+        if problem.pool.group is not None:
+            columns = problem.pool.gather(columns[None], 0).logsumexp(0)
         u, excess, shares = -rows, columns + v, problem.b
     else:
         (rho_x, rho_y), (f, g, _, _, epsilon) = problem.options.rhos, sums.gibbs

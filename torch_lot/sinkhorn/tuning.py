@@ -46,8 +46,6 @@ ROUNDING = 8.0
 
 # At this many spreads Sinkhorn converges in a few iterations, so annealing starts there. A stage ends at STAGE_ERROR.
 HOTTEST, STAGE_ERROR = 0.15, 0.003
-# A matrix's annealing starts no hotter than where its potentials round to within epsilon over this.
-OPAQUE_DIGITS = 30
 # One scale takes at most ROUGH_STAGES, which `tol=None` assumes. With more, mass must find its cluster while it still
 # can, so each stage reaches the solve's own goal, or DEEP_STAGE_ERROR if that is more.
 ROUGH_STAGES, DEEP_STAGE_ERROR = 4, 1e-4
@@ -103,8 +101,6 @@ SELF_ITERATIONS = 8
 # Equal clouds converge slowly, but their self terms' potentials solve them. Those are tried if the self terms agree to
 # these shares of value and spread, and are kept if they come within GOOD_GUESS times the tolerance.
 EQUAL_VALUES, EQUAL_SPREADS, GOOD_GUESS = 1e-3, 1e-5, 4
-# A divergence below this share of its cross term would be lost in shared self terms' error, so it solves its own.
-CANCELLING = 1e-3
 
 # Derivatives and plans
 
@@ -115,7 +111,7 @@ LEAST_DRIFT = 1e-4
 
 # The kernels
 
-# A program holds whole rows of a stored cost up to this many columns, in a strip of this many entries.
-RESIDENT_COLUMNS, STRIP = 4096, 8192
+# A program holds whole rows of a stored cost in a strip of this many entries.
+STRIP = 8192
 # Float16 points move an exponent by about 2^-12 spreads over epsilon. From this many spreads up, that is harmless.
 HALF_EPSILON = 1 / 200

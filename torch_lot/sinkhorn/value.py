@@ -207,7 +207,8 @@ class SinkhornResult:
         lean, given = problem.lean, self.inputs.cost
         if isinstance(lean, LazyCost):
             lean = lean.calling(as_solved(lean.function, *(given.T if lean.is_swapped else given).tensors))
-        plan = SinkhornPlan(lean, tuple(rows), tuple(self._normalised(1)), *masses, problem.backend, extensions)
+        sides = tuple(rows), tuple(self._normalised(1))
+        plan = SinkhornPlan(lean, *sides, *masses, problem.backend, extensions, self.potentials)
         cost = self._transport_cost()
         with torch.no_grad():
             if problem.lean is not problem.cost and self.inputs.cost.is_opaque:  # a function may not repeat itself

@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 import torch
 from machines import TARGETS, compiled_for
-from support import ROOT, clouds, weights
+from support import ROOT, clouds, normal, weights
 
-from torch_lot import LowRankOTLoss, SinkhornLoss
+from torch_lot import EMDLoss, LowRankOTLoss, SinkhornLoss, assign
+from torch_lot.log_plans.call import log_sinkhorn
 
 pytestmark = pytest.mark.triton
 # The bytes of a thread's registers that may go to memory.
@@ -73,6 +74,10 @@ def test_each_kernel_compiles_and_fits(compiling, target, tmp_path):
         launch_sinkhorn(128, 128, 3, cost="euclidean")
         launch_sinkhorn(128, 128, 3, cost=lambda x, y: x @ y.mT)
     launch_low_rank(9, 8, 2, moments=2)
+    assign(normal(2, 900, 100), columns=normal(100) > 0, backend="triton")
+    EMDLoss(backend="triton")(*clouds(2048, 2048))
+    for scores, a in (normal(300, 4, 4), None), (normal(400, 400), weights(400)):
+        log_sinkhorn(scores.requires_grad_(), a, tol=None, backend="triton").sum().backward()
     assert {built.name for built in found.values()} == every_kernel()
     for built in found.values():
         assert built.metadata.shared <= 1024 * TARGETS[target], built.name

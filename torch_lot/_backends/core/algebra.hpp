@@ -173,15 +173,14 @@ class SparseRow {
     each_above(row, length, threshold, [&](Index j) { entries_.push_back({j, row[j]}); });
   }
 
-  // The same, scaled to sum to 1.
-  void assign_shares(const Real* row, Index length, Real threshold) {
-    assign(row, length, threshold);
-    double total = 0;
-    for (const Entry& entry : entries_) total += double(entry.value);
-    for (Entry& entry : entries_) entry.value *= Real(1 / total);
+  double total() const {
+    double found = 0;
+    for (const Entry& entry : entries_) found += double(entry.value);
+    return found;
   }
 
-  // out = this row times the matrix at `from`, whose rows are `stride` apart.
+  // out = this row times the matrix at `from`, whose rows are `stride` apart; or if it ADDS, out += that.
+  template <bool ADDS = false>
   void times(const Real* from, Index stride, Index length, Real* out) const {
     for (Index j = 0; j < length; j += BLOCK) {
       with_constant<BLOCK / PANEL>((length - j) / PANEL, [&](auto panels) {
@@ -193,7 +192,8 @@ class SparseRow {
           }
         }
 #pragma GCC unroll 8
-        for (int k = 0; k < 2 * decltype(panels)::value; ++k) store(out + j + k * LANES, totals[k]);
+        for (int k = 0; k < 2 * decltype(panels)::value; ++k)
+          store(out + j + k * LANES, ADDS ? load(out + j + k * LANES) + totals[k] : totals[k]);
       });
     }
   }

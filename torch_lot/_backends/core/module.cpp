@@ -3,11 +3,13 @@
 
 #include <string_view>
 
+#include "assignment/core/assign.hpp"
 #include "assignment/core/blocks.hpp"
-#include "assignment/core/exact.hpp"
+#include "assignment/core/full_rank.hpp"
 #include "assignment/core/grouping.hpp"
 #include "costs/core/cost_passes.hpp"
 #include "gaussians/core/quadratics.hpp"
+#include "log_plans/core/unrolled.hpp"
 #include "low_rank/core/solve.hpp"
 #include "sinkhorn/core/fine_scale.hpp"
 #include "sinkhorn/core/step.hpp"
@@ -24,9 +26,10 @@ struct NamedKernel {
 #define KERNEL(name) NamedKernel{#name, name}
 constexpr NamedKernel KERNELS[] = {
     KERNEL(add_slopes), KERNEL(assign), KERNEL(centre), KERNEL(distance_cost), KERNEL(entries), KERNEL(exact_shares),
-    KERNEL(fine_scale), KERNEL(group_points), KERNEL(lloyd), KERNEL(moments), KERNEL(product), KERNEL(quadratic_forms),
-    KERNEL(row_means), KERNEL(second_moments), KERNEL(sinkhorn_anneal), KERNEL(sinkhorn_step), KERNEL(softmax),
-    KERNEL(solve_blocks), KERNEL(solve_low_rank), KERNEL(subsample)};
+    KERNEL(fine_scale), KERNEL(group_points), KERNEL(lloyd), KERNEL(log_plan), KERNEL(log_plan_gradients),
+    KERNEL(moments), KERNEL(product), KERNEL(quadratic_forms), KERNEL(row_means), KERNEL(second_moments),
+    KERNEL(sinkhorn_anneal), KERNEL(sinkhorn_step), KERNEL(softmax), KERNEL(solve_blocks),
+    KERNEL(solve_low_rank), KERNEL(subsample)};
 // clang-format on
 
 PyObject* run(PyObject*, PyObject* positional) {

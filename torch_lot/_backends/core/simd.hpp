@@ -49,6 +49,8 @@ constexpr Real LEAST_EXPONENT = IS_DOUBLE ? -700 : -80;
 
 using Word = std::conditional_t<IS_DOUBLE, std::uint64_t, std::uint32_t>;
 typedef Real Vec __attribute__((vector_size(VECTOR_BYTES)));
+typedef float Floats __attribute__((vector_size(VECTOR_BYTES)));
+typedef double Doubles __attribute__((vector_size(VECTOR_BYTES)));
 typedef Word Bits __attribute__((vector_size(VECTOR_BYTES)));
 
 inline Index round_up(Index count, Index multiple) { return (count + multiple - 1) / multiple * multiple; }
@@ -73,8 +75,6 @@ inline void store(Real* to, Vec v) { std::memcpy(to, &v, sizeof v); }
 
 // `max` and `min` give their second argument if either is NaN.
 #ifdef TORCH_LOT_X86
-typedef float Floats __attribute__((vector_size(VECTOR_BYTES)));
-typedef double Doubles __attribute__((vector_size(VECTOR_BYTES)));
 inline Floats max(Floats a, Floats b) { return TORCH_LOT_X86(max_ps)(a, b); }
 inline Doubles max(Doubles a, Doubles b) { return TORCH_LOT_X86(max_pd)(a, b); }
 inline Floats min(Floats a, Floats b) { return TORCH_LOT_X86(min_ps)(a, b); }
@@ -90,15 +90,22 @@ inline int lanes_above(Floats a, Floats b) { return TORCH_LOT_X86(movemask_ps)(F
 inline int lanes_above(Doubles a, Doubles b) { return TORCH_LOT_X86(movemask_pd)(Doubles(a > b)); }
 #endif
 #else
-inline Vec max(Vec a, Vec b) { return a > b ? a : b; }
-inline Vec min(Vec a, Vec b) { return a < b ? a : b; }
+template <class Vector>
+inline Vector max(Vector a, Vector b) {
+  return a > b ? a : b;
+}
+template <class Vector>
+inline Vector min(Vector a, Vector b) {
+  return a < b ? a : b;
+}
 inline Vec sqrt(Vec v) {
   for (Index lane = 0; lane < LANES; ++lane) v[lane] = std::sqrt(v[lane]);
   return v;
 }
-inline int lanes_above(Vec a, Vec b) {
+template <class Vector>
+inline int lanes_above(Vector a, Vector b) {
   int lanes = 0;
-  for (Index lane = 0; lane < LANES; ++lane) lanes |= int(a[lane] > b[lane]) << lane;
+  for (std::size_t lane = 0; lane < sizeof a / sizeof a[0]; ++lane) lanes |= int(a[lane] > b[lane]) << lane;
   return lanes;
 }
 #endif
@@ -111,18 +118,18 @@ inline auto narrowed(Vector v, Merge merge) {
   if constexpr (sizeof v == BYTES) {
     return v;
   } else {
-    typedef Real Half __attribute__((vector_size(sizeof(Vector) / 2)));
+    typedef std::decay_t<decltype(v[0])> Half __attribute__((vector_size(sizeof(Vector) / 2)));
     Half halves[2];
     std::memcpy(halves, &v, sizeof v);
     return narrowed<BYTES>(merge(halves[0], halves[1]), merge);
   }
 }
 
-template <class Merge>
-inline Real fold(Vec v, Merge merge) {
+template <class Vector, class Merge>
+inline auto fold(Vector v, Merge merge) {
   const auto part = narrowed<16>(v, merge);
-  constexpr int last = 16 / sizeof(Real) - 1;
-  return IS_DOUBLE ? merge(part[0], part[1]) : merge(merge(part[0], part[last - 1]), merge(part[1], part[last]));
+  constexpr int last = 16 / sizeof v[0] - 1;
+  return last == 1 ? merge(part[0], part[1]) : merge(merge(part[0], part[last - 1]), merge(part[1], part[last]));
 }
 
 inline Real sum(Vec v) {
@@ -149,7 +156,10 @@ inline Real largest(Vec v) {
   return fold(v, [](auto a, auto b) { return a > b ? a : b; });
 }
 
-inline Real smallest(Vec v) { return -largest(-v); }
+template <class Vector>
+inline auto smallest(Vector v) {
+  return fold(v, [](auto a, auto b) { return a < b ? a : b; });
+}
 
 // a[FIRST], b[FIRST], a[FIRST + 1], b[FIRST + 1], ...
 template <std::size_t FIRST, std::size_t... LANE>

@@ -13,6 +13,9 @@ from torch_lot.solution import ConvergenceWarning, warn
 
 # The places of the counts. Each of the first two has a count for a, and then one for b.
 NEGATIVE_WEIGHT, NO_WEIGHT, UNCONVERGED, STALLED, UNRESOLVED, BROKEN_TEAM = 0, 2, 4, 5, 6, 7
+NOT_A_NUMBER, INFEASIBLE = 8, 9
+NOT_A_NUMBER_CAUSE = "found no matching, since a cost is NaN or -inf"
+INFEASIBLE_CAUSE = "found no matching that avoids every forbidden pair"
 _FAULTS = (
     *((f"gave NaN: {name} must be non-negative, got a negative weight", RuntimeWarning) for name in "ab"),
     *((f"gave NaN: {name} must have a positive weight, got all zeros", RuntimeWarning) for name in "ab"),
@@ -24,17 +27,21 @@ _FAULTS = (
         ConvergenceWarning,
     ),
     ("gave NaN: the programs of a kernel did not run at once. TORCH_LOT_TRITON=0 avoids the kernels", RuntimeWarning),
+    (NOT_A_NUMBER_CAUSE, RuntimeWarning),
+    (INFEASIBLE_CAUSE, RuntimeWarning),
 )
+# After the counts, a kernel may write 1 + the number of a batch item that had each fault.
+KINDS = len(_FAULTS)
 
 
 class Status:
     def __init__(self, solver: str, device: torch.device) -> None:
-        self.solver, self.seen = solver, [0] * len(_FAULTS)
+        self.solver, self.seen = solver, [0] * KINDS
         with torch.inference_mode(False):
-            self.counts = torch.zeros(len(_FAULTS), dtype=torch.int32, device=device)
+            self.counts = torch.zeros(2 * KINDS, dtype=torch.int32, device=device)
             # A team of one never reads its counter of meetings, but needs a pointer of that type.
             self.unused = torch.zeros(1, dtype=torch.int64, device=device)
-            self.mirror = torch.zeros(len(_FAULTS), dtype=torch.int32, device="cpu", pin_memory=device.type == "cuda")
+            self.mirror = torch.zeros(2 * KINDS, dtype=torch.int32, device="cpu", pin_memory=device.type == "cuda")
         if device.type == "cuda":
             atexit.register(self.wait)
 
@@ -48,12 +55,13 @@ class Status:
         self._read()
 
     def _read(self) -> None:
-        for fault, count in enumerate(self.mirror.tolist()):
+        numbers = self.mirror.tolist()
+        for fault, count in enumerate(numbers[:KINDS]):
             if (new := count - self.seen[fault]) > 0:
                 self.seen[fault], (message, category) = count, _FAULTS[fault]
-                warn(
-                    f"{self.solver} {message}. That was on {self.counts.device}, in {new} recent problem(s).", category
-                )
+                item = f", among them batch item {numbers[KINDS + fault] - 1}" if numbers[KINDS + fault] else ""
+                where = f"on {self.counts.device}, in {new} recent problem(s){item}"
+                warn(f"{self.solver} {message}. That was {where}.", category)
 
 
 status_of = cache(Status)

@@ -2,8 +2,7 @@
 #pragma once
 
 #include "algebra.hpp"
-#include "assignment.hpp"
-#include "call.hpp"
+#include "paths.hpp"
 
 namespace torch_lot {
 
@@ -47,8 +46,9 @@ class SlotBlock {
     for (Index i = 0; i < size_; ++i) {
       if (is_vacant(i)) vacant.push_back(i);
     }
-    Assignment assignment(matrix, prices, size_, vacant);
-    if (!assignment.solve(watch)) return 0;
+    const std::vector<double> ones(slots_.size(), 1.0);
+    ShortestPaths<Real> assignment(matrix[0], matrix.stride, prices, ones, vacant);
+    if (!assignment.solve(ones, watch)) return 0;
 
     // Prices are found up to a constant. Keeping their level lets blocks that overlap in later sweeps agree.
     std::vector<double> changes(slots_.size());

@@ -84,8 +84,9 @@ class Cost : public CostView {
   // Calls `body(rows, band, stride)` on each band of `range`, with its costs; their padding is finite. They are
   // written to the rows of `whole` if there is one.
   template <class Body>
-  void each_band(Range range, Watch& watch, const Body& body, Matrix* whole = nullptr, bool with_offsets = true) const {
-    const Index height = std::min(band_height(), range.end - range.begin);
+  void each_band(Range range, Watch& watch, const Body& body, Matrix* whole = nullptr, bool with_offsets = true,
+                 Index least_height = 0) const {
+    const Index height = std::min(std::max(band_height(), least_height), range.end - range.begin);
     Matrix band(whole ? 0 : height, m);
     Buffer packed(width * round_up(height, PRODUCT_ROWS));
     for (Index begin = range.begin; begin < range.end; begin += height) {

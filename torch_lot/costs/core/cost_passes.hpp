@@ -84,15 +84,19 @@ inline void each_row_mean(const Cost& cost, const Gibbs& matrix, const Matrix& v
   const bool is_narrow = count < 2 * PANEL;
   // Beside a row's peak of 1. A short row can drop more of each entry, and still lose only a few roundings in all.
   const Real negligible = EPSILON * std::clamp(64 / Real(cost.m), Real(1) / 16, Real(1));
+  // Many values do not stay in the cache. So a tall band of rows takes them a run of columns at a time.
+  constexpr Index CACHED = 1 << 16, TALL = 8 * PRODUCT_ROWS;
+  const Index run = round_up(CACHED / values.width + 1, PANEL);
+  const Index tallest = std::max(cost.band_height(), is_narrow || cost.length <= run ? 0 : TALL);
   Matrix turned(is_narrow ? count + 1 : 0, cost.m);  // with a last row of ones
   for (Index j = 0; is_narrow && j < turned.width; ++j) {
     for (Index k = 0; k <= count; ++k) turned[k][j] = j >= cost.m ? 0 : k < count ? values[j][k] : 1;
   }
   team.split(cost.n, cost.m * (cost.width + count + EXPONENTIAL_WORK), [&](Range range) {
     std::vector<double> totals;
-    std::vector<SparseRow> plan(std::size_t(is_narrow ? 0 : cost.band_height()));
-    Matrix means(cost.band_height(), count);
-    cost.each_band(range, team.watch, [&](Range rows, Real* band, Index stride) {
+    SparseRow plan;
+    Matrix means(tallest, count);
+    const auto on_band = [&](Range rows, Real* band, Index stride) {
       const Index height = rows.end - rows.begin;
       for (Index i = 0; i < height; ++i) matrix.exponentiate(rows.begin + i, band + i * stride, cost.length);
       if (is_narrow) {
@@ -103,16 +107,22 @@ inline void each_row_mean(const Cost& cost, const Gibbs& matrix, const Matrix& v
           for (Index k = 0; k < count; ++k) means[i][k] = Real(row[k] / row[count]);
         }
       } else {
-        for (Index i = 0; i < height; ++i)
-          plan[std::size_t(i)].assign_shares(band + i * stride, cost.length, negligible);
-        for (Index k = 0; k < means.width; k += SparseRow::BLOCK) {
-          const Index block = std::min(SparseRow::BLOCK, means.width - k);
-          for (Index i = 0; i < height; ++i)
-            plan[std::size_t(i)].times(values[0] + k, values.stride, block, means[i] + k);
+        means.fill(0), totals.assign(std::size_t(height), 0);
+        for (Index j = 0; j < cost.length; j += run) {
+          for (Index i = 0; i < height; ++i) {
+            plan.assign(band + i * stride + j, std::min(run, cost.length - j), negligible);
+            if (const double total = plan.total(); total > 0)
+              totals[std::size_t(i)] += total, plan.times<true>(values[j], values.stride, means.width, means[i]);
+          }
+        }
+        for (Index i = 0; i < height; ++i) {
+          const Real scale = Real(1 / std::max(totals[std::size_t(i)], double(TINY)));
+          for (Index k = 0; k < means.width; k += LANES) store(means[i] + k, scale * load(means[i] + k));
         }
       }
       for (Index i = 0; i < height; ++i) take(rows.begin + i, means[i]);
-    });
+    };
+    cost.each_band(range, team.watch, on_band, nullptr, true, tallest);
   });
 }
 

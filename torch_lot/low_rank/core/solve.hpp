@@ -1,7 +1,7 @@
 // A whole low-rank solve, as native.py calls it.
 #pragma once
 
-#include "assignment/core/exact.hpp"
+#include "assignment/core/full_rank.hpp"
 #include "divergence.hpp"
 
 namespace torch_lot {

@@ -63,7 +63,7 @@ from torch_lot.sinkhorn.kernels.value import add_gradient, conclude, finish_grad
 from torch_lot.sinkhorn.options import Schedule
 
 DIGITS, VALUE_DIGITS, NOISE = map(tl.constexpr, (limits.DIGITS, limits.VALUE_DIGITS, limits.NOISE))
-LEAST_SPREAD, OPAQUE_DIGITS = tl.constexpr(tuning.LEAST_SPREAD), tl.constexpr(tuning.OPAQUE_DIGITS)
+LEAST_SPREAD = tl.constexpr(tuning.LEAST_SPREAD)
 DEFAULT_EPSILON, SELF_SPREAD, HOTTEST = map(tl.constexpr, (tuning.DEFAULT_EPSILON, tuning.SELF_SPREAD, tuning.HOTTEST))
 EQUAL_VALUES, EQUAL_SPREADS = tl.constexpr(tuning.EQUAL_VALUES), tl.constexpr(tuning.EQUAL_SPREADS)
 POLISHED_ENTRIES = tl.constexpr(tuning.POLISHED_ENTRIES)
@@ -255,7 +255,7 @@ def _solve_term(
     """Records its value, adds its gradient, and returns its error."""
     aims, ground, hottest = work.aims, work.ground, number(work, SPREADS + term.index) * HOTTEST
     if work.FAMILY == MATRIX:  # its entries are exact, but potentials from a far hotter stage would not be
-        hottest = tl.minimum(hottest, epsilon * HOTTEST / (machine_epsilon(work) * OPAQUE_DIGITS))
+        hottest = tl.minimum(hottest, epsilon * HOTTEST / (machine_epsilon(work) * NOISE))
     pairs = tl.where(term.index == 2, ground.m, ground.n).to(tl.int64) * tl.where(term.index == 1, ground.n, ground.m)
     is_polished = ((pairs <= POLISHED_ENTRIES) | (epsilon >= tl.minimum(aims.rho_x, aims.rho_y))) & ~aims.is_posed
     is_own, is_guessed = term.is_symmetric & ~aims.is_posed, (term.index == 0) & (terms > 1) & _may_be_equal(work)
@@ -371,7 +371,9 @@ def _route(
     for real_type in dict.fromkeys((dtype, torch.float64)):
         depth = _padded(d, 64) if is_factored else 0
         width = (
-            1 << (stride - 1).bit_length() if real_type == torch.float32 and stride <= tuning.RESIDENT_COLUMNS else 0
+            1 << (stride - 1).bit_length()
+            if real_type == torch.float32 and stride <= gpu_tuning.RESIDENT_COLUMNS
+            else 0
         )
         fixed = NUMBER_COUNT.value + ROW_COUNT.value * depth + SAMPLE.value + MAILBOXES.value * size * MESSAGE.value
         parts, linear = size * (width + 16), VECTOR_COUNT.value * longest + (rows + columns) * depth
