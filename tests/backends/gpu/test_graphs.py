@@ -12,13 +12,15 @@ from torch.utils._pytree import tree_leaves
 
 from torch_lot import LowRankGWLoss, LowRankOTLoss, SinkhornLoss, align, match
 from torch_lot._backends.gpu.launching import _interpreting
+from torch_lot._backends.gpu.status import status_of
 from torch_lot._runtime import device as devices
 
 needs_tag = pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="this torch has no such tag")
 
 
 class Graph(TorchDispatchMode):
-    """As in a CUDA graph, a replay repeats the calls on the same memory, and none of the Python between them."""
+    """As in a CUDA graph, a replay repeats the calls on the same memory, and none of the Python between them. Kernels
+    run only then."""
 
     def __init__(self):
         super().__init__()
@@ -44,7 +46,6 @@ class Graph(TorchDispatchMode):
 
         def recorded(*given, **named):
             self.calls.append(_interpreting()(partial(run, *given, **named)))
-            run(*given, **named)
 
         run = InterpretedFunction.run
         with mock.patch.object(InterpretedFunction, "run", recorded), self:
@@ -64,14 +65,15 @@ RECORDED = {
 
 
 @pytest.mark.parametrize("name", RECORDED)
-def test_a_recorded_step_is_right_on_new_data(remote, place, name):
+def test_a_recorded_step_is_right_on_new_data(remote, place, unchecked, name):
     loss = RECORDED[name]
     inputs = [each.to(place) for each in (*clouds(20, 18, 3), weights(20))]
 
     def step(x, y, a):
         return value_and_gradients(lambda x, y: loss(x, y, a), x, y)
 
-    step(*inputs)
+    status_of("Sinkhorn", place), status_of("Low-rank OT", place)
+    SinkhornLoss(debias="split", backend="torch", tol=None, max_iter=1)(*inputs)  # its constants are made once
     remote.reads = remote.uploads = 0
     with (graph := Graph()).with_kernels():
         results = step(*inputs)
