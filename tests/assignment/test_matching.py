@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_lot import OTPlanSampler, match
 from torch_lot._backends import library
+from torch_lot._runtime.device import keep_tiles_in_heap
 from torch_lot.assignment import tuning
 
 
@@ -352,6 +353,7 @@ class Largest(TorchDispatchMode):
 @pytest.mark.parametrize("method", ["exact", "sinkhorn"])
 def test_paths_and_normalised_costs_take_linear_memory(streamed, small_blocks, method):
     populations = torch.stack(clouds(600, 600), 1)
+    keep_tiles_in_heap()
     with Largest() as seen:
         paths = OTPlanSampler(method, 0.01, normalize_cost=True).sample_trajectory(populations)
     assert 0 < seen.entries < 600**2 / 8
