@@ -1,4 +1,4 @@
-"""torch_lot against POT, OTT and GeomLoss: cost, time and memory, in one run, written into docs/benchmarks.md."""
+"""Cost, time and memory against POT, OTT and GeomLoss, in one run. docs/benchmarks.md gets the main tables."""
 
 import argparse
 import platform
@@ -109,15 +109,8 @@ def compare_steps(args: argparse.Namespace) -> Table:
 
 if __name__ == "__main__":
     arguments = parse_arguments(__doc__, out="docs")
-    comparisons = [compare_plans, compare_sinkhorn, compare_steps, compare_ranks]
-    comparisons += [
-        compare_moments,
-        compare_running,
-        gaussian_accuracy,
-        gaussian_bounds,
-        large_clouds,
-        compare_documents,
-    ]
-    comparisons += [compare_matchings, compare_spaces, compare_alignments, small_alignments, large_alignments]
-    tables = [each(arguments) for each in comparisons]
+    tables = [each(arguments) for each in (compare_plans, compare_sinkhorn, compare_steps, compare_matchings)]
     write(arguments.out, {"machine": machine(arguments.device)} | {table.name: str(table) for table in tables})
+    printed = [compare_ranks, compare_moments, compare_running, gaussian_accuracy, gaussian_bounds, large_clouds]
+    for each in *printed, compare_documents, compare_spaces, compare_alignments, small_alignments, large_alignments:
+        each(arguments)

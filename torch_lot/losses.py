@@ -212,7 +212,7 @@ class LowRankGWLoss(_OptionsModule, kind="Gromov-Wasserstein loss"):
         seed: fixes the subsamples and the starts.
         cost_rank: replace a distance by its LR-Distance sketch of this rank: linear time, approximate.
         backend: "native" (the compiled core), "triton", "keops", "torch", or "auto", which picks the fastest.
-        tol: stop when a round gains less than this share of the distortion. None spends all of `max_iter`.
+        tol: stop when a round gains less than this share of the distortion.
         max_iter: the budget of mirror steps, over all rounds.
         progress: show a progress bar.
 

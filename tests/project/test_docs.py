@@ -5,10 +5,11 @@ import re
 
 import pytest
 import torch
-from support import ROOT
+from support import LOOPBACK, ROOT
 
 import torch_lot
 import torch_lot.baselines
+from torch_lot._backends import library
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -21,6 +22,10 @@ def blocks(page, language):
 def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
+    # The front page loads from a clone, and a recipe starts a process group.
+    (tmp_path / "torch_lot").symlink_to(ROOT)
+    monkeypatch.setattr(library, "is_expected", library.is_expected)
+    monkeypatch.setenv(*next(iter(LOOPBACK.items())))
     torch.manual_seed(0)
     names = {}
     for block in blocks(page, "python"):

@@ -307,12 +307,12 @@ def test_benchmark_figures(run, tmp_path, device, script, picture):
 
 @pytest.mark.release
 def test_the_benchmark_writes_every_table_of_its_page(run, tmp_path, device):
-    run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
+    printed = run("benchmarks/compare.py", "--quick", "--device", device, "--out", tmp_path)
     run_python("-m", "benchmarks.devices", "--quick", "--device", device, "--out", tmp_path / "gpu")
     places, page = r"<!-- ([\w ]+) -->\n(.*?)<!-- end -->", ROOT / "docs" / "benchmarks.md"
     new, old = (dict(re.findall(places, path.read_text(), re.DOTALL)) for path in (tmp_path / page.name, page))
     new["gpu"] = dict(re.findall(places, (tmp_path / "gpu" / page.name).read_text(), re.DOTALL))["gpu"]
-    assert len(old) == 17
+    assert len(old) == 6 and printed.count("\n| --- ") == 15 and "nan" not in printed.replace("nan MB", "")
     assert all(new[name] != old[name] and "nan" not in new[name].replace("nan MB", "") for name in old)
     assert all(re.search(r"\d m?s\b", new[name]) for name in old if name != "machine")
     assert_is_a_picture(tmp_path / "figures" / "time_against_size.png")

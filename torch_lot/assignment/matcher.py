@@ -26,7 +26,10 @@ class Matcher:
         self._order = torch.arange(self.count)
 
     def coarse_to_fine(self) -> None:
-        """The start: each block is spread over a cell, and the cells shrink from the whole cloud to a block."""
+        """The start: each block is spread over a cell, and the cells shrink from the whole cloud to a block.
+
+        That does the work of HiRef's splits (Halmos, Gold, Liu and Raphael 2025), and can still undo a bad one.
+        """
         blocks_in_cell = self.count / tuning.START_BLOCK
         while round(blocks_in_cell) > 1:
             self.among_neighbours(tuning.START_BLOCK, round(blocks_in_cell))

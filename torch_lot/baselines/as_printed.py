@@ -1,7 +1,7 @@
 """Algorithms 1 to 3 of Scetbon, Cuturi and Peyré (2021), line by line, in the paper's symbols.
 
 They take dense matrices, with no batch, and overflow at small epsilon or large steps. They are for reading, and
-are the tests' oracle. The packages under `torch_lot.solvers` map these symbols to those of the fast versions.
+are the tests' oracle. `low_rank` and `sinkhorn` map these symbols to those of the fast versions.
 """
 
 from collections.abc import Iterable
