@@ -12,7 +12,7 @@ from torch_lot._call.stages import solution_of
 from torch_lot._compiled import recorded
 from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.torch_private import is_traced, under_torch_func
-from torch_lot.assignment.any_cost import emd_values
+from torch_lot.assignment.emd import emd_values
 from torch_lot.costs.ground import GroundCost
 from torch_lot.gaussians.method import LowRankWithMoments
 from torch_lot.gromov.method import Features, GromovOnClouds

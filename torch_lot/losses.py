@@ -9,7 +9,7 @@ from torch_lot._call.method import options_among, parsed
 from torch_lot._call.options import DEFAULT_RANK, DEFAULT_TOL, REDUCTIONS, Debias, Rho
 from torch_lot._runtime.checks import check_choice
 from torch_lot._runtime.storing import FORMAT, StoredModule
-from torch_lot.assignment.any_cost import EMDOptions
+from torch_lot.assignment.emd import EMDOptions
 from torch_lot.costs.ground import GroundCost
 from torch_lot.gaussians.method import LowRankWithMoments
 from torch_lot.gromov.method import Features, GromovOnClouds

@@ -119,6 +119,11 @@ def test_second_derivatives_and_transforms(solve, mode):
     call = partial(solve, **mode | ({"tol": 1e-13} if mode["tol"] else {}))
     inputs = [each.requires_grad_() for each in (normal(3, 4, **DOUBLE), weights(3, **DOUBLE), weights(4, **DOUBLE))]
     assert torch.autograd.gradgradcheck(call, inputs)
+    plain, kept = (
+        torch.autograd.grad(call(*inputs, dustbin=0.3)[0, 0], inputs, create_graph=flag) for flag in (False, True)
+    )
+    for ours, theirs in zip(kept, plain, strict=True):
+        assert_near(ours, theirs, 1e-9)
     scores = normal(5, 3, 4, **DOUBLE).requires_grad_()
     found = torch.vmap(torch.func.grad(lambda each: call(each)[0, 0]))(scores)
     assert_near(found, torch.autograd.grad(call(scores)[:, 0, 0].sum(), scores)[0], 1e-7)

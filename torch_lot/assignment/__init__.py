@@ -2,7 +2,7 @@
 
     exact.py        `assign`: the assignment of a matrix. Read this first
     core/paths.hpp, kernels.py      its shortest augmenting paths, in C++ and in Triton. The first also solves full rank
-    any_cost.py     the matching of two clouds under any cost, and their EMD
+    any_cost.py, emd.py     the matching of two clouds under any cost, and `EMDLoss`
     matching.py     `match`; under the squared cost by schedule.py, matcher.py and blocks.py, as follows
 
 Each point of y has floor(n / m) *slots* that must hold a point of x and, if m does not divide n, one that may be

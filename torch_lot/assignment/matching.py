@@ -45,7 +45,7 @@ def match(
 
     Args:
         cost: any that the losses take. A cost other than "sqeuclidean" and "cosine" is evaluated on the device of x,
-            and is matched exactly up to about 5,000 points. It may give +inf to forbid a pair.
+            and is matched exactly up to a few thousand points. It may give +inf to forbid a pair.
         labels: the classes of x and of y, `(..., n)` and `(..., m)`. Pairs then stay within a class. A point with a
             negative label is left out, and in x its partner is -1.
         sweeps: how many times to improve the first matching; more never give a costlier one. None stops when they no

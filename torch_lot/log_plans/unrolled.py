@@ -51,10 +51,9 @@ def unrolled(scores: Tensor, a: Tensor | None, b: Tensor | None, options: Sinkho
     if pool.group is None and not is_transformed():
         if (found := launching.attempt(options.backend, tensors, by_kernels)) is not None:
             return found
-        on_host = [each if each is None or options.backend != "native" else each.cpu() for each in tensors]
-        if library.serves(
-            options.backend, tensors, torch.device("cpu") if options.backend == "native" else scores.device
-        ):
+        place = torch.device("cpu") if options.backend == "native" else scores.device
+        if library.serves(options.backend, tensors, place):
+            on_host = (each if each is None else each.to(place) for each in tensors)
             return _Unrolled.apply(_in_core, _back_in_core, steps, *on_host).to(scores.device)
     return reference(*tensors, steps, pool)
 
@@ -84,20 +83,16 @@ class _Unrolled(Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (saved, *tensors), needs = ctx.saved_tensors, ctx.needs_input_grad[3:]
         if torch.is_grad_enabled() or not has_memory(upstream):  # a second derivative, or a batch of gradients
-            with torch.enable_grad():
+            with torch.enable_grad():  # views, since b was made from a, and that path is not this function's
+                tensors = [each if each is None else each.view_as(each) for each in tensors]
                 logs = reference(*tensors, ctx.steps)  # type: ignore[call-arg]
             inputs = [each for each, need in zip(tensors, needs, strict=True) if need]
             found = torch.autograd.grad(logs, inputs, upstream, create_graph=torch.is_grad_enabled())
             return None, None, None, *placed_at(found, needs)
         in_scores, *in_logs = ctx.go_back(upstream.resolve_neg(), saved, *tensors, ctx.steps)
         sides = zip(in_logs, tensors[1:], needs[1:], strict=True)
-        return (
-            None,
-            None,
-            None,
-            in_scores,
-            *((each / side).where(side != 0, 0) if need else None for each, side, need in sides),
-        )
+        in_weights = ((each / side).where(side != 0, 0) if need else None for each, side, need in sides)
+        return None, None, None, in_scores, *in_weights
 
 
 def _cases(kernels: Any, is_small: bool) -> dict[str, Case]:
