@@ -136,7 +136,7 @@ class Unrolled {
     // Less the columns' peaks alone.
     Vec uncentred(Index j) const {
       const Vec peaks = load(column_peaks + j);
-      return (peaks == INFINITE) | (peak == INFINITE) ? splat(-INFINITE) : part(scores, j) - peaks;
+      return ((peaks == INFINITE) | (peak == INFINITE)) ? splat(-INFINITE) : part(scores, j) - peaks;
     }
   };
 
