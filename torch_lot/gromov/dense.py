@@ -170,7 +170,7 @@ def _descend(items: _Matrices, like: Inputs, options: GromovOptions, tick: Tick)
         if iterations >= tuning.FINAL_STEPS:  # only the best go on, and the start from the independent plan
             places = values.view(count, starts).argsort(stable=True).argsort()
             places[:, 0] = 0
-            is_open &= (places < tuning.DENSE_KEPT + is_tied[:, None] * spare * tuning.TIED_KEPT).flatten()
+            is_open &= ((places < tuning.DENSE_KEPT) | is_tied[:, None]).flatten()
         slopes.addcmul_(step, turn)
         if len(kept := is_open[active].nonzero()[:, 0]) < len(active):
             active, own, plan, slopes = active[kept], own.at(kept), plan[kept], slopes[kept]

@@ -36,8 +36,8 @@ DENSE_AXES, REFINEMENTS = 3, 3
 # This many more starts break the signatures' ties, by noise too small to reorder the rest.
 DENSE_DRAWS, TIE_BREAKING = 4, 1e-3
 # Symmetric spaces have many local minima, so they get up to TIED_DRAWS more starts, of TIED_ENTRIES in all, under this
-# much noise. Their first steps say little, so the share TIED_KEPT goes on.
-TIED_DRAWS, TIED_ENTRIES, SHAKING, TIED_KEPT = 128, 2**19, 10.0, 0.5
+# much noise. Their first steps say little, so all of their starts go on.
+TIED_DRAWS, TIED_ENTRIES, SHAKING = 128, 2**19, 10.0
 # After FINAL_STEPS only the DENSE_KEPT best go on. They aim at this share of the tolerance, since gains fall slowly.
 DENSE_KEPT, DENSE_POLISH = 3, 1e-3
 # A cloud has collapsed if its self term is under this share of the other's.
