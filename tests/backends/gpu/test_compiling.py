@@ -10,7 +10,8 @@ import torch
 from machines import TARGETS, compiled_for
 from support import ROOT, clouds, normal, weights
 
-from torch_lot import EMDLoss, LowRankOTLoss, SinkhornLoss, assign
+from torch_lot import LowRankOTLoss, SinkhornLoss, assign
+from torch_lot.assignment import exact
 from torch_lot.log_plans.call import log_sinkhorn
 
 pytestmark = pytest.mark.triton
@@ -75,7 +76,7 @@ def test_each_kernel_compiles_and_fits(compiling, target, tmp_path):
         launch_sinkhorn(128, 128, 3, cost=lambda x, y: x @ y.mT)
     launch_low_rank(9, 8, 2, moments=2)
     assign(normal(2, 900, 100), columns=normal(100) > 0, backend="triton")
-    EMDLoss(backend="triton")(*clouds(2048, 2048))
+    exact.solve(normal(2048, 2048), tolerance=1e-3, backend="triton", call="EMDLoss")
     for scores, a in (normal(300, 4, 4), None), (normal(400, 400), weights(400)):
         log_sinkhorn(scores.requires_grad_(), a, tol=None, backend="triton").sum().backward()
     assert {built.name for built in found.values()} == every_kernel()
