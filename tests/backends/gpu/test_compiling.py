@@ -12,7 +12,7 @@ from support import ROOT, clouds, normal, weights
 
 from torch_lot import LowRankOTLoss, SinkhornLoss, assign
 from torch_lot.assignment import exact
-from torch_lot.log_plans.call import log_sinkhorn
+from torch_lot.functional import log_sinkhorn
 
 pytestmark = pytest.mark.triton
 # The bytes of a thread's registers that may go to memory.
