@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector
 
 from torch_lot._runtime.autograd import gradient_only
 from torch_lot._runtime.storing import Stored
@@ -125,7 +126,7 @@ def _buffer_like(tensor: Tensor) -> Tensor:
 
 
 def _packed(tensors: tuple[Tensor, ...]) -> Tensor:
-    return torch.cat([tensor.flatten() for tensor in tensors])
+    return parameters_to_vector(tensor.contiguous() for tensor in tensors)
 
 
 def _unpacked(packed: Tensor, like: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
