@@ -11,6 +11,8 @@ Debias = bool | Literal["split"]
 DEFAULT_RANK = 32
 DEFAULT_TOL = 1e-3
 BACKENDS = ("auto", "torch", "keops", "native", "triton")
+# KeOps has nothing to give to a matrix that is stored.
+MATRIX_BACKENDS = ("auto", "native", "triton", "torch")
 REDUCTIONS = ("mean", "sum", "none")
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_lot._call.method import check_backend, checked_clouds
+from torch_lot._call.options import MATRIX_BACKENDS
 from torch_lot._runtime.autograd import Batched, wants_gradient, with_gradients
 from torch_lot._runtime.checks import as_number, broadcast, check_choice, working_dtype
 from torch_lot._runtime.device import require_memory
@@ -29,7 +30,7 @@ class EMDOptions:
 
     def __post_init__(self) -> None:
         self.function, self.tolerance = resolve(self.cost), as_number("tol", self.tol, zero=True)
-        check_choice("backend", self.backend, exact.BACKENDS)
+        check_choice("backend", self.backend, MATRIX_BACKENDS)
 
 
 @uncompiled

@@ -11,13 +11,13 @@ from torch_lot._backends import library
 from torch_lot._backends.gpu import launching, status
 from torch_lot._backends.gpu.tuning import RESIDENT_COLUMNS
 from torch_lot._call.method import check_backend
+from torch_lot._call.options import MATRIX_BACKENDS
 from torch_lot._runtime.autograd import Batched
 from torch_lot._runtime.checks import batch_shape, check_choice, check_tensor
 from torch_lot._runtime.device import refuse_capture
 from torch_lot._runtime.torch_private import uncompiled
 from torch_lot.solution import warn
 
-BACKENDS = ("auto", "native", "triton", "torch")
 # A warning names at most this many batch items.
 NAMED_ITEMS = 10
 
@@ -66,7 +66,7 @@ def assign(cost: Tensor, rows: Tensor | None = None, columns: Tensor | None = No
     check_tensor("cost", cost)
     if cost.ndim < 2:
         raise ValueError(f"cost must have shape (..., n, m), got {tuple(cost.shape)}")
-    check_choice("backend", backend, BACKENDS)
+    check_choice("backend", backend, MATRIX_BACKENDS)
     check_backend(backend, cost.device, None)
     shapes = {"cost": cost.shape[:-2]}
     for name, mask, count in ("rows", rows, cost.shape[-2]), ("columns", columns, cost.shape[-1]):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_lot._call.method import check_backend, parsed, sharing_errors
-from torch_lot._call.options import DEFAULT_TOL
+from torch_lot._call.options import DEFAULT_TOL, MATRIX_BACKENDS
 from torch_lot._runtime.autograd import is_transformed, pulled_back, savable
 from torch_lot._runtime.checks import batch_shape, check_choice, check_tensor, working_dtype
 from torch_lot._runtime.device import READS_THE_HOST
@@ -80,7 +80,7 @@ def _across_processes(*arguments: Any) -> Tensor:
 
 
 def _options(tol: Any, max_iter: Any, backend: Any, scores: Tensor) -> SinkhornOptions:
-    check_choice("backend", backend, ("auto", "native", "triton", "torch"))
+    check_choice("backend", backend, MATRIX_BACKENDS)
     check_backend(backend, scores.device, None)
     return parsed(SinkhornOptions, {"tol": tol, "max_iter": max_iter, "backend": backend})
 

@@ -12,6 +12,7 @@ from torch_lot._runtime.pool import Pool
 from torch_lot._runtime.precision import full_precision
 from torch_lot._runtime.tuning import NOISE
 from torch_lot.costs.operators import DenseCost
+from torch_lot.log_plans.unrolled import even_weights
 from torch_lot.sinkhorn import tuning
 from torch_lot.sinkhorn.options import SinkhornOptions
 from torch_lot.sinkhorn.problem import SinkhornProblem
@@ -21,9 +22,7 @@ from torch_lot.solution import warn
 
 def converged(scores: Tensor, a: Tensor | None, b: Tensor | None, options: SinkhornOptions, pool: Pool) -> Tensor:
     refuse_capture(scores.device, "log_sinkhorn with a tolerance", "Use tol=None.")
-    if a is None or b is None:
-        (n, m), batch = scores.shape[-2:], scores.shape[:-2]
-        a, b = scores.new_ones(*batch, n), scores.new_full((*batch, m), n / m)
+    a, b = even_weights(scores) if a is None or b is None else (a, b)
     return _Limit.apply(scores, a, b, options, pool)
 
 

@@ -20,11 +20,15 @@ from torch_lot._runtime.torch_private import has_memory
 from torch_lot.sinkhorn.options import SinkhornOptions
 
 
+def even_weights(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows that sum to 1, and equal columns of the same total."""
+    (n, m), batch = scores.shape[-2:], scores.shape[:-2]
+    return scores.new_ones(*batch, n), scores.new_full((*batch, m), n / m)
+
+
 def reference(scores: Tensor, a: Tensor | None, b: Tensor | None, steps: int, pool: Pool = ALONE) -> Tensor:
     """The plain loop. A point that is masked, or that has no allowed pair, stays at -inf and gets no gradient."""
-    if a is None or b is None:
-        (n, m), batch = scores.shape[-2:], scores.shape[:-2]
-        a, b = scores.new_ones(*batch, n), scores.new_full((*batch, m), n / m)
+    a, b = even_weights(scores) if a is None or b is None else (a, b)
     is_allowed = (a != 0)[..., None] & (b != 0)[..., None, :] & (scores != -torch.inf)
     logs, (log_a, log_b) = scores.where(is_allowed, -torch.inf), (side.where(side != 0, 1).log() for side in (a, b))
     for _ in range(steps):
